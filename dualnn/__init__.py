@@ -1,0 +1,1 @@
+"""Differential equations by the dual variational principle."""

@@ -1,0 +1,1 @@
+"""The command-line application, plots and export."""

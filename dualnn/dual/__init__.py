@@ -1,0 +1,1 @@
+"""The dual functional and its discretisations."""
