@@ -1,0 +1,74 @@
+"""The nodes of an expression tree, and its numerical evaluation in NumPy or torch."""
+
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr, Symbol
+
+FUNCTIONS = {
+    name: getattr(sympy, name)
+    for name in "sin cos tan asin acos atan sinh cosh tanh exp log erf erfc".split()  # noqa: SIM905
+}
+
+
+class D(sympy.Function):
+    """D(expression, axis): a derivative that has not been carried out."""
+
+    nargs = 2
+
+
+class Where(sympy.Function):
+    """Where(switch, a, b) is a where switch > 0, else b: the only non-smooth primitive."""
+
+    nargs = 3
+
+    def _eval_derivative(self, symbol: Symbol) -> Expr:
+        switch, above, below = self.args
+        slopes = above.diff(symbol), below.diff(symbol)
+        return slopes[0] if slopes[0] == slopes[1] else Where(switch, *slopes)
+
+
+class Given(sympy.Function):
+    """Given(name, *arguments): a table or Python callable, looked up by name."""
+
+
+def evaluate(expression: Expr, values: Mapping[Any, Any], use_torch: bool = False) -> Any:
+    """The value of a tree; `values` maps symbols, or whole nodes, to arrays."""
+    if expression in values:
+        return values[expression]
+    if expression.is_Atom:
+        number = float(expression) if expression.is_real else float("nan")
+        return np.float64(number) if not use_torch else torch.tensor(number, dtype=torch.float64)
+    parts = [evaluate(part, values, use_torch) for part in expression.args]
+    if expression.is_Add or expression.is_Mul:
+        return reduce(operator.add if expression.is_Add else operator.mul, parts)
+    if expression.is_Pow:
+        return parts[0] ** (int(expression.exp) if expression.exp.is_Integer else parts[1])
+    if isinstance(expression, Where):
+        return (torch if use_torch else np).where(parts[0] > 0, parts[1], parts[2])
+    if isinstance(expression, Given):
+        return _call(parts[0], parts[1:], use_torch)
+    name = type(expression).__name__
+    if use_torch:
+        return getattr(torch, name)(parts[0])
+    if name.startswith("erf"):
+        return getattr(torch, name)(torch.as_tensor(parts[0])).numpy()
+    return getattr(np, name)(parts[0])
+
+
+def _call(function: Callable[..., Any], arguments: list[Any], use_torch: bool) -> Any:
+    arrays = [part.detach().cpu().numpy() if use_torch else part for part in arguments]
+    result = np.asarray(function(*np.broadcast_arrays(*arrays)), dtype=float)
+    return arguments[0].new_tensor(result) if use_torch else result
+
+
+def rough_along(expression: Expr, axis: Symbol) -> bool:
+    """Whether the expression may jump or kink along an axis, so must not be differentiated."""
+    return any(node.args[0].has(axis) for node in expression.atoms(Where)) or any(
+        node.has(axis) for node in expression.atoms(Given)
+    )

@@ -1,0 +1,117 @@
+"""The first-order system from which every functional is built."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import sympy
+from sympy import Expr, Symbol
+
+from dualnn.problem.box import Box, Side
+from dualnn.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Face:
+    """What the conditions say about the normal fluxes on one face.
+
+    `flux` maps an equation to its flux with the conditions put in, not yet multiplied by the
+    normal. `traces` are the primal fields left in those fluxes, as in a Robin condition.
+    """
+
+    flux: Mapping[int, Expr]
+    traces: tuple[int, ...]
+
+
+@lru_cache(maxsize=4096)
+def _jacobian(expression: Expr, fields: tuple[Symbol, ...]) -> dict[int, Expr]:
+    present = expression.free_symbols
+    slopes = {m: expression.diff(field) for m, field in enumerate(fields) if field in present}
+    return {m: slope for m, slope in slopes.items() if slope != 0}
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Σ_j ∂_j flux[i][j](U, x) = source[i](U, x), in the user's units, with one dual per row."""
+
+    problem: Problem
+    fields: tuple[Symbol, ...]
+    duals: tuple[str, ...]
+    definitions: Mapping[int, tuple[Expr, int]]
+    flux: tuple[tuple[Expr, ...], ...]
+    source: tuple[Expr, ...]
+    faces: Mapping[Side, Face]
+    breaks: tuple[tuple[float, ...], ...]
+
+    @property
+    def box(self) -> Box:
+        return self.problem.box
+
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        return self.problem.periodic
+
+    @property
+    def declared(self) -> int:
+        """How many of the primal fields are the user's own; they come first."""
+        return len(self.problem.fields)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(field.name for field in self.fields)
+
+    @property
+    def linear(self) -> bool:
+        terms = [*self.source, *(flux for row in self.flux for flux in row)]
+        terms += [flux for face in self.faces.values() for flux in face.flux.values()]
+        slopes = (slope for term in terms for slope in self.jacobian(term).values())
+        return not any(slope.has(*self.fields) for slope in slopes)
+
+    def jacobian(self, expression: Expr) -> dict[int, Expr]:
+        """The non-zero derivatives of an expression by the primal fields."""
+        return _jacobian(expression, self.fields)
+
+    def vanishing(self, equation: int) -> tuple[Side, ...]:
+        """The faces on which an equation's flux is unknown, so that its dual must vanish."""
+        return tuple(
+            side
+            for side, face in self.faces.items()
+            if self.flux[equation][side[0]] != 0 and equation not in face.flux
+        )
+
+    def evaluate(
+        self,
+        expressions: Iterable[Expr],
+        coordinates: Iterable[Any],
+        state: Sequence[Any] | None = None,
+    ) -> list[Any]:
+        """Values, from one array per axis and per primal field: all NumPy or all torch."""
+        values = dict(zip(self.problem.axes, coordinates, strict=True))
+        if state is not None:
+            pairs = zip(self.fields, state, strict=True)
+            values |= {field: value for field, value in pairs if value is not None}
+        return self.problem.evaluate(expressions, values)
+
+    def describe(self) -> str:
+        """The system, the dual-to-primal map, the functional and the dual boundary conditions."""
+        axes, zero = self.box.axes, sympy.S.Zero
+        lines, pairing = ["First-order system"], zero
+        for dual, row, source in zip(self.duals, self.flux, self.source, strict=True):
+            terms = [f"d({flux}, {a})" for a, flux in zip(axes, row, strict=True) if flux != 0]
+            lines.append(f"  [{dual}]  {' + '.join(terms) or 0} = {source}")
+            pairing += source * Symbol(dual)
+            pairing += sum(f * Symbol(f"{dual}_{a}") for a, f in zip(axes, row, strict=True))
+        lines.append("Dual-to-primal map")
+        for field in self.fields:
+            lines.append(f"  {field} = base[{field}] + ({pairing.diff(field)})/W[{field}]")
+        lines += ["Dual functional", f"  S = ∫ [½ Σ W (U - base)² - ({pairing})]"]
+        for side, face in self.faces.items():
+            term = sum((Symbol(self.duals[i]) * flux for i, flux in face.flux.items()), zero)
+            if term != 0:
+                lines.append(f"      + ∫ [{term if side[1] else -term}] at {self.box.label(side)}")
+        lines.append("Dual boundary conditions")
+        for i, dual in enumerate(self.duals):
+            lines += [f"  {dual} = 0 at {self.box.label(side)}" for side in self.vanishing(i)]
+        lines += [f"  periodic in {axes[axis]}" for axis in self.periodic]
+        return "\n".join(lines)
