@@ -19,13 +19,14 @@ class Scales:
     equations: Array
 
 
-def natural_scales(system: System) -> Scales:
+def natural_scales(system: System, extents: tuple[float, ...] | None = None) -> Scales:
     """Give the declared fields size 1 and each derivative the size its operator implies.
 
     Along an axis, the shortest length over which the highest derivative balances a lower
-    one sets the size of a derivative: 1/α in a boundary layer, √(κT) in diffusion.
+    one sets the size of a derivative: 1/α in a boundary layer, √(κT) in diffusion. `extents`
+    replaces the box's lengths, for a time slice.
     """
-    problem, lengths = system.problem, np.array(system.box.lengths)
+    problem, lengths = system.problem, np.array(extents or system.box.lengths)
 
     def size(expression: Expr, side: Side | None = None) -> float:
         return float(np.sqrt(np.mean(sample(problem, expression, side) ** 2)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import sympy
@@ -61,7 +61,7 @@ class System:
     def names(self) -> tuple[str, ...]:
         return tuple(field.name for field in self.fields)
 
-    @property
+    @cached_property
     def linear(self) -> bool:
         terms = [*self.source, *(flux for row in self.flux for flux in row)]
         terms += [flux for face in self.faces.values() for flux in face.flux.values()]

@@ -1,0 +1,141 @@
+"""Piecewise polynomials on a tensor mesh: base states, and the stored form of every solution."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from dualnn.problem.box import Array, composite_gauss, gauss, grid_points
+from dualnn.problem.system import System
+
+SAMPLE_POINTS = 60_000
+
+
+def legendre(points: Array, modes: int) -> Array:
+    """Legendre polynomials (points, modes), orthonormal on [0, 1]."""
+    scale = np.sqrt(2 * np.arange(modes) + 1)
+    return np.polynomial.legendre.legvander(2 * points - 1, modes - 1) * scale
+
+
+@cache
+def analysis(order: int, modes: int) -> Array:
+    """The matrix (modes, order) from values at Gauss points to Legendre coefficients."""
+    points, weights = gauss(order)
+    return legendre(points, modes).T * weights
+
+
+def contract(array: Array, matrices: Sequence[Array]) -> Array:
+    """Apply one matrix (new, old) to each of the last len(matrices) axes."""
+    first = array.ndim - len(matrices)
+    for matrix in matrices:
+        array = np.tensordot(array, matrix, axes=(first, 1))
+    return array
+
+
+def by_cell(grid: Array, cells: Sequence[int]) -> Array:
+    """(fields, n0*q0, n1*q1, …) to (fields, n0, n1, …, q0, q1, …)."""
+    shape = [k for n, size in zip(cells, grid.shape[1:], strict=True) for k in (n, size // n)]
+    return grid.reshape(len(grid), *shape).transpose(
+        0, *range(1, len(shape) + 1, 2), *range(2, len(shape) + 1, 2)
+    )
+
+
+def _locate(edges: Array, line: Array, modes: int) -> tuple[Any, Array]:
+    cell = np.clip(np.searchsorted(edges, line, side="right") - 1, 0, len(edges) - 2)
+    return cell, legendre((line - edges[cell]) / (edges[cell + 1] - edges[cell]), modes)
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Fields as Legendre coefficients (fields, *cells, *modes) on the cells between `edges`."""
+
+    edges: tuple[Array, ...]
+    coefficients: Array
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return self.coefficients.shape[1 + len(self.edges) :]
+
+    def __call__(self, points: Array) -> Array:
+        """Values (N, fields) at scattered points (N, axes)."""
+        result = np.empty((len(points), len(self.coefficients)))
+        step = max(1, 4_000_000 // int(np.prod(self.modes)) // len(self.coefficients))
+        for start in range(0, len(points), step):
+            lines = points[start : start + step].T
+            located = list(map(_locate, self.edges, lines, self.modes))
+            values = self.coefficients[(slice(None), *(cell for cell, _ in located))]
+            for _, basis in reversed(located):
+                values = np.einsum("fn...m,nm->fn...", values, basis)
+            result[start : start + step] = values.T
+        return result
+
+    def on_grid(self, lines: Sequence[Array]) -> Array:
+        """Values (fields, len(lines[0]), …) on a tensor grid."""
+        values, count = self.coefficients, len(lines)
+        for axis, line in enumerate(lines):
+            cell, basis = _locate(self.edges[axis], line, self.modes[axis])
+            values = np.moveaxis(np.take(values, cell, axis + 1), (axis + 1, count + 1), (-2, -1))
+            values = np.moveaxis(np.einsum("...nm,nm->...n", values, basis), -1, axis + 1)
+        return values
+
+    def squares(self) -> Array:
+        """The integrals of each field's squared modes, (fields, *cells, *modes)."""
+        volumes = grid_points([np.diff(line) for line in self.edges]).prod(axis=1)
+        cells = self.coefficients.shape[1 : 1 + len(self.edges)]
+        return self.coefficients**2 * volumes.reshape(*cells, *[1] * len(cells))
+
+    def energy(self) -> Array:
+        """The squared L² norm of each field, (fields,)."""
+        return self.squares().reshape(len(self.coefficients), -1).sum(axis=1)
+
+    def with_modes(self, modes: Sequence[int]) -> "Piece":
+        """The same fields with modes dropped or zeros added."""
+        matrices = [np.eye(new, old) for new, old in zip(modes, self.modes, strict=True)]
+        return Piece(self.edges, contract(self.coefficients, matrices))
+
+    @classmethod
+    def project(
+        cls, function: Callable[[list[Array]], Array], edges: Sequence[Array], modes: Sequence[int]
+    ) -> "Piece":
+        """Interpolate a function from grid lines to values (fields, *grid) at Gauss points."""
+        lines = [composite_gauss(line, order)[0] for line, order in zip(edges, modes, strict=True)]
+        values = by_cell(function(lines), [len(line) - 1 for line in edges])
+        return cls(tuple(edges), contract(values, [analysis(order, order) for order in modes]))
+
+    @classmethod
+    def sample(
+        cls,
+        system: System,
+        function: Callable[[Array], Array],
+        edges: Sequence[Array] | None = None,
+    ) -> "Piece":
+        """Resolve a function (N, axes) -> (N, fields) to round-off, or as SAMPLE_POINTS allow."""
+        box = system.box
+        mesh = [
+            np.unique([low, high, *breaks, *(edges[axis] if edges is not None else ())])
+            for axis, (low, high, breaks) in enumerate(
+                zip(box.lower, box.upper, system.breaks, strict=True)
+            )
+        ]
+
+        def on_grid(lines: list[Array]) -> Array:
+            return function(grid_points(lines)).T.reshape(-1, *map(len, lines))
+
+        while True:
+            piece = cls.project(on_grid, mesh, [14] * len(mesh))
+            tail = piece.coefficients - piece.with_modes([12] * len(mesh)).with_modes(piece.modes).coefficients
+            resolved = (cls(piece.edges, tail).energy() <= 1e-22 * piece.energy()).all()
+            if resolved or piece.coefficients[0].size * 2 ** len(mesh) > SAMPLE_POINTS:
+                return piece
+            mesh = [np.union1d(line, (line[1:] + line[:-1]) / 2) for line in mesh]
+
+    def state(self) -> dict[str, Any]:
+        edges = [torch.tensor(line) for line in self.edges]
+        return {"edges": edges, "coefficients": torch.tensor(self.coefficients)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Piece":
+        return cls(tuple(line.numpy() for line in state["edges"]), state["coefficients"].numpy())

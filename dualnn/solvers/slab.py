@@ -1,0 +1,154 @@
+"""The solved base state on one mesh, by base-state resets, and where its error lies."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import sympy
+
+from dualnn.dual.factorisation import Cell, Factorisation, TooLarge
+from dualnn.dual.mesh import Mesh
+from dualnn.dual.piecewise import Piece, analysis, contract, legendre
+from dualnn.dual.weak_form import Term, WeakForm
+from dualnn.problem.box import Array
+from dualnn.problem.scaling import natural_scales
+from dualnn.problem.system import System
+from dualnn.solvers.budget import Budget
+
+MAX_RESETS = 30
+
+
+@dataclass(frozen=True)
+class Slab:
+    """A base state, and `unsettled` (declared,): the L² error that its resets may have left."""
+
+    form: WeakForm
+    piece: Piece
+    unsettled: Array
+
+
+@dataclass
+class SlabSolver:
+    """Solves one system on mesh after mesh. With `probe`, its data give way to a generic source."""
+
+    system: System
+    budget: Budget
+    probe: bool = False
+    _cells: dict[bytes, Cell] = field(default_factory=dict)
+    _scales: dict[tuple[float, ...], Array] = field(default_factory=dict)
+
+    def __call__(self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float) -> Slab:
+        """Raises LinAlgError if the resets diverge. `start` is a nonlinear problem's first guess."""
+        system, declared, linear = self.system, self.system.declared, self.system.linear
+        form = WeakForm(system, mesh, before)
+        if form.space.size > self.budget.unknowns:
+            raise TooLarge(f"the next mesh needs {form.space.size} unknowns (budget.unknowns)")
+        lengths = tuple(float(f"{line[-1] - line[0]:.3g}") for line in mesh.edges)
+        if lengths not in self._scales:
+            self._scales[lengths] = natural_scales(system, lengths).fields
+        count, memory = len(system.fields), self.budget.memory_gib * 2**30
+        base = np.zeros((count, len(form.widths), *mesh.modes))
+        if start is not None and not linear:
+            base += _continued(start, mesh).coefficients.reshape(base.shape)
+        offset = form.residual(base) + _generic_source(form) if self.probe else 0
+
+        def piece(coefficients: Array) -> Piece:
+            return Piece(mesh.edges, coefficients.reshape(count, *mesh.cells, *mesh.modes))
+
+        factorisation, last, rate = None, np.inf, 0.0
+        for reset in range(MAX_RESETS):
+            if factorisation is None or (not linear and rate > 0.2):
+                known = self._cells if linear else {}
+                factorisation = Factorisation(form, base, self._scales[lengths], known, memory)
+            step = factorisation.increment(form.residual(base) - offset)
+            step = step.reshape(len(step), count, *mesh.modes).swapaxes(0, 1)
+            base = base + step
+            moved, norms = (np.sqrt(piece(c).energy()[:declared]) for c in (step, base))
+            size = relative(moved, norms)
+            rate, last = size / last if last else 0.0, size
+            if not np.isfinite(base).all():
+                raise np.linalg.LinAlgError("the base state is not finite")
+            stalled = rate > 0.7 and (linear or size < 1e-11)
+            if reset and (size <= 1e-2 * tol or stalled):
+                break
+            if not linear and mesh.time is not None and reset > 2 and rate > 1 and size > 1e-3:
+                break
+        if not linear and size > max(tol, 1e-9):
+            raise np.linalg.LinAlgError("the Newton steps do not converge")
+        return Slab(form, piece(base), moved * min(rate, 0.9) / (1 - min(rate, 0.9)))
+
+
+def relative(errors: Array, norms: Array) -> float:
+    """The largest ratio; a field that is zero, with no error, counts as exact."""
+    return float(np.max(errors / np.maximum(norms, 1e-300)))
+
+
+def _continued(start: Piece, mesh: Mesh) -> Piece:
+    """A piece on another mesh, held constant beyond its own ends."""
+
+    def clipped(lines: list[Array]) -> Array:
+        return start.on_grid([np.clip(x, e[0], e[-1]) for x, e in zip(lines, start.edges, strict=True)])
+
+    return Piece.project(clipped, mesh.edges, mesh.modes)
+
+
+def _generic_source(form: WeakForm) -> Array:
+    """A smooth source without symmetry in each of the user's equations, tested."""
+    coordinates, weights = form.place(None)
+    box, local = form.system.box, np.zeros(form.space.numbers.shape)
+    for i in range(form.system.declared):
+        phase = sum(
+            (0.9 + 0.37 * axis + 0.23 * i) * (line - box.lower[axis]) / box.lengths[axis]
+            for axis, line in enumerate(coordinates)
+        )
+        form.test(Term(i, sympy.S.One), np.exp(phase) * weights, local)
+    return form.space.assemble(local)
+
+
+def _per_cell(squares: Array, axis: int) -> Array:
+    return squares.sum(axis=tuple(k for k in range(1, squares.ndim) if k != axis + 1))
+
+
+def tails(piece: Piece, axis: int) -> Array:
+    """The squared error (fields, cells along the axis) that the decay of the modes implies."""
+    squares = np.moveaxis(piece.squares(), 1 + len(piece.edges) + axis, -1)
+    top, lower = _per_cell(squares[..., -2:], axis), _per_cell(squares[..., -4:-2], axis)
+    return top * np.minimum(1, top / np.maximum(lower, 1e-300)) ** 0.75
+
+
+def jumps(slab: Slab, axis: int) -> Array:
+    """The squared error (declared, cells along the axis) that jumps and missed conditions imply.
+
+    A layer too thin for a cell leaves its modes smooth, but shows as a jump at its face.
+    """
+    form, piece = slab.form, slab.piece
+    system, mesh, count = form.system, form.mesh, len(piece.edges)
+    result = np.zeros((system.declared, mesh.cells[axis]))
+    base = piece.coefficients.reshape(len(system.fields), -1, *mesh.modes)
+    widths = np.diff(mesh.edges[axis])
+    ends = np.moveaxis(piece.coefficients, 1 + count + axis, -1) @ legendre(np.arange(2.0), mesh.modes[axis]).T
+    areas = (form.widths.prod(axis=1) / form.widths[:, axis]).reshape(*mesh.cells, *[1] * (count - 1))
+    for equation, row in enumerate(system.flux):
+        slopes = system.jacobian(row[axis])
+        if len(slopes) != 1 or (field := next(iter(slopes))) >= system.declared:
+            continue
+        steps = np.roll(ends[field, ..., 0], -1, axis) - ends[field, ..., 1]
+        after = _per_cell((steps**2 * areas)[None], axis)[0]
+        after[-1] *= axis in system.periodic
+        result[field] += (after + np.roll(after, 1)) / 4
+        for term in form.terms:
+            if term.equation == equation and term.side is not None and term.side[0] == axis:
+                coordinates, weights = form.place(term.side)
+                own = form.state(base, term.side)
+                given = form.inherited if form.is_inherited(term) else own
+                assert given is not None
+                flux, slope = system.evaluate([row[axis], slopes[field]], coordinates, list(own))
+                imposed = system.evaluate([term.expression], coordinates, list(given))[0]
+                missed = np.where(slope != 0, (flux - imposed) / slope, 0)
+                if axis == mesh.time:  # what the mesh in space cannot hold is not time's fault
+                    keep = [
+                        np.eye(1) if k == axis else basis @ analysis(*basis.shape)
+                        for k, basis in enumerate(form.base_matrices(None))
+                    ]
+                    missed = contract(missed, keep)
+                result[field, -term.side[1]] += np.sum(missed**2 * np.abs(weights))
+    return result * widths / (2 * mesh.modes[axis] + 1)
