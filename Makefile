@@ -1,20 +1,19 @@
 PYTHON ?= python3
-BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: heat test lint
 
-run: .venv/installed
-	$(BIN)/python train.py problem=heat
+heat: .venv/installed
+	.venv/bin/python train.py problem=heat
 
 test: .venv/installed
-	$(BIN)/python -m pytest -q
+	.venv/bin/python -m pytest -q
 
 lint: .venv/installed
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
 
-.venv/installed: pyproject.toml constraints.txt
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
+.venv/installed: requirements.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install -q -r requirements.txt -e .
 	touch $@

@@ -1,6 +1,6 @@
-"""The `dualnn` command, for use in a checkout: python train.py problem=heat"""
+"""Run dualnn from a checkout: python train.py problem=heat."""
 
-from dualnn.app.cli import main
+from dualnn.app.main import main
 
 if __name__ == "__main__":
     main()

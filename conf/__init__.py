@@ -1,1 +1,1 @@
-"""The configuration, built-in problems and experiments, installed as dualnn.conf."""
+"""The Hydra configuration."""

@@ -1,1 +1,34 @@
 """Differential equations by the dual variational principle."""
+
+from dualnn import nn
+from dualnn.dual.finite import maximum_entropy_coordinates, solve_linear, solve_nonlinear
+from dualnn.dual.functional import DualLoss
+from dualnn.dual.output_layer import solve_output_layer
+from dualnn.errors import CheckpointError, ProblemError
+from dualnn.problem.problem import Problem
+from dualnn.solvers.budget import Budget
+from dualnn.solvers.checkpoint import load
+from dualnn.solvers.closed_form import ClosedForm
+from dualnn.solvers.models import BSpline, Polynomial, RePU
+from dualnn.solvers.solution import Solution
+from dualnn.solvers.solve import solve
+
+__all__ = [
+    "BSpline",
+    "Budget",
+    "CheckpointError",
+    "ClosedForm",
+    "DualLoss",
+    "Polynomial",
+    "Problem",
+    "ProblemError",
+    "RePU",
+    "Solution",
+    "load",
+    "maximum_entropy_coordinates",
+    "nn",
+    "solve",
+    "solve_linear",
+    "solve_nonlinear",
+    "solve_output_layer",
+]

@@ -36,7 +36,9 @@ class TooLarge(Exception):
     """The factorisation would pass the budget; the message says by how much."""
 
 
-def _condense(form: WeakForm, slopes: list[tuple[Term, int, Array]], scales: Array, cell: int) -> Cell:
+def _condense(
+    form: WeakForm, slopes: list[tuple[Term, int, Array]], scales: Array, cell: int
+) -> Cell:
     weights, offsets = form.place(None)[1][cell].ravel(), form.space.offsets
     volume, modes = weights.sum(), int(np.prod(form.mesh.modes))
     stiffness = np.zeros((offsets[-1], offsets[-1]))
@@ -95,7 +97,9 @@ class Factorisation:
         local, shared = len(space.shared), int(space.shared.sum())
         needed = 8 * local**2 * (1.5 * len(groups) + 4) + 60 * shared**2 * len(by_cell)
         if needed > memory:
-            raise TooLarge(f"the next mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)")
+            raise TooLarge(
+                f"the next mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)"
+            )
         if sum(cell.factor.nbytes + cell.coupling.nbytes for cell in known.values()) > KEPT_BYTES:
             for stale in known.keys() - groups.keys():
                 del known[stale]
@@ -113,7 +117,9 @@ class Factorisation:
             rows, columns = np.repeat(compact, shared, 1).ravel(), np.tile(compact, shared).ravel()
             matrix = sparse.csc_array((complements.ravel(), (rows, columns)), (size + 1, size + 1))
             try:
-                self.factors = splu(matrix[:size, :size], "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+                self.factors = splu(
+                    matrix[:size, :size], "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+                )
             except RuntimeError as error:
                 raise np.linalg.LinAlgError(str(error)) from None
 
@@ -126,7 +132,9 @@ class Factorisation:
             passed[np.ix_(cells, shared)] = inner[cells] @ cell.border
         dual = np.zeros(space.size + 1)
         if len(self.skeleton):
-            dual[self.skeleton] = self.factors.solve((residual - space.assemble(passed))[self.skeleton])
+            dual[self.skeleton] = self.factors.solve(
+                (residual - space.assemble(passed))[self.skeleton]
+            )
         local = dual[space.numbers]
         result = np.empty((len(local), len(self.groups[0][1].coupling)))
         for cells, cell in self.groups:

@@ -84,7 +84,9 @@ class DualSpace:
         count = len(mesh.edges)
         for equation, row in enumerate(system.flux):
             self.shapes.append([])
-            index, dropped, on_face = (np.zeros([1] * 2 * count, kind) for kind in (int, bool, bool))
+            index, dropped, on_face = (
+                np.zeros([1] * 2 * count, kind) for kind in (int, bool, bool)
+            )
             for axis, (cells, modes) in enumerate(zip(mesh.cells, mesh.modes, strict=True)):
                 continuous = row[axis] != 0 and axis != mesh.time
                 # Equal dual and base spaces in time give a discontinuous Galerkin step, which is
@@ -98,7 +100,9 @@ class DualSpace:
                     line[:-1, 1] = line[1:, 0]
                     if axis in system.periodic:
                         line[-1, 1] = 0
-                    gone[0, 0], gone[-1, 1] = ((axis, e) in system.vanishing(equation) for e in (0, 1))
+                    gone[0, 0], gone[-1, 1] = (
+                        (axis, e) in system.vanishing(equation) for e in (0, 1)
+                    )
                 others = tuple(k for k in range(2 * count) if k not in (axis, count + axis))
                 index = index * line.size + np.expand_dims(line, others)
                 dropped = dropped | np.expand_dims(gone, others)

@@ -126,7 +126,10 @@ class Piece:
 
         while True:
             piece = cls.project(on_grid, mesh, [14] * len(mesh))
-            tail = piece.coefficients - piece.with_modes([12] * len(mesh)).with_modes(piece.modes).coefficients
+            tail = (
+                piece.coefficients
+                - piece.with_modes([12] * len(mesh)).with_modes(piece.modes).coefficients
+            )
             resolved = (cls(piece.edges, tail).energy() <= 1e-22 * piece.energy()).all()
             if resolved or piece.coefficients[0].size * 2 ** len(mesh) > SAMPLE_POINTS:
                 return piece

@@ -48,13 +48,17 @@ class WeakForm:
         self.inherited: Array | None = None
         if before is not None and mesh.time is not None:
             values = before.on_grid(self._lines((mesh.time, 0)))
-            shape = [k for n, q in zip(mesh.cells, values.shape[1:], strict=True) for k in (n, q // n)]
+            shape = [
+                k for n, q in zip(mesh.cells, values.shape[1:], strict=True) for k in (n, q // n)
+            ]
             order = (0, *range(1, len(shape) + 1, 2), *range(2, len(shape) + 1, 2))
             values = values.reshape(-1, *shape).transpose(order)
             self.inherited = values.reshape(len(values), -1, *shape[1::2])
 
     def _lines(self, side: Side | None) -> list[Array]:
-        lines = [composite_gauss(e, q)[0] for e, q in zip(self.mesh.edges, self.mesh.orders, strict=True)]
+        lines = [
+            composite_gauss(e, q)[0] for e, q in zip(self.mesh.edges, self.mesh.orders, strict=True)
+        ]
         if side is not None:
             lines[side[0]] = self.mesh.edges[side[0]][[-side[1]]]
         return lines
@@ -85,7 +89,9 @@ class WeakForm:
 
     def base_matrices(self, side: Side | None) -> list[Array]:
         """Per axis, the base state's modes at the points of the cells or of a face."""
-        bases = [shapes(m, q, False) for m, q in zip(self.mesh.modes, self.mesh.orders, strict=True)]
+        bases = [
+            shapes(m, q, False) for m, q in zip(self.mesh.modes, self.mesh.orders, strict=True)
+        ]
         return [
             basis.ends[[side[1]]] if side is not None and axis == side[0] else basis.values
             for axis, basis in enumerate(bases)

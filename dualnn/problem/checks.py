@@ -40,7 +40,9 @@ def check_data(problem: Problem) -> None:
     for statement in (*problem.equations, *problem.conditions):
         with quoting(statement.text):
             if not np.isfinite(sample(problem, statement.residual, statement.side)).all():
-                raise ProblemError("it is not finite on its domain; check logs, roots and divisions")
+                raise ProblemError(
+                    "it is not finite on its domain; check logs, roots and divisions"
+                )
             for node in statement.residual.atoms(Given):
                 if (name := node.args[0].name) in problem.tables:
                     sides = [(a, end) for a in range(len(problem.axes)) for end in (0, 1)]
@@ -114,11 +116,12 @@ def check_conditions(problem: Problem) -> None:
                 orders[equation, field] = max(orders[equation, field], derivative[axis])
         order = int(orders[linear_sum_assignment(orders, maximize=True)].sum())
         if order < 0:
-            raise ProblemError("The equations do not determine every field; check that each appears.")
+            raise ProblemError(
+                "The equations do not determine every field; check that each appears."
+            )
         highest = [term for row in rows for term in row if term[1][axis] == orders.max()]
         axis_of_symmetry = [
-            order == 2 * len(rows) and _singular(problem, highest, rows, (axis, end))
-            for end in (0, 1)
+            order == 2 * len(rows) and _singular(problem, highest, (axis, end)) for end in (0, 1)
         ]
         counts = [len(conditions) for conditions in given]
         if axis in problem.periodic:
@@ -148,10 +151,10 @@ def check_conditions(problem: Problem) -> None:
 Term = tuple[int, tuple[int, ...], Expr]
 
 
-def _singular(problem: Problem, highest: list[Term], rows: list[list[Term]], side: Side) -> bool:
+def _singular(problem: Problem, highest: list[Term], side: Side) -> bool:
     """Whether a face is a singular point of the equations, like r = 0."""
     return all(vanishes_on(problem, term[2], side) for term in highest) or any(
-        not np.isfinite(sample(problem, term[2], side)).any() for row in rows for term in row
+        not np.isfinite(sample(problem, e.residual, side)).any() for e in problem.equations
     )
 
 

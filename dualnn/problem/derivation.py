@@ -166,7 +166,9 @@ def _face(
     kept = [i for i in candidates if _rank([unknowns[k] for k in candidates if k != i]) == rank]
     if degenerate:
         # On the axis of a cylinder or sphere, symmetry is all that a condition can say.
-        supported = all(f in symbols.values() and vanishes_on(problem, e, side) for f, e in solved.items())
+        supported = all(
+            f in symbols.values() and vanishes_on(problem, e, side) for f, e in solved.items()
+        )
     else:
         supported = len(candidates) - rank == len(conditions)
     if conditions and not supported:

@@ -28,7 +28,11 @@ def feature_edges(system: System, statements: list[Statement], axis: int, order:
         if statement.side is not None and statement.side[0] == axis:
             continue
         for node in sorted(statement.residual.atoms(sympy.Function, sympy.Pow), key=str):
-            if node.has(problem.axes[axis]) and not node.has(*fields, D) and not isinstance(node, Where):
+            if (
+                node.has(problem.axes[axis])
+                and not node.has(*fields, D)
+                and not isinstance(node, Where)
+            ):
                 for anchor in _anchors(problem, node, statement):
                     edges = _resolve(problem, node, anchor, axis, edges, order)
     return edges
@@ -55,7 +59,9 @@ def _anchors(problem: Problem, node: Expr, statement: Statement) -> Iterator[Arr
     yield centre
 
 
-def _resolve(problem: Problem, node: Expr, anchor: Array, axis: int, edges: Array, order: int) -> Array:
+def _resolve(
+    problem: Problem, node: Expr, anchor: Array, axis: int, edges: Array, order: int
+) -> Array:
     def along(line: Array) -> Array:
         points = np.tile(anchor, (len(line), 1))
         points[:, axis] = line
@@ -63,7 +69,13 @@ def _resolve(problem: Problem, node: Expr, anchor: Array, axis: int, edges: Arra
 
     length = edges[-1] - edges[0]
     offsets = length * 0.5 ** np.arange(1, 32)
-    probes = np.concatenate([np.linspace(edges[0], edges[-1], PROBES) + 1e-5 * length, anchor[axis] + offsets, anchor[axis] - offsets])
+    probes = np.concatenate(
+        [
+            np.linspace(edges[0], edges[-1], PROBES) + 1e-5 * length,
+            anchor[axis] + offsets,
+            anchor[axis] - offsets,
+        ]
+    )
     probes = probes[(edges[0] < probes) & (probes < edges[-1])]
     truth, nodes = along(probes), gauss(order)[0]
     size = np.abs(truth).max()

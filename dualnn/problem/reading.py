@@ -1,8 +1,6 @@
-"""Problem files and tables, read as people save them."""
+"""Problem files and tables, read as editors and spreadsheets save them."""
 
 import codecs
-import csv
-import math
 import re
 from pathlib import Path
 from typing import Any
@@ -12,136 +10,88 @@ import yaml
 
 from dualnn.errors import ProblemError
 from dualnn.problem.box import Array
+from dualnn.problem.parser import normalise
 
-MAX_PROBLEM_BYTES = 2**18
-MAX_TABLE_BYTES = 2**24
-MAX_DEPTH = 10
-MAX_VALUES = 20_000
-
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " "})
-_NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+MAX_BYTES = 2**20
+MAX_DEPTH = 8
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def _read_text(path: Path, limit: int) -> str:
+def _text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            raw = file.read(limit + 1)
+            raw = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", error)
-        raise ProblemError(f"Cannot read {path}: {reason}. Check the path.") from None
-    if len(raw) > limit:
-        raise ProblemError(f"{path} is larger than the limit of {limit // 1024} KiB.")
-    encodings = [name for mark, name in _MARKS.items() if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw:
-        encodings = ["utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"]
-    for encoding in encodings or ["utf-8-sig", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r+\n|\r", "\n", text).translate(_PLAIN)
-    raise ProblemError(f"{path} is not a text file; save it as UTF-8 text.")
+        raise ProblemError(
+            f"Cannot read {path} ({type(error).__name__}); check the path."
+        ) from None
+    if len(raw) > MAX_BYTES:
+        raise ProblemError(f"{path} is larger than the limit of {MAX_BYTES} bytes; shorten it.")
+    encoding = "utf-8-sig"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    # A legacy code page cannot be identified. Its bytes become U+FFFD, which is harmless in
+    # comments and headers and is refused anywhere else.
+    return "\n".join(raw.decode(encoding, errors="replace").splitlines())
 
 
-def _refuse(path: Path, lines: list[str], index: int, reason: str) -> ProblemError:
-    index = min(index, len(lines) - 1)
-    return ProblemError(f"{path}, line {index + 1}, '{lines[index].strip()[:200]}': {reason}.")
-
-
-def read_problem_file(path: str | Path) -> dict[str, Any]:
-    """The mapping in a YAML file, with every scalar as text, so that `on` and `1e-3` survive."""
-    path = Path(path)
-    text = _read_text(path, MAX_PROBLEM_BYTES).expandtabs(4)
-    lines = text.split("\n")
-    count = 0
-
-    def build(node: yaml.Node, depth: int) -> Any:
-        nonlocal count
-        count += 1  # an alias counts at each use, which stops those that multiply
-        if depth > MAX_DEPTH or count > MAX_VALUES:
-            reason = f"the limits are {MAX_DEPTH} levels of nesting and {MAX_VALUES} values"
-            raise _refuse(path, lines, node.start_mark.line, reason)
-        if isinstance(node, yaml.ScalarNode):
-            return node.value
-        if isinstance(node, yaml.SequenceNode):
-            return [build(item, depth + 1) for item in node.value]
-        mapping = {}
-        for key, value in node.value:
-            if not isinstance(key, yaml.ScalarNode):
-                raise _refuse(path, lines, key.start_mark.line, "a key must be a name")
-            if key.value in mapping:
-                reason = f"'{key.value}' is given twice; keep one"
-                raise _refuse(path, lines, key.start_mark.line, reason)
-            mapping[key.value] = build(value, depth + 1)
-        return mapping
-
+def read_problem_file(path: Path) -> dict[str, Any]:
+    """The file's keys, with every scalar left as text for the expression parser."""
+    text = _text(path).replace("\u00a0", " ").expandtabs(2)
+    for number, line in enumerate(text.split("\n"), 1):
+        if "\ufffd" in line.split("#")[0]:
+            raise ProblemError(f"{path}, line {number}: '{line}' is not Unicode; save it as UTF-8.")
     try:
-        root = yaml.compose(text, yaml.BaseLoader)
-    except yaml.MarkedYAMLError as error:
-        mark = error.context_mark if "flow" in (error.context or "") else error.problem_mark
-        reason = f"not valid YAML ({error.problem}); check indentation and brackets"
-        raise _refuse(path, lines, mark.line if mark else 0, reason) from None
-    except (yaml.YAMLError, ValueError, OverflowError) as error:
-        index = text.count("\n", 0, getattr(error, "position", 0))
-        raise _refuse(path, lines, index, "remove the unreadable character") from None
-    except RecursionError:
-        raise ProblemError(f"{path} has more than {MAX_DEPTH} levels of nesting.") from None
-    if not isinstance(root, yaml.MappingNode):
+        content = _plain(yaml.compose(text, yaml.BaseLoader), set(), 0)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ProblemError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(content, dict):
         raise ProblemError(f"{path} must hold the keys domain, fields, equations and conditions.")
-    return build(root, 0)
+    return content
 
 
-def _cells(line: str) -> list[str]:
-    """Split on the strongest separator present; a comma may be a decimal mark."""
-    line = line.partition("#")[0].strip()
-    separator = next((mark for mark in ";\t|" if mark in line), None)
-    if separator is None:
-        words = line.split()
-        if len(words) == 2 and all(_NUMBER.fullmatch(word.lstrip(",")) for word in words):
-            if not words[0].endswith(",") and not words[1].startswith(","):
-                return words
-        separator = "," if "," in line else " "
-    cells = next(csv.reader([line[:10_000]], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells if cell.strip()]
+def _plain(node: Any, seen: set[int], depth: int) -> Any:
+    if node is None or isinstance(node, yaml.ScalarNode):
+        return node and node.value
+    line = node.start_mark.line + 1
+    if id(node) in seen or depth > MAX_DEPTH:
+        raise ProblemError(
+            f"Line {line}: aliases and deep nesting are not supported; spell it out."
+        )
+    seen.add(id(node))
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(entry, seen, depth + 1) for entry in node.value]
+    result = {}
+    for key, value in node.value:
+        name = str(_plain(key, seen, depth + 1))
+        if name in result:
+            raise ProblemError(
+                f"Line {key.start_mark.line + 1}: '{name}' is given twice; keep one."
+            )
+        result[name] = _plain(value, seen, depth + 1)
+    return result
 
 
-def read_table(path: str | Path) -> tuple[Array, Array]:
-    """A two-column table as increasing abscissae (rows,) and values (rows,)."""
-    path = Path(path)
-    lines = _read_text(path, MAX_TABLE_BYTES).split("\n")
-    rows: dict[int, list[str]] = {}
-    for index, line in enumerate(lines):
-        cells = _cells(line)
+def read_table(path: Path) -> tuple[Array, Array]:
+    """Two numeric columns below any title and header, sorted by the first."""
+    rows: dict[float, float] = {}
+    for number, line in enumerate(_text(path).split("\n"), 1):
+        line = normalise(line.split("#")[0])
+        separator = next((mark for mark in ";\t," if mark in line), None)
+        cells = [cell.strip(" \u00a0\"'") for cell in line.split(separator)]
+        cells = [cell for cell in cells if cell]
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-        if numeric == [True, True]:
-            rows[index] = cells
-        elif cells and (rows or all(numeric) or (len(cells) > 1 and any(numeric[:1]))):
-            reason = "a row needs two finite numbers; with decimal commas, separate them by ';'"
-            raise _refuse(path, lines, index, reason)
-    commas = [(index, cell) for index, cells in rows.items() for cell in cells if "," in cell]
-    if commas and (
-        any("." in cell for cells in rows.values() for cell in cells)
-        or all(_GROUPED.fullmatch(cell) for _, cell in commas)
-    ):
-        reason = "the comma may mark decimals or thousands; use decimal points and no grouping"
-        raise _refuse(path, lines, commas[0][0], reason)
-    table: dict[float, float] = {}
-    for index, cells in rows.items():
+        if not cells or (not rows and not numeric[0]):
+            continue
+        where = f"{path}, line {number}: '{line[:100]}'"
+        if len(cells) != 2 or not all(numeric):
+            raise ProblemError(f"{where} must be two numbers, without units or digit grouping.")
         abscissa, value = (float(cell.replace(",", ".")) for cell in cells)
-        if not (math.isfinite(abscissa) and math.isfinite(value)):
-            raise _refuse(path, lines, index, "the numbers must be finite")
-        if table.setdefault(abscissa, value) != value:
-            raise _refuse(path, lines, index, f"{abscissa:g} already has another value; keep one")
-    if len(table) < 2:
+        if not np.isfinite([abscissa, value]).all() or rows.setdefault(abscissa, value) != value:
+            raise ProblemError(f"{where} is not finite or contradicts an earlier row; correct it.")
+    if len(rows) < 2:
         raise ProblemError(f"{path} needs at least two rows of two numbers.")
-    abscissae = sorted(table)
-    return np.array(abscissae), np.array([table[abscissa] for abscissa in abscissae])
+    abscissae, values = np.array(sorted(rows.items())).T
+    return abscissae, values

@@ -78,13 +78,15 @@ class _Refinement:
         system, passes = self.system, []
         if self.time is None and system.linear:
             self.check_uniqueness()
-        target = self.tol / (2 * SAFETY)
+        target = self.tol / SAFETY
         for _ in range(MAX_PASSES):
             passes.append(current := self.sweep(max(target, ROUND_OFF)))
             self.monitor.scalars(current.unknowns, {"error_estimate": current.estimate})
             if current.estimate <= self.tol / SAFETY or self.stopped:
                 break
-            if target < ROUND_OFF or (len(passes) > 2 and current.estimate > passes[-3].estimate / 2):
+            if target < ROUND_OFF or (
+                len(passes) > 2 and current.estimate > passes[-3].estimate / 2
+            ):
                 break
             self.sizes, self.sizes_known = np.sqrt(current.norm / system.box.volume), True
             target *= np.clip(self.tol / (2 * SAFETY * current.estimate), 1e-3, 0.3)
@@ -94,7 +96,9 @@ class _Refinement:
             best.pieces = [Piece(ends, np.full((len(system.fields), *[1] * 2 * len(ends)), np.nan))]
             best.error += np.inf
         converged = best.complete and best.estimate <= self.tol / SAFETY
-        reason = self.stopped or "refinement no longer helps, as round-off or a singularity limits it"
+        reason = (
+            self.stopped or "refinement no longer helps, as round-off or a singularity limits it"
+        )
         return Solution(
             system.problem,
             best.pieces,
@@ -144,24 +148,36 @@ class _Refinement:
             sizes = np.sqrt(slab.piece.energy()[:declared] / volume)
             if not self.sizes_known and (self.system.linear or before is not None):
                 self.sizes = np.maximum(self.sizes, sizes) if self.time is not None else sizes
-            allowed = (target * (self.sizes if self.sizes_known else np.maximum(self.sizes, sizes))) ** 2
+            allowed = (
+                target * (self.sizes if self.sizes_known else np.maximum(self.sizes, sizes))
+            ) ** 2
             allowed = np.maximum(allowed * volume, 1e-300)[:, None]
             excess = [
-                np.max(np.maximum(tails(slab.piece, j)[:declared], jumps(slab, j)) / allowed, axis=0)
+                np.max(
+                    np.maximum(tails(slab.piece, j)[:declared], jumps(slab, j)) / allowed, axis=0
+                )
                 for j in range(len(mesh.edges))
             ]
             in_time = 0.0 if self.time is None else float(excess[self.time].sum())
             total = sum(excess[axis].sum() for axis in self.space)
             if time.perf_counter() > self.deadline:
                 self.stopped = self.stopped or "the time ran out (budget.seconds)"
-            noise = relative(slab.unsettled, np.sqrt(allowed[:, 0])) ** 2
+            noise = min(relative(slab.unsettled, np.sqrt(allowed[:, 0])), 1e-10 / target) ** 2
             at_floor = target < 1e-12 and total < (1e-13 / target) ** 2 and total > previous / 4
-            if total <= max(1, noise) or in_time > max(1, total) or at_floor or self.stopped or step == rounds:
+            if (
+                total <= max(1, noise)
+                or in_time > max(1, total)
+                or at_floor
+                or self.stopped
+                or step == rounds
+            ):
                 break
             previous, worst = total, max(excess[axis].max() for axis in self.space)
             for axis in self.space:
                 marked = excess[axis] > max(worst / 100, 0.5 / sum(mesh.cells))
-                mesh = mesh.bisected(axis, marked & (np.diff(mesh.edges[axis]) > NARROWEST * box.lengths[axis]))
+                mesh = mesh.bisected(
+                    axis, marked & (np.diff(mesh.edges[axis]) > NARROWEST * box.lengths[axis])
+                )
             if mesh.cells == slab.form.mesh.cells:
                 break
             try:
@@ -186,7 +202,10 @@ class _Refinement:
         for axis in self.space:
             line, widths = mesh.edges[axis], np.diff(mesh.edges[axis])
             inner = np.arange(1 + parity, len(line) - 1, 2)
-            inner = inner[np.isclose(widths[inner - 1], widths[inner], 1e-3, 0) & ~np.isin(line[inner], self.fixed[axis])]
+            inner = inner[
+                np.isclose(widths[inner - 1], widths[inner], 1e-3, 0)
+                & ~np.isin(line[inner], self.fixed[axis])
+            ]
             if len(inner):
                 trial = mesh.with_edges(axis, np.delete(line, inner))
                 merged = Piece.project(piece.on_grid, trial.edges, trial.modes)
@@ -213,7 +232,9 @@ class _Refinement:
             if self.time is not None:
                 mesh = mesh.with_edges(self.time, np.array([now, end]))
                 # Early slices are short, so they weigh little: this lets rough starts through.
-                local = min(target * max(1, span / (200 * (end - stops[0]))) ** 0.5, max(target, 0.03))
+                local = min(
+                    target * max(1, span / (200 * (end - stops[0]))) ** 0.5, max(target, 0.03)
+                )
             shortest = step < 1e3 * NARROWEST * max(span, abs(now)) / (1 if before else 1e3)
             try:
                 slab, in_time = self.adapt(mesh, before, before or self.initial(mesh), local)
@@ -250,7 +271,11 @@ class _Refinement:
                 self.first = mesh
             elif now < stops[-1]:
                 mesh = self.coarsened(before, mesh, local, len(result.pieces) % 2)
-                if self.stopped or (calm > 0 and in_time < max(4.0 ** -mesh.modes[self.time], 1e-3 * (calm > 2), 0.1 * (calm > 8))):
+                if self.stopped or (
+                    calm > 0
+                    and in_time
+                    < max(4.0 ** -mesh.modes[self.time], 1e-3 * (calm > 2), 0.1 * (calm > 8))
+                ):
                     step, calm = step * 2, 0
                 if self.stopped and time.perf_counter() > self.deadline + 5:
                     return result
@@ -302,4 +327,6 @@ def assess(solution: Solution, tol: float, budget: Budget) -> None:
         accuracy = max(min(gap, reference.error_estimate) / 30, 1e-13)
     solution.converged = solution.error_estimate <= tol / SAFETY
     if not solution.converged:
-        solution.message = f"This model does not reach {tol:g}; enlarge it or use the default solver."
+        solution.message = (
+            f"This model does not reach {tol:g}; enlarge it or use the default solver."
+        )

@@ -38,24 +38,21 @@ class _Unsaved:
         )
 
 
-def save(
-    path: str | Path, solution: Solution | None = None, run: dict[str, Any] | None = None
-) -> None:
-    """Write a solution and a run's plain data; an earlier file survives any failure."""
-    content: dict[str, Any] = {"format": "dualnn", "version": FORMAT_VERSION, "run": run or {}}
-    if solution is not None:
-        problem = solution.problem.to_dict()
-        problem["parameters"] = {
-            name: {"arguments": list(inspect.signature(v).parameters)} if callable(v) else v
-            for name, v in problem["parameters"].items()
-        }
-        content["solution"] = {
-            "problem": problem,
-            "pieces": [piece.state() for piece in solution.pieces],
-            "names": list(solution.names),
-            "tol": solution.tol and float(solution.tol),
-            **{key: kind(getattr(solution, key)) for key, kind in _SCALARS.items()},
-        }
+def save(path: str | Path, solution: Solution) -> None:
+    """Write a solution; an earlier file survives any failure."""
+    problem = solution.problem.to_dict()
+    problem["parameters"] = {
+        name: {"arguments": list(inspect.signature(v).parameters)} if callable(v) else v
+        for name, v in problem["parameters"].items()
+    }
+    stored = {
+        "problem": problem,
+        "pieces": [piece.state() for piece in solution.pieces],
+        "names": list(solution.names),
+        "tol": solution.tol and float(solution.tol),
+        **{key: kind(getattr(solution, key)) for key, kind in _SCALARS.items()},
+    }
+    content = {"format": "dualnn", "version": FORMAT_VERSION, "solution": stored}
     path = Path(path)
     scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
@@ -79,18 +76,15 @@ def _read(path: str | Path) -> dict[str, Any]:
     except Exception:  # torch reports damage through many unrelated exception types
         content = None
     if not isinstance(content, dict) or content.get("format") != "dualnn":
-        raise CheckpointError(f"{file} is truncated or is not a dualnn checkpoint; use another copy.")
+        raise CheckpointError(
+            f"{file} is truncated or is not a dualnn checkpoint; use another copy."
+        )
     if content.get("version") != FORMAT_VERSION:
         raise CheckpointError(
             f"{file} has format version {content.get('version')}, but this release reads "
             f"version {FORMAT_VERSION}; upgrade dualnn."
         )
     return content
-
-
-def load_run(path: str | Path) -> dict[str, Any]:
-    """The plain data that a run stored beside its solution."""
-    return _read(path)["run"]
 
 
 def load(path: str | Path) -> Solution:

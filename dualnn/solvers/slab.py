@@ -24,6 +24,7 @@ class Slab:
     form: WeakForm
     piece: Piece
     unsettled: Array
+    probe: bool
 
 
 @dataclass
@@ -74,7 +75,7 @@ class SlabSolver:
                 break
         if not linear and size > max(tol, 1e-9):
             raise np.linalg.LinAlgError("the Newton steps do not converge")
-        return Slab(form, piece(base), moved * min(rate, 0.9) / (1 - min(rate, 0.9)))
+        return Slab(form, piece(base), moved * min(rate, 0.9) / (1 - min(rate, 0.9)), self.probe)
 
 
 def relative(errors: Array, norms: Array) -> float:
@@ -86,7 +87,9 @@ def _continued(start: Piece, mesh: Mesh) -> Piece:
     """A piece on another mesh, held constant beyond its own ends."""
 
     def clipped(lines: list[Array]) -> Array:
-        return start.on_grid([np.clip(x, e[0], e[-1]) for x, e in zip(lines, start.edges, strict=True)])
+        return start.on_grid(
+            [np.clip(x, e[0], e[-1]) for x, e in zip(lines, start.edges, strict=True)]
+        )
 
     return Piece.project(clipped, mesh.edges, mesh.modes)
 
@@ -125,8 +128,13 @@ def jumps(slab: Slab, axis: int) -> Array:
     result = np.zeros((system.declared, mesh.cells[axis]))
     base = piece.coefficients.reshape(len(system.fields), -1, *mesh.modes)
     widths = np.diff(mesh.edges[axis])
-    ends = np.moveaxis(piece.coefficients, 1 + count + axis, -1) @ legendre(np.arange(2.0), mesh.modes[axis]).T
-    areas = (form.widths.prod(axis=1) / form.widths[:, axis]).reshape(*mesh.cells, *[1] * (count - 1))
+    ends = (
+        np.moveaxis(piece.coefficients, 1 + count + axis, -1)
+        @ legendre(np.arange(2.0), mesh.modes[axis]).T
+    )
+    areas = (form.widths.prod(axis=1) / form.widths[:, axis]).reshape(
+        *mesh.cells, *[1] * (count - 1)
+    )
     for equation, row in enumerate(system.flux):
         slopes = system.jacobian(row[axis])
         if len(slopes) != 1 or (field := next(iter(slopes))) >= system.declared:
@@ -143,6 +151,10 @@ def jumps(slab: Slab, axis: int) -> Array:
                 assert given is not None
                 flux, slope = system.evaluate([row[axis], slopes[field]], coordinates, list(own))
                 imposed = system.evaluate([term.expression], coordinates, list(given))[0]
+                if slab.probe:  # its conditions have no data
+                    imposed = (
+                        imposed - system.evaluate([term.expression], coordinates, list(0 * own))[0]
+                    )
                 missed = np.where(slope != 0, (flux - imposed) / slope, 0)
                 if axis == mesh.time:  # what the mesh in space cannot hold is not time's fault
                     keep = [

@@ -95,7 +95,10 @@ class Solution:
                     sums[name] = sums.get(name, 0) + squares @ weights
         counts = [(2001,), (201, 101), (41, 41, 21)][len(box.axes) - 1]
         points = grid_points(list(map(np.linspace, box.lower, box.upper, counts)))
-        exact, found = self.problem.exact_values(points), self(**dict(zip(box.axes, points.T, strict=True)))
+        exact, found = (
+            self.problem.exact_values(points),
+            self(**dict(zip(box.axes, points.T, strict=True))),
+        )
         return {
             name: {
                 "rel_l2": float(np.sqrt(error / (norm or box.volume))),

@@ -58,7 +58,7 @@ def solve(
             )
         solution = solver.run(problem, tol, budget, monitor)
     else:
-        solution = solver.run(problem, model)
+        solution = solver.run(problem, model, budget)
         assess(solution, tol, budget)
     solution.tol, solution.seconds = tol, time.perf_counter() - start
     return solution

@@ -1,0 +1,37 @@
+defaults:
+  - _self_
+  - problem: heat
+  - model: bspline
+  - solver: null
+  - experiment: null
+  - override hydra/job_logging: disabled
+  - override hydra/hydra_logging: disabled
+
+problem_file: null # a problem of your own, in place of `problem`
+tol: null # relative L2 error of each field; null means 1e-6
+describe: false # print the derived system and functional
+export: null # npz, csv or vtk
+budget:
+  unknowns: 500000
+  memory_gib: 3.0
+  seconds: 120.0
+
+hydra:
+  output_subdir: null
+  run:
+    dir: checkpoints/${problem_name:}/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: checkpoints
+    subdir: ${problem_name:}/${now:%Y-%m-%d_%H-%M-%S}_${hydra.job.num}
+  help:
+    template: |
+      dualnn: differential equations by the dual variational principle
+
+        dualnn problem=heat tol=1e-10
+        dualnn problem_file=my_rod.yaml problem.parameters.kappa=2
+        dualnn experiment=paper_heat
+
+      $APP_CONFIG_GROUPS
+      Keys and their defaults:
+
+      $CONFIG

@@ -1,0 +1,4 @@
+name: polynomial
+n: null # cells per axis
+p: null # degree of mu
+q: null # degree of lambda

@@ -1,0 +1,79 @@
+"""Univariate hidden layers on [0, 1]: each maps points (N,) to features (N, size).
+
+`vanishing` lists the ends, 0 or 1, at which every feature is zero.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from dualnn.errors import ProblemError
+
+
+class Basis(nn.Module):
+    knots: Tensor
+
+    def __init__(self, knots: Iterable[float], degree: int, vanishing: Iterable[int] = ()) -> None:
+        super().__init__()
+        self.register_buffer("knots", torch.tensor([float(k) for k in knots], dtype=torch.float64))
+        self.degree, self.vanishing = degree, tuple(vanishing)
+        ends = self.knots[:1].tolist() + self.knots[-1:].tolist()
+        if ends != [0, 1] or (self.knots.diff() < 0).any() or degree < 0:
+            raise ProblemError("Knots must ascend from 0 to 1, and the degree cannot be negative.")
+
+    @property
+    def size(self) -> int:
+        return self(self.knots[:1]).shape[1]
+
+
+class BSplineBasis(Basis):
+    """Clamped B-splines. Give each end once; repeat an interior knot to lower the smoothness."""
+
+    def forward(self, points: Tensor) -> Tensor:
+        degree, x = self.degree, points[:, None]
+        knots = torch.cat([self.knots.new_zeros(degree), self.knots, self.knots.new_ones(degree)])
+        # Clamping the cell, not the point, closes the last interval and keeps the derivatives.
+        cell = torch.searchsorted(knots, x.detach().contiguous(), right=True) - 1
+        cell = cell.clamp(int((knots == 0).sum()) - 1, int((knots < 1).sum()) - 1)
+        values, zero = 1 + 0 * x, torch.zeros_like(x)
+        for k in range(1, degree + 1):
+            right = cell + torch.arange(1, k + 1, device=cell.device)
+            rising = values * (x - knots[right - k]) / (knots[right] - knots[right - k])
+            values = torch.cat([values - rising, zero], 1) + torch.cat([zero, rising], 1)
+        size = len(knots) - degree - 1
+        columns = cell + torch.arange(-degree, 1, device=cell.device)
+        features = x.new_zeros(len(x), size).scatter(1, columns, values)
+        return features[:, int(0 in self.vanishing) : size - int(1 in self.vanishing)]
+
+
+class RePUBasis(Basis):
+    """The two-sided neurons ReLUᵖ(x − xᵢ) and ReLUᵖ(xᵢ − x).
+
+    Each family already vanishes at one end, so it needs only the distance to the other: with
+    both ends, this is the paper's barycentric combination.
+    """
+
+    def forward(self, points: Tensor) -> Tensor:
+        x = points[:, None]
+        # A neuron is on at its own knot only where that keeps one-sided slopes right.
+        on_right, on_left = x >= self.knots[:-1], (x < self.knots[1:]) | (self.knots[1:] == 1)
+        right = on_right * (x - self.knots[:-1]) ** self.degree
+        left = on_left * (self.knots[1:] - x) ** self.degree
+        right = right * (1 - x) if 1 in self.vanishing else right
+        return torch.cat([right, left * x if 0 in self.vanishing else left], 1)
+
+
+class PolynomialBasis(Basis):
+    """Monomials times the distance to the vanishing ends, up to a total of `degree`."""
+
+    def __init__(self, degree: int, vanishing: Iterable[int] = ()) -> None:
+        super().__init__([0, 1], degree, vanishing)
+
+    def forward(self, points: Tensor) -> Tensor:
+        features = [1 + 0 * points]
+        for end in self.vanishing:
+            features[0] = features[0] * (1 - points if end else points)
+        for _ in range(self.degree - len(self.vanishing)):
+            features.append(features[-1] * points)
+        return torch.stack(features, 1)
