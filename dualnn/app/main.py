@@ -10,9 +10,11 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from dualnn.app.export import FORMATS
+from dualnn.app.gallery import built_in
 from dualnn.app.run_folder import RunFolder
 from dualnn.errors import ProblemError
 from dualnn.problem.parser import suggestion
+from dualnn.problem.problem import KEYS as PROBLEM_KEYS
 from dualnn.problem.problem import Problem
 from dualnn.solvers.budget import Budget
 from dualnn.solvers.models import MODELS
@@ -46,15 +48,25 @@ def _build(values: Any, kinds: Mapping[str, Any], keys: Iterable[str], group: st
 
 
 def _problem(settings: dict[str, Any]) -> Problem:
+    """The chosen problem. Overridden parameters must be ones that its file declares."""
     hydra_config = HydraConfig.get()
-    if not settings["problem_file"]:
-        return Problem.from_dict(settings["problem"], name=hydra_config.runtime.choices["problem"])
+    name = hydra_config.runtime.choices["problem"]
+    original = (
+        Problem.from_file(str(settings["problem_file"]))
+        if settings["problem_file"]
+        else built_in(name)
+    )
     keys = [override.lstrip("+").split("=")[0] for override in hydra_config.overrides.task]
-    changed = [
-        key.removeprefix("problem.parameters.") for key in keys if key.startswith("problem.")
-    ]
-    values = {key: settings["problem"].get("parameters", {}).get(key) for key in changed}
-    return Problem.from_file(str(settings["problem_file"])).with_parameters(**values)
+    prefix = "problem.parameters."
+    changed = [key.removeprefix(prefix) for key in keys if key.startswith(prefix)]
+    if not settings["problem_file"]:
+        _checked(dict.fromkeys(changed), original.parameters, prefix)
+        return Problem.from_dict(_checked(settings["problem"], PROBLEM_KEYS, "problem."), name=name)
+    for key in keys:
+        if key.startswith("problem.") and not key.startswith(prefix):
+            raise ProblemError(f"Only parameters of a problem_file can be overridden, not {key}.")
+    values = settings["problem"].get("parameters", {})
+    return original.with_parameters(**{key: values.get(key) for key in changed})
 
 
 def _run(config: DictConfig) -> int:

@@ -1,15 +1,14 @@
 """The paper's error tables, convergence studies and figures: python -m dualnn.app.studies DIR."""
 
 import argparse
-from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from dualnn.app.gallery import built_in
 from dualnn.app.plots import draw, panels
 from dualnn.problem.box import Array, composite_gauss, grid_points
-from dualnn.problem.problem import Problem
 from dualnn.solvers.budget import Budget
 from dualnn.solvers.closed_form import ClosedForm
 from dualnn.solvers.models import BSpline, Model, RePU
@@ -32,10 +31,6 @@ STUDIES = [
     (BSpline, 50, [(1, 1), (1, 2), (2, 3), (3, 4)]),
     (RePU, 10, [(2, 3), (2, 4), (3, 4)]),
 ]
-
-
-def built_in(name: str) -> Problem:
-    return Problem.from_file(str(files("dualnn.conf") / "problem" / f"{name}.yaml"))
 
 
 def paper_solution(name: str, parameters: dict[str, int], model: Model) -> Solution:
@@ -111,6 +106,8 @@ def main() -> None:
             for panel, curve, rate, name in zip(column, errors.T, rates, ("u", "u_x"), strict=True):
                 panel.loglog(cells, curve, "o-", label=f"p = {p}, q = {q}: rate {rate:.2f}")
                 panel.set(xlabel="cells", ylabel=f"relative L² error of {name}", title=title)
+                panel.set_xticks(cells, labels=cells)
+                panel.set_xticks([], minor=True)
                 panel.legend(fontsize="small")
     figure.savefig(folder / "rates.png")
     print(f"Figures are in {folder}")

@@ -53,9 +53,8 @@ def _condense(
             coupling[field, :, columns] += tested.reshape(-1, modes).T / np.sqrt(volume)
             if term.side is None:
                 design[:, columns] += block
-        used = np.flatnonzero(design.any(axis=0))
         stacked = np.vstack([design / np.sqrt(weights)[:, None], coupling[field] / EPSILON**0.5])
-        used = np.union1d(used, np.flatnonzero(coupling[field].any(axis=0)))
+        used = np.flatnonzero(stacked.any(axis=0))
         stacked = stacked[:, used]
         stiffness[np.ix_(used, used)] += stacked.T @ stacked
     shared, inner = form.space.shared, ~form.space.shared
@@ -84,12 +83,13 @@ class Factorisation:
         for term, field, slope in form.slopes(base):
             if not np.isfinite(slope).all():
                 raise np.linalg.LinAlgError("a coefficient is not finite")
-            for cell, values in zip(np.flatnonzero(form.cells_on(term.side)), slope, strict=True):
+            touching = np.flatnonzero(form.cells_on(term.side)).tolist()
+            for cell, values in zip(touching, slope, strict=True):
                 by_cell[cell].append((term, field, values))
         groups = defaultdict(list)
         for cell, slopes in enumerate(by_cell):
-            numbers = [form.widths[cell], scales, *(slope.ravel() for _, _, slope in slopes)]
-            mantissa, exponent = np.frexp(np.concatenate(numbers))
+            entries = [form.widths[cell], scales, *(slope.ravel() for _, _, slope in slopes)]
+            mantissa, exponent = np.frexp(np.concatenate(entries))
             # Cells that agree to ten digits share a matrix; the resets correct the difference.
             key = blake2b(np.round(mantissa, 10).tobytes() + exponent.tobytes())
             key.update(repr((form.mesh.modes, [term.side for term, _, _ in slopes])).encode())

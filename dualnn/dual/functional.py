@@ -98,7 +98,7 @@ class DualLoss:
         return value, slope
 
     def compliance(self, patch: Patch) -> Tensor:
-        """Quadrature weight over W, (N, primal). A trace weighs as much as a line through the box."""
+        """Quadrature weight over W, (N, primal). A trace weighs as a line through the box."""
         depth = 1.0 if patch.side is None else self.system.box.lengths[patch.side[0]]
         return patch.weights[:, None] / (self.weights * depth)
 

@@ -8,7 +8,7 @@ import numpy as np
 from sympy import Expr
 
 from dualnn.dual.mesh import DualSpace, Mesh, shapes
-from dualnn.dual.piecewise import Piece, contract
+from dualnn.dual.piecewise import Piece, by_cell, contract
 from dualnn.problem.box import Array, Side, composite_gauss, gauss, grid_points
 from dualnn.problem.system import System
 
@@ -48,12 +48,8 @@ class WeakForm:
         self.inherited: Array | None = None
         if before is not None and mesh.time is not None:
             values = before.on_grid(self._lines((mesh.time, 0)))
-            shape = [
-                k for n, q in zip(mesh.cells, values.shape[1:], strict=True) for k in (n, q // n)
-            ]
-            order = (0, *range(1, len(shape) + 1, 2), *range(2, len(shape) + 1, 2))
-            values = values.reshape(-1, *shape).transpose(order)
-            self.inherited = values.reshape(len(values), -1, *shape[1::2])
+            values = by_cell(values, mesh.cells)
+            self.inherited = values.reshape(len(values), -1, *values.shape[-len(mesh.cells) :])
 
     def _lines(self, side: Side | None) -> list[Array]:
         lines = [

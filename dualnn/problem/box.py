@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 Side = tuple[int, int]
 """A face of the box: (axis, 0 for its lower end or 1 for its upper end)."""
 

@@ -63,7 +63,8 @@ class _Refinement:
         sides = {condition.side for condition in problem.conditions}
         self.time = marched if (marched, 0) in sides and (marched, 1) not in sides else None
         digits = int(np.ceil(-np.log10(tol)))
-        in_space = np.clip(digits + 3, 6, 13) if len(axes) < 3 else np.clip(digits + 2, 5, 8)
+        # A cell's matrix grows with the sixth power of the degree on three axes.
+        in_space = np.clip(digits + 4, 6, 13 if len(axes) < 3 else 8 if self.time is None else 10)
         in_time = np.clip(digits + 1, 5, 11 if len(axes) < 3 else 6)
         modes = tuple(int(in_time if axis == self.time else in_space) for axis in range(len(axes)))
         statements = [*problem.equations, *problem.conditions]
@@ -132,9 +133,9 @@ class _Refinement:
         finally:
             self.solve, self.sizes = solve, self.sizes * 0
         raise ProblemError(
-            f"'{self.system.problem.equations[0].text}' with these conditions has no solution or no "
-            "unique one, as far as float64 can tell. If only derivatives are given, fix the value "
-            "on one face; if it is at a resonance, move off it."
+            f"'{self.system.problem.equations[0].text}' with these conditions has no solution or "
+            "no unique one, as far as float64 can tell. If only derivatives are given, fix the "
+            "value on one face; if it is at a resonance, move off it."
         )
 
     def adapt(
@@ -174,7 +175,7 @@ class _Refinement:
                 break
             previous, worst = total, max(excess[axis].max() for axis in self.space)
             for axis in self.space:
-                marked = excess[axis] > max(worst / 100, 0.5 / sum(mesh.cells))
+                marked = excess[axis] > max(worst / 100, 1 / (len(self.space) * mesh.cells[axis]))
                 mesh = mesh.bisected(
                     axis, marked & (np.diff(mesh.edges[axis]) > NARROWEST * box.lengths[axis])
                 )

@@ -29,7 +29,7 @@ class Slab:
 
 @dataclass
 class SlabSolver:
-    """Solves one system on mesh after mesh. With `probe`, its data give way to a generic source."""
+    """Solves a system on many meshes. With `probe`, a generic source is the only data."""
 
     system: System
     budget: Budget

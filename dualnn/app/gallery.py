@@ -1,0 +1,9 @@
+"""The built-in problems."""
+
+from importlib.resources import files
+
+from dualnn.problem.problem import Problem
+
+
+def built_in(name: str) -> Problem:
+    return Problem.from_file(str(files("dualnn.conf") / "problem" / f"{name}.yaml"))

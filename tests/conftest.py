@@ -1,0 +1,8 @@
+import pytest
+import torch
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """The matrices here are small, and a busy machine makes thread pools slow."""
+    torch.set_num_threads(1)

@@ -1,0 +1,105 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import dualnn
+from dualnn.app.main import main
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def status(*arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", ["dualnn", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code
+
+    return status
+
+
+def metrics(folder):
+    return [json.loads(path.read_text()) for path in folder.rglob("metrics.json")]
+
+
+def test_a_run_in_another_process(tmp_path):
+    subprocess.run([sys.executable, ROOT / "train.py", "problem=heat"], cwd=tmp_path, check=True)
+    (folder,) = (tmp_path / "checkpoints" / "heat").iterdir()
+    assert {"solution.png", "config.yaml"} < {path.name for path in folder.iterdir()}
+    errors = metrics(folder)[0]["errors"]
+    assert dualnn.load(folder / "checkpoint.pt").errors()["u"] == pytest.approx(
+        errors["u"], rel=1e-6, abs=0
+    )
+    events = EventAccumulator(str(folder)).Reload()
+    assert events.Scalars("errors/u/rel_l2")[0].value == pytest.approx(
+        errors["u"]["rel_l2"], rel=1e-5
+    )
+    assert events.Images("solution") and events.PluginTagToContent("hparams")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "largest"),
+    [
+        ("paper_heat", 4.19e-3),
+        ("paper_steady_repu", 1.288e-3),
+        ("paper_laplace", 0),
+        ("paper_ivp", 0),
+        ("paper_steady_bspline problem.parameters.alpha=50 model.p=7 model.q=8", 1.338e-4),
+    ],
+)
+def test_experiments(run, tmp_path, arguments, largest):
+    assert run(*f"experiment={arguments}".split()) == 0
+    assert metrics(tmp_path)[0]["errors"]["u"]["max"] == pytest.approx(largest, rel=0.03, abs=1e-9)
+
+
+def test_transient_convection_experiment(run, tmp_path):
+    assert run("experiment=paper_transient_convection") == 0
+    assert metrics(tmp_path)[0]["unknowns"] == 190
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        "tool=1",
+        "+typo=1",
+        "tol=abc",
+        "problem=haet",
+        "model.n=-1",
+        "+model.m=2",
+        "problem_file=no.yaml",
+        "problem.parameters.kapa=2",
+        "+problem.parameters.kapa=2",
+        "model.n=5000",
+        "budget.seconds=x",
+        "export=doc",
+        "tol=[",
+        "solver=adam",
+    ],
+)
+def test_mistakes(run, capsys, argument):
+    assert run(argument) == 2
+    message = capsys.readouterr().err
+    assert message and "Traceback" not in message
+
+
+def test_unmet_tolerance(run):
+    assert run("experiment=paper_heat", "tol=1e-8") == 3
+
+
+def test_own_file_and_sweep(run, tmp_path):
+    file = f"problem_file={ROOT / 'conf/problem/ivp.yaml'}"
+    assert run("-m", file, "problem.parameters.u0=2,3") == 0
+    starts = [float(dualnn.load(path)(t=0)["u"]) for path in tmp_path.rglob("checkpoint.pt")]
+    assert sorted(starts) == pytest.approx([2, 3], abs=1e-5)
+
+
+def test_help(run, capsys):
+    assert run("--help") == 0
+    text = capsys.readouterr().out
+    assert "wave" in text and "repu" in text

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import torch
+from scipy.interpolate import BSpline
+
+import dualnn
+from dualnn.app.gallery import built_in
+from dualnn.dual.functional import jet
+from dualnn.dual.output_layer import design_matrix
+from dualnn.nn import BSplineBasis, PolynomialBasis, RePUBasis
+
+
+def as_function_of_weights(loss, duals):
+    names, sizes = zip(*((name, len(p)) for name, p in duals.named_parameters()), strict=True)
+
+    def value(weights):
+        replaced = dict(zip(names, weights.split(sizes), strict=True))
+        return loss(lambda x: torch.func.functional_call(duals, replaced, (x,)))
+
+    return value, sum(sizes)
+
+
+@pytest.mark.parametrize("name", ["heat", "convective_end"])
+@pytest.mark.parametrize("model", [dualnn.BSpline(2, 1, 2), dualnn.RePU(1, 2, 2)])
+def test_stiffness_is_the_hessian_of_the_loss(name, model):
+    problem = built_in(name)
+    loss, duals = dualnn.DualLoss(problem, cells=2, order=5), model.build(problem)
+    value, size = as_function_of_weights(loss, duals)
+    design, load = design_matrix(loss, duals)
+    zero = torch.zeros(size, dtype=torch.float64)
+    hessian = torch.autograd.functional.hessian(value, zero)
+    assert torch.allclose(hessian, hessian.T, atol=1e-12)
+    assert torch.linalg.eigvalsh(hessian).min() > -1e-12
+    assert torch.allclose(hessian, design.T @ design, atol=1e-12)
+    assert torch.allclose(torch.autograd.functional.jacobian(value, zero), -load, atol=1e-12)
+
+
+@pytest.mark.parametrize("base", [None, lambda points: points.cos()])
+def test_loss_is_half_the_squared_error(base):
+    problem = built_in("heat")
+    loss = dualnn.DualLoss(problem, weights=[2.0, 0.3], base=base)
+    duals, cells = dualnn.BSpline(2, 2, 3).build(problem), loss.patches[0]
+    for weight in duals.parameters():
+        weight.data.normal_(generator=torch.Generator().manual_seed(0))
+    exact = problem.exact_values(cells.points.numpy())
+    exact = torch.tensor(np.stack([exact["u"], exact["u_x"]], 1))
+
+    def half_square(fields):
+        return (cells.weights @ (exact - fields) ** 2 @ loss.weights / 2).item()
+
+    maximum = half_square(loss.base_state(cells.points))
+    assert loss(duals).item() + maximum == pytest.approx(
+        half_square(loss.primal(duals, cells.points)), 1e-11
+    )
+
+
+def test_robin_trace():
+    problem = dualnn.Problem(
+        domain={"x": [0, 1]},
+        fields=["u"],
+        equations=["u_xx = u"],
+        conditions=["u_x = 3*u - 2 at x = 0", "u_x + 2*u = 3*exp(1) at x = 1"],
+        exact={"u": "exp(x)"},
+    )
+    assert dualnn.solve(problem, model=dualnn.BSpline(4, 7)).errors()["u"]["rel_l2"] < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_bsplines_match_scipy(seed):
+    generator, degree = np.random.default_rng(seed), seed % 6 + 1
+    inner = np.repeat(np.sort(generator.random(3)), generator.integers(1, degree + 1, 3))
+    x = np.r_[0, 1, inner, generator.random(20)]
+    knots = np.r_[[0] * (degree + 1), inner, [1] * (degree + 1)]
+    truth, basis = (
+        BSpline(knots, np.eye(len(inner) + degree + 1), degree),
+        BSplineBasis([0, *inner, 1], degree),
+    )
+    found = jet(lambda points: basis(points[:, 0]), torch.tensor(x)[:, None]).detach().numpy()
+    assert found[..., 0] == pytest.approx(truth(x), abs=1e-12)
+    assert found[..., 1] == pytest.approx(truth(x, 1), abs=1e-9)
+
+
+@pytest.mark.parametrize("end", [0, 1])
+def test_bases_vanish_only_where_asked(end):
+    for basis in (
+        BSplineBasis([0, 0.3, 1], 3, [end]),
+        RePUBasis([0, 0.3, 1], 2, [end]),
+        PolynomialBasis(4, [end]),
+    ):
+        values = basis(torch.tensor([end, 1 - end], dtype=torch.float64))
+        assert not values[0].any() and values[1].any()
