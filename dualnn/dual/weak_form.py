@@ -41,9 +41,10 @@ class WeakForm:
         for side, face in system.faces.items():
             fluxes = face.flux
             if side[0] == mesh.time and (side[1] or before is not None):
-                fluxes = {i: row[side[0]] for i, row in enumerate(system.flux)}
+                fluxes = {i: row[side[0]] for i, row in enumerate(system.flux) if row[side[0]] != 0}
             self.terms += [Term(i, flux, side=side) for i, flux in fluxes.items()]
-        self.terms = [term for term in self.terms if term.expression != 0]
+        # A face term of value zero stays: it is a condition, and a miss of it is an error.
+        self.terms = [term for term in self.terms if term.expression != 0 or term.side]
         self._places: dict[Side | None, tuple[list[Array], Array]] = {}
         self.inherited: Array | None = None
         if before is not None and mesh.time is not None:

@@ -118,9 +118,12 @@ class _Refinement:
         try:
             for _ in range(4):
                 self.sizes *= 0
-                slab, _ = self.adapt(mesh, None, None, 1e-2, rounds=40)
+                slab, _ = self.adapt(mesh, None, None, 1e-2, rounds=25)
                 mesh = slab.form.mesh
-                error, norm = self.compare(slab, self.solve(mesh.enriched(), None, None, 1e-2))
+                companion = self.solve(mesh.enriched(), None, None, 1e-2)
+                if companion.has_kernel():
+                    break
+                error, norm = self.compare(slab, companion)
                 if error.sum() < 1e-2 * norm.sum() or self.stopped:
                     return
                 for axis in self.space:
@@ -247,6 +250,8 @@ class _Refinement:
                     continue
                 mesh = slab.form.mesh
                 companion = self.solve(mesh.enriched(), rich, slab.piece, target)
+                if self.time is None and not self.system.linear and companion.has_kernel():
+                    raise np.linalg.LinAlgError("the linearised equations are singular")
             except TooLarge as error:
                 self.stopped = str(error)
                 return result
@@ -254,7 +259,10 @@ class _Refinement:
                 failures += 1
                 if self.stopped or shortest or (self.time is None and failures > 4):
                     place = "" if self.time is None else f" at t = {now:.6g}"
-                    self.stopped = self.stopped or f"{error}{place}; a solution may not exist there"
+                    self.stopped = (
+                        self.stopped
+                        or f"{error}{place}; there may be no solution, or no unique one"
+                    )
                     return result
                 if self.time is not None:
                     step, calm = step / 2, -2

@@ -25,6 +25,30 @@ class Slab:
     piece: Piece
     unsettled: Array
     probe: bool
+    factorisation: Factorisation
+
+    def has_kernel(self) -> bool:
+        """Whether resets fail to undo a generic disturbance of the base state.
+
+        A singular operator lets the resets settle on a least-squares fit or on one solution of
+        many, and no comparison of meshes would show that.
+        """
+        form, declared = self.form, self.form.system.declared
+        base = self.piece.coefficients.reshape(len(form.system.fields), -1, *form.mesh.modes)
+        first = np.zeros_like(base)
+        for m in range(declared):
+            size = 1e-7 * (np.abs(base[m]).max() or 1)
+            analyses = list(map(analysis, form.mesh.orders, form.mesh.modes))
+            first[m] = size * contract(_generic_function(form, m), analyses)
+        left, residual = first, form.residual(base)
+        for _ in range(MAX_RESETS):
+            step = self.factorisation.increment(form.residual(base + left) - residual)
+            left = left + step.reshape(-1, len(base), *form.mesh.modes).swapaxes(0, 1)
+            shape, edges = self.piece.coefficients.shape, self.piece.edges
+            now, then = (Piece(edges, c.reshape(shape)).energy()[:declared] for c in (left, first))
+            if relative(now, then) < 1e-8:
+                return False
+        return True
 
 
 @dataclass
@@ -73,9 +97,16 @@ class SlabSolver:
                 break
             if not linear and mesh.time is not None and reset > 2 and rate > 1 and size > 1e-3:
                 break
+        assert factorisation is not None
         if not linear and size > max(tol, 1e-9):
             raise np.linalg.LinAlgError("the Newton steps do not converge")
-        return Slab(form, piece(base), moved * min(rate, 0.9) / (1 - min(rate, 0.9)), self.probe)
+        return Slab(
+            form,
+            piece(base),
+            moved * min(rate, 0.9) / (1 - min(rate, 0.9)),
+            self.probe,
+            factorisation,
+        )
 
 
 def relative(errors: Array, norms: Array) -> float:
@@ -94,16 +125,22 @@ def _continued(start: Piece, mesh: Mesh) -> Piece:
     return Piece.project(clipped, mesh.edges, mesh.modes)
 
 
-def _generic_source(form: WeakForm) -> Array:
-    """A smooth source without symmetry in each of the user's equations, tested."""
-    coordinates, weights = form.place(None)
-    box, local = form.system.box, np.zeros(form.space.numbers.shape)
-    for i in range(form.system.declared):
-        phase = sum(
-            (0.9 + 0.37 * axis + 0.23 * i) * (line - box.lower[axis]) / box.lengths[axis]
-            for axis, line in enumerate(coordinates)
+def _generic_function(form: WeakForm, index: int) -> Array:
+    """A smooth function (cells, *points) without symmetry, another one for each index."""
+    box = form.system.box
+    return np.exp(
+        sum(
+            (0.9 + 0.37 * axis + 0.23 * index) * (line - box.lower[axis]) / box.lengths[axis]
+            for axis, line in enumerate(form.place(None)[0])
         )
-        form.test(Term(i, sympy.S.One), np.exp(phase) * weights, local)
+    )
+
+
+def _generic_source(form: WeakForm) -> Array:
+    """A generic source in each of the user's equations, tested with the dual basis."""
+    local = np.zeros(form.space.numbers.shape)
+    for i in range(form.system.declared):
+        form.test(Term(i, sympy.S.One), _generic_function(form, i) * form.place(None)[1], local)
     return form.space.assemble(local)
 
 
