@@ -93,3 +93,16 @@ def test_a_fixed_model_is_told_its_error():
     solution = dualnn.solve(built_in("heat"), model=dualnn.BSpline(1, 5, 6))
     assert not solution.converged
     assert solution.error_estimate == pytest.approx(solution.errors()["u"]["rel_l2"], rel=0.3)
+
+
+def test_a_thin_layer_is_not_taken_for_a_kernel():
+    solution = dualnn.solve(built_in("steady_convection").with_parameters(alpha=1e6))
+    assert solution.converged and solution.errors()["u"]["rel_l2"] < 1e-6
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-8])
+def test_a_singular_source_is_never_falsely_converged(tol):
+    solution = dualnn.solve(
+        steady("u_xx = -x^-1.5/4", ENDS[0], "u = 1 at x = 1", exact={"u": "sqrt(x)"}), tol
+    )
+    assert solution.errors()["u"]["rel_l2"] <= tol or not solution.converged

@@ -10,12 +10,14 @@ from dualnn.dual.factorisation import TooLarge
 from dualnn.dual.mesh import Mesh
 from dualnn.dual.piecewise import Piece
 from dualnn.errors import ProblemError
-from dualnn.problem.box import Array, composite_gauss, grid_points
+from dualnn.problem.box import Array
 from dualnn.problem.features import feature_edges
 from dualnn.problem.problem import Problem
+from dualnn.problem.scaling import natural_scales
 from dualnn.solvers.budget import Budget
+from dualnn.solvers.indicators import indicators
 from dualnn.solvers.monitor import Monitor
-from dualnn.solvers.slab import Slab, SlabSolver, jumps, relative, tails
+from dualnn.solvers.slab import Slab, SlabSolver, relative
 from dualnn.solvers.solution import Solution
 
 SAFETY = 2.0
@@ -79,6 +81,7 @@ class _Refinement:
         system, passes = self.system, []
         if self.time is None and system.linear:
             self.check_uniqueness()
+        unique = not self.stopped
         target = self.tol / SAFETY
         for _ in range(MAX_PASSES):
             passes.append(current := self.sweep(max(target, ROUND_OFF)))
@@ -96,7 +99,7 @@ class _Refinement:
             ends = tuple(line[[0, -1]] for line in self.first.edges)
             best.pieces = [Piece(ends, np.full((len(system.fields), *[1] * 2 * len(ends)), np.nan))]
             best.error += np.inf
-        converged = best.complete and best.estimate <= self.tol / SAFETY
+        converged = unique and best.complete and best.estimate <= self.tol / SAFETY
         reason = (
             self.stopped or "refinement no longer helps, as round-off or a singularity limits it"
         )
@@ -115,12 +118,21 @@ class _Refinement:
         """A singular operator has no settled response to a generic source."""
         solve, mesh = self.solve, self.first
         self.solve = replace(solve, probe=True)
+        # An unresolved layer slows the resets as a kernel does, so the thinnest one must be seen.
+        system, scales = self.system, natural_scales(self.system).fields
+        slopes = [
+            (m, j)
+            for m, (inner, j) in system.definitions.items()
+            if inner in system.fields[: system.declared]
+        ]
+        waves = max([1, *(scales[m] * system.box.lengths[j] for m, j in slopes)])
+        target, rounds = min(1e-2, 0.03 / waves**0.5), 1 + int(np.log2(waves))
         try:
             for _ in range(4):
                 self.sizes *= 0
-                slab, _ = self.adapt(mesh, None, None, 1e-2, rounds=25)
+                slab, _ = self.adapt(mesh, None, None, target, rounds)
                 mesh = slab.form.mesh
-                companion = self.solve(mesh.enriched(), None, None, 1e-2)
+                companion = self.solve(mesh.enriched(), None, None, target)
                 if companion.has_kernel():
                     break
                 error, norm = self.compare(slab, companion)
@@ -156,12 +168,7 @@ class _Refinement:
                 target * (self.sizes if self.sizes_known else np.maximum(self.sizes, sizes))
             ) ** 2
             allowed = np.maximum(allowed * volume, 1e-300)[:, None]
-            excess = [
-                np.max(
-                    np.maximum(tails(slab.piece, j)[:declared], jumps(slab, j)) / allowed, axis=0
-                )
-                for j in range(len(mesh.edges))
-            ]
+            excess = [np.max(cells / allowed, axis=0) for cells in indicators(slab)]
             in_time = 0.0 if self.time is None else float(excess[self.time].sum())
             total = sum(excess[axis].sum() for axis in self.space)
             if time.perf_counter() > self.deadline:
@@ -194,11 +201,18 @@ class _Refinement:
         """Squared error and norm (declared,): the difference, plus what the companion may miss."""
         declared, rich = self.system.declared, companion.piece
         gap = Piece(rich.edges, rich.coefficients - slab.piece.with_modes(rich.modes).coefficients)
-        hidden = sum(
-            np.maximum(tails(rich, axis)[:declared], jumps(companion, axis)).sum(axis=1)
-            for axis in range(len(rich.edges))
+        error, hidden = (
+            gap.energy()[:declared],
+            sum(cells.sum(axis=1) for cells in indicators(companion)),
         )
-        return gap.energy()[:declared] + hidden + companion.unsettled**2, rich.energy()[:declared]
+        if self.time is None:
+            # Near a singularity the companion gains little, and the gap is only the first term
+            # of a geometric series. In time, the slices shrink towards a singularity instead.
+            gain = np.sqrt(
+                hidden / np.maximum(sum(cells.sum(axis=1) for cells in indicators(slab)), 1e-300)
+            )
+            error = error / (1 - np.minimum(gain, 0.9)) ** 2
+        return error + hidden + companion.unsettled**2, rich.energy()[:declared]
 
     def coarsened(self, piece: Piece, mesh: Mesh, target: float, parity: int) -> Mesh:
         """Merge pairs of equal cells that one cell would resolve with room to spare."""
@@ -308,34 +322,3 @@ class _Refinement:
             return np.nan_to_num([known.get(f, 0) + 0 * grid[0] for f in system.fields])
 
         return Piece.project(values, mesh.edges, mesh.modes)
-
-
-def assess(solution: Solution, tol: float, budget: Budget) -> None:
-    """Give any solution its estimate, by comparing it with a more accurate adaptive one."""
-    problem, accuracy = solution.problem, 1e-2
-    budget = replace(budget, seconds=min(budget.seconds, 5.0))
-    for _ in range(4):
-        reference = Adaptive().run(problem, accuracy, budget, Monitor())
-        if reference.box != problem.box or not np.isfinite(reference.error_estimate):
-            break
-        sums = np.zeros((2, len(problem.fields)))
-        for piece in reference.pieces:
-            rules = []
-            for axis, line in enumerate(piece.edges):
-                edges = np.union1d(line, np.clip(solution.edges(axis), line[0], line[-1]))
-                rules.append(composite_gauss(edges, piece.modes[axis] + 3))
-            lines, weights = zip(*rules, strict=True)
-            truth = piece.on_grid(lines)[: len(problem.fields)]
-            found = solution.pieces[0].on_grid(lines)[: len(problem.fields)]
-            squares = np.array([found - truth, truth]).reshape(*sums.shape, -1) ** 2
-            sums += squares @ grid_points(weights).prod(axis=1)
-        gap = relative(*np.sqrt(sums))
-        solution.error_estimate = gap + reference.error_estimate
-        if gap > 4 * reference.error_estimate or not reference.converged or gap < 1e-12:
-            break
-        accuracy = max(min(gap, reference.error_estimate) / 30, 1e-13)
-    solution.converged = solution.error_estimate <= tol / SAFETY
-    if not solution.converged:
-        solution.message = (
-            f"This model does not reach {tol:g}; enlarge it or use the default solver."
-        )

@@ -7,7 +7,8 @@ from typing import Any
 from dualnn.errors import ProblemError
 from dualnn.problem.parser import suggestion
 from dualnn.problem.problem import Problem
-from dualnn.solvers.adaptive import Adaptive, assess
+from dualnn.solvers.adaptive import Adaptive
+from dualnn.solvers.assessment import assess
 from dualnn.solvers.budget import Budget
 from dualnn.solvers.closed_form import ClosedForm
 from dualnn.solvers.models import MODELS
