@@ -100,9 +100,19 @@ def test_a_thin_layer_is_not_taken_for_a_kernel():
     assert solution.converged and solution.errors()["u"]["rel_l2"] < 1e-6
 
 
-@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 2e-7, 1e-8])
 def test_a_singular_source_is_never_falsely_converged(tol):
     solution = dualnn.solve(
         steady("u_xx = -x^-1.5/4", ENDS[0], "u = 1 at x = 1", exact={"u": "sqrt(x)"}), tol
     )
     assert solution.errors()["u"]["rel_l2"] <= tol or not solution.converged
+
+
+def test_the_axis_of_a_sphere_needs_no_condition():
+    problem = dualnn.Problem(
+        domain={"r": [0, 1]},
+        fields=["u"],
+        equations=["u_rr + 2*u_r/r = u"],
+        conditions=["u = sinh(1) at r = 1"],
+    )
+    assert dualnn.solve(problem, 1e-9)(r=0.5)["u"] == pytest.approx(2 * np.sinh(0.5), rel=1e-8)

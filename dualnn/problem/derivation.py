@@ -18,7 +18,7 @@ def derive(problem: Problem) -> System:
     """Make inner derivatives primal fields, outer ones fluxes, and conditions face fluxes."""
     check_data(problem)
     declared = [Symbol(name) for name in problem.fields]
-    residuals = [_regular(problem, equation.residual) for equation in problem.equations]
+    residuals = [regular(problem, equation.residual) for equation in problem.equations]
     needed = {inner for r in residuals for node in r.atoms(D) for inner in node.args[0].atoms(D)}
     while True:
         symbols = _name_derivatives(problem, needed)
@@ -63,7 +63,7 @@ def _name_derivatives(problem: Problem, nodes: set[D]) -> dict[D, Symbol]:
     return symbols
 
 
-def _regular(problem: Problem, residual: Expr) -> Expr:
+def regular(problem: Problem, residual: Expr) -> Expr:
     """Multiply by denominators that vanish on a face, such as the r of radial forms."""
     powers: dict[Expr, Expr] = {}
     for power in residual.atoms(sympy.Pow):

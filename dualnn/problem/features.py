@@ -8,12 +8,15 @@ from scipy.interpolate import BarycentricInterpolator
 from sympy import Expr, Symbol
 
 from dualnn.problem.box import Array, gauss
+from dualnn.problem.derivation import regular
 from dualnn.problem.expressions import D, Where
 from dualnn.problem.problem import Problem, Statement
 from dualnn.problem.system import System
 
 PROBES = 8193
 MAX_EDGES = 2000
+FINEST = 1e-9
+"""The share of an axis at which bisection gives up: the data are singular there."""
 
 
 def feature_edges(system: System, statements: list[Statement], axis: int, order: int) -> Array:
@@ -27,7 +30,8 @@ def feature_edges(system: System, statements: list[Statement], axis: int, order:
     for statement in statements:
         if statement.side is not None and statement.side[0] == axis:
             continue
-        for node in sorted(statement.residual.atoms(sympy.Function, sympy.Pow), key=str):
+        residual = statement.residual if statement.side else regular(problem, statement.residual)
+        for node in sorted(residual.atoms(sympy.Function, sympy.Pow), key=str):
             if (
                 node.has(problem.axes[axis])
                 and not node.has(*fields, D)
@@ -85,7 +89,7 @@ def _resolve(
         seen = along((edges[:-1, None] + widths[:, None] * nodes).ravel()).reshape(-1, order)
         fitted = (interpolation((probes - edges[cell]) / widths[cell]) * seen[cell]).sum(axis=1)
         poor = np.unique(cell[np.abs(fitted - truth) > 1e-2 * size])
-        poor = poor[widths[poor] > 1e-9 * length]
+        poor = poor[widths[poor] > FINEST * length]
         again = np.isin(cell, poor)
         probes, truth = probes[again], truth[again]
         edges = np.union1d(edges, edges[poor] + widths[poor] / 2)

@@ -11,7 +11,7 @@ from dualnn.dual.mesh import Mesh
 from dualnn.dual.piecewise import Piece
 from dualnn.errors import ProblemError
 from dualnn.problem.box import Array
-from dualnn.problem.features import feature_edges
+from dualnn.problem.features import FINEST, feature_edges
 from dualnn.problem.problem import Problem
 from dualnn.problem.scaling import natural_scales
 from dualnn.solvers.budget import Budget
@@ -25,6 +25,8 @@ SAFETY = 2.0
 ROUND_OFF = 2e-15
 NARROWEST = 1e-12
 MAX_PASSES = 5
+WORST_GAIN = 0.9
+"""The largest ratio assumed between the companion's error and the solution's."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class _Refinement:
         self.fixed = [feature_edges(self.system, lasting, j, m) for j, m in enumerate(modes)]
         edges = tuple(feature_edges(self.system, statements, j, m) for j, m in enumerate(modes))
         self.first = Mesh(edges, modes, self.time)
+        self.singular_data = any(np.diff(e).min() <= FINEST * (e[-1] - e[0]) for e in edges)
         self.space = [axis for axis in range(len(axes)) if axis != self.time]
         self.sizes, self.sizes_known = np.zeros(self.system.declared), False
 
@@ -205,13 +208,15 @@ class _Refinement:
             gap.energy()[:declared],
             sum(cells.sum(axis=1) for cells in indicators(companion)),
         )
-        if self.time is None:
+        if self.singular_data:  # quadrature errors, which both solutions share, decay as slowly
+            error = error / (1 - WORST_GAIN) ** 2
+        elif self.time is None:
             # Near a singularity the companion gains little, and the gap is only the first term
             # of a geometric series. In time, the slices shrink towards a singularity instead.
             gain = np.sqrt(
                 hidden / np.maximum(sum(cells.sum(axis=1) for cells in indicators(slab)), 1e-300)
             )
-            error = error / (1 - np.minimum(gain, 0.9)) ** 2
+            error = error / (1 - np.minimum(gain, WORST_GAIN)) ** 2
         return error + hidden + companion.unsettled**2, rich.energy()[:declared]
 
     def coarsened(self, piece: Piece, mesh: Mesh, target: float, parity: int) -> Mesh:

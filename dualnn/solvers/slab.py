@@ -62,7 +62,7 @@ class SlabSolver:
     _scales: dict[tuple[float, ...], Array] = field(default_factory=dict)
 
     def __call__(self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float) -> Slab:
-        """Raises LinAlgError if the resets diverge. `start` is a nonlinear problem's first guess."""
+        """A slab, or LinAlgError if the resets diverge. `start` is a nonlinear first guess."""
         system, declared, linear = self.system, self.system.declared, self.system.linear
         form = WeakForm(system, mesh, before)
         if form.space.size > self.budget.unknowns:
