@@ -6,6 +6,7 @@ from dualnn.dual.functional import DualLoss
 from dualnn.dual.output_layer import solve_output_layer
 from dualnn.errors import CheckpointError, ProblemError
 from dualnn.problem.problem import Problem
+from dualnn.solvers.audit import audit
 from dualnn.solvers.budget import Budget
 from dualnn.solvers.checkpoint import load
 from dualnn.solvers.closed_form import ClosedForm
@@ -24,6 +25,7 @@ __all__ = [
     "ProblemError",
     "RePU",
     "Solution",
+    "audit",
     "load",
     "maximum_entropy_coordinates",
     "nn",

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import dualnn
 from dualnn.app.gallery import built_in
@@ -116,3 +117,10 @@ def test_the_axis_of_a_sphere_needs_no_condition():
         conditions=["u = sinh(1) at r = 1"],
     )
     assert dualnn.solve(problem, 1e-9)(r=0.5)["u"] == pytest.approx(2 * np.sinh(0.5), rel=1e-8)
+
+
+@pytest.mark.parametrize(("guess", "bracket"), [("0", (0, 4)), ("4*sin(pi*x)", (5, 20))])
+def test_a_guess_selects_a_branch_of_bratus_problem(guess, bracket):
+    theta = brentq(lambda theta: theta - 2**0.5 * np.cosh(theta / 4), *bracket)
+    solution = dualnn.solve(steady("u_xx + exp(u) = 0", *ENDS, guess={"u": guess}), 1e-9)
+    assert solution(x=0.5)["u"] == pytest.approx(2 * np.log(np.cosh(theta / 4)), rel=1e-8)

@@ -116,6 +116,6 @@ def test_sensitivities_by_autograd_through_the_solve():
 
 
 def test_transport_carries_a_jump():
-    coarse, fine = (paper_solution("transport", {}, dualnn.BSpline(n, 1, 2)) for n in (8, 20))
+    coarse, fine = (paper_solution("transport", {}, dualnn.BSpline(n, 1, 2)) for n in (8, 28))
     assert fine.errors()["u"]["rel_l2"] < min(0.06, 0.8 * coarse.errors()["u"]["rel_l2"])
     assert fine(x=[0.25, 0.75], t=0.5)["u"] == pytest.approx([2, 1], abs=0.05)

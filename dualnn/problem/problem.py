@@ -23,7 +23,17 @@ from dualnn.problem.reading import read_problem_file, read_table
 if TYPE_CHECKING:
     from dualnn.problem.system import System
 
-KEYS = ("name", "domain", "fields", "parameters", "tables", "equations", "conditions", "exact")
+KEYS = (
+    "name",
+    "domain",
+    "fields",
+    "parameters",
+    "tables",
+    "equations",
+    "conditions",
+    "guess",
+    "exact",
+)
 MAX_AXES = 3
 MAX_FIELDS = 50
 
@@ -73,6 +83,7 @@ class Problem:
         conditions: Sequence[str] = (),
         parameters: Mapping[str, Any] | None = None,
         tables: Mapping[str, Any] | None = None,
+        guess: Mapping[str, Any] | None = None,
         exact: Mapping[str, Any] | None = None,
         name: str = "problem",
     ) -> None:
@@ -95,13 +106,17 @@ class Problem:
                 "give one equation for each field."
             )
         self._read_conditions(_lines(conditions, "conditions"))
-        self._text = {
+        self._text: dict[str, Any] = {
             "domain": {axis: [_plain(end) for end in ends] for axis, ends in intervals.items()},
             "equations": _lines(equations, "equations"),
             "conditions": _lines(conditions, "conditions"),
+            "guess": {key: str(text) for key, text in _mapping(guess, "guess").items()},
             "exact": {key: str(text) for key, text in _mapping(exact, "exact").items()},
         }
-        self._exact = {key: self._known(key, text) for key, text in self._text["exact"].items()}  # type: ignore[attr-defined]
+        self._exact = {key: self._known(key, text) for key, text in self._text["exact"].items()}
+        self.guess = {
+            Symbol(key): self._known(key, text) for key, text in self._text["guess"].items()
+        }
 
     @classmethod
     def from_file(cls, path: str | Path) -> "Problem":
@@ -268,10 +283,10 @@ class Problem:
     def _known(self, key: str, text: str) -> Expr:
         with quoting(f"{key}: {text}"):
             if not self._scope.lookup(key).has(*self._scope.fields):
-                raise ProblemError("'exact' is keyed by fields or their derivatives")
+                raise ProblemError("the key must be a field or one of its derivatives")
             expression = parse(text, self._scope)
             if expression.has(*self._scope.fields):
-                raise ProblemError("an exact solution cannot refer to a field")
+                raise ProblemError("it cannot refer to a field")
         return expression
 
 

@@ -113,6 +113,7 @@ class _Refinement:
             # S vanishes with the dual fields, and −S at the optimum is −½ the squared error.
             loss=-0.5 * float(best.error.sum()),
             converged=converged,
+            tol=self.tol,
             error_estimate=best.estimate,
             message="" if converged else f"The tolerance was not met: {reason}.",
         )
@@ -311,7 +312,7 @@ class _Refinement:
         return result
 
     def initial(self, mesh: Mesh) -> Piece | None:
-        """A nonlinear problem's first base state: for each field, the data of a condition on it."""
+        """A nonlinear problem's first base state: each field's guess or a condition's data."""
         system = self.system
         if system.linear:
             return None
@@ -320,6 +321,8 @@ class _Refinement:
             for equation, flux in system.faces[side].flux.items():
                 if system.flux[equation][side[0]] in system.fields and not flux.has(*system.fields):
                     data[system.flux[equation][side[0]]] = flux
+
+        data |= system.problem.guess
 
         def values(lines: list[Array]) -> Array:
             grid = np.meshgrid(*lines, indexing="ij")

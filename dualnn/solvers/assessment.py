@@ -12,8 +12,11 @@ from dualnn.solvers.slab import relative
 from dualnn.solvers.solution import Solution
 
 
-def assess(solution: Solution, tol: float, budget: Budget) -> None:
-    """Give a one-piece solution its estimate, by comparing it with a more accurate adaptive one."""
+def assess(solution: Solution, tol: float, budget: Budget, margin: float = 4) -> Solution:
+    """Give a one-piece solution its estimate, by comparing it with an adaptive one.
+
+    Returns that reference, which is `margin` times more accurate where the budget allows.
+    """
     problem, accuracy = solution.problem, 1e-2
     budget = replace(budget, seconds=min(budget.seconds, 5.0))
     for _ in range(4):
@@ -33,11 +36,12 @@ def assess(solution: Solution, tol: float, budget: Budget) -> None:
             sums += squares @ grid_points(weights).prod(axis=1)
         gap = relative(*np.sqrt(sums))
         solution.error_estimate = gap + reference.error_estimate
-        if gap > 4 * reference.error_estimate or not reference.converged or gap < 1e-12:
+        if gap > margin * reference.error_estimate or not reference.converged or gap < 1e-12:
             break
-        accuracy = max(min(gap, reference.error_estimate) / 30, 1e-13)
+        accuracy = max(min(gap, reference.error_estimate) / (8 * margin), 1e-13)
     solution.converged = reference.converged and solution.error_estimate <= tol / SAFETY
     if not solution.converged:
         solution.message = (
             f"This model does not reach {tol:g}; enlarge it or use the default solver."
         )
+    return reference

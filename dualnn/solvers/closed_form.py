@@ -27,7 +27,8 @@ class ClosedForm:
         system, degree = problem.system, max(model.degrees)
         order, axes = max(degree + 3, 24 // model.cells), len(system.box.axes)
         rows = (model.cells * order) ** axes * (len(system.fields) + axes)
-        needed = 40 * rows * len(system.duals) * (2 * model.cells + degree) ** axes / 2**30
+        columns = len(system.duals) * (model.functions_per_cell * model.cells + degree) ** axes
+        needed = 40 * rows * columns / 2**30
         if needed > budget.memory_gib:
             raise ProblemError(
                 f"This model needs about {needed:.3g} GiB; lower model.n or the degrees, raise "

@@ -21,6 +21,7 @@ class Model:
     q: int | None = None
     solver: ClassVar[str] = "closed_form"
     defaults: ClassVar[tuple[int, int]] = (4, 3)
+    functions_per_cell: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
@@ -66,6 +67,8 @@ class BSpline(Model):
 
 class RePU(Model):
     """Shallow two-sided RePU networks on uniform knots."""
+
+    functions_per_cell = 2
 
     def basis(self, knots: Array, breaks: Array, degree: int, ends: list[int]) -> Basis:
         return RePUBasis(np.union1d(knots, breaks), degree, ends)

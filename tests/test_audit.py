@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+import torch
+
+import dualnn
+from dualnn.app.gallery import built_in
+from dualnn.problem.scaling import natural_scales
+
+
+def test_a_known_error_is_found():
+    def net(points):
+        x, t = points.T
+        exact = 1 + torch.sin(torch.pi * x / 2) * torch.exp(-(torch.pi**2) * t / 4)
+        return (exact + 1e-3 * x * t)[:, None]
+
+    problem = built_in("heat")
+    report, scales = dualnn.audit(problem, net), natural_scales(problem.system).fields
+    points, weights = problem.box.quadrature([np.array([0.0, 1.0])] * 2, 12)
+    relative = 1e-3 / 3 / np.sqrt(weights @ problem.exact_values(points)["u"] ** 2)
+    in_w_norm = 1e-3 * np.sqrt(np.array([1 / 9, 1 / 3]) @ scales**-2.0)
+    assert 0.95 * in_w_norm < report.lower_bound <= in_w_norm
+    assert report.error_estimate == pytest.approx(relative, rel=0.1)
+    assert report.corrected.errors()["u"]["rel_l2"] < relative / 30
+    assert report.error_map(x=0.5, t=0.6)["u"] == pytest.approx(3e-4, rel=0.1)
+
+
+def test_a_float32_module_and_a_wrong_shape():
+    net = torch.nn.Linear(1, 1)
+    net.weight.data[:], net.bias.data[:] = 1.1, 0
+    assert dualnn.audit(built_in("laplace"), net).error_estimate == pytest.approx(0.1, rel=1e-3)
+    with pytest.raises(dualnn.ProblemError, match="must return"):
+        dualnn.audit(built_in("heat"), lambda points: points)
