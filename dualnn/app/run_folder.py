@@ -44,7 +44,7 @@ class RunFolder(Monitor):
         """Write the files, and return the summary to print."""
         self.bar.close()
         solution.save(self.path / "checkpoint.pt")
-        errors = solution.errors()
+        errors = solution.errors() if math.isfinite(solution.error_estimate) else {}
         numbers = {
             k: getattr(solution, k) for k in ("unknowns", "seconds", "loss", "error_estimate")
         }

@@ -296,7 +296,7 @@ def _plain(value: Any) -> Any:
 
 def _table(name: str, rows: Any) -> tuple[Array, Array]:
     if isinstance(rows, str | Path):
-        return read_table(Path(rows))
+        return read_table(Path(rows), name)
     try:
         abscissae, values = np.array(rows, dtype=float)
         order = np.argsort(abscissae)

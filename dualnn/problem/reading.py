@@ -14,7 +14,7 @@ from dualnn.problem.parser import normalise
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 8
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
 def _text(path: Path) -> str:
@@ -74,7 +74,7 @@ def _plain(node: Any, seen: set[int], depth: int) -> Any:
     return result
 
 
-def read_table(path: Path) -> tuple[Array, Array]:
+def read_table(path: Path, name: str) -> tuple[Array, Array]:
     """Two numeric columns below any title and header, sorted by the first."""
     rows: dict[float, float] = {}
     for number, line in enumerate(_text(path).split("\n"), 1):
@@ -83,9 +83,12 @@ def read_table(path: Path) -> tuple[Array, Array]:
         cells = [cell.strip(" \u00a0\"'") for cell in line.split(separator)]
         cells = [cell for cell in cells if cell]
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-        if not cells or (not rows and not numeric[0]):
-            continue
         where = f"{path}, line {number}: '{line[:100]}'"
+        if not rows and len(cells) == 2 and cells[0] == name:
+            raise ProblemError(f"{where} puts '{name}' first; its values go in the second column.")
+        # A row with one unreadable number must not pass for a header.
+        if not cells or not (rows or numeric[0] or numeric == [False, True]):
+            continue
         if len(cells) != 2 or not all(numeric):
             raise ProblemError(f"{where} must be two numbers, without units or digit grouping.")
         abscissa, value = (float(cell.replace(",", ".")) for cell in cells)
