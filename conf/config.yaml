@@ -8,7 +8,13 @@ defaults:
   - override hydra/hydra_logging: disabled
 
 problem_file: null # a problem of your own, in place of `problem`
+method: dual # or pinn, or compare
 tol: null # relative L2 error of each field; null means 1e-6
+solver: {name: null} # null is the model's default; solver.steps and the like are in the manual
+pinn: {} # pinn.width, pinn.steps and the like, for method=pinn
+seed: 0
+device: cpu
+resume: null # the folder of an interrupted run
 describe: false # print the derived system and functional
 export: null # npz, csv or vtk
 budget:
@@ -19,7 +25,7 @@ budget:
 hydra:
   output_subdir: null
   run:
-    dir: checkpoints/${problem_name:}/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: ${run_folder:checkpoints/${problem_name:}/${now:%Y-%m-%d_%H-%M-%S_%f}}
   sweep:
     dir: checkpoints
     subdir: ${problem_name:}/${now:%Y-%m-%d_%H-%M-%S}_${hydra.job.num}
@@ -30,6 +36,9 @@ hydra:
         dualnn problem=heat tol=1e-10
         dualnn problem_file=my_rod.yaml problem.parameters.kappa=2
         dualnn experiment=paper_heat
+        dualnn problem=heat model=mlp solver.steps=300
+        dualnn problem=heat method=compare
+        dualnn resume=checkpoints/heat/<run>
 
       $APP_CONFIG_GROUPS
       Keys and their defaults:

@@ -23,7 +23,9 @@ ENDS = "u = 0 at x = 0", "u = 0 at x = 1"
 )
 @pytest.mark.parametrize("tol", [1e-4, 1e-8])
 def test_estimate_is_near_the_truth(name, tol):
-    solution = dualnn.solve(built_in(name), tol)
+    # The default ivp is solved to round-off, where a ratio of errors means nothing.
+    problem = built_in(name).with_parameters(a=-8) if name == "ivp" else built_in(name)
+    solution = dualnn.solve(problem, tol)
     error = max(solution.errors()[field]["rel_l2"] for field in solution.problem.fields)
     assert solution.converged and error <= tol
     assert 0.5 < solution.error_estimate / error < 2

@@ -75,7 +75,7 @@ def test_transient_convection_experiment(run, tmp_path):
         "problem_file=no.yaml",
         "problem.parameters.kapa=2",
         "+problem.parameters.kapa=2",
-        "model.n=5000",
+        "model.n=500000",
         "budget.seconds=x",
         "export=doc",
         "tol=[",

@@ -5,9 +5,9 @@ from scipy.interpolate import BSpline
 
 import dualnn
 from dualnn.app.gallery import built_in
-from dualnn.dual.functional import jet
-from dualnn.dual.output_layer import design_matrix
+from dualnn.dual.output_layer import design_matrix, patch_features
 from dualnn.nn import BSplineBasis, PolynomialBasis, RePUBasis
+from dualnn.nn.jets import jet
 
 
 def as_function_of_weights(loss, duals):
@@ -26,7 +26,7 @@ def test_stiffness_is_the_hessian_of_the_loss(name, model):
     problem = built_in(name)
     loss, duals = dualnn.DualLoss(problem, cells=2, order=5), model.build(problem)
     value, size = as_function_of_weights(loss, duals)
-    design, load = design_matrix(loss, duals)
+    design, load = design_matrix(loss, duals, patch_features(loss, duals))
     zero = torch.zeros(size, dtype=torch.float64)
     hessian = torch.autograd.functional.hessian(value, zero)
     assert torch.allclose(hessian, hessian.T, atol=1e-12)
@@ -76,8 +76,10 @@ def test_bsplines_match_scipy(seed):
         BSplineBasis([0, *inner, 1], degree),
     )
     found = jet(lambda points: basis(points[:, 0]), torch.tensor(x)[:, None]).detach().numpy()
-    assert found[..., 0] == pytest.approx(truth(x), abs=1e-12)
-    assert found[..., 1] == pytest.approx(truth(x, 1), abs=1e-9)
+    assert found[0] == pytest.approx(truth(x), abs=1e-12)
+    assert found[1] == pytest.approx(truth(x, 1), abs=1e-9)
+    columns, _, slopes = basis.local(torch.tensor(x))
+    assert slopes.numpy() == pytest.approx(np.take_along_axis(found[1], columns.numpy(), 1))
 
 
 @pytest.mark.parametrize("end", [0, 1])

@@ -9,7 +9,7 @@ import torch
 import dualnn
 from dualnn.app.gallery import built_in
 from dualnn.app.studies import CASES, draw_case, paper_solution, pointwise, relative_errors
-from dualnn.dual.output_layer import design_matrix
+from dualnn.dual.output_layer import design_matrix, patch_features
 from dualnn.nn import DualFields
 
 MAXIMA = [

@@ -1,4 +1,1 @@
 name: polynomial
-n: null # cells per axis
-p: null # degree of mu
-q: null # degree of lambda

@@ -1,116 +1,136 @@
-"""The Hydra application: from command-line overrides to a solve and an exit status."""
+"""The Hydra application: from command-line overrides to a run and an exit status."""
 
+import os
+import signal
 import sys
-from collections.abc import Iterable, Mapping
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
+from torch import distributed
 
-from dualnn.app.export import FORMATS
-from dualnn.app.gallery import built_in
+from dualnn.app.compare import compare
 from dualnn.app.run_folder import RunFolder
-from dualnn.errors import ProblemError
-from dualnn.problem.parser import suggestion
-from dualnn.problem.problem import KEYS as PROBLEM_KEYS
-from dualnn.problem.problem import Problem
-from dualnn.solvers.budget import Budget
-from dualnn.solvers.models import MODELS
-from dualnn.solvers.solve import SOLVERS, solve
+from dualnn.app.settings import Settings, run_folder_of
+from dualnn.dual.sharding import is_first
+from dualnn.errors import ProblemError, TrainingError
+from dualnn.solvers.adaptive import Adaptive
+from dualnn.solvers.monitor import Monitor
+from dualnn.solvers.training import Training
 
-KEYS = ("problem", "problem_file", "model", "solver", "tol", "describe", "export", "budget")
-BAD_INPUT, NOT_CONVERGED = 2, 3
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+OPEN_GROUPS = ("problem.parameters.", "model.", "solver.", "pinn.")
+"""Groups whose keys depend on a choice or a file. Settings checks them, not Hydra."""
 
 
-def _folder_name(*, _root_: DictConfig) -> str:
+def _problem_name(*, _root_: DictConfig) -> str:
     file = _root_.problem_file
     return Path(str(file)).stem if file else _root_.hydra.runtime.choices.problem
 
 
-def _checked(values: Any, known: Iterable[str], prefix: str = "") -> dict[str, Any]:
-    """Hydra accepts `+typo=1`, so keys are checked here."""
-    if not isinstance(values, Mapping):
-        raise ProblemError(f"'{prefix[:-1]}' is a group of keys; see --help.")
-    for key in values:
-        if key not in known:
-            raise ProblemError(f"Unknown key '{prefix}{key}'. {suggestion(key, known)}")
-    return dict(values)
+def _run_folder(fresh: str, *, _root_: DictConfig) -> str:
+    if os.environ.get("RANK", "0") != "0":  # only the first process writes
+        return "."
+    if not _root_.resume:
+        return fresh
+    folder = run_folder_of(_root_.resume)
+    return str(folder) if folder.is_dir() else "."
 
 
-def _build(values: Any, kinds: Mapping[str, Any], keys: Iterable[str], group: str) -> Any:
-    options = _checked(values, ["name", *keys], f"{group}.")
-    name = str(options.pop("name", None))
-    if name not in kinds:
-        raise ProblemError(f"Unknown {group} '{name}'. {suggestion(name, kinds)}")
-    return kinds[name](**_checked(options, kinds[name].__dataclass_fields__, f"{group}."))
+# At import, so that a launcher's worker processes have them too.
+OmegaConf.register_new_resolver("problem_name", _problem_name, replace=True)
+OmegaConf.register_new_resolver("run_folder", _run_folder, replace=True)
 
 
-def _problem(settings: dict[str, Any]) -> Problem:
-    """The chosen problem. Overridden parameters must be ones that its file declares."""
+@contextmanager
+def _processes(settings: Settings) -> Iterator[None]:
+    """Join the other processes of torchrun, if there are any."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield
+        return
+    method = settings.values["method"]
+    if method == "compare" or (method == "dual" and not isinstance(settings.solver, Training)):
+        raise ProblemError("torchrun shares out training only; use a trained model or method=pinn.")
+    if on_gpu := settings.values["device"] == "cuda":
+        settings.values["device"] = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    distributed.init_process_group("nccl" if on_gpu else "gloo")
+    try:
+        yield
+    finally:
+        distributed.destroy_process_group()
+
+
+def _run(config: DictConfig, path: Path) -> int:
     hydra_config = HydraConfig.get()
-    name = hydra_config.runtime.choices["problem"]
-    original = (
-        Problem.from_file(str(settings["problem_file"]))
-        if settings["problem_file"]
-        else built_in(name)
-    )
     keys = [override.lstrip("+").split("=")[0] for override in hydra_config.overrides.task]
-    prefix = "problem.parameters."
-    changed = [key.removeprefix(prefix) for key in keys if key.startswith(prefix)]
-    if not settings["problem_file"]:
-        _checked(dict.fromkeys(changed), original.parameters, prefix)
-        return Problem.from_dict(_checked(settings["problem"], PROBLEM_KEYS, "problem."), name=name)
-    for key in keys:
-        if key.startswith("problem.") and not key.startswith(prefix):
-            raise ProblemError(f"Only parameters of a problem_file can be overridden, not {key}.")
-    values = settings["problem"].get("parameters", {})
-    return original.with_parameters(**{key: values.get(key) for key in changed})
-
-
-def _run(config: DictConfig) -> int:
-    settings = _checked(OmegaConf.to_container(config, resolve=False), KEYS)
-    problem = _problem(settings)
-    model = _build(settings["model"], MODELS, "npq", "model")
-    solver = settings.get("solver") and _build(settings["solver"], SOLVERS, ["weights"], "solver")
-    budget = Budget(**_checked(settings["budget"], Budget.__dataclass_fields__, "budget."))
-    if settings["export"] not in (None, *FORMATS):
-        raise ProblemError(f"export must be one of {', '.join(FORMATS)}.")
-    if settings["describe"]:
-        print(problem.system.describe())
-    settings["problem"] = problem.to_dict()
-    with RunFolder(Path(HydraConfig.get().runtime.output_dir), settings) as folder:
-        tol = settings["tol"]
-        solution = solve(problem, tol, model=model, solver=solver, budget=budget, monitor=folder)
-        print(folder.record(solution))
+    plain = OmegaConf.to_container(config, resolve=False)
+    settings = Settings.read(plain, hydra_config.runtime.choices["problem"], keys)
+    values, system = settings.values, settings.problem.system
+    if values["describe"]:
+        print(system.describe())
+    model, solver = (
+        (None, settings.pinn) if values["method"] == "pinn" else (settings.model, settings.solver)
+    )
+    with _processes(settings):
+        if not is_first():
+            settings.solve(path, Monitor(), model, solver)
+            return 0
+        if values["method"] == "compare":
+            return 0 if compare(settings, path).converged else NOT_CONVERGED
+        with RunFolder(path, values) as folder:
+            solution = settings.solve(path, folder, model, solver)
+            print(folder.record(solution), flush=True)
     # A model of a given size promises no accuracy unless a tolerance was asked for.
-    promised = tol is not None or solution.model is None
+    promised = values["tol"] is not None or isinstance(solver, Adaptive) or not solution.whole
     return NOT_CONVERGED if promised and not solution.converged else 0
 
 
-def main() -> None:
-    """Exit with 0 when done, 2 on bad input and 3 when the tolerance was not met."""
-    OmegaConf.register_new_resolver("problem_name", _folder_name, replace=True)
-    if any(argument.startswith("problem_file=") for argument in sys.argv):
-        # The file's parameters are unknown to Hydra; `_problem` checks their names.
-        sys.argv = [f"++{a}" if a.startswith("problem.parameters.") else a for a in sys.argv]
-    statuses: list[int] = []
-
-    @hydra.main(config_path="pkg://dualnn.conf", config_name="config", version_base="1.3")
-    def application(config: DictConfig) -> None:
-        statuses.append(1)  # stays if the job crashes
-        try:
-            statuses[-1] = _run(config)
-        except ProblemError as error:
-            print(f"dualnn: {error}", file=sys.stderr)
-            statuses[-1] = BAD_INPUT
-
+def _status(config: DictConfig) -> int:
+    path = Path(HydraConfig.get().runtime.output_dir)
     try:
-        cast(Any, application)()
-    except SystemExit as stop:  # Hydra has printed its own message
-        statuses.append(BAD_INPUT if stop.code else 0)
-    except OSError as error:
+        return _run(config, path)
+    except (ProblemError, TrainingError) as error:
         print(f"dualnn: {error}", file=sys.stderr)
-        statuses.append(BAD_INPUT)
+        return BAD_INPUT if isinstance(error, ProblemError) else NOT_CONVERGED
+    except KeyboardInterrupt:
+        if (path / "config.yaml").exists() and os.environ.get("RANK", "0") == "0":
+            print(f"dualnn: interrupted; go on with resume={path}", file=sys.stderr)
+        raise
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 on bad input, 3 when the tolerance was not met, 130 on Ctrl-C."""
+    sys.argv = [f"++{a}" if a.startswith(OPEN_GROUPS) else a for a in sys.argv]
+    for number in signal.SIGINT, signal.SIGTERM:  # schedulers send the second
+        signal.signal(number, signal.default_int_handler)
+    # A launcher may run the jobs in other processes, so their statuses come back as files.
+    with tempfile.TemporaryDirectory() as scratch:
+
+        @hydra.main(config_path="pkg://dualnn.conf", config_name="config", version_base="1.3")
+        def application(config: DictConfig) -> None:
+            status = 1  # stays if the job crashes
+            try:
+                status = _status(config)
+            except BrokenPipeError:  # whoever read the output has gone
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            finally:
+                with suppress(FileNotFoundError):  # on another machine
+                    Path(scratch, str(status)).touch()
+
+        statuses = []
+        try:
+            cast(Any, application)()
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)
+        except SystemExit as stop:  # Hydra has printed its own message
+            statuses.append(BAD_INPUT if stop.code else 0)
+        except OSError as error:
+            print(f"dualnn: {error}", file=sys.stderr)
+            statuses.append(BAD_INPUT)
+        statuses += map(int, os.listdir(scratch))
     sys.exit(min(filter(None, statuses), default=0))

@@ -2,30 +2,49 @@
 
 import json
 import math
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import yaml
+from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from dualnn.solvers.monitor import Monitor
 from dualnn.solvers.solution import Solution
 
+FIGURE_SECONDS = 10.0
+PREVIEW_SHARE = 0.1
+"""The share of training time that live errors and figures may take."""
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Strict JSON: a number that is not finite becomes null."""
+    plain = json.loads(json.dumps(content), parse_constant=lambda _: None)
+    path.write_text(json.dumps(plain, indent=2), encoding="utf-8")
+
+
+def _error_curves(errors: Mapping[str, Mapping[str, float]]) -> dict[str, float]:
+    return {f"errors/{name}/{k}": v for name, norms in errors.items() for k, v in norms.items()}
+
 
 class RunFolder(Monitor):
     """Shows a solve's progress, and then stores its result."""
 
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
-        self.path, self.settings = path, settings
-        self.writer = SummaryWriter(str(path))
+        self.path, self.settings, self.step = path, settings, 0
+        self.writer = SummaryWriter(str(path), flush_secs=2)
         layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         self.bar = tqdm(total=1.0, bar_format=layout, leave=False, disable=None)
+        self._preview_due, self._figure_due = 0.0, time.perf_counter() + FIGURE_SECONDS / 5
         text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-        (path / "config.yaml").write_text(text, encoding="utf-8")
+        (scratch := path / ".config.partial").write_text(text, encoding="utf-8")
+        scratch.replace(path / "config.yaml")
 
-    def __enter__(self) -> "RunFolder":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -37,40 +56,65 @@ class RunFolder(Monitor):
         self.bar.update(min(fraction, 1) - self.bar.n)
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
+        self.step = step
         for name, value in values.items():
-            self.writer.add_scalar(f"refinement/{name}", value, step)
+            self.writer.add_scalar(name, value, step)
 
-    def record(self, solution: Solution) -> str:
-        """Write the files, and return the summary to print."""
+    def preview(self, solution: Callable[[], Solution]) -> None:
+        start = time.perf_counter()
+        if start > self._preview_due:
+            so_far = solution()
+            self.scalars(self.step, _error_curves(so_far.errors()))
+            self._preview_due = start + (time.perf_counter() - start) / PREVIEW_SHARE
+            if start > self._figure_due:
+                self.picture("solution", so_far.plot)
+                self._figure_due = start + FIGURE_SECONDS
+
+    def picture(self, name: str, plot: Callable[[Path], object]) -> None:
+        """Draw a figure once, for the folder and for TensorBoard."""
+        plot(file := self.path / f"{name}.png")
+        pixels = np.round(255 * imread(file)[..., :3]).astype(np.uint8)
+        self.writer.add_image(name, pixels, self.step, dataformats="HWC")
+
+    def record(self, solution: Solution, **more: Any) -> str:
+        """Write the metrics, with `more` among them, and return the summary to print."""
         self.bar.close()
-        solution.save(self.path / "checkpoint.pt")
-        errors = solution.errors() if math.isfinite(solution.error_estimate) else {}
+        solved = bool(np.isfinite(solution.pieces[0].coefficients).all())
+        errors = solution.errors() if solved else {}
         numbers = {
             k: getattr(solution, k) for k in ("unknowns", "seconds", "loss", "error_estimate")
         }
-        metrics = numbers | {k: getattr(solution, k) for k in ("converged", "tol", "message")}
-        finite = {k: None if v in (math.inf, -math.inf) else v for k, v in metrics.items()}
-        content = finite | ({"errors": errors} if errors else {})
-        (self.path / "metrics.json").write_text(json.dumps(content, indent=2))
-        for name, norms in errors.items():
-            numbers |= {f"errors/{name}/{norm}": value for norm, value in norms.items()}
-        options = {f"model.{key}": str(value) for key, value in self.settings["model"].items()}
-        options |= {"problem": solution.problem.name, "tol": str(solution.tol)}
-        options |= {f"parameters.{k}": str(v) for k, v in solution.problem.parameters.items()}
-        self.writer.add_hparams(options, numbers, run_name=".")
-        self.writer.add_figure("solution", solution.plot(self.path / "solution.png"), close=False)
+        verdict = {k: getattr(solution, k) for k in ("converged", "tol", "message")}
+        write_json(
+            self.path / "metrics.json",
+            numbers | verdict | ({"errors": errors} if errors else {}) | more,
+        )
+        options = {
+            "problem": solution.problem.name,
+            "tol": solution.tol,
+            "method": self.settings["method"],
+        }
+        groups = {key: self.settings[key] for key in ("model", "solver")}
+        for group, values in (groups | {"parameters": solution.problem.parameters}).items():
+            options |= {f"{group}.{key}": value for key, value in values.items()}
+        finite = {k: v for k, v in (numbers | _error_curves(errors)).items() if math.isfinite(v)}
+        self.writer.add_hparams(
+            {k: str(v) for k, v in options.items()}, finite, run_name=".", global_step=self.step
+        )
+        self.picture("solution", solution.plot)
         if self.settings["export"]:
             solution.export(self.path / f"solution.{self.settings['export']}")
-        verdict = f"converged to {solution.tol:g}" if solution.converged else solution.message
+        outcome = f"converged to {solution.tol:g}" if solution.converged else "not converged"
         rows = {
             "problem": solution.problem.name,
             "unknowns": solution.unknowns,
             "time": f"{solution.seconds:.2f} s",
-            "estimate": f"{solution.error_estimate:.1e} relative L2; {verdict}",
+            "estimate": f"{solution.error_estimate:.1e} relative L2; {outcome}",
+            **({"note": solution.message} if solution.message else {}),
             **{
                 f"error {k}": f"{e['rel_l2']:.1e} relative L2, {e['max']:.1e} max"
                 for k, e in errors.items()
             },
             "files": self.path,
         }
-        return "\n".join(f"{label:<12}{value}" for label, value in rows.items())
+        return "\n".join(f"{label:<11} {value}" for label, value in rows.items())

@@ -9,9 +9,9 @@ import torch
 from dualnn.app.gallery import built_in
 from dualnn.app.plots import draw, panels
 from dualnn.problem.box import Array, composite_gauss, grid_points
-from dualnn.solvers.budget import Budget
 from dualnn.solvers.closed_form import ClosedForm
-from dualnn.solvers.models import BSpline, Model, RePU
+from dualnn.solvers.job import Job
+from dualnn.solvers.models import BSpline, FixedModel, Model, RePU
 from dualnn.solvers.solution import Solution
 
 STEADY = "steady_convection"
@@ -34,7 +34,7 @@ STUDIES = [
 
 
 def paper_solution(name: str, parameters: dict[str, int], model: Model) -> Solution:
-    return ClosedForm("identity").run(built_in(name).with_parameters(**parameters), model, Budget())
+    return ClosedForm("identity").run(Job(built_in(name).with_parameters(**parameters), model))
 
 
 def convection_series(x: Array, t: Array, kappa: float, alpha: float) -> dict[str, Array]:
@@ -63,7 +63,7 @@ def pointwise(solution: Solution) -> tuple[list[Array], dict[str, Array], dict[s
     return lines, values, {name: values[name] - exact[name].reshape(counts) for name in values}
 
 
-def relative_errors(kind: type[Model], alpha: int, p: int, q: int, cells: list[int]) -> Array:
+def relative_errors(kind: type[FixedModel], alpha: int, p: int, q: int, cells: list[int]) -> Array:
     """The relative L² errors (len(cells), 2) of u and u_x in the steady problem."""
     errors = [paper_solution(STEADY, {"alpha": alpha}, kind(n, p, q)).errors() for n in cells]
     return np.array([[error[name]["rel_l2"] for name in ("u", "u_x")] for error in errors])

@@ -1,46 +1,70 @@
-"""The loss −S and the dual-to-primal map of a linear problem, for any dual fields."""
+"""The loss −S and the dual-to-primal map, for any dual fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.errors import ProblemError
+from dualnn.dual import sharding
+from dualnn.errors import ConvexityError, ProblemError
+from dualnn.nn.jets import Field, jet
 from dualnn.problem.box import Array, Side
 from dualnn.problem.problem import Problem
 from dualnn.problem.scaling import natural_scales
+from dualnn.problem.system import System
 
-Field = Callable[[Tensor], Tensor]
+MAX_NEWTON_STEPS = 20
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Patch:
     """Quadrature points (N, axes) and weights (N,) in the box, or on its face `side`."""
 
     points: Tensor
     weights: Tensor
-    side: Side | None
+    side: Side | None = None
+    at_base: "Pairing | None" = None
 
 
-def jet(function: Field, points: Tensor) -> Tensor:
-    """Values and first derivatives (N, columns, 1 + axes) of a pointwise function, by autograd."""
-    with torch.enable_grad():
-        points = points.detach().requires_grad_()
-        values = function(points)
-        # Differentiating a backward pass gives one axis of all columns at once.
-        seed = torch.zeros_like(values, requires_grad=True)
-        (pulled,) = torch.autograd.grad(values, points, seed, create_graph=True)
-        slopes = [torch.autograd.grad(p.sum(), seed, create_graph=True)[0] for p in pulled.T]
-    return torch.stack([values, *slopes], -1)
+@dataclass(frozen=True)
+class Pairing:
+    """The Lagrangian at primal fields `state` (N, primal).
+
+    `value` (1 + axes, N, duals) multiplies the jets of D, and `slope` (primal, 1 + axes, N, duals)
+    is its derivative by U: the operator A*. `root` (N, primal, primal) is the Cholesky factor of
+    the Lagrangian's Hessian in U, relative to W, or None for the identity.
+    """
+
+    state: Tensor
+    value: Tensor
+    slope: Tensor
+    root: Tensor | None = None
+
+
+def potential_weights(system: System, weights: str | Sequence[float]) -> list[float]:
+    """W for each primal field, from "auto", "identity" or the numbers themselves."""
+    if weights == "auto":
+        return (natural_scales(system).fields ** -2.0).tolist()
+    if weights == "identity":
+        return [1.0] * len(system.fields)
+    valid = isinstance(weights, list | tuple) and len(weights) == len(system.fields)
+    if not valid or not all(isinstance(w, int | float) and 0 < w < np.inf for w in weights):
+        raise ProblemError(
+            f"weights must be auto, identity, or a positive number for each of {system.names}."
+        )
+    return list(map(float, weights))
 
 
 class DualLoss:
     """−S[D] for the potential H = ½ Σ W (U − Ū)², on Gauss points.
 
     `weights` is "auto", "identity" or one W per primal field. `base` is Ū, from points
-    (N, axes) to (N, primal), and zero by default. `cells` is a count or each axis's edges.
+    (N, axes) to (N, primal), and zero by default. `cells` is a count or each axis's edges, and
+    `order` the Gauss points in a cell, for all axes or for each. In a nonlinear problem, dual
+    fields for which the Lagrangian is not convex in U raise ConvexityError.
     """
 
     def __init__(
@@ -50,70 +74,125 @@ class DualLoss:
         weights: str | Sequence[float] = "auto",
         base: Field | None = None,
         cells: int | Sequence[Array] = 4,
-        order: int = 10,
+        order: int | Sequence[int] = 10,
+        device: torch.device | str = "cpu",
     ) -> None:
         self.system = system = problem.system
-        if not system.linear:
-            raise ProblemError("This loss covers linear problems only; use the default solver.")
-        self.base, box = base, system.box
-        if isinstance(weights, str):
-            automatic = natural_scales(system).fields ** -2.0
-            weights = {"auto": list(automatic), "identity": [1.0] * len(automatic)}.get(weights, [])
-        valid = isinstance(weights, Sequence) and len(weights) == len(system.fields)
-        if not valid or not all(isinstance(w, int | float) and 0 < w < np.inf for w in weights):
-            raise ProblemError(
-                f"weights must be auto, identity, or a positive number for each of {system.names}."
-            )
-        self.weights = torch.tensor(weights, dtype=torch.float64)
+        self.base, self.linear, self.shared, box = base, system.linear, False, system.box
+        self.weights = torch.tensor(potential_weights(system, weights), dtype=torch.float64).to(
+            device
+        )
         if isinstance(cells, int):
             cells = list(np.linspace(box.lower, box.upper, cells + 1).T)
         self.edges = list(map(np.union1d, cells, system.breaks))
         self.patches = []
         for side in (None, *(side for side, face in system.faces.items() if face.flux)):
-            points, measure = box.quadrature(self.edges, order, side)
-            self.patches.append(Patch(torch.tensor(points), torch.tensor(measure), side))
+            points, measure = map(self.weights.new_tensor, box.quadrature(self.edges, order, side))
+            self.patches.append(Patch(points, measure, side))
+
+    def sharded(self) -> "DualLoss":
+        """This process's share of the loss, under torch.distributed."""
+        part = copy(self)
+        part.patches = [Patch(*sharding.share(p.points, p.weights), p.side) for p in self.patches]
+        part.shared = True
+        return part
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """A sum over this loss's points, completed by the other shares."""
+        return sharding.total(tensor) if self.shared else tensor
 
     def base_state(self, points: Tensor) -> Tensor:
         """Ū, (N, primal)."""
         return self.base(points) if self.base else points.new_zeros(len(points), len(self.weights))
 
-    def pairing(self, points: Tensor, side: Side | None = None) -> tuple[Tensor, Tensor]:
-        """What multiplies the jet of D in the Lagrangian, and its derivative A* by U.
+    def potential(self, patch: Patch) -> Tensor:
+        """W on a patch, (N, primal). A trace weighs as a line through the box."""
+        box = self.system.box
+        depth = 1 if patch.side is None else box.lengths[patch.side[0]]
+        return box.distance(patch.points, self.system.faded)[:, None] * (self.weights * depth)
 
-        The shapes are (N, duals, 1 + axes) and (N, primal, duals, 1 + axes).
-        """
-        system = self.system
-        if side is None:
-            rows = zip(system.source, system.flux, strict=True)
-            entries = {(i, k): e for i, (r, f) in enumerate(rows) for k, e in enumerate((r, *f))}
-        else:
-            entries = {(i, 0): f * (1 - 2 * side[1]) for i, f in system.faces[side].flux.items()}
-        state = list(self.base_state(points).T)
-        value = points.new_zeros(len(points), len(system.duals), 1 + points.shape[1])
-        slope = points.new_zeros(len(points), len(system.fields), *value.shape[1:])
-        for (i, k), expression in entries.items():
-            value[:, i, k] = system.evaluate([expression], points.T, state)[0]
-            for m, derivative in system.jacobian(expression).items():
-                slope[:, m, i, k] = system.evaluate([derivative], points.T, state)[0]
-        return value, slope
+    def _pairing(self, patch: Patch, state: Tensor) -> Pairing:
+        system, points = self.system, patch.points
+        value = points.new_zeros(1 + points.shape[1], len(points), len(system.duals))
+        slope = points.new_zeros(len(system.fields), *value.shape)
+        for (i, k), expression in system.pairing(patch.side).items():
+            jacobian = system.jacobian(expression)
+            found = system.evaluate([expression, *jacobian.values()], points.T, state.T)
+            value[k, :, i] = found[0]
+            for m, derivative in zip(jacobian, found[1:], strict=True):
+                slope[m, k, :, i] = derivative
+        return Pairing(state, value, slope)
 
-    def compliance(self, patch: Patch) -> Tensor:
-        """Quadrature weight over W, (N, primal). A trace weighs as a line through the box."""
-        depth = 1.0 if patch.side is None else self.system.box.lengths[patch.side[0]]
-        return patch.weights[:, None] / (self.weights * depth)
+    def _at_base(self, patch: Patch) -> Pairing:
+        found = patch.at_base or self._pairing(patch, self.base_state(patch.points))
+        changing = any(isinstance(v, Tensor) for v in self.system.problem.parameters.values())
+        if not changing and not found.state.requires_grad:
+            patch.at_base = found
+        return found
+
+    def _hessian(self, patch: Patch, state: Tensor, jets: Tensor) -> Tensor:
+        """The Lagrangian's Hessian in U relative to W, (N, primal, primal)."""
+        system, roots = self.system, self.potential(patch).sqrt()
+        curvature = state.new_zeros(*state.shape, state.shape[1])
+        for (i, k), expression in system.pairing(patch.side).items():
+            for m, slope in system.jacobian(expression).items():
+                second = system.jacobian(slope)
+                found = system.evaluate(second.values(), patch.points.T, state.T)
+                for n, value in zip(second, found, strict=True):
+                    curvature[:, m, n] += value * jets[k, :, i]
+        return torch.eye(state.shape[1]).to(state) - curvature / (
+            roots[:, :, None] * roots[:, None]
+        )
+
+    def minimiser(self, patch: Patch, jets: Tensor) -> Pairing:
+        """The Lagrangian at its minimum over U, for the jets (1 + axes, N, duals) of D."""
+        base, weights = self._at_base(patch), self.potential(patch)
+        if self.linear:
+            shift = (base.slope * jets).sum((1, 3)).T / weights
+            value = base.value + (base.slope * shift.T[:, None, :, None]).sum(0)
+            return Pairing(base.state + shift, value, base.slope)
+        found, roots, failed = base, weights.sqrt(), True
+        for _ in range(MAX_NEWTON_STEPS):
+            root, info = torch.linalg.cholesky_ex(self._hessian(patch, found.state, jets))
+            if info.any():
+                break
+            force = (found.slope * jets).sum((1, 3)).T - weights * (found.state - base.state)
+            step = torch.cholesky_solve((force / roots)[..., None], root)[..., 0]
+            found = self._pairing(patch, found.state + step / roots)
+            if step.abs().max() <= 1e-9 * (found.state * roots).abs().max():
+                failed = False
+                break
+        if self.total(weights.new_tensor(float(failed))):
+            raise ConvexityError(
+                "The Lagrangian is not convex in the primal fields at these dual fields; "
+                "move the base state nearer to the solution, or shorten the time."
+            )
+        return Pairing(found.state, found.value, found.slope, root)
+
+    def of_jets(self, jets: Sequence[Tensor]) -> Tensor:
+        """The scalar −S, from the dual fields' jets on each patch."""
+        total = self.weights.new_zeros(())
+        for patch, own in zip(self.patches, jets, strict=True):
+            base, weights = self._at_base(patch), self.potential(patch)
+            if self.linear:
+                adjoint = (base.slope * own).sum((1, 3)).T
+                density = (base.value * own).sum((0, 2)) + (adjoint**2 / weights).sum(1) / 2
+            else:
+                # The Lagrangian is stationary in U, so no gradient passes through the map.
+                with torch.no_grad():
+                    found = self.minimiser(patch, own)
+                if base.value.requires_grad:
+                    found = self._pairing(patch, found.state)
+                density = (found.value * own).sum((0, 2)) - (
+                    (found.state - base.state) ** 2 * weights
+                ).sum(1) / 2
+            total = total + patch.weights @ density
+        return total
 
     def __call__(self, duals: Field) -> Tensor:
         """The scalar −S of dual fields (N, axes) -> (N, duals)."""
-        total = torch.zeros((), dtype=torch.float64)
-        for patch in self.patches:
-            value, slope = self.pairing(patch.points, patch.side)
-            jets = jet(duals, patch.points)
-            adjoint = torch.einsum("nmik,nik->nm", slope, jets)
-            total = total + (self.compliance(patch) * adjoint**2).sum() / 2
-            total = total + torch.einsum("n,nik,nik->", patch.weights, value, jets)
-        return total
+        return self.of_jets([jet(duals, patch.points) for patch in self.patches])
 
     def primal(self, duals: Field, points: Tensor) -> Tensor:
-        """The dual-to-primal map U = Ū + W⁻¹A*D at points (N, axes), as (N, primal)."""
-        adjoint = torch.einsum("nmik,nik->nm", self.pairing(points)[1], jet(duals, points))
-        return self.base_state(points) + adjoint / self.weights
+        """The dual-to-primal map, U = Ū + W⁻¹A*D, at points (N, axes), as (N, primal)."""
+        return self.minimiser(Patch(points, points[:, 0]), jet(duals, points)).state

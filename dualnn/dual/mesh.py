@@ -4,14 +4,15 @@ The dual fields are splines with knots repeated to C⁰ along the axes in which 
 differentiated, in an integrated Legendre basis, which keeps its digits at high degree.
 """
 
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import Legendre
 from numpy.typing import NDArray
 
-from dualnn.dual.piecewise import legendre
+from dualnn.dual.cholesky import Skeleton
+from dualnn.dual.piecewise import analysis, legendre
 from dualnn.problem.box import Array, gauss
 from dualnn.problem.system import System
 
@@ -21,17 +22,22 @@ EXTRA = 2
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Cell edges and base-state modes per axis. The marched axis `time` has one cell."""
+    """Edges and base-state modes per axis. The marched `time` has one cell and even modes."""
 
     edges: tuple[Array, ...]
     modes: tuple[int, ...]
     time: int | None
 
-    @property
+    @cached_property
+    def space(self) -> list[int]:
+        """The axes that are not marched."""
+        return [axis for axis in range(len(self.edges)) if axis != self.time]
+
+    @cached_property
     def cells(self) -> tuple[int, ...]:
         return tuple(len(line) - 1 for line in self.edges)
 
-    @property
+    @cached_property
     def orders(self) -> tuple[int, ...]:
         """Gauss points in a cell, per axis."""
         return tuple(modes + EXTRA for modes in self.modes)
@@ -42,6 +48,13 @@ class Mesh:
     def bisected(self, axis: int, marked: NDArray[np.bool_]) -> "Mesh":
         line = self.edges[axis]
         return self.with_edges(axis, np.union1d(line, ((line[1:] + line[:-1]) / 2)[marked]))
+
+    def halved(self) -> "Mesh":
+        """Every cell bisected along every axis in space."""
+        mesh = self
+        for axis in self.space:
+            mesh = mesh.bisected(axis, np.ones(self.cells[axis], bool))
+        return mesh
 
     def enriched(self) -> "Mesh":
         return replace(self, modes=tuple(modes + 2 for modes in self.modes))
@@ -54,68 +67,97 @@ class Shapes:
     values: Array
     slopes: Array
     ends: Array
+    _products: dict[tuple[bool, int | None], Array] = field(default_factory=dict)
+
+    def products(self, sloped: bool, end: int | None) -> Array:
+        """Weighted Legendre modes times the basis, (order, size, points), or at one end."""
+        if (sloped, end) not in self._products:
+            order = len(self.values)
+            if end is None:
+                modes, own = analysis(order, order), self.slopes if sloped else self.values
+            else:
+                modes, own = legendre(np.array([float(end)]), order).T, self.ends[[end]]
+            self._products[sloped, end] = modes[:, None] * own.T
+        return self._products[sloped, end]
 
 
 @cache
 def shapes(size: int, order: int, continuous: bool) -> Shapes:
     """Legendre polynomials, or two hats followed by bubbles, at `order` Gauss points."""
-    basis = [Legendre.basis(k, [0, 1]) * np.sqrt(2 * k + 1) for k in range(size)]
+    series = np.polynomial.legendre
+    # Columns of coefficients on [−1, 1].
+    basis = np.diag(np.sqrt(2 * np.arange(size) + 1.0))
     if continuous:
-        hats = [Legendre([0.5, -0.5], [0, 1]), Legendre([0.5, 0.5], [0, 1])]
-        basis = hats + [polynomial.integ(lbnd=0) for polynomial in basis[1:-1]]
-    points = gauss(order)[0]
+        basis[:, 2:] = series.legint(basis[:-1, 1:-1], lbnd=-1, scl=0.5)
+        basis[:2, :2] = [[0.5, 0.5], [-0.5, 0.5]]
+    table = series.legvander(2 * gauss(order)[0] - 1, size - 1)
+    slopes = series.legder(basis, scl=2)
     return Shapes(
-        np.stack([polynomial(points) for polynomial in basis], axis=1),
-        np.stack([polynomial.deriv()(points) for polynomial in basis], axis=1),
+        table @ basis,
+        table[:, : len(slopes)] @ slopes,
         np.eye(2, size) if continuous else legendre(np.array([0.0, 1.0]), size),
     )
 
 
 class DualSpace:
-    """The basis and numbering of all dual fields on a mesh.
+    """The basis of all dual fields on a mesh, and the numbering of those that cells share.
 
-    `numbers` (cells, local) gives each local function's unknown; `size` stands for those that
-    are dropped on a face where the field vanishes. `shared` (local,) marks those on cell faces.
+    A cell's functions in space are listed by equation, at `spans`; `order` puts the `inner` ones
+    before those on its faces. Each is multiplied by every time mode. `size` counts the unknowns.
     """
 
-    def __init__(self, system: System, mesh: Mesh) -> None:
+    def __init__(
+        self, system: System, cells: tuple[int, ...], modes: tuple[int, ...], time: int | None
+    ) -> None:
+        self.position = np.indices(cells).reshape(len(cells), -1)
         self.shapes: list[list[Shapes]] = []
-        numbers, shared, self.size = [], [], 0
-        count = len(mesh.edges)
+        numbers, shared, total, count = [], [], 0, len(cells)
         for equation, row in enumerate(system.flux):
             self.shapes.append([])
-            index, dropped, on_face = (
-                np.zeros([1] * 2 * count, kind) for kind in (int, bool, bool)
-            )
-            for axis, (cells, modes) in enumerate(zip(mesh.cells, mesh.modes, strict=True)):
-                continuous = row[axis] != 0 and axis != mesh.time
+            index, dropped, on_face = (np.zeros([1] * 2 * count, k) for k in (int, bool, bool))
+            for axis in range(count):
+                continuous = row[axis] != 0 and axis != time
                 # Equal dual and base spaces in time give a discontinuous Galerkin step, which is
                 # stable for every frequency and superconvergent where the next slice starts.
-                size = modes if axis == mesh.time else modes + EXTRA - (not continuous)
-                self.shapes[-1].append(shapes(size, mesh.orders[axis], continuous))
-                line = np.arange(cells * size).reshape(cells, size)
+                size = modes[axis] + (0 if axis == time else EXTRA - (not continuous))
+                self.shapes[-1].append(shapes(size, modes[axis] + EXTRA, continuous))
+                if axis == time:
+                    continue
+                line = np.arange(cells[axis] * size).reshape(-1, size)
                 gone, hats = np.zeros(line.shape, bool), np.zeros((1, size), bool)
                 if continuous:
                     hats[0, :2] = True
                     line[:-1, 1] = line[1:, 0]
                     if axis in system.periodic:
                         line[-1, 1] = 0
-                    gone[0, 0], gone[-1, 1] = (
-                        (axis, e) in system.vanishing(equation) for e in (0, 1)
-                    )
-                others = tuple(k for k in range(2 * count) if k not in (axis, count + axis))
-                index = index * line.size + np.expand_dims(line, others)
-                dropped = dropped | np.expand_dims(gone, others)
-                on_face = on_face | np.expand_dims(hats, others)
-            used, compact = np.unique(index[~dropped], return_inverse=True)
-            index[~dropped], index[dropped] = self.size + compact, -1
-            self.size += len(used)
-            numbers.append(index.reshape(int(np.prod(mesh.cells)), -1))
+                    vanishing = system.vanishing(equation)
+                    gone[0, 0], gone[-1, 1] = ((axis, end) in vanishing for end in (0, 1))
+                shape = [1] * 2 * count
+                shape[axis], shape[count + axis] = -1, size
+                index = index * line.size + line.reshape(shape)
+                dropped, on_face = dropped | gone.reshape(shape), on_face | hats.reshape(shape)
             shared.append(on_face.ravel())
-        self.offsets = np.cumsum([0, *map(len, shared)])
-        self.numbers = np.concatenate(numbers, axis=1) % (self.size + 1)
-        self.shared = np.concatenate(shared)
+            index, dropped = (a.reshape(-1, on_face.size)[:, shared[-1]] for a in (index, dropped))
+            used, compact = np.unique(index[~dropped], return_inverse=True)
+            index[~dropped], index[dropped] = total + compact, -1
+            total += len(used)
+            numbers.append(index)
+        self.sizes = list(map(len, shared))
+        self.spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *self.sizes]))]
+        self.order = np.argsort(np.concatenate(shared), kind="stable")
+        self.inner = len(self.order) - int(np.concatenate(shared).sum())
+        self.shape = len(self.order), 1 if time is None else modes[time]
+        self.size = (total + self.inner * self.position.shape[1]) * self.shape[1]
+        self._shared = np.concatenate(numbers, axis=1) % (total + 1), total, 1 + (time is not None)
+        # Which of the Legendre modes that the Gauss points resolve are the base state's.
+        self.in_base = np.ones(1, bool)
+        for axis in (axis for axis in range(count) if axis != time):
+            own = np.arange(modes[axis] + EXTRA) < modes[axis]
+            self.in_base = np.outer(self.in_base, own).ravel()
 
-    def assemble(self, local: Array) -> Array:
-        """Sum cell vectors (cells, local) into one vector (size + 1,)."""
-        return np.bincount(self.numbers.ravel(), local.ravel(), self.size + 1)
+    @cached_property
+    def skeleton(self) -> Skeleton:
+        return Skeleton(*self._shared)
+
+
+dual_space = lru_cache(maxsize=16)(DualSpace)

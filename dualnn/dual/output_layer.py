@@ -1,46 +1,138 @@
-"""The output layers that minimise −S, in closed form."""
+"""The output layers that minimise −S: in closed form, or by Newton steps of that form."""
+
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from dualnn.dual.functional import DualLoss, Field, jet
-from dualnn.errors import ProblemError
-from dualnn.nn.fields import DualFields, ShallowNetwork
+from dualnn.dual.functional import DualLoss
+from dualnn.errors import ConvexityError
+from dualnn.nn.fields import DualFields
+from dualnn.nn.jets import Field
 
 RANK_CUTOFF = 1e-14
+MAX_NEWTON_STEPS = 30
+
+Features = Sequence[Sequence[Tensor]]
+"""`DualFields.feature_jets` on each patch of a loss."""
 
 
-def _features(duals: DualFields, index: int) -> Field:
-    network = duals.networks[index]
-    if not isinstance(network, ShallowNetwork):
-        raise ProblemError("The closed form needs a ShallowNetwork for each dual field.")
-
-    def features(points: Tensor) -> Tensor:
-        distance = duals.box.distance(points, duals.sides[index])
-        return network.features(duals.box.to_unit(points)) * distance[:, None]
-
-    return features
+def patch_features(loss: DualLoss, duals: DualFields) -> Features:
+    points = [patch.points for patch in loss.patches]
+    parts = [own.split(list(map(len, points)), 1) for own in duals.feature_jets(torch.cat(points))]
+    return list(zip(*parts, strict=True))
 
 
-def design_matrix(loss: DualLoss, duals: DualFields) -> tuple[Tensor, Tensor]:
-    """G (rows, unknowns) and f (unknowns,), with −S = ½ |G d|² − f·d + constant and K = GᵀG."""
-    blocks, loads = [], []
-    for patch in loss.patches:
-        value, slope = loss.pairing(patch.points, patch.side)
-        root = loss.compliance(patch).sqrt()
-        columns, load = [], []
-        for i in range(len(duals.networks)):
-            jets = jet(_features(duals, i), patch.points).detach()
-            columns.append(
-                torch.einsum("nm,nmk,nak->nma", root, slope[:, :, i], jets).flatten(0, 1)
-            )
-            load.append(-torch.einsum("n,nk,nak->a", patch.weights, value[:, i], jets))
-        blocks.append(torch.cat(columns, 1))
-        loads.append(torch.cat(load))
-        if duals.data is not None:
-            lifted = torch.einsum("nm,nmik,nik->nm", root, slope, jet(duals.data, patch.points))
-            loads.append(-lifted.flatten() @ blocks[-1])
-    return torch.cat(blocks), torch.stack(loads).sum(0)
+def patch_jets(loss: DualLoss, duals: DualFields, features: Features) -> list[Tensor]:
+    return [duals.jets(p.points, own) for p, own in zip(loss.patches, features, strict=True)]
+
+
+def output_weights(duals: DualFields) -> Tensor:
+    return torch.cat([network.weight for network in duals.output_layers()])
+
+
+def set_output_weights(duals: DualFields, weights: Tensor) -> None:
+    layers = [network.weight for network in duals.output_layers()]
+    for layer, part in zip(layers, weights.split([len(w) for w in layers]), strict=True):
+        layer.data.copy_(part.detach())
+
+
+def design_matrix(loss: DualLoss, duals: DualFields, features: Features) -> tuple[Tensor, Tensor]:
+    """G (rows, unknowns) and f (unknowns,): a change d of the output weights changes −S by
+    ½ |G d|² − f·d, to second order. K = GᵀG is the stiffness matrix."""
+    blocks, load = [], 0
+    for patch, own in zip(loss.patches, features, strict=True):
+        found = loss.minimiser(patch, duals.jets(patch.points, own).detach())
+        slope = found.slope * (patch.weights / loss.potential(patch).T).sqrt()[:, None, :, None]
+        if found.root is not None:
+            flat = slope.permute(2, 0, 1, 3)
+            solved = torch.linalg.solve_triangular(found.root, flat.flatten(2), upper=False)
+            slope = solved.reshape(flat.shape).permute(1, 2, 0, 3)
+        # Most entries of A* vanish, and on most faces all of them do.
+        present = slope.ne(0).any(2).tolist()
+        for m in (m for m, rows in enumerate(present) if any(map(any, rows))):
+            columns = []
+            for i, jets in enumerate(own):
+                parts = [
+                    slope[m, k, :, i, None] * jets[k] for k in range(len(jets)) if present[m][k][i]
+                ]
+                columns.append(sum(parts[1:], parts[0]) if parts else torch.zeros_like(jets[0]))
+            blocks.append(torch.cat(columns, 1))
+        weighted = found.value * patch.weights[:, None]
+        load -= torch.cat(
+            [weighted[..., i].flatten() @ jets.flatten(0, 1) for i, jets in enumerate(own)]
+        )  # type: ignore[assignment]
+    return torch.cat(blocks), torch.as_tensor(load)
+
+
+def _pseudo_inverse(design: Tensor) -> Callable[[Tensor], Tensor]:
+    """K⁺. K is never formed: it squares G's condition number, and RePU has none to spare."""
+    norms = design.norm(dim=0)
+    norms = torch.where(norms > RANK_CUTOFF**2 * norms.max(), norms, torch.inf)
+    triangle = torch.linalg.qr(design / norms, mode="r")[1]
+    _, singular, right = torch.linalg.svd(triangle, full_matrices=False)
+    kept = singular > RANK_CUTOFF * singular[0]
+    inverse_root = right[kept].T / singular[kept] / norms[:, None]
+    return lambda vector: inverse_root @ (vector @ inverse_root)
+
+
+def _newton_step(
+    loss: DualLoss, duals: DualFields, features: Features, ridge: float
+) -> tuple[Tensor, Tensor]:
+    design, load = design_matrix(loss, duals, features)
+    load = loss.total(load) - ridge * output_weights(duals)
+    if not ridge:
+        return _pseudo_inverse(design)(load), load
+    stiffness = loss.total(design.T @ design)
+    diagonal = stiffness.diagonal()
+    diagonal += ridge + 1e-15 * diagonal
+    factor, failed = torch.linalg.cholesky_ex(stiffness)
+    while (
+        failed and stiffness.isfinite().all()
+    ):  # features have grown until rounding hides the ridge
+        ridge = 100 * ridge
+        diagonal += ridge
+        factor, failed = torch.linalg.cholesky_ex(stiffness)
+    return torch.cholesky_solve(load[:, None], factor)[:, 0], load
+
+
+@torch.no_grad()
+def minimise(loss: DualLoss, duals: DualFields, features: Features, ridge: float = 0.0) -> None:
+    """Set the output weights d to the minimiser of −S + ½ ridge |d|², which is convex in them."""
+
+    def value(weights: Tensor) -> float:
+        set_output_weights(duals, weights)
+        try:
+            found = loss.total(loss.of_jets(patch_jets(loss, duals, features)))
+        except ConvexityError:
+            return torch.inf
+        return float(found + ridge * weights @ weights / 2)
+
+    weights = output_weights(duals)
+    if loss.linear:
+        set_output_weights(duals, torch.zeros_like(weights))
+        set_output_weights(duals, _newton_step(loss, duals, features, ridge)[0])
+        return
+    if not (lowest := value(weights)) < 0:
+        weights = torch.zeros_like(weights)
+        lowest = value(weights)
+    for _ in range(MAX_NEWTON_STEPS):
+        step, load = _newton_step(loss, duals, features, ridge)
+        if step @ load <= 1e-9 * abs(lowest) or not step.any():
+            return set_output_weights(duals, weights + step)
+        for share in 0.5 ** torch.arange(6.0):
+            if (found := value(weights + share * step)) < lowest:
+                weights, lowest = weights + share * step, found
+                break
+        else:
+            set_output_weights(duals, weights)
+            if step @ load <= 1e-6 * abs(lowest):  # what is left is rounding
+                return
+            break
+    raise ConvexityError(
+        "The minimum of the loss lies where the Lagrangian is no longer convex; "
+        "move the base state nearer to the solution, or shorten the time."
+    )
 
 
 def solve_output_layer(loss: DualLoss, duals: DualFields) -> Field:
@@ -49,25 +141,14 @@ def solve_output_layer(loss: DualLoss, duals: DualFields) -> Field:
     Returns the same dual fields as a function that autograd can follow back, through the
     solve, to the problem's tensor parameters.
     """
-    design, load = design_matrix(loss, duals)
-    # K is never formed: its condition number is the square of G's, and RePU has none to spare.
-    norms = design.detach().norm(dim=0).clamp(min=1e-300)
-    scaled = design / norms
-    _, singular, right = torch.linalg.svd(scaled.detach(), full_matrices=False)
-    kept = singular > RANK_CUTOFF * singular[0]
-    inverse_root = right[kept].T / singular[kept]
-
-    def solved(vector: Tensor) -> Tensor:
-        return inverse_root @ (vector @ inverse_root)
-
-    weights = solved(load / norms)
-    if scaled.requires_grad:  # implicit differentiation: a term of value zero with K's gradient
-        reaction = (scaled @ weights.detach()) @ scaled
-        weights = weights - solved(reaction - reaction.detach())
-    names = [name for name, _ in duals.named_parameters()]
-    parts = (weights / norms).split([len(parameter) for parameter in duals.parameters()])
     with torch.no_grad():
-        for parameter, part in zip(duals.parameters(), parts, strict=True):
-            parameter.copy_(part)
-    replaced = dict(zip(names, parts, strict=True))
+        features = patch_features(loss, duals)
+    minimise(loss, duals, features)
+    weights = output_weights(duals).detach()
+    if any(getattr(v, "requires_grad", False) for v in loss.system.problem.parameters.values()):
+        # Implicit differentiation: a Newton step of value zero, with the gradient of its load.
+        design, load = design_matrix(loss, duals, features)
+        weights = weights + _pseudo_inverse(design.detach())(load - load.detach())
+    parts = weights.split([len(network.weight) for network in duals.output_layers()])
+    replaced = {f"networks.{i}.weight": part for i, part in enumerate(parts)}
     return lambda points: torch.func.functional_call(duals, replaced, (points,))

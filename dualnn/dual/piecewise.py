@@ -1,23 +1,25 @@
 """Piecewise polynomials on a tensor mesh: base states, and the stored form of every solution."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import legendre_p_all
 
 from dualnn.problem.box import Array, composite_gauss, gauss, grid_points
 from dualnn.problem.system import System
 
 SAMPLE_POINTS = 60_000
+PREVIEW_POINTS = 4_000
 
 
 def legendre(points: Array, modes: int) -> Array:
     """Legendre polynomials (points, modes), orthonormal on [0, 1]."""
-    scale = np.sqrt(2 * np.arange(modes) + 1)
-    return np.polynomial.legendre.legvander(2 * points - 1, modes - 1) * scale
+    return legendre_p_all(modes - 1, 2 * points - 1)[0].T * np.sqrt(2 * np.arange(modes) + 1)
 
 
 @cache
@@ -29,10 +31,15 @@ def analysis(order: int, modes: int) -> Array:
 
 def contract(array: Array, matrices: Sequence[Array]) -> Array:
     """Apply one matrix (new, old) to each of the last len(matrices) axes."""
-    first = array.ndim - len(matrices)
-    for matrix in matrices:
-        array = np.tensordot(array, matrix, axes=(first, 1))
-    return array
+    shape = list(array.shape)
+    for axis, matrix in enumerate(matrices, array.ndim - len(matrices)):
+        after = math.prod(shape[axis + 1 :])
+        if after == 1:
+            array = array.reshape(-1, shape[axis]) @ matrix.T
+        else:
+            array = matrix @ array.reshape(-1, shape[axis], after)
+        shape[axis] = len(matrix)
+    return array.reshape(shape)
 
 
 def by_cell(grid: Array, cells: Sequence[int]) -> Array:
@@ -41,6 +48,11 @@ def by_cell(grid: Array, cells: Sequence[int]) -> Array:
     return grid.reshape(len(grid), *shape).transpose(
         0, *range(1, len(shape) + 1, 2), *range(2, len(shape) + 1, 2)
     )
+
+
+def on_grids(function: Callable[[Array], Array]) -> Callable[[list[Array]], Array]:
+    """A function (N, axes) -> (N, fields), as one from grid lines to values (fields, *grid)."""
+    return lambda lines: function(grid_points(lines)).T.reshape(-1, *map(len, lines))
 
 
 def _locate(edges: Array, line: Array, modes: int) -> tuple[Any, Array]:
@@ -83,18 +95,44 @@ class Piece:
 
     def squares(self) -> Array:
         """The integrals of each field's squared modes, (fields, *cells, *modes)."""
-        volumes = grid_points([np.diff(line) for line in self.edges]).prod(axis=1)
-        cells = self.coefficients.shape[1 : 1 + len(self.edges)]
-        return self.coefficients**2 * volumes.reshape(*cells, *[1] * len(cells))
+        volumes = reduce(np.multiply.outer, [line[1:] - line[:-1] for line in self.edges])
+        return self.coefficients**2 * volumes.reshape(*volumes.shape, *[1] * volumes.ndim)
 
     def energy(self) -> Array:
         """The squared L² norm of each field, (fields,)."""
         return self.squares().reshape(len(self.coefficients), -1).sum(axis=1)
 
+    def first(self, count: int) -> "Piece":
+        """The first few fields."""
+        return Piece(self.edges, self.coefficients[:count])
+
     def with_modes(self, modes: Sequence[int]) -> "Piece":
         """The same fields with modes dropped or zeros added."""
         matrices = [np.eye(new, old) for new, old in zip(modes, self.modes, strict=True)]
         return Piece(self.edges, contract(self.coefficients, matrices))
+
+    def on_mesh(self, edges: Sequence[Array], modes: Sequence[int]) -> "Piece":
+        """The same fields on another mesh, held constant beyond their own ends."""
+        if all(map(np.array_equal, edges, self.edges)):
+            return self.with_modes(modes)
+
+        def clipped(lines: list[Array]) -> Array:
+            return self.on_grid(
+                [x.clip(e[0], e[-1]) for x, e in zip(lines, self.edges, strict=True)]
+            )
+
+        return Piece.project(clipped, edges, modes)
+
+    def derivative(self, axis: int) -> "Piece":
+        """The derivative along an axis, cell by cell."""
+        matrices, norms = (
+            [np.eye(m) for m in self.modes],
+            np.sqrt(2 * np.arange(self.modes[axis]) + 1),
+        )
+        odd = np.add.outer(range(len(norms)), range(len(norms))) % 2
+        matrices[axis] = 2 * np.triu(np.outer(norms, norms) * odd)
+        widths = np.diff(self.edges[axis]).reshape(-1, *[1] * (2 * len(self.edges) - axis - 1))
+        return Piece(self.edges, contract(self.coefficients, matrices) / widths)
 
     @classmethod
     def project(
@@ -111,27 +149,25 @@ class Piece:
         system: System,
         function: Callable[[Array], Array],
         edges: Sequence[Array] | None = None,
+        points: int = SAMPLE_POINTS,
     ) -> "Piece":
-        """Resolve a function (N, axes) -> (N, fields) to round-off, or as SAMPLE_POINTS allow."""
+        """Resolve a function (N, axes) -> (N, fields) to round-off, or as `points` allow."""
         box = system.box
         mesh = [
-            np.unique([low, high, *breaks, *(edges[axis] if edges is not None else ())])
+            np.unique(np.clip([low, high, *breaks, *(edges[axis] if edges else ())], low, high))
             for axis, (low, high, breaks) in enumerate(
                 zip(box.lower, box.upper, system.breaks, strict=True)
             )
         ]
 
-        def on_grid(lines: list[Array]) -> Array:
-            return function(grid_points(lines)).T.reshape(-1, *map(len, lines))
-
         while True:
-            piece = cls.project(on_grid, mesh, [14] * len(mesh))
+            piece = cls.project(on_grids(function), mesh, [14] * len(mesh))
             tail = (
                 piece.coefficients
                 - piece.with_modes([12] * len(mesh)).with_modes(piece.modes).coefficients
             )
             resolved = (cls(piece.edges, tail).energy() <= 1e-22 * piece.energy()).all()
-            if resolved or piece.coefficients[0].size * 2 ** len(mesh) > SAMPLE_POINTS:
+            if resolved or piece.coefficients[0].size * 2 ** len(mesh) > points:
                 return piece
             mesh = [np.union1d(line, (line[1:] + line[:-1]) / 2) for line in mesh]
 

@@ -1,13 +1,13 @@
 """The gradient of the dual functional at a base state, and its linearisation, cell by cell."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from sympy import Expr
 
-from dualnn.dual.mesh import DualSpace, Mesh, shapes
+from dualnn.dual.mesh import Mesh, dual_space, shapes
 from dualnn.dual.piecewise import Piece, by_cell, contract
 from dualnn.problem.box import Array, Side, composite_gauss, gauss, grid_points
 from dualnn.problem.system import System
@@ -23,6 +23,16 @@ class Term:
     side: Side | None = None
 
 
+@dataclass(frozen=True)
+class Place:
+    """The Gauss points in all cells, or in those on one face."""
+
+    cells: Array | slice
+    coordinates: list[Array]  # per axis, broadcastable to (cells, *points)
+    weights: Array  # (cells, *points); on a face, signed by the inward normal
+    bases: list[Array]  # per axis, the base state's modes at the points
+
+
 class WeakForm:
     """The system tested with the dual fields on one mesh.
 
@@ -31,122 +41,119 @@ class WeakForm:
     """
 
     def __init__(self, system: System, mesh: Mesh, before: Piece | None = None) -> None:
-        self.system, self.mesh, self.before = system, mesh, before
-        self.space = DualSpace(system, mesh)
+        self.system, self.mesh = system, mesh
+        self.space = dual_space(system, mesh.cells, mesh.modes, mesh.time)
         self.widths = grid_points([np.diff(line) for line in mesh.edges])
-        self.position = grid_points([np.arange(cells, dtype=float) for cells in mesh.cells])
-        self.terms = [Term(i, source) for i, source in enumerate(system.source)]
+        volume = [Term(i, source) for i, source in enumerate(system.source)]
         for i, row in enumerate(system.flux):
-            self.terms += [Term(i, flux, axis) for axis, flux in enumerate(row)]
+            volume += [Term(i, flux, axis) for axis, flux in enumerate(row)]
+        self.terms: dict[Side | None, list[Term]] = defaultdict(list)
+        self.terms[None] = [term for term in volume if term.expression != 0]
+        side: Side | None
         for side, face in system.faces.items():
             fluxes = face.flux
             if side[0] == mesh.time and (side[1] or before is not None):
                 fluxes = {i: row[side[0]] for i, row in enumerate(system.flux) if row[side[0]] != 0}
-            self.terms += [Term(i, flux, side=side) for i, flux in fluxes.items()]
-        # A face term of value zero stays: it is a condition, and a miss of it is an error.
-        self.terms = [term for term in self.terms if term.expression != 0 or term.side]
-        self._places: dict[Side | None, tuple[list[Array], Array]] = {}
+            # A face term of value zero stays: it is a condition, and a miss of it is an error.
+            for i, flux in fluxes.items():
+                self.terms[side].append(Term(i, flux, side=side))
+        self._rules = list(map(composite_gauss, mesh.edges, mesh.orders))
+        self.places = {side: self._place(side) for side in self.terms}
         self.inherited: Array | None = None
         if before is not None and mesh.time is not None:
-            values = before.on_grid(self._lines((mesh.time, 0)))
-            values = by_cell(values, mesh.cells)
-            self.inherited = values.reshape(len(values), -1, *values.shape[-len(mesh.cells) :])
+            lines = [points for points, _ in self._rules]
+            lines[mesh.time] = mesh.edges[mesh.time][:1]
+            values = by_cell(before.on_grid(lines), mesh.cells)
+            self.inherited = values.reshape(len(values), -1, *values.shape[-len(lines) :])
+        # What does not depend on the base state is integrated once.
+        self._data, self._live = np.zeros((len(self.widths), *self.space.shape)), {}
+        for side, terms in self.terms.items():
+            state = self.inherited if self.is_inherited(side) else None
+            live = [t for t in terms if state is None and system.jacobian(t.expression)]
+            self._integrate([term for term in terms if term not in live], state, self._data)
+            if live:
+                self._live[side] = live
 
-    def _lines(self, side: Side | None) -> list[Array]:
-        lines = [
-            composite_gauss(e, q)[0] for e, q in zip(self.mesh.edges, self.mesh.orders, strict=True)
-        ]
-        if side is not None:
-            lines[side[0]] = self.mesh.edges[side[0]][[-side[1]]]
-        return lines
-
-    def cells_on(self, side: Side | None) -> Array:
-        """Which cells touch a face; all of them for None."""
-        if side is None:
-            return np.ones(len(self.widths), bool)
-        return self.position[:, side[0]] == side[1] * (self.mesh.cells[side[0]] - 1)
-
-    def place(self, side: Side | None) -> tuple[list[Array], Array]:
-        """Coordinates and signed weights (cells, *points) in the cells, or on one face."""
-        if side not in self._places:
-            cells, count = self.cells_on(side), len(self.mesh.edges)
-            coordinates, weights = [], np.ones(1)
-            for axis, line in enumerate(self._lines(side)):
-                shape = [-1, *(self.mesh.orders[axis] if k == axis else 1 for k in range(count))]
-                if side is not None and axis == side[0]:
-                    coordinates.append(line.reshape([1] * (count + 1)))
-                    weights = weights * (1 - 2 * side[1])
-                    continue
-                rows = line.reshape(self.mesh.cells[axis], -1)
-                coordinates.append(rows[self.position[cells, axis].astype(int)].reshape(shape))
-                unit = gauss(self.mesh.orders[axis])[1]
-                weights = weights * np.outer(self.widths[cells, axis], unit).reshape(shape)
-            self._places[side] = coordinates, weights.reshape(-1, *weights.shape[1:] or [1])
-        return self._places[side]
-
-    def base_matrices(self, side: Side | None) -> list[Array]:
-        """Per axis, the base state's modes at the points of the cells or of a face."""
-        bases = [
-            shapes(m, q, False) for m, q in zip(self.mesh.modes, self.mesh.orders, strict=True)
-        ]
-        return [
-            basis.ends[[side[1]]] if side is not None and axis == side[0] else basis.values
-            for axis, basis in enumerate(bases)
-        ]
-
-    def dual_matrices(self, term: Term) -> list[Array]:
-        """Per axis, the dual basis of a term at its points."""
-        matrices = []
-        for axis, basis in enumerate(self.space.shapes[term.equation]):
-            if term.side is not None and axis == term.side[0]:
-                matrices.append(basis.ends[[term.side[1]]])
+    def _place(self, side: Side | None) -> Place:
+        mesh, position, count = self.mesh, self.space.position, len(self.mesh.edges)
+        cells: Array | slice = slice(None)
+        if side is not None and mesh.cells[side[0]] > 1:
+            cells = np.flatnonzero(position[side[0]] == side[1] * (mesh.cells[side[0]] - 1))
+        coordinates, weights, bases = [], np.ones(1), []
+        for axis, (modes, order) in enumerate(zip(mesh.modes, mesh.orders, strict=True)):
+            basis, index = shapes(modes, order, False), position[axis, cells]
+            if side is not None and axis == side[0]:
+                points = np.full((1, 1), mesh.edges[axis][-side[1]])
+                measure = np.full((len(index), 1), 1.0 - 2 * side[1])
+                bases.append(basis.ends[[side[1]]])
             else:
-                matrices.append(basis.slopes if axis == term.axis else basis.values)
-        return matrices
+                points, measure = (line.reshape(-1, order)[index] for line in self._rules[axis])
+                bases.append(basis.values)
+            shape = [-1, *(points.shape[1] if k == axis else 1 for k in range(count))]
+            coordinates.append(points.reshape(shape))
+            weights = weights * measure.reshape(shape)
+        return Place(cells, coordinates, weights, bases)
+
+    def is_inherited(self, side: Side | None) -> bool:
+        return self.inherited is not None and side == (self.mesh.time, 0)
 
     def state(self, base: Array, side: Side | None) -> Array:
         """Values (fields, cells, *points) of base coefficients (fields, all cells, *modes)."""
-        return contract(base[:, self.cells_on(side)], self.base_matrices(side))
+        place = self.places[side]
+        return contract(base[:, place.cells], place.bases)
 
-    def is_inherited(self, term: Term) -> bool:
-        return self.inherited is not None and term.side == (self.mesh.time, 0)
+    def test(self, term: Term, values: Array, local: Array) -> None:
+        """Add the integral of values (cells, *points) times the dual basis to a residual."""
+        place, time, matrices = self.places[term.side], self.mesh.time, []
+        for axis, basis in enumerate(self.space.shapes[term.equation]):
+            if term.side is not None and axis == term.side[0]:
+                matrices.append(basis.ends[term.side[1], :, None])
+            else:
+                matrices.append((basis.slopes if axis == term.axis else basis.values).T)
+        tested = contract(values * place.weights, matrices)
+        if time is not None and time != len(matrices) - 1:
+            tested = np.moveaxis(tested, 1 + time, -1)
+        tested = tested.reshape(len(tested), -1, local.shape[2])
+        if term.axis is not None:
+            tested = tested / self.widths[:, term.axis, None, None]
+        local[place.cells, self.space.spans[term.equation]] += tested
 
-    def _integrand(self, base: Array) -> Callable[[Term, Expr], Array]:
-        states: dict[Side | None, Array] = {}
-
-        def weighted(term: Term, expression: Expr) -> Array:
-            coordinates, weights = self.place(term.side)
-            if term.side not in states:
-                inherited = self.inherited if self.is_inherited(term) else None
-                states[term.side] = self.state(base, term.side) if inherited is None else inherited
-            values = self.system.evaluate([expression], coordinates, list(states[term.side]))[0]
-            if term.axis is not None:
-                weights = weights / self.widths[:, term.axis].reshape(-1, *[1] * len(coordinates))
-            return values * weights
-
-        return weighted
-
-    def test(self, term: Term, weighted: Array, local: Array) -> None:
-        """Add a weighted integrand (cells, *points), times the dual basis, to (cells, local)."""
-        tested = contract(weighted, [matrix.T for matrix in self.dual_matrices(term)])
-        start, stop = self.space.offsets[term.equation : term.equation + 2]
-        local[self.cells_on(term.side), start:stop] += tested.reshape(len(tested), -1)
+    def _integrate(self, terms: list[Term], state: Array | None, local: Array) -> None:
+        if terms:
+            coordinates = self.places[terms[0].side].coordinates
+            expressions = [term.expression for term in terms]
+            values = self.system.evaluate(expressions, coordinates, state)
+            for term, value in zip(terms, values, strict=True):
+                self.test(term, value, local)
 
     def residual(self, base: Array) -> Array:
-        """∫ (F·∇D + R D) − ∮ D F·n for each dual basis function, (size + 1,)."""
-        local, weighted = np.zeros(self.space.numbers.shape), self._integrand(base)
-        for term in self.terms:
-            self.test(term, weighted(term, term.expression), local)
-        return self.space.assemble(local)
+        """∫ (F·∇D + R D) − ∮ D F·n per unit of time, (cells, local, time modes), inner first."""
+        local = self._data.copy()
+        for side, terms in self._live.items():
+            self._integrate(terms, self.state(base, side), local)
+        duration = 1.0 if self.mesh.time is None else self.widths[0, self.mesh.time]
+        return local.take(self.space.order, axis=1) / duration
 
     def slopes(self, base: Array) -> Iterator[tuple[Term, int, Array]]:
-        """(term, field, weighted derivative of the term by that field (cells, *points))."""
-        weighted = self._integrand(base)
-        for term in self.terms:
-            if not self.is_inherited(term):
-                for field, slope in self.system.jacobian(term.expression).items():
-                    yield term, field, weighted(term, slope)
+        """(term, field, the term's derivative by that field, averaged over the slice's time).
 
-
-def kronecker(matrices: list[Array]) -> Array:
-    return reduce(np.kron, matrices)
+        The derivative is broadcastable to (cells, *points in space), and signed on a face.
+        """
+        time, count = self.mesh.time, len(self.mesh.edges)
+        for side, terms in self._live.items():
+            if side is not None and side[0] == time:
+                continue
+            place = self.places[side]
+            state = None if self.system.linear else self.state(base, side)
+            for term in terms:
+                jacobian = self.system.jacobian(term.expression)
+                values = self.system.evaluate(jacobian.values(), place.coordinates, state)
+                for field, value in zip(jacobian, values, strict=True):
+                    slope = value * np.ones([1] * (1 + count))
+                    if time is not None:
+                        slope = np.moveaxis(slope, 1 + time, -1)
+                        slope = slope @ gauss(slope.shape[-1])[1]
+                    if side is not None:
+                        on_face, slope = slope, np.zeros((len(self.widths), *slope.shape[1:]))
+                        slope[place.cells] = on_face * (1 - 2 * side[1])
+                    yield term, field, slope

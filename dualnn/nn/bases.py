@@ -5,6 +5,7 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,7 +17,7 @@ class Basis(nn.Module):
 
     def __init__(self, knots: Iterable[float], degree: int, vanishing: Iterable[int] = ()) -> None:
         super().__init__()
-        self.register_buffer("knots", torch.tensor([float(k) for k in knots], dtype=torch.float64))
+        self.register_buffer("knots", torch.tensor(np.fromiter(knots, float)))
         self.degree, self.vanishing = degree, tuple(vanishing)
         ends = self.knots[:1].tolist() + self.knots[-1:].tolist()
         if ends != [0, 1] or (self.knots.diff() < 0).any() or degree < 0:
@@ -30,20 +31,31 @@ class Basis(nn.Module):
 class BSplineBasis(Basis):
     """Clamped B-splines. Give each end once; repeat an interior knot to lower the smoothness."""
 
-    def forward(self, points: Tensor) -> Tensor:
-        degree, x = self.degree, points[:, None]
+    def local(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The indices, values and slopes (N, degree + 1) of the splines that are non-zero.
+
+        The indices count the end splines even where `vanishing` drops them.
+        """
+        degree, x = self.degree, points[None]
         knots = torch.cat([self.knots.new_zeros(degree), self.knots, self.knots.new_ones(degree)])
         # Clamping the cell, not the point, closes the last interval and keeps the derivatives.
-        cell = torch.searchsorted(knots, x.detach().contiguous(), right=True) - 1
+        cell = torch.searchsorted(knots, points.detach().contiguous(), right=True) - 1
         cell = cell.clamp(int((knots == 0).sum()) - 1, int((knots < 1).sum()) - 1)
-        values, zero = 1 + 0 * x, torch.zeros_like(x)
+        columns = cell + torch.arange(-degree, degree + 1, device=cell.device)[:, None]
+        near, values, zero = knots[columns], 1 + 0 * x, torch.zeros_like(x)
+        ratios = x[:0]
         for k in range(1, degree + 1):
-            right = cell + torch.arange(1, k + 1, device=cell.device)
-            rising = values * (x - knots[right - k]) / (knots[right] - knots[right - k])
-            values = torch.cat([values - rising, zero], 1) + torch.cat([zero, rising], 1)
-        size = len(knots) - degree - 1
-        columns = cell + torch.arange(-degree, 1, device=cell.device)
-        features = x.new_zeros(len(x), size).scatter(1, columns, values)
+            left, right = near[degree + 1 - k : degree + 1], near[degree + 1 : degree + 1 + k]
+            ratios = values / (right - left)
+            rising = ratios * (x - left)
+            values = torch.cat([values - rising, zero]) + torch.cat([zero, rising])
+        slopes = degree * (torch.cat([zero, ratios]) - torch.cat([ratios, zero]))
+        return columns[: degree + 1].T, values.T, slopes.T
+
+    def forward(self, points: Tensor) -> Tensor:
+        columns, values, _ = self.local(points)
+        size = len(self.knots) + self.degree - 1
+        features = points.new_zeros(len(points), size).scatter(1, columns, values)
         return features[:, int(0 in self.vanishing) : size - int(1 in self.vanishing)]
 
 

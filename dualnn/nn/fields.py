@@ -1,65 +1,97 @@
-"""Dual fields that meet their Dirichlet data by construction."""
+"""Dual fields that meet their boundary conditions by construction."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from dualnn.errors import ProblemError
-from dualnn.nn.bases import Basis
+from dualnn.nn.jets import Field, jet, product
+from dualnn.nn.networks import Network
 from dualnn.problem.problem import Problem
 
 
-class ShallowNetwork(nn.Module):
-    """A linear output layer on the tensor product of one basis per axis of the unit box."""
+def _on_face(unit: Tensor, axis: int, end: float) -> Tensor:
+    return unit.index_fill(1, torch.tensor(axis, device=unit.device), end)
 
-    def __init__(self, *bases: Basis) -> None:
-        super().__init__()
-        self.bases = nn.ModuleList(bases)
-        self.vanishing = {(axis, end) for axis, b in enumerate(bases) for end in b.vanishing}
-        size = math.prod(basis.size for basis in bases)
-        self.weight = nn.Parameter(torch.zeros(size, dtype=torch.float64))
 
-    def features(self, points: Tensor) -> Tensor:
-        """(N, axes) to (N, size)."""
-        product = points.new_ones(len(points), 1)
-        for axis, basis in enumerate(self.bases):
-            product = (product[:, :, None] * basis(points[:, axis])[:, None]).flatten(1)
-        return product
+def _periodic(function: Field, axis: int, unit: Tensor) -> Tensor:
+    """A function (N, columns) less the ramp between two faces. Duals need only be continuous."""
+    gap = function(_on_face(unit, axis, 1)) - function(_on_face(unit, axis, 0))
+    return function(unit) - (unit[:, axis, None] - 0.5) * gap
 
-    def forward(self, points: Tensor) -> Tensor:
-        return self.features(points) @ self.weight
+
+def _periodic_jets(jets: Field, axis: int, unit: Tensor) -> Tensor:
+    gap = jets(_on_face(unit, axis, 1)) - jets(_on_face(unit, axis, 0))
+    ramp = (unit[:, axis, None] - 0.5) * gap
+    ramp[1 + axis] = gap[0]
+    return jets(unit) - ramp
 
 
 class DualFields(nn.Module):
-    """D = distance × network + data, from points (N, axes) in the user's units to (N, duals).
+    """D = scale × distance × network + data, from points (N, axes) in users' units to (N, duals).
 
-    Each network maps unit-box points to (N,) or (N, 1). It is multiplied by the distance to
-    the faces where its dual must vanish, except those in its own `vanishing` attribute.
+    Each network maps unit-box points to (N,) or (N, 1). It is made periodic where the problem
+    is, and multiplied by the distance to the faces where its dual must vanish, except those in
+    its own `vanishing` attribute. `scales` starts as ones.
     """
 
+    scales: Tensor
+
     def __init__(
-        self,
-        problem: Problem,
-        networks: Sequence[nn.Module],
-        data: Callable[[Tensor], Tensor] | None = None,
+        self, problem: Problem, networks: Sequence[nn.Module], data: Field | None = None
     ) -> None:
         super().__init__()
         system = problem.system
         if len(networks) != len(system.duals):
             raise ProblemError(f"Give one network for each dual field: {', '.join(system.duals)}.")
-        if system.periodic:
-            raise ProblemError("Networks do not support periodic axes; use the default solver.")
         self.box, self.networks, self.data = system.box, nn.ModuleList(networks), data
         self.sides = [
             [side for side in system.vanishing(i) if side not in getattr(network, "vanishing", ())]
+            + system.faded
             for i, network in enumerate(networks)
         ]
+        self.periodic = [[j for j in system.periodic if row[j] != 0] for row in system.flux]
+        self.register_buffer("scales", torch.ones(len(networks), dtype=torch.float64))
 
     def forward(self, points: Tensor) -> Tensor:
-        unit = self.box.to_unit(points)
-        pairs = zip(self.networks, self.sides, strict=True)
-        columns = [net(unit).reshape(-1) * self.box.distance(points, sides) for net, sides in pairs]
-        duals = torch.stack(columns, 1)
+        unit, columns = self.box.to_unit(points), []
+        for network, sides, axes in zip(self.networks, self.sides, self.periodic, strict=True):
+            function: Field = partial(lambda net, x: net(x).reshape(-1, 1), network)
+            for axis in axes:
+                function = partial(_periodic, function, axis)
+            columns.append(function(unit) * self.box.distance(points, sides)[:, None])
+        duals = torch.cat(columns, 1) * self.scales
         return duals if self.data is None else duals + self.data(points)
+
+    def output_layers(self) -> list[Network]:
+        """The networks, which must each end in a linear output layer."""
+        found = [network for network in self.networks if isinstance(network, Network)]
+        if len(found) < len(self.networks):
+            raise ProblemError("The closed form needs a dualnn.nn.Network for each dual field.")
+        return found
+
+    def feature_jets(self, points: Tensor) -> list[Tensor]:
+        """For each dual, the jets (1 + axes, N, size) of what its output weights multiply."""
+        unit, found = self.box.to_unit(points), []
+        stretch = points.new_tensor([1, *self.box.lengths])[:, None, None]
+        for i, network in enumerate(self.output_layers()):
+            jets: Field = network.feature_jets
+            for axis in self.periodic[i]:
+                jets = partial(_periodic_jets, jets, axis)
+            distance = points.new_tensor([1] + [0] * unit.shape[1])[:, None, None] * self.scales[i]
+            for axis, end in self.sides[i]:
+                factor = points.new_zeros(len(stretch), len(points), 1)
+                factor[0, :, 0], factor[1 + axis] = (unit[:, axis] - end).abs(), 1 - 2 * end
+                distance = product(distance, factor)
+            found.append(product(distance, jets(unit)) / stretch)
+        return found
+
+    def jets(self, points: Tensor, features: Sequence[Tensor] | None = None) -> Tensor:
+        """The jets (1 + axes, N, duals), from `feature_jets` at the points or by autograd."""
+        if features is None:
+            return jet(self, points)
+        pairs = zip(features, self.output_layers(), strict=True)
+        jets = torch.stack([own @ network.weight for own, network in pairs], 2)
+        return jets if self.data is None else jets + jet(self.data, points)

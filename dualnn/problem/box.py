@@ -74,10 +74,13 @@ class Box:
         return product
 
     def quadrature(
-        self, edges: Sequence[Array], order: int, side: Side | None = None
+        self, edges: Sequence[Array], order: int | Sequence[int], side: Side | None = None
     ) -> tuple[Array, Array]:
         """Gauss points (N, axes) and weights (N,) on the cells between `edges`, or on one face."""
-        rules = [composite_gauss(np.asarray(line, dtype=float), order) for line in edges]
+        orders = [order] * len(edges) if isinstance(order, int) else order
+        rules = [
+            composite_gauss(np.asarray(e, float), n) for e, n in zip(edges, orders, strict=True)
+        ]
         if side is not None:
             rules[side[0]] = np.array([self.position(side)]), np.ones(1)
         points, weights = zip(*rules, strict=True)

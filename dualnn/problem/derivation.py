@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.problem.box import Side
-from dualnn.problem.checks import check_conditions, check_data, find_breaks, vanishes_on
+from dualnn.problem.checks import check_data, find_breaks
 from dualnn.problem.expressions import D, rough_along
+from dualnn.problem.posedness import check_conditions
 from dualnn.problem.problem import Problem, Statement, quoting
+from dualnn.problem.sampling import vanishes_on
 from dualnn.problem.system import Face, System
 
 
@@ -144,6 +145,19 @@ def _solve_conditions(
     return solved
 
 
+def _along_face(
+    problem: Problem, side: Side, solved: dict[Symbol, Expr], symbols: dict[D, Symbol]
+) -> dict[Symbol, Expr]:
+    """Add the derivatives along a face of the values given on it, as u_xxt needs at t = 0."""
+    known, fields = dict(solved), [*map(Symbol, problem.fields), *symbols.values()]
+    for node, symbol in symbols.items():
+        inner, axis = node.args[0].xreplace(symbols).xreplace(known), node.args[1]
+        smooth = not inner.has(*fields) and not rough_along(inner, axis)
+        if smooth and axis != problem.axes[side[0]]:
+            known.setdefault(symbol, inner.diff(axis))
+    return known
+
+
 def _face(
     problem: Problem,
     side: Side,
@@ -154,28 +168,25 @@ def _face(
     """Keep the fluxes that the conditions constrain; the duals of the others vanish."""
     conditions = [condition for condition in problem.conditions if condition.side == side]
     solved = _solve_conditions(problem, conditions, fields, symbols)
-    candidates, degenerate = {}, False
-    for equation, flux in enumerate(fluxes):
-        if flux != 0:
-            vanishes = vanishes_on(problem, flux, side)
-            degenerate |= vanishes
-            candidates[equation] = sympy.S.Zero if vanishes else flux.xreplace(solved)
-    unknowns = {i: flux.free_symbols & set(fields) for i, flux in candidates.items()}
-    rank = _rank(list(unknowns.values()))
-    # A flux whose removal lowers the rank can take any value, so nothing is known about it.
-    kept = [i for i in candidates if _rank([unknowns[k] for k in candidates if k != i]) == rank]
-    if degenerate:
+    present = {equation: flux for equation, flux in enumerate(fluxes) if flux != 0}
+    vanishing = {i for i, flux in present.items() if vanishes_on(problem, flux, side)}
+    for known in (solved, _along_face(problem, side, solved, symbols)):
+        found = {
+            i: sympy.S.Zero if i in vanishing else f.xreplace(known) for i, f in present.items()
+        }
+        unknowns = {i: flux.free_symbols & set(fields) for i, flux in found.items()}
+        rank = _rank(list(unknowns.values()))
+        fixed = len(found) - len(vanishing) - rank
         # On the axis of a cylinder or sphere, symmetry is all that a condition can say.
-        supported = all(
+        symmetry = vanishing and all(
             f in symbols.values() and vanishes_on(problem, e, side) for f, e in solved.items()
         )
-    else:
-        supported = len(candidates) - rank == len(conditions)
-    if conditions and not supported:
-        raise ProblemError(
-            f"'{conditions[-1].text}' does not fix a flux of the equations at "
-            f"{problem.box.label(side)}, and cannot be imposed. State the value or the whole "
-            "normal flux; on the axis of a cylinder or sphere, state no condition."
-        )
-    traces = np.flatnonzero([any(field in unknowns[i] for i in kept) for field in fields])
-    return Face({i: candidates[i] for i in kept}, tuple(traces.tolist()))
+        if not conditions or symmetry or fixed == len(conditions):
+            # A flux whose removal lowers the rank can take any value: nothing is known about it.
+            kept = [i for i in found if _rank([unknowns[k] for k in found if k != i]) == rank]
+            return Face({i: found[i] for i in kept})
+    raise ProblemError(
+        f"'{conditions[-1].text}' does not fix a flux of the equations at "
+        f"{problem.box.label(side)}, and cannot be imposed. State the value or the whole "
+        "normal flux; on the axis of a cylinder or sphere, state no condition."
+    )

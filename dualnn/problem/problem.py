@@ -162,6 +162,13 @@ class Problem:
 
         return derive(self)
 
+    @cached_property
+    def time(self) -> int | None:
+        """The axis to march along: `t`, if all its conditions are initial ones."""
+        axis = self.box.axes.index("t") if "t" in self.box.axes else None
+        sides = {condition.side for condition in self.conditions}
+        return axis if (axis, 0) in sides and (axis, 1) not in sides else None
+
     @property
     def has_exact(self) -> bool:
         return bool(self._exact)

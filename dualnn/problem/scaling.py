@@ -1,58 +1,127 @@
 """Typical sizes of the primal fields and equations, found from the problem's own terms."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import sympy
-from sympy import Expr
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
+from sympy import Expr, Symbol
 
 from dualnn.problem.box import Array, Side
-from dualnn.problem.checks import sample, terms
+from dualnn.problem.expressions import D
+from dualnn.problem.problem import Problem
+from dualnn.problem.sampling import magnitude, terms
 from dualnn.problem.system import System
+
+_magnitude = lru_cache(maxsize=1024)(magnitude)
 
 
 @dataclass(frozen=True)
 class Scales:
-    """Sizes of the primal fields (primal,) and of the terms of each equation (duals,)."""
+    """Sizes of the primal fields (primal,) and of the terms of each equation (duals,).
+
+    They are relative to the largest declared field, whose own size is about `amplitude`.
+    """
 
     fields: Array
     equations: Array
+    amplitude: float
 
 
-def natural_scales(system: System, extents: tuple[float, ...] | None = None) -> Scales:
-    """Give the declared fields size 1 and each derivative the size its operator implies.
+def _term_sizes(
+    problem: Problem, residual: Expr, lengths: Array, side: Side | None = None
+) -> list[tuple[int, tuple[int, ...], float]]:
+    """(field, orders, size) of each term, for fields of size 1 that vary over `lengths`."""
+    sizes = [
+        (field, orders, _magnitude(problem, coefficient, side) / float(np.prod(lengths**orders)))
+        for field, orders, coefficient in terms(residual, problem)
+    ]
+    return [term for term in sizes if term[2] > 0]
 
-    Along an axis, the shortest length over which the highest derivative balances a lower
-    one sets the size of a derivative: 1/α in a boundary layer, √(κT) in diffusion. `extents`
-    replaces the box's lengths, for a time slice.
+
+def _data(problem: Problem, residual: Expr, side: Side | None = None) -> float:
+    """The size of what is left of a residual when the fields are zero."""
+    zero = dict.fromkeys([*residual.atoms(D), *map(Symbol, problem.fields)], sympy.S.Zero)
+    return _magnitude(problem, residual.xreplace(zero), side)
+
+
+@lru_cache(maxsize=16)
+def _declared_sizes(problem: Problem) -> Array:
+    """Each field is as large as its data, its source and the other fields can make it."""
+    count, lengths = len(problem.fields), np.array(problem.box.lengths)
+    sizes, orders = np.zeros((2, count, count))
+    for i, equation in enumerate(problem.equations):
+        for field, derivative, size in _term_sizes(problem, equation.residual, lengths):
+            sizes[i, field] = max(sizes[i, field], size)
+            in_time = 0 if problem.time is None else derivative[problem.time]
+            orders[i, field] = max(orders[i, field], 10 * in_time + sum(derivative))
+    # Each field is governed by the equation that holds its highest derivative.
+    merit = 1e4 * orders + np.log(np.maximum(sizes, 1e-300)) - 1e7 * (sizes == 0)
+    governing = linear_sum_assignment(merit.T, maximize=True)[1]
+    own = np.maximum(sizes[governing, range(count)], 1e-300)
+    data = np.array([_data(problem, problem.equations[i].residual) for i in governing]) / own
+    for condition in problem.conditions:
+        row = _term_sizes(problem, condition.residual, lengths, condition.side)
+        if row:
+            field = max(row, key=lambda term: sum(term[1]))[0]
+            size = max(term[2] for term in row if term[0] == field)
+            data[field] = max(
+                data[field], _data(problem, condition.residual, condition.side) / size
+            )
+    for field, name in enumerate(problem.fields):
+        if Symbol(name) in problem.guess:
+            data[field] = max(data[field], _magnitude(problem, problem.guess[Symbol(name)]))
+    coupling = sizes[governing] / own[:, None] - np.eye(count)
+    # Around a loop of fields, the gain says nothing about sizes: only the balance does.
+    loops = connected_components(coupling > 0, connection="strong")[1]
+    for loop in np.flatnonzero(np.bincount(loops) > 1):
+        block = np.ix_(loops == loop, loops == loop)
+        coupling[block] /= np.abs(np.linalg.eigvals(coupling[block])).max()
+    for _ in range(count - 1):
+        data = np.maximum(data, (coupling * data).max(axis=1))
+    return np.where(data > 0, data, data.max() or 1.0)
+
+
+def natural_scales(
+    system: System, extents: tuple[float, ...] | None = None, layers: bool = True
+) -> Scales:
+    """Size the declared fields by their data, and each derivative as its operator implies.
+
+    With `layers`, the shortest length over which the highest derivative along an axis balances a
+    lower one sets the size of a derivative: 1/α in a boundary layer, √(κT) in diffusion.
+    `extents` replaces the box's lengths, for a time slice.
     """
     problem, lengths = system.problem, np.array(extents or system.box.lengths)
-
-    def size(expression: Expr, side: Side | None = None) -> float:
-        return float(np.sqrt(np.mean(sample(problem, expression, side) ** 2)))
-
+    declared = _declared_sizes(problem)
+    fields = np.ones(len(system.fields))
+    # Powers of 8: the sizes are rough, and fields of about one size should weigh the same.
+    fields[: system.declared] = 8.0 ** np.round(np.log(declared / declared.max()) / np.log(8))
     waves = np.ones(len(lengths))
-    for equation in problem.equations:
+    for equation in problem.equations if layers else ():
         row = [
-            (orders, size(coefficient) / np.prod(lengths ** np.array(orders)))
-            for _, orders, coefficient in terms(equation.residual, problem)
+            (orders, size * fields[field])
+            for field, orders, size in _term_sizes(problem, equation.residual, lengths)
         ]
-        row = [term for term in row if term[1] > 0]
         for axis in range(len(lengths)):
             top, largest = max((orders[axis], value) for orders, value in row)
             for orders, value in row:
                 if orders[axis] < top:
                     waves[axis] = max(waves[axis], (value / largest) ** (1 / (top - orders[axis])))
-    fields = np.ones(len(system.fields))
-
-    def variation(expression: Expr) -> float:
-        slopes = system.jacobian(sympy.S.Zero + expression).items()
-        return float(sum(size(slope) * fields[m] for m, slope in slopes))
-
     for index, (inner, axis) in system.definitions.items():
-        fields[index] = variation(inner) * waves[axis] / lengths[axis] or 1.0
+        fields[index] = variation(system, inner, fields) * waves[axis] / lengths[axis] or 1.0
     equations = [
-        max(variation(source), *(variation(f) / h for f, h in zip(row, lengths, strict=True)))
+        max(
+            variation(system, e, fields) / h
+            for e, h in zip((source, *row), (1, *lengths), strict=True)
+        )
         for row, source in zip(system.flux, system.source, strict=True)
     ]
-    return Scales(fields, np.array(equations))
+    return Scales(fields, np.array(equations), float(declared.max()))
+
+
+def variation(system: System, expression: Expr, sizes: Array) -> float:
+    """How much an expression varies when the primal fields vary by `sizes`."""
+    slopes = system.jacobian(sympy.S.Zero + expression).items()
+    return float(sum(_magnitude(system.problem, slope) * sizes[m] for m, slope in slopes))

@@ -1,6 +1,6 @@
 """The first-order system from which every functional is built."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -17,11 +17,10 @@ class Face:
     """What the conditions say about the normal fluxes on one face.
 
     `flux` maps an equation to its flux with the conditions put in, not yet multiplied by the
-    normal. `traces` are the primal fields left in those fluxes, as in a Robin condition.
+    normal. Primal fields left in it, as by a Robin condition, are unknown traces.
     """
 
     flux: Mapping[int, Expr]
-    traces: tuple[int, ...]
 
 
 @lru_cache(maxsize=4096)
@@ -33,7 +32,11 @@ def _jacobian(expression: Expr, fields: tuple[Symbol, ...]) -> dict[int, Expr]:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Σ_j ∂_j flux[i][j](U, x) = source[i](U, x), in the user's units, with one dual per row."""
+    """Σ_j ∂_j flux[i][j](U, x) = source[i](U, x), in the user's units, with one dual per row.
+
+    Over a buffer, W and the dual fields may fade as the power `fading` of the time that is left.
+    That removes the corner singularities which the duals' terminal condition otherwise causes.
+    """
 
     problem: Problem
     fields: tuple[Symbol, ...]
@@ -43,6 +46,7 @@ class System:
     source: tuple[Expr, ...]
     faces: Mapping[Side, Face]
     breaks: tuple[tuple[float, ...], ...]
+    fading: int = 0
 
     @property
     def box(self) -> Box:
@@ -72,6 +76,18 @@ class System:
         """The non-zero derivatives of an expression by the primal fields."""
         return _jacobian(expression, self.fields)
 
+    def pairing(self, side: Side | None) -> dict[tuple[int, int], Expr]:
+        """What multiplies (dual, entry of its jet) in the Lagrangian, in the box or on a face."""
+        if side is not None:
+            return {(i, 0): flux * (1 - 2 * side[1]) for i, flux in self.faces[side].flux.items()}
+        rows = enumerate(zip(self.source, self.flux, strict=True))
+        return {(i, k): e for i, (r, f) in rows for k, e in enumerate((r, *f)) if e != 0}
+
+    @property
+    def faded(self) -> list[Side]:
+        """The last face in time, once for each power of `fading`."""
+        return [] if self.problem.time is None else [(self.problem.time, 1)] * self.fading
+
     def vanishing(self, equation: int) -> tuple[Side, ...]:
         """The faces on which an equation's flux is unknown, so that its dual must vanish."""
         return tuple(
@@ -84,7 +100,7 @@ class System:
         self,
         expressions: Iterable[Expr],
         coordinates: Iterable[Any],
-        state: Sequence[Any] | None = None,
+        state: Iterable[Any] | None = None,
     ) -> list[Any]:
         """Values, from one array per axis and per primal field: all NumPy or all torch."""
         values = dict(zip(self.problem.axes, coordinates, strict=True))

@@ -1,47 +1,88 @@
-"""An error estimate for a model of a given size."""
+"""An error estimate for a solver that makes none: a comparison with an adaptive solution."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from dualnn.problem.box import composite_gauss, grid_points
+from dualnn.problem.box import Array, composite_gauss, grid_points
 from dualnn.solvers.adaptive import SAFETY, Adaptive
-from dualnn.solvers.budget import Budget
-from dualnn.solvers.monitor import Monitor
+from dualnn.solvers.job import Job, single_threaded
 from dualnn.solvers.slab import relative
 from dualnn.solvers.solution import Solution
 
+REFERENCE_SECONDS = 20.0
 
-def assess(solution: Solution, tol: float, budget: Budget, margin: float = 4) -> Solution:
-    """Give a one-piece solution its estimate, by comparing it with an adaptive one.
 
-    Returns that reference, which is `margin` times more accurate where the budget allows.
+def _reference(job: Job, tol: float, guess: Solution | None) -> Solution:
+    budget = replace(job.budget, seconds=min(job.budget.seconds, REFERENCE_SECONDS))
+    return Adaptive().run(Job(job.problem, tol=tol, budget=budget, guess=guess))
+
+
+def check_solvable(job: Job) -> Solution | None:
+    """Refuse a steady linear problem with no unique solution before any training is spent on it.
+
+    Returns the rough solution that shows this, for `assess`.
     """
-    problem, accuracy = solution.problem, 1e-2
-    budget = replace(budget, seconds=min(budget.seconds, 5.0))
+    steady = job.problem.time is None and job.problem.system.linear
+    return _reference(job, 1e-3, None) if steady else None
+
+
+def distance(solution: Solution, reference: Solution) -> float:
+    """The largest relative L² difference in a declared field, where `solution` is defined."""
+    declared, box = len(solution.problem.fields), solution.box
+    sums = np.zeros((2, declared))
+    for piece in reference.pieces:
+        for own in solution.pieces:
+            ends = [
+                (max(a[0], b[0]), min(a[-1], b[-1]))
+                for a, b in zip(piece.edges, own.edges, strict=True)
+            ]
+            if all(
+                high - low > 1e-14 * length
+                for (low, high), length in zip(ends, box.lengths, strict=True)
+            ):
+                rules: list[tuple[Array, Array]] = [
+                    composite_gauss(np.unique(np.clip(np.append(a, b), *end)), max(m, n))
+                    for a, b, end, m, n in zip(
+                        piece.edges, own.edges, ends, piece.modes, own.modes, strict=True
+                    )
+                ]
+                lines, weights = zip(*rules, strict=True)
+                truth, found = (p.first(declared).on_grid(lines) for p in (piece, own))
+                squares = np.array([found - truth, truth]).reshape(*sums.shape, -1) ** 2
+                sums += squares @ grid_points(weights).prod(axis=1)
+    return relative(*np.sqrt(sums))
+
+
+def assess(
+    solution: Solution, job: Job, reference: Solution | None = None, margin: float = 4
+) -> Solution:
+    """Give a solution its estimate and verdict.
+
+    Returns the adaptive reference, which is `margin` times more accurate where the budget allows.
+    """
+    problem, time = job.problem, job.problem.time or 0
+    if not np.isfinite(solution.pieces[0].coefficients).all():
+        return solution
+    # Of several steady solutions, the one to compare with is the one that was found.
+    guess = None
+    if problem.time is None and not problem.system.linear:
+        guess = solution if solution.pieces[0].coefficients.size < 20_000 else job.guess
+    best, trusted = reference or _reference(job, 1e-4, guess), False
+    reference, reach = best, solution.box.upper[time] - 1e-12 * problem.box.lengths[time]
     for _ in range(4):
-        reference = Adaptive().run(problem, accuracy, budget, Monitor())
-        if reference.box != problem.box or not np.isfinite(reference.error_estimate):
+        if reference.box.upper[time] < reach or not reference.error_estimate < 0.5:
             break
-        sums = np.zeros((2, len(problem.fields)))
-        for piece in reference.pieces:
-            rules = []
-            for axis, line in enumerate(piece.edges):
-                edges = np.union1d(line, np.clip(solution.edges(axis), line[0], line[-1]))
-                rules.append(composite_gauss(edges, piece.modes[axis] + 3))
-            lines, weights = zip(*rules, strict=True)
-            truth = piece.on_grid(lines)[: len(problem.fields)]
-            found = solution.pieces[0].on_grid(lines)[: len(problem.fields)]
-            squares = np.array([found - truth, truth]).reshape(*sums.shape, -1) ** 2
-            sums += squares @ grid_points(weights).prod(axis=1)
-        gap = relative(*np.sqrt(sums))
-        solution.error_estimate = gap + reference.error_estimate
-        if gap > margin * reference.error_estimate or not reference.converged or gap < 1e-12:
+        with single_threaded():
+            gap, own, best = distance(solution, reference), reference.error_estimate, reference
+        solution.error_estimate, trusted = gap + own, reference.converged
+        if gap > margin * own or not trusted or own < 1e-13:
             break
-        accuracy = max(min(gap, reference.error_estimate) / (8 * margin), 1e-13)
-    solution.converged = reference.converged and solution.error_estimate <= tol / SAFETY
-    if not solution.converged:
-        solution.message = (
-            f"This model does not reach {tol:g}; enlarge it or use the default solver."
-        )
-    return reference
+        reference = _reference(job, max(min(gap, own) / (4 * margin), 1e-13), guess)
+    solution.converged = solution.whole and trusted and solution.error_estimate <= job.tol / SAFETY
+    verdict = f"This model does not reach {job.tol:g}; enlarge it or use the default solver."
+    if not np.isfinite(solution.error_estimate):
+        verdict = "Its error is unknown: the default solver found no solution to compare with."
+    message = f"{solution.message} {verdict * solution.whole}".strip()
+    solution.message = "" if solution.converged else message
+    return best

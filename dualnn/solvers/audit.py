@@ -1,22 +1,29 @@
-"""The error of anybody's network for a linear problem, found without an exact solution."""
+"""The error of anybody's network, found without an exact solution."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from dualnn.dual.functional import Field
+from dualnn.dual.functional import potential_weights
 from dualnn.dual.piecewise import Piece
+from dualnn.dual.splines import SplineForm
+from dualnn.dual.strong_form import StrongForm
 from dualnn.errors import ProblemError
+from dualnn.nn.jets import Field
 from dualnn.problem.box import Array
 from dualnn.problem.problem import Problem
-from dualnn.solvers.assessment import assess
-from dualnn.solvers.budget import Budget
-from dualnn.solvers.closed_form import ClosedForm
+from dualnn.solvers.assessment import assess, check_solvable
+from dualnn.solvers.job import Job, single_threaded
 from dualnn.solvers.models import BSpline
 from dualnn.solvers.solution import Solution
-from dualnn.solvers.solve import DEFAULT_TOL
+
+DUAL_SPACES = (BSpline(64, 5), BSpline(12, 4), BSpline(2, 4))
+"""The dual fields of the lower bound, by the number of axes."""
 
 
 @dataclass(frozen=True)
@@ -33,32 +40,43 @@ class Report:
         found, better = self._audited(**coordinates), self.corrected(**coordinates)
         return {name: found[name] - better[name] for name in found}
 
+    def plot(self, path: str | Path | None = None) -> Any:
+        """A matplotlib figure of the error map, also saved if a path is given."""
+        from dualnn.app.plots import plot_fields
+
+        title = f"The network's error, estimated at {self.error_estimate:.1e} in relative L²"
+        return plot_fields(self.corrected, self.error_map, title, path, prefix="error in ")
+
 
 def audit(problem: Problem, net: Field) -> Report:
     """Judge a network from points (N, axes), in the domain's order, to fields (N, fields)."""
-    system = problem.system
-    if not system.linear or system.periodic:
-        raise ProblemError(
-            "audit covers linear problems without periodic axes; compare with solve()."
-        )
+    if not isinstance(problem, Problem) or not callable(net):
+        raise ProblemError("audit() takes a Problem, and a module or function of the points.")
+    system, job = problem.system, Job(problem)
     like = next(net.parameters(), None) if isinstance(net, torch.nn.Module) else None
 
+    @torch.enable_grad()
     def base(points: Tensor) -> Tensor:
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            values = net(points if like is None else points.to(like)).to(points)
-            if values.shape != (len(points), system.declared) or not values.isfinite().all():
-                raise ProblemError(f"The network must return finite values (N, {system.declared}).")
-            state = [*values.T, *[None] * len(system.definitions)]
-            for index, (inner, axis) in system.definitions.items():
-                total = system.evaluate([inner], points.T, state)[0].sum() + 0 * points.sum()
-                state[index] = torch.autograd.grad(total, points, create_graph=True)[0][:, axis]
-        return torch.stack(state, 1).detach()  # type: ignore[arg-type]
+        points = points.detach().requires_grad_()
+        values = net(points if like is None else points.to(like))
+        if not isinstance(values, Tensor) or (system.definitions and not values.requires_grad):
+            raise ProblemError("The network must return a tensor that autograd can differentiate.")
+        values = (values[:, None] if values.ndim == 1 else values).to(points)
+        if values.shape != (len(points), system.declared) or not values.isfinite().all():
+            raise ProblemError(f"The network must return finite values (N, {system.declared}).")
+        return torch.stack(StrongForm(system, points, values).state, 1).detach()
 
-    model = [BSpline(32, 5), BSpline(6, 4), BSpline(1, 3)][len(problem.axes) - 1]
-    # At the maximum, S = ½ ‖W⁻¹A*D‖², and that norm cannot exceed the base state's error.
-    maximum = -ClosedForm(base=base).run(problem, model, Budget()).loss
-    piece = Piece.sample(system, lambda points: base(torch.tensor(points)).numpy())
+    piece = Piece.sample(
+        system, lambda p: torch.cat(list(map(base, torch.tensor(p).split(8192)))).numpy()
+    )
     audited = Solution(problem, [piece])
-    corrected = assess(audited, DEFAULT_TOL, Budget(), margin=50)
-    return Report((2 * max(maximum, 0)) ** 0.5, audited.error_estimate, corrected, audited)
+    corrected = assess(audited, job, check_solvable(job), margin=100)
+    model = DUAL_SPACES[len(problem.axes) - 1]
+    weights, order = potential_weights(system, "auto"), max(model.degrees) + 4
+    try:
+        with single_threaded():
+            loss = SplineForm(system, model.build(problem), weights, base, order).solve()[1]
+    except np.linalg.LinAlgError:  # zero is always a lower bound
+        loss = 0.0
+    # At the maximum, S = ½ ‖W⁻¹A*D‖², and that norm cannot exceed the base state's error.
+    return Report((2 * max(-loss, 0)) ** 0.5, audited.error_estimate, corrected, audited)

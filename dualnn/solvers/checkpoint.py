@@ -2,9 +2,13 @@
 
 import inspect
 import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from dualnn.dual.piecewise import Piece
@@ -13,6 +17,8 @@ from dualnn.problem.problem import Problem
 from dualnn.solvers.solution import Solution
 
 FORMAT_VERSION = 1
+FILE = "checkpoint.pt"
+SAVE_SECONDS = 2.0
 _SCALARS = {
     "unknowns": int,
     "loss": float,
@@ -38,21 +44,25 @@ class _Unsaved:
         )
 
 
-def save(path: str | Path, solution: Solution) -> None:
-    """Write a solution; an earlier file survives any failure."""
-    problem = solution.problem.to_dict()
-    problem["parameters"] = {
+def _stored_problem(problem: Problem) -> dict[str, Any]:
+    stored = problem.to_dict()
+    stored["parameters"] = {
         name: {"arguments": list(inspect.signature(v).parameters)} if callable(v) else v
-        for name, v in problem["parameters"].items()
+        for name, v in stored["parameters"].items()
     }
+    return stored
+
+
+def save(path: str | Path, solution: Solution, run: dict[str, Any] | None = None) -> None:
+    """Write a solution, and the state of an unfinished `run`; an earlier file survives failure."""
     stored = {
-        "problem": problem,
+        "problem": _stored_problem(solution.problem),
         "pieces": [piece.state() for piece in solution.pieces],
         "names": list(solution.names),
         "tol": solution.tol and float(solution.tol),
         **{key: kind(getattr(solution, key)) for key, kind in _SCALARS.items()},
     }
-    content = {"format": "dualnn", "version": FORMAT_VERSION, "solution": stored}
+    content = {"format": "dualnn", "version": FORMAT_VERSION, "solution": stored, "run": run}
     path = Path(path)
     scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
@@ -68,7 +78,7 @@ def save(path: str | Path, solution: Solution) -> None:
 
 
 def _read(path: str | Path) -> dict[str, Any]:
-    file = Path(path) / "checkpoint.pt" if Path(path).is_dir() else Path(path)
+    file = Path(path) / FILE if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise CheckpointError(f"There is no checkpoint at {file}; check the path.")
     try:
@@ -103,3 +113,74 @@ def load(path: str | Path) -> Solution:
         )
     except (KeyError, TypeError, AttributeError):
         raise CheckpointError(f"{path} holds no complete solution; solve again.") from None
+
+
+def pack(value: Any) -> Any:
+    """A solver's progress as the tensors and plain containers that `weights_only` admits."""
+    if is_dataclass(value):
+        parts = {field.name: pack(getattr(value, field.name)) for field in fields(value)}
+        return {"kind": type(value).__name__, "value": parts}
+    if isinstance(value, np.ndarray):
+        return {"kind": "array", "value": torch.tensor(np.ascontiguousarray(value))}
+    if isinstance(value, dict):  # a state_dict
+        return {"kind": "plain", "value": value}
+    if isinstance(value, tuple):
+        return tuple(map(pack, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def unpack(value: Any, classes: Sequence[type]) -> Any:
+    """The inverse of `pack`, which builds none but the given classes."""
+    if isinstance(value, tuple):
+        return tuple(unpack(part, classes) for part in value)
+    if not isinstance(value, dict):
+        return value
+    try:
+        kind, content = value["kind"], value["value"]
+        if kind in ("array", "plain"):
+            return content.numpy() if kind == "array" else content
+        build = {known.__name__: known for known in classes}[kind]
+        return build(**{name: unpack(part, classes) for name, part in content.items()})
+    except (KeyError, TypeError, AttributeError):
+        raise CheckpointError("The checkpoint's progress is damaged; solve again.") from None
+
+
+class Keeper:
+    """Saves a solve's progress every few seconds. `settings` identify the solve."""
+
+    def __init__(self, path: str | Path, settings: dict[str, Any], started: float) -> None:
+        self.path, self.settings, self.started = path, settings, started
+        self._due = time.perf_counter() + SAVE_SECONDS
+        self._latest: tuple[Any, Callable[[], Solution], float] | None = None
+
+    def offer(self, progress: Any, solution: Callable[[], Solution]) -> None:
+        self._latest = progress, solution, time.perf_counter() - self.started
+        if time.perf_counter() > self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        """Save the latest progress, if there is any."""
+        if self._latest is not None:
+            start, (progress, so_far, seconds) = time.perf_counter(), self._latest
+            solution = so_far()
+            solution.seconds, solution.message = seconds, "The run is unfinished; resume it."
+            save(self.path, solution, {"settings": self.settings, "progress": pack(progress)})
+            now = time.perf_counter()
+            self._due, self._latest = now + max(SAVE_SECONDS, 20 * (now - start)), None
+
+
+def interrupted(path: str | Path, problem: Problem, settings: dict[str, Any]) -> tuple[Any, float]:
+    """The progress in a checkpoint of this same solve, None if it is finished, and its seconds."""
+    content = _read(path)
+    try:
+        run, stored = content.get("run"), content["solution"]
+        found = {
+            "problem": stored["problem"],
+            **(run["settings"] if run else {"tol": stored["tol"]}),
+        }
+        wanted = settings | {"problem": _stored_problem(problem)}
+        for key in (key for key in found if found[key] != wanted[key]):
+            raise CheckpointError(f"{path} was made with another {key}; resume with the same one.")
+        return run and run["progress"], stored["seconds"]
+    except (KeyError, TypeError):
+        raise CheckpointError(f"{path} holds no complete run; solve again.") from None

@@ -2,24 +2,37 @@
 
 import numpy as np
 
-from dualnn.dual.piecewise import Piece, analysis, contract, legendre
+from dualnn.dual.piecewise import analysis, contract, legendre
 from dualnn.problem.box import Array
 from dualnn.solvers.slab import Slab
 
 
 def indicators(slab: Slab) -> list[Array]:
-    """For each axis, the squared error (declared, cells along the axis) laid to its resolution."""
-    declared, axes = slab.form.system.declared, range(len(slab.piece.edges))
-    return [np.maximum(_tails(slab.piece, j)[:declared], _jumps(slab, j)) for j in axes]
+    """For each axis, the squared error (declared, cells along the axis) laid to its resolution.
+
+    It is the dual correction's share in the modes that the axis lacks. That is a lower bound, and
+    can miss most of an unresolved layer, so the decay of the modes and the jumps may raise it.
+    """
+    declared = slab.form.system.declared
+    base = slab.piece.first(declared).squares()
+    correction, count, found = slab.correction.squares(), len(slab.piece.edges), []
+    for axis, modes in enumerate(slab.piece.modes):
+        share = np.maximum(
+            _tails(np.moveaxis(base, 1 + count + axis, -1), axis), _jumps(slab, axis)
+        )
+        if axis != slab.form.mesh.time:
+            beyond = np.moveaxis(correction, 1 + count + axis, -1)[..., modes:]
+            share = np.maximum(share, _per_cell(beyond, axis))
+        found.append(share)
+    return found
 
 
 def _per_cell(squares: Array, axis: int) -> Array:
     return squares.sum(axis=tuple(k for k in range(1, squares.ndim) if k != axis + 1))
 
 
-def _tails(piece: Piece, axis: int) -> Array:
+def _tails(squares: Array, axis: int) -> Array:
     """The squared error (fields, cells along the axis) that the decay of the modes implies."""
-    squares = np.moveaxis(piece.squares(), 1 + len(piece.edges) + axis, -1)
     top, lower = _per_cell(squares[..., -2:], axis), _per_cell(squares[..., -4:-2], axis)
     return top * np.minimum(1, top / np.maximum(lower, 1e-300)) ** 0.75
 
@@ -34,39 +47,37 @@ def _jumps(slab: Slab, axis: int) -> Array:
     result = np.zeros((system.declared, mesh.cells[axis]))
     base = piece.coefficients.reshape(len(system.fields), -1, *mesh.modes)
     widths = np.diff(mesh.edges[axis])
-    ends = (
-        np.moveaxis(piece.coefficients, 1 + count + axis, -1)
-        @ legendre(np.arange(2.0), mesh.modes[axis]).T
-    )
-    areas = (form.widths.prod(axis=1) / form.widths[:, axis]).reshape(
-        *mesh.cells, *[1] * (count - 1)
-    )
+    place = form.places[None]
     for equation, row in enumerate(system.flux):
         slopes = system.jacobian(row[axis])
         if len(slopes) != 1 or (field := next(iter(slopes))) >= system.declared:
             continue
-        steps = np.roll(ends[field, ..., 0], -1, axis) - ends[field, ..., 1]
-        after = _per_cell((steps**2 * areas)[None], axis)[0]
-        after[-1] *= axis in system.periodic
-        result[field] += (after + np.roll(after, 1)) / 4
-        for term in form.terms:
-            if term.equation == equation and term.side is not None and term.side[0] == axis:
-                coordinates, weights = form.place(term.side)
-                own = form.state(base, term.side)
-                given = form.inherited if form.is_inherited(term) else own
-                assert given is not None
-                flux, slope = system.evaluate([row[axis], slopes[field]], coordinates, list(own))
-                imposed = system.evaluate([term.expression], coordinates, list(given))[0]
+        if mesh.cells[axis] > 1 or axis in system.periodic:
+            ends = np.moveaxis(piece.coefficients[field], count + axis, -1)
+            ends = ends @ legendre(np.arange(2.0), mesh.modes[axis]).T
+            areas = form.widths.prod(axis=1) / form.widths[:, axis]
+            steps = np.roll(ends[..., 0], -1, axis) - ends[..., 1]
+            squares = steps**2 * areas.reshape(*mesh.cells, *[1] * (count - 1))
+            after = _per_cell(squares[None], axis)[0]
+            after[-1] *= axis in system.periodic
+            result[field] += (after + np.roll(after, 1)) / 4
+        # The end of a slice has no condition to miss.
+        for side in [(axis, 0), (axis, 1)][: 1 + (axis != mesh.time)]:
+            for term in (term for term in form.terms.get(side, ()) if term.equation == equation):
+                face, own = form.places[side], form.state(base, side)
+                given = form.inherited if form.is_inherited(side) else own
+                flux, slope = system.evaluate([row[axis], slopes[field]], face.coordinates, own)
+                imposed = system.evaluate([term.expression], face.coordinates, given)[0]
                 if slab.probe:  # its conditions have no data
                     imposed = (
-                        imposed - system.evaluate([term.expression], coordinates, list(0 * own))[0]
+                        imposed - system.evaluate([term.expression], face.coordinates, 0 * own)[0]
                     )
                 missed = np.where(slope != 0, (flux - imposed) / slope, 0)
                 if axis == mesh.time:  # what the mesh in space cannot hold is not time's fault
                     keep = [
                         np.eye(1) if k == axis else basis @ analysis(*basis.shape)
-                        for k, basis in enumerate(form.base_matrices(None))
+                        for k, basis in enumerate(place.bases)
                     ]
                     missed = contract(missed, keep)
-                result[field, -term.side[1]] += np.sum(missed**2 * np.abs(weights))
+                result[field, -side[1]] += np.sum(missed**2 * np.abs(face.weights))
     return result * widths / (2 * mesh.modes[axis] + 1)

@@ -1,6 +1,8 @@
 """How a solver tells its caller what is going on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+
+from dualnn.solvers.solution import Solution
 
 
 class Monitor:
@@ -11,3 +13,6 @@ class Monitor:
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
         """Points on named curves."""
+
+    def preview(self, solution: Callable[[], Solution]) -> None:
+        """Training has a solution so far, which takes a moment to make, now or later."""

@@ -5,108 +5,132 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy
 
-from dualnn.dual.factorisation import Cell, Factorisation, TooLarge
+from dualnn.dual.condensation import Cells
+from dualnn.dual.factorisation import Factorisation, Linearisation, TooLarge
 from dualnn.dual.mesh import Mesh
-from dualnn.dual.piecewise import Piece, analysis, contract
+from dualnn.dual.piecewise import Piece
 from dualnn.dual.weak_form import Term, WeakForm
 from dualnn.problem.box import Array
 from dualnn.problem.scaling import natural_scales
 from dualnn.problem.system import System
 from dualnn.solvers.budget import Budget
 
-MAX_RESETS = 30
+MAX_RESETS = 40
+KEPT_BYTES = 2**29
+KEPT_FACTORISATIONS = 6
+SMALLEST_DAMPING = 1e-3
 
 
 @dataclass(frozen=True)
 class Slab:
-    """A base state, and `unsettled` (declared,): the L² error that its resets may have left."""
+    """A base state and its dual correction.
+
+    `unsettled` (declared,) is the L² error that the resets may have left, and `settled` says
+    whether a nonlinear iteration converged. A `probe` has a generic source as its only data.
+    """
 
     form: WeakForm
     piece: Piece
+    correction: Piece
     unsettled: Array
+    settled: bool
+    resets: int
     probe: bool
     factorisation: Factorisation
-
-    def has_kernel(self) -> bool:
-        """Whether resets fail to undo a generic disturbance of the base state.
-
-        A singular operator lets the resets settle on a least-squares fit or on one solution of
-        many, and no comparison of meshes would show that.
-        """
-        form, declared = self.form, self.form.system.declared
-        base = self.piece.coefficients.reshape(len(form.system.fields), -1, *form.mesh.modes)
-        first = np.zeros_like(base)
-        for m in range(declared):
-            size = 1e-7 * (np.abs(base[m]).max() or 1)
-            analyses = list(map(analysis, form.mesh.orders, form.mesh.modes))
-            first[m] = size * contract(_generic_function(form, m), analyses)
-        left, residual = first, form.residual(base)
-        for _ in range(MAX_RESETS):
-            step = self.factorisation.increment(form.residual(base + left) - residual)
-            left = left + step.reshape(-1, len(base), *form.mesh.modes).swapaxes(0, 1)
-            shape, edges = self.piece.coefficients.shape, self.piece.edges
-            now, then = (Piece(edges, c.reshape(shape)).energy()[:declared] for c in (left, first))
-            if relative(now, then) < 1e-8:
-                return False
-        return True
 
 
 @dataclass
 class SlabSolver:
-    """Solves a system on many meshes. With `probe`, a generic source is the only data."""
+    """Solves a system on many meshes, and keeps the factors that may be needed again."""
 
     system: System
     budget: Budget
     probe: bool = False
-    _cells: dict[bytes, Cell] = field(default_factory=dict)
+    _cells: dict[bytes, Cells] = field(default_factory=dict)
+    _factorisations: dict[bytes, Factorisation] = field(default_factory=dict)
     _scales: dict[tuple[float, ...], Array] = field(default_factory=dict)
 
     def __call__(self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float) -> Slab:
-        """A slab, or LinAlgError if the resets diverge. `start` is a nonlinear first guess."""
-        system, declared, linear = self.system, self.system.declared, self.system.linear
+        """The slab after `before`, from the base state `start`; LinAlgError if a slice diverges."""
+        system, linear, marched = self.system, self.system.linear, mesh.time is not None
+        unknowns = len(system.fields) * np.prod(mesh.cells, dtype=float) * np.prod(mesh.modes)
+        if unknowns > self.budget.unknowns:
+            raise TooLarge(f"the next mesh needs over {unknowns:.0f} unknowns (budget.unknowns)")
         form = WeakForm(system, mesh, before)
-        if form.space.size > self.budget.unknowns:
-            raise TooLarge(f"the next mesh needs {form.space.size} unknowns (budget.unknowns)")
-        lengths = tuple(float(f"{line[-1] - line[0]:.3g}") for line in mesh.edges)
-        if lengths not in self._scales:
-            self._scales[lengths] = natural_scales(system, lengths).fields
-        count, memory = len(system.fields), self.budget.memory_gib * 2**30
-        base = np.zeros((count, len(form.widths), *mesh.modes))
-        if start is not None and not linear:
-            base += _continued(start, mesh).coefficients.reshape(base.shape)
+        base = np.zeros((len(system.fields), len(form.widths), *mesh.modes))
+        # A steady linear solve starts from zero, so that two of them stall at different places.
+        if start is not None and (marched or not linear):
+            base += start.on_mesh(mesh.edges, mesh.modes).coefficients.reshape(base.shape)
         offset = form.residual(base) + _generic_source(form) if self.probe else 0
-
-        def piece(coefficients: Array) -> Piece:
-            return Piece(mesh.edges, coefficients.reshape(count, *mesh.cells, *mesh.modes))
-
-        factorisation, last, rate = None, np.inf, 0.0
-        for reset in range(MAX_RESETS):
-            if factorisation is None or (not linear and rate > 0.2):
-                known = self._cells if linear else {}
-                factorisation = Factorisation(form, base, self._scales[lengths], known, memory)
-            step = factorisation.increment(form.residual(base) - offset)
-            step = step.reshape(len(step), count, *mesh.modes).swapaxes(0, 1)
-            base = base + step
-            moved, norms = (np.sqrt(piece(c).energy()[:declared]) for c in (step, base))
-            size = relative(moved, norms)
-            rate, last = size / last if last else 0.0, size
-            if not np.isfinite(base).all():
+        factors, factorised = self._factorised(form, base), 1
+        last, rate, worst = np.inf, 0.0, 0.0
+        for reset in range(1, MAX_RESETS + 1):
+            response = factors.respond(form.residual(base) - offset)
+            step = factors.reset(response)
+            moved, norms = (
+                np.sqrt(squares(form, c)[: system.declared]) for c in (step, base + step)
+            )
+            size, damping = relative(moved, norms), 1.0
+            rate, last, worst = size / last if last else 0.0, size, rate
+            if not linear and not marched and size > 1e-6:
+                damping = _damping(form, factors, base, step)
+            elif not np.isfinite(size):
                 raise np.linalg.LinAlgError("the base state is not finite")
-            stalled = rate > 0.7 and (linear or size < 1e-11)
-            if reset and (size <= 1e-2 * tol or stalled):
+            base = base + damping * step if damping else base
+            slow = min(rate, worst) > 0.7 if marched else rate > 0.7
+            stalled = slow and (size < 1e-10 or (linear and not marched))
+            if not damping or (reset > 1 and (size <= 1e-2 * tol or stalled)):
                 break
-            if not linear and mesh.time is not None and reset > 2 and rate > 1 and size > 1e-3:
+            if marched and reset > 3 and min(rate, worst) > 0.9:
                 break
-        assert factorisation is not None
-        if not linear and size > max(tol, 1e-9):
-            raise np.linalg.LinAlgError("the Newton steps do not converge")
+            if not linear and (
+                (reset == 2 and size > 1e-3 or rate > 0.4 and factorised < 2 and reset > 2)
+                if marched
+                else rate > 0.1 or size > 1e-2
+            ):
+                factors, factorised = self._factorised(form, base), factorised + 1
+        settled = bool(size <= max(tol, 1e-9)) or (linear and not marched)
+        if marched and not settled:
+            raise np.linalg.LinAlgError("the base-state resets do not converge")
+        rate = min(rate, 0.9)
         return Slab(
             form,
-            piece(base),
-            moved * min(rate, 0.9) / (1 - min(rate, 0.9)),
+            Piece(mesh.edges, base.reshape(len(base), *mesh.cells, *mesh.modes)),
+            factors.correction(response, mesh.edges),
+            moved * rate / (1 - rate) if settled else moved,
+            settled,
+            reset,
             self.probe,
-            factorisation,
+            factors,
         )
+
+    def _factorised(self, form: WeakForm, base: Array) -> Factorisation:
+        lengths = tuple(float(f"{line[-1] - line[0]:.2g}") for line in form.mesh.edges)
+        if lengths not in self._scales:
+            self._scales[lengths] = natural_scales(self.system, lengths).fields
+        operator, kept = Linearisation(form, base, self._scales[lengths]), self._factorisations
+        if not self.system.linear:
+            return Factorisation(operator, {}, self.budget.memory)
+        factors = kept.pop(operator.key, None)
+        if factors is None:
+            # A steady mesh never returns, but its cells do; in time, whole slices return.
+            room = KEPT_FACTORISATIONS * (form.mesh.time is not None)
+            while len(kept) > room or (
+                len(kept) > 1 and sum(f.bytes for f in kept.values()) > KEPT_BYTES
+            ):
+                del kept[next(iter(kept))]
+            sizes = [sum(array.nbytes for array in cells) for cells in self._cells.values()]
+            if sum(sizes) > KEPT_BYTES or len(sizes) > 200:
+                self._cells.clear()
+            factors = Factorisation(operator, self._cells, self.budget.memory)
+        kept[operator.key] = factors
+        return factors
+
+
+def squares(form: WeakForm, coefficients: Array) -> Array:
+    """The squared L² norms (fields,) of base coefficients (fields, cells, *modes)."""
+    flat = coefficients.reshape(*coefficients.shape[:2], -1)
+    return np.einsum("fcm,fcm->fc", flat, flat) @ form.widths.prod(axis=1)
 
 
 def relative(errors: Array, norms: Array) -> float:
@@ -114,31 +138,32 @@ def relative(errors: Array, norms: Array) -> float:
     return float(np.max(errors / np.maximum(norms, 1e-300)))
 
 
-def _continued(start: Piece, mesh: Mesh) -> Piece:
-    """A piece on another mesh, held constant beyond its own ends."""
+def _damping(form: WeakForm, factors: Factorisation, base: Array, step: Array) -> float:
+    """The largest share of a Newton step after which the next one is shorter; zero if none is."""
+    weights, share = factors.units[:, 0] ** -2.0, 1.0
+    length = weights @ squares(form, step)
+    while share > SMALLEST_DAMPING:
+        following = factors.reset(factors.respond(form.residual(base + share * step)))
+        if weights @ squares(form, following) <= (1 - share / 4) ** 2 * length:
+            return share
+        share /= 2
+    return 0.0
 
-    def clipped(lines: list[Array]) -> Array:
-        return start.on_grid(
-            [np.clip(x, e[0], e[-1]) for x, e in zip(lines, start.edges, strict=True)]
-        )
 
-    return Piece.project(clipped, mesh.edges, mesh.modes)
-
-
-def _generic_function(form: WeakForm, index: int) -> Array:
+def generic_function(form: WeakForm, index: int) -> Array:
     """A smooth function (cells, *points) without symmetry, another one for each index."""
     box = form.system.box
     return np.exp(
         sum(
             (0.9 + 0.37 * axis + 0.23 * index) * (line - box.lower[axis]) / box.lengths[axis]
-            for axis, line in enumerate(form.place(None)[0])
+            for axis, line in enumerate(form.places[None].coordinates)
         )
     )
 
 
 def _generic_source(form: WeakForm) -> Array:
     """A generic source in each of the user's equations, tested with the dual basis."""
-    local = np.zeros(form.space.numbers.shape)
+    local = np.zeros((len(form.widths), *form.space.shape))
     for i in range(form.system.declared):
-        form.test(Term(i, sympy.S.One), _generic_function(form, i) * form.place(None)[1], local)
-    return form.space.assemble(local)
+        form.test(Term(i, sympy.S.One), generic_function(form, i), local)
+    return local.take(form.space.order, axis=1)

@@ -19,7 +19,7 @@ class Solution:
     """Primal fields as piecewise polynomials, one piece for each time slice.
 
     `error_estimate` is the largest relative L² error among the declared fields, and infinite
-    where none could be made. `model` is the live module of a closed-form solve; it is not saved.
+    where none could be made. `model` is the network of the last slice, if any; it is not saved.
     """
 
     problem: Problem = field(repr=False)
@@ -38,12 +38,25 @@ class Solution:
     def __post_init__(self) -> None:
         self.names = tuple(self.names) or self.problem.system.names
 
+    @classmethod
+    def missing(cls, problem: Problem) -> "Solution":
+        """What is left when nothing could be solved: NaN everywhere."""
+        ends = tuple(np.array([problem.box.lower, problem.box.upper]).T)
+        values = np.full((len(problem.system.fields), *[1] * 2 * len(ends)), np.nan)
+        return cls(problem, [Piece(ends, values)])
+
     @property
     def box(self) -> Box:
         """The part of the domain that was solved."""
         lower = tuple(float(line[0]) for line in self.pieces[0].edges)
         upper = tuple(float(line[-1]) for line in self.pieces[-1].edges)
         return Box(self.problem.box.axes, lower, upper)
+
+    @property
+    def whole(self) -> bool:
+        """Whether there are values on all of the problem's domain."""
+        reached = self.problem.box.to_unit(np.array(self.box.upper)) > 1 - 1e-12
+        return bool(reached.all() and np.isfinite(self.pieces[-1].coefficients).all())
 
     def edges(self, axis: int) -> Array:
         """The cell edges of all slices along an axis."""
@@ -117,10 +130,7 @@ class Solution:
         """A matplotlib figure of the declared fields, also saved if a path is given."""
         from dualnn.app.plots import plot_solution
 
-        figure = plot_solution(self)
-        if path is not None:
-            figure.savefig(path)
-        return figure
+        return plot_solution(self, path)
 
     def export(self, path: str | Path, points: int = 101) -> None:
         """Write the fields on a uniform grid as .npz, .csv or .vtk."""

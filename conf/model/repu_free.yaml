@@ -1,0 +1,1 @@
+name: repu_free

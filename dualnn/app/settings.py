@@ -1,0 +1,163 @@
+"""From Hydra's configuration, or an earlier run's, to the objects that a run needs."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dualnn.app.export import FORMATS
+from dualnn.app.gallery import built_in
+from dualnn.baselines.pinn import PINN
+from dualnn.errors import ProblemError
+from dualnn.problem.parser import suggestion
+from dualnn.problem.problem import KEYS as PROBLEM_KEYS
+from dualnn.problem.problem import Problem
+from dualnn.solvers.budget import Budget
+from dualnn.solvers.checkpoint import FILE
+from dualnn.solvers.job import Solver
+from dualnn.solvers.models import MLP, MODELS, FixedModel, Model
+from dualnn.solvers.monitor import Monitor
+from dualnn.solvers.solution import Solution
+from dualnn.solvers.solve import SOLVERS, default_solver, solve
+
+KEYS = (
+    *("problem", "problem_file", "method", "model", "solver", "pinn", "tol", "budget"),
+    *("seed", "device", "resume", "describe", "export"),
+)
+METHODS = ("dual", "pinn", "compare")
+
+
+def _checked(values: Any, known: Iterable[str], prefix: str = "") -> dict[str, Any]:
+    """Hydra accepts `+typo=1`, so keys are checked here."""
+    if not isinstance(values, Mapping):
+        raise ProblemError(f"'{prefix[:-1]}' is a group of keys; see --help.")
+    for key in values:
+        if key not in known:
+            raise ProblemError(f"Unknown key '{prefix}{key}'. {suggestion(key, known)}")
+    return dict(values)
+
+
+def _built(kind: Any, values: Any, group: str) -> Any:
+    options = _checked(values, ["name", *kind.__dataclass_fields__], f"{group}.")
+    return kind(**{key: value for key, value in options.items() if key != "name"})
+
+
+def _named(kinds: Mapping[str, Any], values: Any, group: str, default: str = "") -> Any:
+    name = str(isinstance(values, Mapping) and values.get("name") or default)
+    if name not in kinds:
+        raise ProblemError(f"Unknown {group} '{name}'. {suggestion(name, kinds)}")
+    return _built(kinds[name], values, group)
+
+
+def _problem(values: dict[str, Any], name: str, keys: Sequence[str]) -> Problem:
+    """The chosen problem. Overridden parameters must be ones that its file declares."""
+    prefix = "problem.parameters."
+    changed = [key.removeprefix(prefix) for key in keys if key.startswith(prefix)]
+    if not values["problem_file"]:
+        if changed:
+            _checked(dict.fromkeys(changed), built_in(name).parameters, prefix)
+        return Problem.from_dict(_checked(values["problem"], PROBLEM_KEYS, "problem."), name=name)
+    for key in keys:
+        if key.startswith("problem.") and not key.startswith(prefix):
+            raise ProblemError(f"Only parameters of a problem_file can be overridden, not {key}.")
+    problem, given = (
+        Problem.from_file(str(values["problem_file"])),
+        values["problem"].get("parameters", {}),
+    )
+    return (
+        problem.with_parameters(**{key: given.get(key) for key in changed}) if changed else problem
+    )
+
+
+def run_folder_of(resume: object) -> Path:
+    path = Path(str(resume))
+    return path.parent if path.name == FILE else path
+
+
+def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    """The configuration of the run to resume. Only what leaves its result alone may change."""
+    file = run_folder_of(values["resume"]) / "config.yaml"
+    try:
+        earlier = _checked(yaml.safe_load(file.read_text(encoding="utf-8")), KEYS)
+        earlier |= {key: earlier[key] for key in KEYS}
+    except (OSError, ValueError, KeyError, yaml.YAMLError):
+        raise ProblemError(f"{file} is missing or damaged; give resume= a run's folder.") from None
+    for key in keys:
+        if key.startswith("budget."):
+            earlier["budget"][key[7:]] = values["budget"][key[7:]]
+        elif key in ("resume", "device", "export", "describe"):
+            earlier[key] = values[key]
+        else:
+            raise ProblemError(
+                f"A resumed run keeps its settings; leave out {key}, or start afresh."
+            )
+    return earlier | {"problem_file": None}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`values` is the resolved configuration, from which a run can be resumed."""
+
+    values: dict[str, Any]
+    problem: Problem
+    model: Model
+    solver: Solver
+    pinn: PINN
+    budget: Budget
+
+    @classmethod
+    def read(cls, config: Any, name: str, keys: Sequence[str]) -> "Settings":
+        """`name` is the built-in problem chosen, and `keys` are those on the command line."""
+        values = _checked(config, KEYS)
+        if values["resume"]:
+            values, keys = _earlier(values, keys), ()
+        if values["method"] not in METHODS:
+            raise ProblemError(
+                f"Unknown method '{values['method']}'. {suggestion(str(values['method']), METHODS)}"
+            )
+        if values["export"] not in (None, *FORMATS):
+            raise ProblemError(f"export must be one of {', '.join(FORMATS)}.")
+        unused = {"pinn": ("model.", "solver"), "dual": ("pinn.",)}.get(values["method"], ())
+        for key in (key for key in keys if key.startswith(unused)):
+            raise ProblemError(
+                f"method={values['method']} does not use {key}; a PINN's keys are pinn.*."
+            )
+        problem, model = _problem(values, name, keys), _named(MODELS, values["model"], "model")
+        if values["method"] == "compare" and isinstance(model, FixedModel):
+            if any(key.startswith("model") for key in keys):
+                raise ProblemError(
+                    "In method=compare, model= is the trained one: repu_free, kan or mlp."
+                )
+            model = MLP()
+        solver = _named(SOLVERS, values["solver"], "solver", default_solver(model))
+        pinn, budget = (
+            _built(PINN, values["pinn"], "pinn"),
+            _built(Budget, values["budget"], "budget"),
+        )
+        for group, kinds, choice in ("model", MODELS, model), ("solver", SOLVERS, solver):
+            label = next(label for label, kind in kinds.items() if type(choice) is kind)
+            values[group] = {"name": label, **asdict(choice)}
+        values |= {"problem": problem.to_dict(), "pinn": asdict(pinn)}
+        return cls(values, problem, model, solver, pinn, budget)
+
+    def solve(
+        self, folder: Path, monitor: Monitor, model: Any, solver: Any, part: str = ""
+    ) -> Solution:
+        """Solve into a run's folder, or its subfolder `part`, resuming if that was asked for."""
+        values, resume = self.values, None
+        if values["resume"] and (file := run_folder_of(values["resume"]) / part / FILE).exists():
+            resume = file
+        return solve(
+            self.problem,
+            values["tol"],
+            model=model,
+            solver=solver,
+            budget=self.budget,
+            monitor=monitor,
+            seed=values["seed"],
+            device=values["device"],
+            checkpoint=folder / part / FILE,
+            resume=resume,
+        )

@@ -1,0 +1,1 @@
+"""What dualnn is compared with."""

@@ -1,0 +1,271 @@
+"""The closed form for B-spline duals of a linear problem: sum-factorised assembly, banded Cholesky.
+
+It minimises the same −S as the dense closed form, but works one axis at a time on the few
+splines that are non-zero in each cell, so its cost grows in proportion to the cells.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import torch
+
+from dualnn.dual.cholesky import Banded
+from dualnn.dual.output_layer import set_output_weights
+from dualnn.dual.piecewise import Piece
+from dualnn.nn.fields import DualFields
+from dualnn.nn.jets import Field
+from dualnn.problem.box import Array, Side, composite_gauss, grid_points
+from dualnn.problem.system import System
+
+
+@dataclass(frozen=True)
+class Table:
+    """Splines on one axis: each cell's `first` one, and `values` (cells, points, degree + 1)."""
+
+    first: Array
+    values: Array
+    size: int
+
+    def evaluate(self, weights: Array) -> Array:
+        """(size, rest) to (cells * points, rest)."""
+        local = weights[self.first[:, None] + np.arange(self.values.shape[2])]
+        return (self.values @ local).reshape(-1, weights.shape[1])
+
+    def test(self, weighted: Array) -> Array:
+        """The transpose of `evaluate`."""
+        local = self.values.swapaxes(1, 2) @ weighted.reshape(*self.values.shape[:2], -1)
+        result = np.zeros((self.size, local.shape[2]))
+        for k in range(local.shape[1]):
+            result[self.first + k] += local[:, k]
+        return result
+
+    def pair(self, other: "Table", weighted: Array, offsets: Array) -> Array:
+        """Integrals of each spline times the `other` ones at `offsets`, (size * offsets, rest)."""
+        weighted = weighted.reshape(*self.values.shape[:2], -1)
+        result = np.zeros((self.size, len(offsets), weighted.shape[2]))
+        columns = (
+            (other.first - self.first)[:, None] + np.arange(other.values.shape[2]) - offsets[0]
+        )
+        for k in range(self.values.shape[2]):
+            products = (other.values * self.values[:, :, k, None]).swapaxes(1, 2)
+            result[self.first[:, None] + k, columns - k] += products @ weighted
+        return result.reshape(-1, weighted.shape[2])
+
+
+def _along_axes(array: Array, maps: Sequence[Any]) -> Array:
+    """Apply one map of (old, rest) to (new, rest) along each axis."""
+    for function in maps:
+        rest = array.shape[1:]
+        array = function(array.reshape(len(array), -1)).T.reshape(*rest, -1)
+    return array
+
+
+class _Grid:
+    """The Gauss points in the box or on a face, and the pairing there at the base state."""
+
+    def __init__(self, form: "SplineForm", side: Side | None, base: Field | None) -> None:
+        system, box = form.system, form.system.box
+        rules = [composite_gauss(line, form.order) for line in form.edges]
+        self.potential = form.potential * (1 if side is None else box.lengths[side[0]])
+        self.tables = [list(row) for row in form.tables]
+        if side is not None:
+            rules[side[0]] = np.array([box.position(side)]), np.ones(1)
+            for row, network in zip(self.tables, form.networks, strict=True):
+                row[side[0]] = _tables(network.bases[side[0]], np.array([[float(side[1])]]), 1)
+        lines, self.weights = zip(*rules, strict=True)
+        self.shape = tuple(map(len, lines))
+        self.base = np.zeros(len(system.fields))
+        if base is not None:
+            values = [base(part).detach() for part in torch.tensor(grid_points(lines)).split(8192)]
+            self.base = torch.cat(values).numpy().T.reshape(-1, *self.shape)
+        self.values: dict[tuple[int, int], Array] = {}
+        self.slopes: list[dict[tuple[int, int], Array]] = [{} for _ in system.fields]
+        for key, expression in system.pairing(side).items():
+            jacobian = system.jacobian(expression)
+            found = system.evaluate([expression, *jacobian.values()], np.ix_(*lines), self.base)
+            self.values[key] = found[0]
+            for m, slope in zip(jacobian, found[1:], strict=True):
+                self.slopes[m][key] = slope * np.ones([1] * len(lines))
+
+    def of(self, key: tuple[int, int]) -> list[Table]:
+        """Per axis, the table of entry `key[1]` of the jet of dual `key[0]`."""
+        return [pair[key[1] == 1 + axis] for axis, pair in enumerate(self.tables[key[0]])]
+
+    def measure(self, array: Array, axis: int) -> Array:
+        return array * self.weights[axis][:, None]
+
+    def shifts(self, weights: Sequence[Array]) -> list[Any]:
+        """W⁻¹A*D for each primal field."""
+        keys = {key for slopes in self.slopes for key in slopes}
+        jets = {
+            key: _along_axes(weights[key[0]], [t.evaluate for t in self.of(key)]) for key in keys
+        }
+        pairs = zip(self.slopes, self.potential, strict=True)
+        return [sum(slope / w * jets[key] for key, slope in slopes.items()) for slopes, w in pairs]
+
+
+def _tables(basis: Any, unit: Array, length: float) -> tuple[Table, Table]:
+    """Values and slopes at points (cells, points) of the unit interval."""
+    columns, values, slopes = (a.numpy() for a in basis.local(torch.tensor(unit.ravel())))
+    first, size = columns[:: unit.shape[1], 0], basis.size + len(basis.vanishing)
+    return (
+        Table(first, values.reshape(*unit.shape, -1), size),
+        Table(first, slopes.reshape(*unit.shape, -1) / length, size),
+    )
+
+
+class SplineForm:
+    """−S over the coefficients of tensor-product B-splines that share their knots."""
+
+    def __init__(
+        self,
+        system: System,
+        duals: DualFields,
+        potential: Sequence[float],
+        base: Field | None,
+        order: int,
+    ) -> None:
+        self.system, self.duals, self.potential, self.order = (
+            system,
+            duals,
+            np.array(potential),
+            order,
+        )
+        self.networks: list[Any] = list(duals.networks)
+        box, knots = system.box, [np.unique(b.knots.numpy()) for b in self.networks[0].bases]
+        self.edges = [
+            low + h * line for low, h, line in zip(box.lower, box.lengths, knots, strict=True)
+        ]
+        points = [composite_gauss(line, order)[0].reshape(-1, order) for line in knots]
+        self.tables = [list(map(_tables, net.bases, points, box.lengths)) for net in self.networks]
+        sides = (None, *(side for side, face in system.faces.items() if face.flux))
+        self.grids = [_Grid(self, side, base) for side in sides]
+        self.numbers, self.size = self._numbering()
+
+    def _numbering(self) -> tuple[list[Array], int]:
+        """Each coefficient's unknown, −1 if dropped. They ascend along the axis with most cells."""
+        longest, labels, places, total = int(np.argmax(list(map(len, self.edges)))), [], [], 0
+        for network, tables, periodic in zip(
+            self.networks, self.tables, self.duals.periodic, strict=True
+        ):
+            shape = [pair[0].size for pair in tables]
+            label = total + np.arange(np.prod(shape)).reshape(shape)
+            total += label.size
+            for axis in periodic:
+                np.moveaxis(label, axis, 0)[-1] = np.moveaxis(label, axis, 0)[0]
+            for axis, end in network.vanishing:
+                np.moveaxis(label, axis, 0)[-end] = -1
+            # The first cell that a spline reaches, less half its width, is about its centre.
+            table = tables[longest][0]
+            own = np.indices(shape)[longest] - (table.values.shape[2] - 1) / 2
+            place = (
+                np.interp(own, table.first, np.arange(len(table.first))) + 1e-3 * own / table.size
+            )
+            place += np.minimum(own, 0) + np.maximum(own - table.first[-1], 0)
+            if longest in self.system.periodic:  # folded, so that the two ends are neighbours
+                place = np.minimum(place, len(table.first) - 1 - place)
+            labels.append(label)
+            places.append(place.ravel())
+        used = np.unique(np.concatenate([label[label >= 0] for label in labels]))
+        rank = np.full(total + 1, -1)
+        rank[used[np.argsort(np.concatenate(places)[used], kind="stable")]] = np.arange(len(used))
+        return [rank[label] for label in labels], len(used)
+
+    def _block(self, i: int, j: int) -> tuple[Array, Array, Array]:
+        """Rows, columns and entries of K between two dual fields."""
+        offsets, total = [], np.zeros(())
+        for (own, _), (other, _) in zip(self.tables[i], self.tables[j], strict=True):
+            gaps = other.first - own.first
+            offsets.append(
+                np.arange(gaps.min() - own.values.shape[2] + 1, gaps.max() + other.values.shape[2])
+            )
+        for grid in self.grids:
+            for slopes, weight in zip(grid.slopes, grid.potential, strict=True):
+                for left, right in (
+                    (a, b) for a in slopes for b in slopes if (a[0], b[0]) == (i, j)
+                ):
+                    maps = [
+                        lambda x, a=a, b=b, axis=axis, grid=grid: a.pair(
+                            b, grid.measure(x, axis), offsets[axis]
+                        )
+                        for axis, (a, b) in enumerate(
+                            zip(grid.of(left), grid.of(right), strict=True)
+                        )
+                    ]
+                    coefficient = slopes[left] * slopes[right] / weight
+                    if coefficient.size == 1:  # a Kronecker product
+                        block = coefficient.ravel()[0]
+                        for function in maps:
+                            block = np.multiply.outer(block, function(np.ones((1, 1)))[:, 0])
+                    else:
+                        block = _along_axes(coefficient, maps)
+                    total = total + block
+        if not total.ndim:
+            return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+        rows, columns = self.numbers[i], self.numbers[j]
+        for axis, line in enumerate(offsets):
+            reached = np.add.outer(np.arange(self.numbers[i].shape[axis]), line).ravel()
+            rows, columns = rows.repeat(len(line), axis), columns.take(reached, axis, mode="clip")
+        kept = (total != 0) & (columns >= 0) & (rows >= (columns if i == j else 0))
+        return rows[kept], columns[kept], total[kept]
+
+    def stiffness(self) -> Array:
+        """K in band storage, (unknowns, band)."""
+        pairs = combinations_with_replacement(range(len(self.networks)), 2)
+        blocks = [self._block(i, j) for i, j in pairs]
+        rows, columns, entries = map(np.concatenate, zip(*blocks, strict=True))
+        gaps = np.abs(rows - columns)
+        band = int(gaps.max()) + 1
+        places = np.minimum(rows, columns) * band + gaps
+        return np.bincount(places, entries, self.size * band).reshape(self.size, band)
+
+    def load(self, shifts: Sequence[Sequence[Any]]) -> Array:
+        """Minus the gradient of −S, (unknowns,), where U − Ū is `shifts` on each grid."""
+        total = np.zeros(self.size + 1)
+        for grid, own in zip(self.grids, shifts, strict=True):
+            for key, value in grid.values.items():
+                value = value + sum(
+                    s[key] * u for s, u in zip(grid.slopes, own, strict=True) if key in s
+                )
+                if np.any(value):
+                    maps = [
+                        lambda x, t=t, axis=axis, grid=grid: t.test(grid.measure(x, axis))
+                        for axis, t in enumerate(grid.of(key))
+                    ]
+                    tested = _along_axes(value * np.ones([1] * len(maps)), maps)
+                    total -= np.bincount(
+                        self.numbers[key[0]].ravel() + 1, tested.ravel(), self.size + 1
+                    )
+        return total[1:]
+
+    def solve(self) -> tuple[Piece, float]:
+        """The primal fields and −S at the minimum, whose output weights are put into the duals."""
+        factors, shifts = (
+            Banded(self.stiffness()),
+            [[0.0] * len(self.potential) for _ in self.grids],
+        )
+        first, unknowns = self.load(shifts), np.zeros(self.size + 1)
+        # The second step recovers the digits that forming K has lost.
+        for step in range(2):
+            unknowns[:-1] += factors.solve(self.load(shifts) if step else first)
+            weights = [unknowns[numbers] for numbers in self.numbers]
+            shifts = [grid.shifts(weights) for grid in self.grids]
+        kept = [
+            own[
+                tuple(
+                    slice(0 in b.vanishing, n - (1 in b.vanishing))
+                    for b, n in zip(net.bases, own.shape, strict=True)
+                )
+            ].ravel()
+            for net, own in zip(self.networks, weights, strict=True)
+        ]
+        set_output_weights(self.duals, torch.tensor(np.concatenate(kept)))
+        grid = self.grids[0]
+        primal = np.array(
+            [np.zeros(grid.shape) + b + u for b, u in zip(grid.base, shifts[0], strict=True)]
+        )
+        piece = Piece.project(lambda _: primal, self.edges, [self.order] * len(self.edges))
+        return piece, -0.5 * float(first @ unknowns[:-1])

@@ -1,0 +1,32 @@
+"""Jets: a function's values, followed by its first derivatives along each axis."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Field = Callable[[Tensor], Tensor]
+
+
+def jet(function: Field, points: Tensor) -> Tensor:
+    """The jets (1 + axes, N, columns) of any pointwise function (N, axes) -> (N, columns)."""
+    with torch.enable_grad():
+        points = points.detach().requires_grad_()
+        values = function(points)
+        # Differentiating a backward pass gives one axis of all columns at once.
+        seed = torch.zeros_like(values, requires_grad=True)
+        (pulled,) = torch.autograd.grad(values, points, seed, create_graph=True)
+        slopes = [torch.autograd.grad(p.sum(), seed, create_graph=True)[0] for p in pulled.T]
+    return torch.stack([values, *slopes])
+
+
+def chain(values: Tensor, slopes: Tensor, jets: Tensor) -> Tensor:
+    """The jets of f(g), from f's values and slopes at g, and the jets of g."""
+    return torch.cat([values[None], slopes * jets[1:]])
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """The jets of a product."""
+    result = first[0] * second
+    result[1:] += first[1:] * second[0]
+    return result

@@ -1,0 +1,151 @@
+"""Whether the equations can be marched in time, and how many conditions each face takes."""
+
+import numpy as np
+from scipy.linalg import eigvals
+from scipy.optimize import linear_sum_assignment
+from sympy import Symbol
+
+from dualnn.errors import ProblemError
+from dualnn.problem.box import Array, Side
+from dualnn.problem.problem import Problem
+from dualnn.problem.sampling import Term, sample, terms, vanishes_on
+
+PROBES = 48
+Rows = list[list[Term]]
+
+
+def check_conditions(problem: Problem) -> None:
+    """Each axis needs as many conditions as the equations' order along it, on the right faces."""
+    rows = [
+        [term for term in terms(e.residual, problem) if not vanishes_on(problem, term.coefficient)]
+        for e in problem.equations
+    ]
+    box, fields = problem.box, map(Symbol, problem.fields)
+    frozen = [term.coefficient for row in rows for term in row if any(term.orders)]
+    linear = not any(c.has(field) for field in fields for c in frozen)
+    if problem.time is not None and linear:
+        _check_growth(problem, rows, problem.time)
+    for axis, name in enumerate(box.axes):
+        given = [[c for c in problem.conditions if c.side == (axis, end)] for end in (0, 1)]
+        orders, counts = _orders(rows, axis), [len(conditions) for conditions in given]
+        order = int(orders[linear_sum_assignment(orders, maximize=True)].sum())
+        if order < 0:
+            raise ProblemError("The equations do not determine every field; check each appears.")
+        highest = [term for row in rows for term in row if term.orders[axis] == orders.max()]
+        axis_of_symmetry = [
+            order == 2 * len(rows) and _singular(problem, highest, (axis, end)) for end in (0, 1)
+        ]
+        if axis in problem.periodic:
+            wanted = [0, 0]
+        elif name == "t" and (len(box.axes) > 1 or not counts[1]):
+            wanted = [order, 0]
+        elif sum(counts) == order and (len(box.axes) == 1 or order % 2):
+            wanted = counts
+        else:
+            wanted = [(order + 1) // 2, order // 2]
+        # Only odd derivatives can make the two faces differ.
+        odd = any(term.orders[axis] % 2 for row in rows for term in row)
+        directed = odd and problem.time not in (None, axis) and axis not in problem.periodic
+        for end in (0, 1):
+            label = box.label((axis, end))
+            if directed and not axis_of_symmetry[end]:
+                entering = _entering(problem, rows, (axis, end))
+                if len(entering) > 1 and linear:
+                    raise ProblemError(
+                        f"The flow enters through only part of {label}; "
+                        "conditions on part of a face are not supported."
+                    )
+                if entering:
+                    wanted[end] = int(np.clip(counts[end], min(entering), max(entering)))
+            if counts[end] > wanted[end]:
+                raise ProblemError(
+                    f"Too many conditions at {label}: the equations take {wanted[end]} there, but "
+                    f"have {', '.join(repr(c.text) for c in given[end])}. Remove or move one."
+                )
+            if counts[end] < wanted[end] and not axis_of_symmetry[end]:
+                raise ProblemError(
+                    f"A condition is missing at {label}: the equations need {wanted[end]} there "
+                    f"and have {counts[end]}. Add one, as in '{problem.fields[0]} = 0 at {label}'."
+                )
+
+
+def _orders(rows: Rows, axis: int) -> Array:
+    """The highest derivative along an axis, (equations, fields); very negative where absent."""
+    orders = np.full((len(rows), len(rows)), -1000)
+    for equation, row in enumerate(rows):
+        for term in row:
+            orders[equation, term.field] = max(orders[equation, term.field], term.orders[axis])
+    return orders
+
+
+def _singular(problem: Problem, highest: list[Term], side: Side) -> bool:
+    """Whether a face is a singular point of the equations, like r = 0."""
+
+    def finite(place: Side | None) -> bool:
+        return all(np.isfinite(sample(problem, e.residual, place)).any() for e in problem.equations)
+
+    vanishing = all(vanishes_on(problem, term.coefficient, side) for term in highest)
+    return vanishing or (not finite(side) and finite(None))
+
+
+def _roots(
+    problem: Problem, rows: Rows, axis: int, rates: Array, side: Side | None = None
+) -> list[Array]:
+    """At some points, the rates along `axis` for which exp(rates · x) solves the frozen equations.
+
+    They are the finite eigenvalues of a matrix polynomial, found from its companion pencil.
+    """
+    size, degree = len(rows), int(_orders(rows, axis).max())
+    powers = np.zeros((PROBES, degree + 1, size, size), complex)
+    rates = np.where(np.arange(len(rates)) == axis, 1, rates)
+    for equation, row in enumerate(rows):
+        for field, orders, coefficient in row:
+            values = sample(problem, coefficient, side)[:PROBES]
+            if side is not None:  # sin(πx) is not quite zero at x = 1
+                values = values * (
+                    abs(values) > 1e-13 * np.median(abs(sample(problem, coefficient)))
+                )
+            powers[:, orders[axis], equation, field] += values * np.prod(rates ** np.array(orders))
+    found = []
+    for matrices in np.unique(powers[np.isfinite(powers).all(axis=(1, 2, 3))], axis=0):
+        norms = np.abs(matrices).max(axis=(1, 2))
+        low, high = np.flatnonzero(norms)[[0, -1]] if norms.any() else (0, 0)
+        if low == high:
+            found.append(np.zeros(0))
+            continue
+        unit = (norms[low] / norms[high]) ** (1 / (high - low))
+        matrices = (matrices * unit ** np.arange(degree + 1)[:, None, None])[low : high + 1]
+        for others in ((0, 2), (0, 1)):
+            matrices /= np.maximum(np.abs(matrices).max(axis=others, keepdims=True), 1e-300)
+        count = size * (high - low)
+        left, right = np.eye(count, k=size, dtype=complex), np.eye(count, dtype=complex)
+        left[-size:], right[-size:, -size:] = -np.hstack(list(matrices[:-1])), matrices[-1]
+        roots = eigvals(left, right)
+        found.append(unit * roots[np.abs(roots) < 1e10])
+    return found
+
+
+def _entering(problem: Problem, rows: Rows, side: Side) -> set[int]:
+    """How many fast-growing modes decay away from a face, at its points: one condition each."""
+    assert problem.time is not None
+    rates = 0.7j / np.array(problem.box.lengths)
+    rates[problem.time] = 1e4 / problem.box.lengths[problem.time]
+    inward = 1 - 2 * side[1]
+    roots = _roots(problem, rows, side[0], rates, side)
+    return {int(np.sum(inward * found.real < 0)) for found in roots}
+
+
+def _check_growth(problem: Problem, rows: Rows, time: int) -> None:
+    """Refuse equations in which ever shorter waves grow ever faster."""
+    box = problem.box
+    for axis in (axis for axis in range(len(box.axes)) if axis != time):
+        growth = []
+        for waves in (1e6, 1e7):
+            rates = 1j * np.where(np.arange(len(box.axes)) == axis, waves, 1) / box.lengths
+            roots = np.concatenate([*_roots(problem, rows, time, rates), []])
+            growth.append(roots.real[roots.real > 1e-5 * np.abs(roots)].max(initial=0))
+        if growth[1] > 3 * growth[0] and growth[0] * box.lengths[time] > 50:
+            raise ProblemError(
+                f"'{problem.equations[0].text}' is ill-posed forwards in time: short waves along "
+                f"{box.axes[axis]} grow without limit. Check the sign of the highest derivative."
+            )

@@ -1,0 +1,87 @@
+"""A low-degree base state for a network, which leaves its dual fields little to do."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualnn.dual.functional import DualLoss, Patch
+from dualnn.dual.piecewise import Piece, contract, legendre, on_grids
+from dualnn.errors import ConvexityError
+from dualnn.nn.fields import DualFields
+from dualnn.nn.jets import Field
+from dualnn.problem.box import Array, gauss
+from dualnn.problem.system import System
+from dualnn.solvers.first_state import first_state
+from dualnn.solvers.slicing import Slice
+
+MAX_RESETS = 12
+
+
+def as_field(piece: Piece) -> Field:
+    return lambda points: points.new_tensor(piece(points.detach().cpu().numpy()))
+
+
+@torch.no_grad()
+def primal_values(loss: DualLoss, duals: DualFields, points: Array) -> Array:
+    """The dual-to-primal map (N, primal) of networks with output layers, in NumPy."""
+
+    def values(part: Tensor) -> Tensor:
+        jets = duals.jets(part, duals.feature_jets(part))
+        return loss.minimiser(Patch(part, part[:, 0]), jets).state
+
+    return torch.cat(list(map(values, loss.weights.new_tensor(points).split(2048)))).cpu().numpy()
+
+
+def _fitted(piece: Piece, modes: list[int], system: System) -> Piece:
+    """The least-squares fit with fewer modes, weighted as W fades in the last cell of time."""
+    fit, time = piece.with_modes(modes), system.problem.time
+    if time is not None and system.fading:
+        points, weights = gauss(piece.modes[time] + system.fading)
+        root = np.sqrt(weights * (1 - points) ** system.fading)[:, None]
+        matrices = [np.eye(new, old) for new, old in zip(modes, piece.modes, strict=True)]
+        matrices[time] = np.linalg.lstsq(
+            *(root * legendre(points, m[time]) for m in (modes, piece.modes))
+        )[0]
+        last = (slice(None),) * (1 + time) + (-1,)
+        fit.coefficients[last] = contract(piece.coefficients[last], matrices)
+    return fit
+
+
+def reset_base(
+    part: Slice,
+    degree: int,
+    duals: DualFields,
+    loss_at: Callable[[Field], DualLoss],
+    solve: Callable[[DualLoss], object],
+) -> Piece:
+    """Project the model's solution on polynomials, until a nonlinear problem's base settles.
+
+    Each solve is of the problem linearised at the base state, so these are Gauss-Newton steps.
+    """
+    system, box = part.problem.system, part.problem.box
+    edges = [
+        np.array([a, *b, c]) for a, b, c in zip(box.lower, system.breaks, box.upper, strict=True)
+    ]
+    modes = [degree + 1] * len(edges)
+    base = (part.before or first_state(part.problem, edges, modes, part.job.guess)).on_mesh(
+        edges, modes
+    )
+    for _ in range(MAX_RESETS):
+        loss = loss_at(as_field(base))
+        loss.linear = True
+        solve(loss)
+
+        found = on_grids(partial(primal_values, loss, duals))
+        last, base = (
+            base,
+            _fitted(Piece.project(found, edges, [degree + 9] * len(edges)), modes, system),
+        )
+        change = Piece(base.edges, base.coefficients - last.coefficients).energy()
+        if not np.isfinite(change).all():
+            break
+        if system.linear or (change <= 1e-5 * base.energy())[: system.declared].all():
+            return base
+    raise ConvexityError("The base state does not settle; give a guess nearer to the solution.")

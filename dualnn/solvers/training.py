@@ -1,0 +1,100 @@
+"""The solvers that train free hidden layers on −S."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from dualnn.dual.piecewise import PREVIEW_POINTS, SAMPLE_POINTS
+from dualnn.errors import require_count, require_number
+from dualnn.solvers.dual_objective import DualObjective
+from dualnn.solvers.optimisation import Round, Stage, optimise
+from dualnn.solvers.slicing import Slice, SlicedSolver
+from dualnn.solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class Training(SlicedSolver):
+    """`steps` on each slice, on `points` Gauss points along each axis at first.
+
+    `ridge` weighs the squared output weights wherever they are solved for.
+    """
+
+    steps: int = 1000
+    points: int | None = None
+    ridge: float = 1e-13
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("solver.steps", self.steps, optional=False, least=0)
+        require_count("solver.points", self.points, least=2)
+        require_number("solver.ridge", self.ridge)
+
+    def stages(self) -> list[Stage]:
+        raise NotImplementedError
+
+    def fit(self, part: Slice) -> Solution:
+        base, monitor, stages = self.base_for(part.job), part.job.monitor, self.stages()
+        objective = DualObjective(part, self.weights, base, self.points, self.ridge)
+        steps, (start, end) = max(1, sum(stage.steps for stage in stages)), part.span
+
+        def report(state: Round, curves: dict[str, float]) -> None:
+            curves["training/refinements"] = state.level
+            monitor.scalars(part.index * steps + state.step, curves)
+            monitor.progress(
+                start + (end - start) * state.step / steps, f"loss {curves['training/loss']:.9e}"
+            )
+            part.keep(
+                state,
+                partial(objective.solution, state.best, state.best_validation, PREVIEW_POINTS),
+            )
+
+        last = optimise(objective, stages, part.job, part.resumed, report)
+        solution = objective.solution(last.best, last.best_validation, SAMPLE_POINTS)
+        return replace(solution, message=last.message)
+
+
+@dataclass(frozen=True)
+class VariableProjection(Training):
+    """L-BFGS on the hidden layers, with the output layer in closed form at every step."""
+
+    steps: int = 150
+
+    def stages(self) -> list[Stage]:
+        return [Stage("varpro", self.steps)]
+
+
+@dataclass(frozen=True)
+class LBFGS(Training):
+    """L-BFGS on all parameters."""
+
+    def stages(self) -> list[Stage]:
+        return [Stage("lbfgs", self.steps)]
+
+
+@dataclass(frozen=True)
+class Adam(Training):
+    """Adam on all parameters; the learning rate decays to 3 % of its first value."""
+
+    steps: int = 3000
+    learning_rate: float = 1e-2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("solver.learning_rate", self.learning_rate)
+
+    def stages(self) -> list[Stage]:
+        return [Stage("adam", self.steps, self.learning_rate)]
+
+
+@dataclass(frozen=True)
+class AdamLBFGS(Adam):
+    """`adam_steps` of Adam, then `steps` of L-BFGS."""
+
+    steps: int = 1000
+    adam_steps: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("solver.adam_steps", self.adam_steps, optional=False, least=0)
+
+    def stages(self) -> list[Stage]:
+        return [Stage("adam", self.adam_steps, self.learning_rate), Stage("lbfgs", self.steps)]
