@@ -18,7 +18,7 @@ resume: null # the folder of an interrupted run
 describe: false # print the derived system and functional
 export: null # npz, csv or vtk
 budget:
-  unknowns: 500000
+  unknowns: 2000000
   memory_gib: 3.0
   seconds: 120.0
 

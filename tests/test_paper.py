@@ -72,7 +72,7 @@ def test_laplace_systems(lift, load, weights):
         problem, networks, lambda x: lift * torch.cat([1 - 3 * x + x**2 + 3 * x**3, 0 * x], 1)
     )
     loss = dualnn.DualLoss(problem, weights="identity")
-    design, found = design_matrix(loss, duals)
+    design, found = design_matrix(loss, duals, patch_features(loss, duals))
     order = [2, 3, 4, 0, 1]  # the paper lists μ first
     sixtieths = [
         [60, 30, 20, 0, 0],

@@ -1,15 +1,52 @@
-"""Sparse positive definite systems: banded Cholesky where the band is narrow, else SuperLU."""
+"""Cholesky factors of a sum of dense cell matrices, by LAPACK on a band or on nested fronts.
+
+SciPy's only sparse direct solver is an LU that is some ten times slower on these matrices.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from dualnn.problem.box import Array
 
-MAX_BAND_FILL = 6
-"""Beyond this ratio of band to entries, a fill-reducing order wins despite its slower kernel."""
+WIDEST_BAND = 250
+LEAF_UNKNOWNS = 400
+SHIFTS = 1e-15 * 100.0 ** np.arange(5)
+"""Rounding can cost a nearly singular matrix its sign. The resets correct such a shift."""
+
+
+def shifted_cholesky(matrix: Array, factor: Array) -> None:
+    """Put into `factor` the lower Cholesky factor of a matrix, its diagonal raised as needed."""
+    for shift in SHIFTS:
+        factor[:] = matrix
+        diagonal = factor.reshape(-1)[:: len(factor) + 1]
+        diagonal *= 1 + shift
+        if shift > SHIFTS[0]:
+            diagonal[diagonal == 0] = 1
+        # The transpose is in Fortran order, so LAPACK works in place.
+        if not factor.size or not lapack.dpotrf(factor.T, overwrite_a=True)[1]:
+            return
+    raise np.linalg.LinAlgError("a matrix is not positive definite")
+
+
+def border(factor: Array, right: Array) -> Array:
+    """factor⁻¹ right, for a lower triangular factor."""
+    return blas.dtrsm(1.0, factor.T, right.T, side=1).T if right.size else right
+
+
+class Part(NamedTuple):
+    """Matrices (groups, n, n) for the unknowns (groups, members, n) of cells (groups, members)."""
+
+    cells: Array
+    numbers: Array
+    matrices: Array
 
 
 class Banded:
@@ -18,51 +55,115 @@ class Banded:
     def __init__(self, band: Array) -> None:
         self.factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
         if failed:
-            raise np.linalg.LinAlgError("the matrix is not positive definite")
+            raise np.linalg.LinAlgError("a matrix is not positive definite")
 
     def solve(self, right: Array) -> Array:
         return lapack.dpbtrs(self.factor, right, lower=True)[0]
 
 
-class Skeleton:
-    """Where dense cell matrices go in one sparse matrix.
+class Front(NamedTuple):
+    """A box of cells: a leaf with its `cells`, or else the union of the last two boxes."""
 
-    `numbers` (cells, local) holds each local function's unknown, in an order that keeps the band
-    narrow, or `size` for a function that is dropped.
+    cells: Array
+    inner: Array  # the unknowns eliminated here
+    outer: Array  # those shared with the rest of the mesh
+
+
+class Dissected:
+    """Nested dissection: boxes of cells are merged in pairs, eliminating the face between them."""
+
+    def __init__(self, fronts: Sequence[Front], parts: Sequence[Part], size: int) -> None:
+        by_cell = defaultdict(list)
+        for part in parts:
+            for group, member in np.ndindex(part.cells.shape):
+                by_cell[part.cells[group, member]].append(
+                    (part.numbers[group, member], part.matrices[group])
+                )
+        self.steps, pending, place = [], list[tuple[Array, Array]](), np.zeros(size + 1, int)
+        for cells, inner, outer in fronts:
+            count = len(inner) + len(outer)
+            place[np.concatenate([inner, outer, [size]])] = np.arange(count + 1)
+            matrix = np.zeros((count + 1, count + 1))
+            for numbers, values in [term for cell in cells for term in by_cell[cell]] or [
+                pending.pop(),
+                pending.pop(),
+            ]:
+                own = place[numbers]
+                np.add.at(
+                    matrix.ravel(), (own[:, None] * (count + 1) + own).ravel(), values.ravel()
+                )
+            near, far = slice(len(inner)), slice(len(inner), count)
+            shifted_cholesky(matrix[near, near], factor := np.empty((len(inner), len(inner))))
+            coupling = border(factor, matrix[near, far])
+            pending.append((outer, matrix[far, far] - coupling.T @ coupling))
+            if len(inner):
+                self.steps.append((inner, outer, factor, coupling))
+
+    def solve(self, right: Array) -> Array:
+        right = right.copy()
+        for inner, outer, factor, coupling in self.steps:
+            right[inner] = own = blas.dtrsv(factor.T, right[inner], trans=1)
+            right[outer] -= own @ coupling
+        for inner, outer, factor, coupling in reversed(self.steps):
+            right[inner] = blas.dtrsv(factor.T, right[inner] - coupling @ right[outer])
+        return right
+
+
+class Skeleton:
+    """The unknowns that the cells of a tensor mesh share.
+
+    `numbers` (cells, local, copies) holds each local function's unknowns, in an order that keeps
+    the band narrow, or `size` for a function that is dropped.
     """
 
-    def __init__(self, numbers: Array, size: int, copies: int) -> None:
-        if size:
-            cells, kept = np.nonzero(numbers < size)
-            incidence = sparse.csr_array((np.ones(len(cells)), (cells, numbers[cells, kept])))
+    def __init__(self, cells: tuple[int, ...], numbers: Array, size: int, copies: int) -> None:
+        if size and 1 < len(numbers) == max(cells):  # a chain of cells, perhaps closed
+            owners, kept = np.nonzero(numbers < size)
+            incidence = sparse.csr_array((np.ones(len(owners)), (owners, numbers[owners, kept])))
             order = reverse_cuthill_mckee((incidence.T @ incidence).tocsr(), symmetric_mode=True)
             numbers = np.append(np.argsort(order), size)[numbers]
-        self.size = size * copies
-        spread = numbers[:, :, None] * copies + np.arange(copies)
-        self.numbers = np.minimum(spread, self.size).reshape(len(numbers), -1)
-        highest = np.where(self.numbers < self.size, self.numbers, 0).max(axis=1, initial=0)
-        self.band = 1 + int(
-            np.max(highest - self.numbers.min(axis=1, initial=self.size), initial=0)
-        )
+        self.cells, self.size = cells, size * copies
+        self.numbers = np.minimum(numbers[:, :, None] * copies + np.arange(copies), self.size)
+        highest = np.where(self.numbers < self.size, self.numbers, 0).max(axis=(1, 2), initial=0)
+        lowest = self.numbers.min(axis=(1, 2), initial=self.size)
+        self.band = 1 + int(np.max(highest - lowest, initial=0))
 
-    def assemble(self, local: Array) -> Array:
-        """Sum cell vectors (cells, local) into one vector (size,)."""
-        return np.bincount(self.numbers.ravel(), local.ravel(), self.size + 1)[:-1]
+    @cached_property
+    def fronts(self) -> list[Front]:
+        owners = np.bincount(self.numbers.ravel(), minlength=self.size + 1)
 
-    def factorise(self, matrices: Array) -> Banded:
-        """Factors of the sum of cell matrices (cells, local, local)."""
-        size, rows, columns = self.size, self.numbers[:, :, None], self.numbers[:, None, :]
-        if size * self.band <= MAX_BAND_FILL * matrices.size:
-            lower = (columns <= rows) & (rows < size)
-            places = np.where(lower, columns * (self.band - 1) + rows, size * self.band)
-            band = np.bincount(places.ravel(), matrices.ravel(), size * self.band + 1)
-            try:
-                return Banded(band[:-1].reshape(size, self.band))
-            except np.linalg.LinAlgError:
-                pass  # rounding can cost a nearly singular matrix its sign, which LU tolerates
-        indices = tuple(index.ravel() for index in np.broadcast_arrays(rows, columns))
-        matrix = sparse.csc_array((matrices.ravel(), indices), (size + 1, size + 1))[:size, :size]
-        try:
-            return splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from None
+        def dissect(box: Array) -> Iterator[Front]:
+            unknowns, counts = np.unique(self.numbers[box], return_counts=True)
+            outer = unknowns[(counts < owners[unknowns]) & (unknowns < self.size)]
+            if box.size == 1 or len(unknowns) <= LEAF_UNKNOWNS:
+                yield Front(box.ravel(), np.setdiff1d(unknowns, [*outer, self.size]), outer)
+                return
+            halves = [list(dissect(half)) for half in np.array_split(box, 2, np.argmax(box.shape))]
+            yield from (front for half in halves for front in half)
+            joined = np.union1d(*(half[-1].outer for half in halves))
+            yield Front(box.ravel()[:0], np.setdiff1d(joined, outer), outer)
+
+        return list(dissect(np.arange(len(self.numbers)).reshape(self.cells)))
+
+    def bytes(self, count: int) -> int:
+        """What so many factorisations take, with the work space of one."""
+        if self.band <= WIDEST_BAND:
+            return 8 * self.size * self.band * count + 24 * self.numbers.size * self.band
+        sizes = [(len(front.inner), len(front.inner) + len(front.outer)) for front in self.fronts]
+        return 8 * count * sum(a * b for a, b in sizes) + 24 * max(b for _, b in sizes) ** 2
+
+    def factorise(self, parts: Sequence[Part]) -> Banded | Dissected:
+        size, width = self.size, self.band
+        if width <= WIDEST_BAND:
+            band = np.zeros(size * width + 1)
+            for _, numbers, matrices in parts:
+                rows, columns = numbers[..., :, None], numbers[..., None, :]
+                places = np.where(
+                    (columns <= rows) & (rows < size), columns * (width - 1) + rows, -1
+                )
+                np.add.at(
+                    band, places.ravel(), np.broadcast_to(matrices[:, None], places.shape).ravel()
+                )
+            with suppress(np.linalg.LinAlgError):
+                return Banded(band[:-1].reshape(size, width))
+        return Dissected(self.fronts, parts, size)

@@ -1,131 +1,134 @@
 """Cell matrices of K + BBᵀ/ε, with the unknowns inside each cell eliminated.
 
-The operator is L + M ∂ₜ, where L and M act in space. Its matrices are built from the Legendre
-modes of A*D: those of the base space give B, and the higher ones the dual correction.
+The operator is L + M ∂ₜ, where L and M act in space.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from functools import cached_property
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
+from dualnn.dual.cholesky import SHIFTS, border, shifted_cholesky
+from dualnn.dual.layout import Kind, factors, layout
 from dualnn.dual.piecewise import contract
-from dualnn.dual.weak_form import Term, WeakForm
+from dualnn.dual.weak_form import WeakForm
 from dualnn.problem.box import Array
-
-EPSILON = 1e-4
-SHIFT = 1e-15
-
-Slopes = Sequence[tuple[Term, int, Array]]
 
 
 class Cells(NamedTuple):
-    """The matrices of a few cells. Local unknowns are ordered inner first, then shared."""
+    """The matrices of one block of the layout, in a few cells."""
 
-    spatial: Array  # modes of L*D: base modes, then higher ones; (cells, modes, local)
-    temporal: Array  # the same for M*D; it has no modes in a steady problem
-    inverse: Array  # inverse Cholesky factor of the inner block, (cells, stages, inner, inner)
-    border: Array  # `inverse` times the inner-shared block, (cells, stages, inner, shared)
+    spatial: Array  # the modes of L*D, (cells, rows, columns)
+    temporal: Array  # those of M*D; it has no rows in a steady problem
+    inverse: Array  # inverse Cholesky factor of the inner part, (cells, stages, inner, inner)
+    border: Array  # `inverse` times the inner-shared part, (cells, stages, inner, shared)
     complement: Array  # Schur complement, (cells, stages, shared, shared)
 
 
-def _modes(form: WeakForm, term: Term, slope: Array) -> Array:
-    """∫ slope × Legendre mode × dual function on the unit cell, (cells, modes, functions)."""
-    space, factors = form.space, []
-    for axis, points in zip(form.mesh.space, slope.shape[1:], strict=True):
-        end = term.side[1] if term.side is not None and term.side[0] == axis else None
-        products = space.shapes[term.equation][axis].products(axis == term.axis, end)
-        factors.append(products if points > 1 else products.sum(axis=2, keepdims=True))
-    block = contract(slope, [factor.reshape(-1, factor.shape[2]) for factor in factors])
-    block = block.reshape(len(slope), *(n for factor in factors for n in factor.shape[:2]))
-    block = block.transpose(0, *range(1, block.ndim, 2), *range(2, block.ndim, 2))
-    return block.reshape(len(slope), len(space.in_base), -1)
+def _rounded(values: Array) -> Array:
+    """Matrices that agree to ten digits are shared; the resets correct the difference."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(mantissa, 10), exponent) + 0.0
 
 
-def _gram(left: dict[int, Array], right: dict[int, Array], spans: list[slice], sum: Array) -> None:
-    for i, first in left.items():
-        for j, second in right.items():
-            if left is not right or i <= j:
-                block = first.swapaxes(1, 2) @ second
-                sum[:, spans[i], spans[j]] += block
-                if left is right and i < j:
-                    sum[:, spans[j], spans[i]] += block.swapaxes(1, 2)
+class Linearisation:
+    """The operator's coefficients at a base state, and which cells have equal ones."""
 
+    def __init__(self, form: WeakForm, base: Array, scales: Array) -> None:
+        self.form, self.scales, self.slopes, kinds = form, scales, [], []
+        for term, field, slope in form.slopes(base):
+            if not np.isfinite(slope).all():
+                raise np.linalg.LinAlgError("a coefficient is not finite")
+            for axis in range(1, slope.ndim if form.system.linear else 0):
+                if slope.shape[axis] > 1 and not np.ptp(slope, axis).any():  # it only jumps
+                    slope = slope.take([0], axis)
+            self.slopes.append(slope)
+            kinds.append(Kind(term, field, tuple(n > 1 for n in slope.shape[1:])))
+        self.kinds, count = tuple(kinds), len(form.widths)
+        self.layout = layout(form.system, form.mesh.modes, form.mesh.time, self.kinds)
+        columns = [form.widths, *(s.reshape(count, -1) for s in self.slopes if len(s) == count)]
+        self.rows = _rounded(np.concatenate(columns, axis=1))
+        common = [scales, *(slope.ravel() for slope in self.slopes if len(slope) < count)]
+        shapes = form.mesh.modes, [kind.varies for kind in kinds]
+        self.common = repr(shapes).encode() + _rounded(np.concatenate(common)).tobytes()
 
-def condense(form: WeakForm, slopes: Slopes, scales: Array, cells: Array, stages: Array) -> Cells:
-    """Condense `cells` for each stage's time derivative, (stages, copies, copies)."""
-    space, time, declared = form.space, form.mesh.time, form.system.declared
-    in_base, local, parts = space.in_base, len(space.order), 1 + (time is not None)
-    base, higher = int(in_base.sum()), int((~in_base).sum())
-    root = np.sqrt(form.widths[cells][:, form.mesh.space].prod(axis=1))[:, None, None]
-    modes = np.zeros((parts, len(cells), len(scales) * base + declared * higher, local))
-    grams = np.zeros((2 * parts - 1, len(cells), local, local))
-    for field, scale in enumerate(scales):
-        volume: list[dict[int, Array]] = [defaultdict(float) for _ in range(parts)]  # type: ignore[arg-type]
-        traces: dict[int, Array] = defaultdict(float)  # type: ignore[arg-type]
-        for term, _, slope in (entry for entry in slopes if entry[1] == field):
-            if not (slope := slope[cells] if len(slope) > 1 else slope).any():
-                continue
-            block = _modes(form, term, slope) * (scale * root)
-            axis = term.axis if term.side is None else term.side[0]
-            if axis is not None:
-                block /= form.widths[cells, axis][:, None, None]
-            if term.side is None:
-                volume[axis is not None and axis == time][term.equation] += block
+    @cached_property
+    def key(self) -> bytes:
+        """Equal for equal operators."""
+        cells = repr(self.form.mesh.cells).encode()
+        return blake2b(self.common + cells + self.rows.tobytes()).digest()
+
+    def groups(self) -> dict[bytes, list[int]]:
+        groups = defaultdict(list)
+        for cell, row in enumerate(self.rows):
+            groups[row.tobytes()].append(cell)
+        return {blake2b(self.common + row).digest(): cells for row, cells in groups.items()}
+
+    def _integrals(self, kind: Kind, slope: Array, cells: Array) -> Array:
+        """A slope's integrals along the axes where it varies, (cells, sources), in scaled units."""
+        form, term = self.form, kind.term
+        products = factors(form.space.shapes[term.equation], term, form.mesh.space)
+        matrices = [
+            product.reshape(-1, product.shape[2]) if varying else np.ones((1, 1))
+            for product, varying in zip(products, kind.varies, strict=True)
+        ]
+        found = contract(slope[cells] if len(slope) > 1 else slope, matrices)
+        size = self.scales[kind.field] * np.sqrt(
+            form.widths[cells][:, form.mesh.space].prod(axis=1)
+        )
+        axis = term.axis if term.side is None else term.side[0]
+        size = size if axis is None else size / form.widths[cells, axis]
+        return found.reshape(len(found), -1) * size[:, None]
+
+    def condense(self, cells: Array, stages: Array) -> list[Cells]:
+        """Each block of `cells`, for each stage's time derivative, (stages, copies, copies)."""
+        time, found = self.form.mesh.time, []
+        integrals = [
+            self._integrals(*pair, cells) for pair in zip(self.kinds, self.slopes, strict=True)
+        ]
+        for block in self.layout.blocks:
+            modes: Array = np.zeros(
+                (stages.shape[1], len(cells), len(block.rows) * len(block.columns))
+            )
+            for kind, values, entries in zip(self.kinds, integrals, block.entries, strict=True):
+                part = modes[int(time is not None and kind.term.axis == time)]
+                part[:, entries.places] += values[:, entries.sources] * entries.weights
+            modes = modes.reshape(*modes.shape[:2], len(block.rows), -1)
+            weighted = modes * self.layout.weights[block.rows, None]
+            grams = weighted.swapaxes(2, 3) @ weighted
+            if time is None:
+                stiffness, temporal = grams[0][:, None], modes[0][:, :0]
             else:
-                traces[term.equation] += block[:, in_base]
-        own = slice(field * base, (field + 1) * base)
-        for part, blocks in enumerate(volume):
-            for i in {*blocks, *(() if part else traces)}:
-                block = blocks.get(i, np.zeros((len(cells), len(in_base), space.sizes[i])))
-                coupling = block[:, in_base] + (0 if part else traces.get(i, 0))
-                modes[part, :, own, space.spans[i]] = coupling
-                if field < declared:
-                    start = len(scales) * base + field * higher
-                    modes[part, :, start : start + higher, space.spans[i]] = block[:, ~in_base]
-                if traces:
-                    blocks[i] = np.concatenate([block, coupling / EPSILON**0.5], axis=1)
-                else:
-                    blocks[i] = block * np.sqrt(1 + in_base / EPSILON)[:, None]
-        for gram, (left, right) in zip(grams, [(0, 0), (1, 0), (1, 1)], strict=False):
-            _gram(volume[left], volume[right], space.spans, gram)
-    modes, grams = modes.take(space.order, -1), grams.take(space.order, -1).take(space.order, -2)
-    if time is None:
-        stiffness, temporal = grams[0][:, None], modes[0][:, :0]
-    else:
-        stiffness, temporal = _staged(grams, stages), modes[1]
-    return Cells(modes[0], temporal, *_eliminate(stiffness, space.inner * stages.shape[1]))
+                mixed = weighted[1].swapaxes(1, 2) @ weighted[0]
+                stiffness, temporal = _staged(grams[0], mixed, grams[1], stages), modes[1]
+            found.append(
+                Cells(modes[0], temporal, *_eliminate(stiffness, block.inner * stages.shape[1]))
+            )
+        return found
 
 
-def _staged(grams: Array, stages: Array) -> Array:
+def _staged(spatial: Array, mixed: Array, temporal: Array, stages: Array) -> Array:
     """(L + M S)(L + M S)ᵀ for each stage S, from LLᵀ, MLᵀ and MMᵀ; (cells, stages, n, n)."""
-    _, cells, local, _ = grams.shape
-    terms = np.stack([grams[0], grams[1], grams[1].swapaxes(1, 2), grams[2]], axis=-1)
+    cells, local, _ = spatial.shape
+    terms = np.stack([spatial, mixed, mixed.swapaxes(1, 2), temporal], axis=-1)
     flipped = stages.swapaxes(1, 2)
-    factors = np.stack([np.eye(2) + 0 * stages, stages, flipped, stages @ flipped], axis=2)
+    weights = np.stack([np.eye(2) + 0 * stages, stages, flipped, stages @ flipped], axis=2)
     # The axes are (cells, stages, local, copy, local, copy).
-    return (terms[:, None, :, None] @ factors[:, None]).reshape(cells, -1, 2 * local, 2 * local)
+    return (terms[:, None, :, None] @ weights[:, None]).reshape(cells, -1, 2 * local, 2 * local)
 
 
 def _eliminate(stiffness: Array, inner: int) -> tuple[Array, Array, Array]:
-    diagonal = np.einsum("...ii->...i", stiffness)
-    diagonal[:] = np.where(diagonal > 0, diagonal * (1 + SHIFT), 1)
-    inverse = stiffness[..., :inner, :inner].copy()
-    for index in np.ndindex(stiffness.shape[:2]):
-        block = inverse[index].T  # Fortran order, so that LAPACK works in place
-        for shift in SHIFT * 100.0 ** np.arange(1, 5):
-            if not lapack.dpotrf(block, overwrite_a=True)[1]:
-                break
-            diagonal[index] *= 1 + shift
-            block[:] = stiffness[index][:inner, :inner]
-        else:
-            raise np.linalg.LinAlgError("a cell matrix is not positive definite")
+    inverse = np.empty((*stiffness.shape[:2], inner, inner))
+    borders = stiffness[..., :inner, inner:].copy()
+    for index in np.ndindex(stiffness.shape[:2]) if inner else ():
+        shifted_cholesky(stiffness[index][:inner, :inner], inverse[index])
         # Solved, not multiplied by the inverse: the complement is a small difference.
-        right = stiffness[index][:inner, inner:]
-        if right.size:
-            right[:] = blas.dtrsm(1.0, block, right.T, side=1).T
-        lapack.dtrtri(block, overwrite_c=True)
-    border = stiffness[..., :inner, inner:].copy()
-    return inverse, border, stiffness[..., inner:, inner:] - border.swapaxes(2, 3) @ border
+        borders[index] = border(inverse[index], borders[index])
+        lapack.dtrtri(inverse[index].T, overwrite_c=True)
+    complement = stiffness[..., inner:, inner:] - borders.swapaxes(2, 3) @ borders
+    shift = SHIFTS[0] * np.einsum("...ii->...i", stiffness)[..., inner:]
+    np.einsum("...ii->...i", complement)[:] += shift
+    return inverse, borders, complement

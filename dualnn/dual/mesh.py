@@ -56,8 +56,8 @@ class Mesh:
             mesh = mesh.bisected(axis, np.ones(self.cells[axis], bool))
         return mesh
 
-    def enriched(self) -> "Mesh":
-        return replace(self, modes=tuple(modes + 2 for modes in self.modes))
+    def enriched(self, more: int = 2) -> "Mesh":
+        return replace(self, modes=tuple(modes + more for modes in self.modes))
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,12 @@ class DualSpace:
         self.inner = len(self.order) - int(np.concatenate(shared).sum())
         self.shape = len(self.order), 1 if time is None else modes[time]
         self.size = (total + self.inner * self.position.shape[1]) * self.shape[1]
-        self._shared = np.concatenate(numbers, axis=1) % (total + 1), total, 1 + (time is not None)
+        self._shared = (
+            cells,
+            np.concatenate(numbers, axis=1) % (total + 1),
+            total,
+            1 + (time is not None),
+        )
         # Which of the Legendre modes that the Gauss points resolve are the base state's.
         self.in_base = np.ones(1, bool)
         for axis in (axis for axis in range(count) if axis != time):

@@ -84,6 +84,11 @@ class Piece:
             result[start : start + step] = values.T
         return result
 
+    def __sub__(self, other: "Piece") -> "Piece":
+        """The difference, on this piece's mesh."""
+        theirs = other.on_mesh(self.edges, self.modes).coefficients
+        return Piece(self.edges, self.coefficients - theirs)
+
     def on_grid(self, lines: Sequence[Array]) -> Array:
         """Values (fields, len(lines[0]), …) on a tensor grid."""
         values, count = self.coefficients, len(lines)

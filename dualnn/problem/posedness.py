@@ -40,7 +40,7 @@ def check_conditions(problem: Problem) -> None:
         elif name == "t" and (len(box.axes) > 1 or not counts[1]):
             wanted = [order, 0]
         elif sum(counts) == order and (len(box.axes) == 1 or order % 2):
-            wanted = counts
+            wanted = list(counts)
         else:
             wanted = [(order + 1) // 2, order // 2]
         # Only odd derivatives can make the two faces differ.

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from sympy import Expr, Symbol
 
 from dualnn.problem.box import Array, Side
+from dualnn.problem.derivation import regular
 from dualnn.problem.expressions import D
 from dualnn.problem.problem import Problem
 from dualnn.problem.sampling import magnitude, terms
@@ -53,7 +54,9 @@ def _declared_sizes(problem: Problem) -> Array:
     count, lengths = len(problem.fields), np.array(problem.box.lengths)
     sizes, orders = np.zeros((2, count, count))
     for i, equation in enumerate(problem.equations):
-        for field, derivative, size in _term_sizes(problem, equation.residual, lengths):
+        for field, derivative, size in _term_sizes(
+            problem, regular(problem, equation.residual), lengths
+        ):
             sizes[i, field] = max(sizes[i, field], size)
             in_time = 0 if problem.time is None else derivative[problem.time]
             orders[i, field] = max(orders[i, field], 10 * in_time + sum(derivative))
@@ -61,7 +64,12 @@ def _declared_sizes(problem: Problem) -> Array:
     merit = 1e4 * orders + np.log(np.maximum(sizes, 1e-300)) - 1e7 * (sizes == 0)
     governing = linear_sum_assignment(merit.T, maximize=True)[1]
     own = np.maximum(sizes[governing, range(count)], 1e-300)
-    data = np.array([_data(problem, problem.equations[i].residual) for i in governing]) / own
+    data = (
+        np.array(
+            [_data(problem, regular(problem, problem.equations[i].residual)) for i in governing]
+        )
+        / own
+    )
     for condition in problem.conditions:
         row = _term_sizes(problem, condition.residual, lengths, condition.side)
         if row:
@@ -85,16 +93,20 @@ def _declared_sizes(problem: Problem) -> Array:
 
 
 def natural_scales(
-    system: System, extents: tuple[float, ...] | None = None, layers: bool = True
+    system: System,
+    extents: tuple[float, ...] | None = None,
+    layers: bool = True,
+    least: tuple[float, ...] | None = None,
 ) -> Scales:
     """Size the declared fields by their data, and each derivative as its operator implies.
 
     With `layers`, the shortest length over which the highest derivative along an axis balances a
     lower one sets the size of a derivative: 1/α in a boundary layer, √(κT) in diffusion.
-    `extents` replaces the box's lengths, for a time slice.
+    `extents` replaces the box's lengths, for a time slice, and `least` holds sizes that the
+    declared fields are known to reach.
     """
     problem, lengths = system.problem, np.array(extents or system.box.lengths)
-    declared = _declared_sizes(problem)
+    declared = np.maximum(_declared_sizes(problem), least or 0)
     fields = np.ones(len(system.fields))
     # Powers of 8: the sizes are rough, and fields of about one size should weigh the same.
     fields[: system.declared] = 8.0 ** np.round(np.log(declared / declared.max()) / np.log(8))
@@ -102,7 +114,9 @@ def natural_scales(
     for equation in problem.equations if layers else ():
         row = [
             (orders, size * fields[field])
-            for field, orders, size in _term_sizes(problem, equation.residual, lengths)
+            for field, orders, size in _term_sizes(
+                problem, regular(problem, equation.residual), lengths
+            )
         ]
         for axis in range(len(lengths)):
             top, largest = max((orders[axis], value) for orders, value in row)

@@ -79,7 +79,7 @@ def reset_base(
             base,
             _fitted(Piece.project(found, edges, [degree + 9] * len(edges)), modes, system),
         )
-        change = Piece(base.edges, base.coefficients - last.coefficients).energy()
+        change = (base - last).energy()
         if not np.isfinite(change).all():
             break
         if system.linear or (change <= 1e-5 * base.energy())[: system.declared].all():

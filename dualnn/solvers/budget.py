@@ -25,7 +25,7 @@ def _machine_bytes() -> float:
 class Budget:
     """Base-state unknowns in one slice, memory of one factorisation, and wall time."""
 
-    unknowns: int = 500_000
+    unknowns: int = 2_000_000
     memory_gib: float = 3.0
     seconds: float = 120.0
 

@@ -65,7 +65,10 @@ def _from_data(problem: Problem, field: Symbol, grid: Sequence[Array]) -> Array:
 
 
 def _balanced(problem: Problem, field: Symbol) -> float:
-    """The smallest constant that about meets a Robin condition or an equation; else zero."""
+    """The smallest constant that about meets a Robin condition or an equation.
+
+    Failing that it is ½: at zero, a term such as T⁴ has no slope, and has a root of either sign.
+    """
     trials = np.geomspace(1e-12, 1e12, 1000)
     middle = (np.array(problem.box.lower) + problem.box.upper) / 2
     values = {**dict.fromkeys(map(Symbol, problem.fields), 0.0), field: trials}
@@ -75,4 +78,4 @@ def _balanced(problem: Problem, field: Symbol) -> float:
         signs = np.sign(problem.evaluate([flat], values)[0] + 0 * trials)
         for change in np.flatnonzero(signs[1:] * signs[:-1] < 0):
             return float(trials[change])
-    return 0.0
+    return 0.5

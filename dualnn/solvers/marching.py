@@ -63,17 +63,21 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
     """Solve every slice twice. Each solution starts from its own past, so errors accumulate."""
     system, job, stops, time = refiner.system, refiner.job, _stops(refiner), sweep.mesh.time
     span, target = stops[-1] - stops[0], sweep.target
+    jumps = [stops[0], *(() if time is None else system.breaks[time])]
     mesh, step, calm, failures = sweep.mesh, sweep.step, sweep.calm, 0
     while not sweep.complete and not (refiner.stopped and job.overdue(GRACE_SECONDS)):
         now, before = sweep.now, sweep.pieces[-1] if sweep.pieces else None
         stop = stops[np.searchsorted(stops, now, side="right")]
+        rough = max(place for place in jumps if place <= now)
         end = stop if now + 1.01 * step >= stop else now + step
         step, local = end - now, target
         if time is not None:
             mesh = mesh.with_edges(time, np.array([now, end]))
-            # Early slices are short, so they weigh little: this lets rough starts through.
-            local = min(target * max(1, span / (200 * (end - stops[0]))) ** 0.5, max(target, 0.03))
-        shortest = step < 1e3 * NARROWEST * max(span, abs(now)) / (1 if before else 1e3)
+            # Slices just after a jump in the data are short, so they weigh little.
+            local = min(target * max(1, span / (30 * (end - rough))) ** 0.5, max(target, 0.03))
+        shortest = step < NARROWEST * max(span, abs(now)) * np.clip(
+            1e6 * (now - rough) / span, 1e-2, 1e3
+        )
         start = before
         if start is None and not system.linear:
             start = first_state(job.problem, mesh.edges, mesh.modes, job.guess)
@@ -86,7 +90,12 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
                 halvings = np.clip(np.ceil(np.log2(in_time) / (2 * mesh.modes[time])), 1, 3)
                 step, calm = step / 2**halvings, -2
                 continue
-            companion = refiner.solve(mesh.enriched(), sweep.rich, slab.piece, target)
+            try:
+                companion = refiner.solve(mesh.enriched(), sweep.rich, slab.piece, target)
+            except TooLarge as error:
+                # The solution is still worth having: a poorer companion overestimates its error.
+                refiner.stopped = str(error)
+                companion = refiner.solve(mesh.enriched(-2), sweep.rich, slab.piece, target)
             if not companion.settled:
                 raise np.linalg.LinAlgError("the Newton steps do not converge")
             if time is None and not system.linear and has_kernel(companion):

@@ -1,5 +1,7 @@
 """The mesh in space: where to start, where to bisect, and where to merge again."""
 
+import math
+
 import numpy as np
 
 from dualnn.dual.factorisation import TooLarge
@@ -8,6 +10,7 @@ from dualnn.dual.piecewise import Piece
 from dualnn.problem.box import Array
 from dualnn.problem.features import FINEST, feature_edges
 from dualnn.problem.scaling import natural_scales
+from dualnn.problem.system import System
 from dualnn.solvers.indicators import indicators
 from dualnn.solvers.job import Job
 from dualnn.solvers.slab import Slab, SlabSolver, relative
@@ -15,15 +18,19 @@ from dualnn.solvers.slab import Slab, SlabSolver, relative
 NARROWEST = 1e-12
 MAX_UNSETTLED = 10
 """How often the mesh is refined around a steady Newton iteration that has not converged."""
+UNSETTLED_TARGET = 1e-4
 WORST_GAIN = 0.9
 """The largest ratio assumed between the companion's error and the solution's."""
 
 
-def _modes(tol: float, axes: int, time: int | None) -> tuple[int, ...]:
+def _modes(tol: float, system: System) -> tuple[int, ...]:
     """The base state's modes per axis. A cell's cost grows with their cube on each space axis."""
+    axes, time = len(system.box.axes), system.problem.time
+    slopes = (s for e in system.pairing(None).values() for s in system.jacobian(e).values())
+    constant = not any(slope.has(*system.problem.axes, *system.fields) for slope in slopes)
     digits, space = int(np.ceil(-np.log10(tol))), axes - (time is not None)
     if space == 3:
-        in_space = np.clip(digits + 1, 5, 8)
+        in_space = np.clip(digits + 3, 8, 11) if constant else np.clip(digits + 4, 7, 9)
     else:
         in_space = np.clip(digits + 4, 6, 10 if axes == 3 else 13)
     in_time = np.clip(2 * ((digits + 4) // 2), 6, 12 if axes < 3 else 8)
@@ -40,8 +47,8 @@ class Refiner:
     def __init__(self, job: Job) -> None:
         problem = job.problem
         self.job, self.system, self.stopped = job, problem.system, ""
-        self.solve = SlabSolver(self.system, job.budget)
-        modes = _modes(job.tol, len(problem.axes), problem.time)
+        self.solve = SlabSolver(self.system, job.budget.memory)
+        modes = _modes(job.tol, self.system)
         statements = [*problem.equations, *problem.conditions]
         lasting = [s for s in statements if s.side != (problem.time, 0)]
         self.fixed = [feature_edges(self.system, lasting, j, m) for j, m in enumerate(modes)]
@@ -51,13 +58,19 @@ class Refiner:
         self.expected = natural_scales(self.system, layers=False).fields[: self.system.declared]
         self.sizes, self.sizes_known = np.zeros(self.system.declared), False
 
+    def _solve(self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float) -> Slab:
+        unknowns = len(self.system.fields) * math.prod(mesh.cells) * math.prod(mesh.modes)
+        if unknowns > self.job.budget.unknowns:
+            raise TooLarge(f"the next mesh needs {unknowns} unknowns (budget.unknowns)")
+        return self.solve(mesh, before, start, tol)
+
     def adapt(
         self, mesh: Mesh, before: Piece | None, start: Piece | None, target: float, rounds: int = 60
     ) -> tuple[Slab, float]:
         """Refine in space; also return the squared error in time as a multiple of that allowed."""
         declared, box, time = self.system.declared, self.system.box, mesh.time
         volume = float(np.prod([line[-1] - line[0] for line in mesh.edges]))
-        slab, previous, unsettled = self.solve(mesh, before, start, target), np.inf, 0
+        slab, previous, unsettled = self._solve(mesh, before, start, target), np.inf, 0
         for step in range(rounds + 1):
             sizes = np.sqrt(slab.piece.energy()[:declared] / volume)
             if not self.sizes_known and (self.system.linear or before is not None):
@@ -81,6 +94,8 @@ class Refiner:
             noise = min(relative(slab.unsettled, np.sqrt(allowed[:, 0])), 1e-10 / target) ** 2
             at_floor = target < 1e-12 and total < (1e-13 / target) ** 2 and total > previous / 4
             unsettled += not slab.settled
+            if not slab.settled:  # a finer mesh helps Newton's method only where this one is poor
+                noise = (UNSETTLED_TARGET / target) ** 2
             resolved = total <= max(1, noise) or in_time > max(1, total) or at_floor
             if resolved or self.stopped or step == rounds or unsettled > MAX_UNSETTLED:
                 break
@@ -92,7 +107,7 @@ class Refiner:
             if mesh.cells == slab.form.mesh.cells:
                 break
             try:
-                slab = self.solve(mesh, before, slab.piece if slab.settled else start, target)
+                slab = self._solve(mesh, before, slab.piece if slab.settled else start, target)
             except TooLarge as error:
                 self.stopped = str(error)
         if not slab.settled:
@@ -102,8 +117,7 @@ class Refiner:
     def compare(self, slab: Slab, companion: Slab) -> tuple[Array, Array]:
         """Squared error and norm (declared,): the difference, plus what the companion may miss."""
         declared, rich = self.system.declared, companion.piece
-        gap = Piece(rich.edges, rich.coefficients - slab.piece.with_modes(rich.modes).coefficients)
-        error, hidden = gap.energy()[:declared], _total(companion)
+        error, hidden = (rich - slab.piece).energy()[:declared], _total(companion)
         if self.singular_data:  # quadrature errors, which both solutions share, decay as slowly
             error = error / (1 - WORST_GAIN) ** 2
         elif slab.form.mesh.time is None:
@@ -125,8 +139,7 @@ class Refiner:
             if len(inner):
                 trial = mesh.with_edges(axis, np.delete(line, inner))
                 merged = piece.on_mesh(trial.edges, mesh.modes).on_mesh(mesh.edges, mesh.modes)
-                gap = merged.coefficients - piece.on_mesh(mesh.edges, mesh.modes).coefficients
-                lost = np.moveaxis(Piece(mesh.edges, gap).squares(), axis + 1, 1)
+                lost = np.moveaxis((merged - piece).squares(), axis + 1, 1)
                 lost = lost.reshape(*lost.shape[:2], -1).sum(axis=2)
                 room = (target * self.sizes[:, None]) ** 2 * volume / (10 * len(widths))
                 spare = (lost[:, inner - 1] + lost[:, inner] < room).all(axis=0)

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy
 
-from dualnn.dual.condensation import Cells
-from dualnn.dual.factorisation import Factorisation, Linearisation, TooLarge
+from dualnn.dual.condensation import Cells, Linearisation
+from dualnn.dual.factorisation import Factorisation
 from dualnn.dual.mesh import Mesh
 from dualnn.dual.piecewise import Piece
 from dualnn.dual.weak_form import Term, WeakForm
 from dualnn.problem.box import Array
 from dualnn.problem.scaling import natural_scales
 from dualnn.problem.system import System
-from dualnn.solvers.budget import Budget
 
 MAX_RESETS = 40
 KEPT_BYTES = 2**29
+KEPT_CELLS = 400
 KEPT_FACTORISATIONS = 6
 SMALLEST_DAMPING = 1e-3
 
@@ -44,18 +44,15 @@ class SlabSolver:
     """Solves a system on many meshes, and keeps the factors that may be needed again."""
 
     system: System
-    budget: Budget
+    memory: float
     probe: bool = False
-    _cells: dict[bytes, Cells] = field(default_factory=dict)
+    _cells: dict[bytes, list[Cells]] = field(default_factory=dict)
     _factorisations: dict[bytes, Factorisation] = field(default_factory=dict)
-    _scales: dict[tuple[float, ...], Array] = field(default_factory=dict)
+    _scales: dict[object, Array] = field(default_factory=dict)
 
     def __call__(self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float) -> Slab:
         """The slab after `before`, from the base state `start`; LinAlgError if a slice diverges."""
         system, linear, marched = self.system, self.system.linear, mesh.time is not None
-        unknowns = len(system.fields) * np.prod(mesh.cells, dtype=float) * np.prod(mesh.modes)
-        if unknowns > self.budget.unknowns:
-            raise TooLarge(f"the next mesh needs over {unknowns:.0f} unknowns (budget.unknowns)")
         form = WeakForm(system, mesh, before)
         base = np.zeros((len(system.fields), len(form.widths), *mesh.modes))
         # A steady linear solve starts from zero, so that two of them stall at different places.
@@ -106,11 +103,19 @@ class SlabSolver:
 
     def _factorised(self, form: WeakForm, base: Array) -> Factorisation:
         lengths = tuple(float(f"{line[-1] - line[0]:.2g}") for line in form.mesh.edges)
-        if lengths not in self._scales:
-            self._scales[lengths] = natural_scales(self.system, lengths).fields
-        operator, kept = Linearisation(form, base, self._scales[lengths]), self._factorisations
+        # With one field, its size does not matter; with more, the base state corrects the guess.
+        least, declared = None, self.system.declared
+        if declared > 1 and base.any():
+            sizes = np.sqrt(squares(form, base)[:declared] / np.prod(lengths))
+            least = tuple(8.0 ** np.floor(np.log(sizes) / np.log(8)))
+        if (lengths, least) not in self._scales:
+            self._scales[lengths, least] = natural_scales(self.system, lengths, least=least).fields
+        operator, kept = (
+            Linearisation(form, base, self._scales[lengths, least]),
+            self._factorisations,
+        )
         if not self.system.linear:
-            return Factorisation(operator, {}, self.budget.memory)
+            return Factorisation(operator, {}, self.memory)
         factors = kept.pop(operator.key, None)
         if factors is None:
             # A steady mesh never returns, but its cells do; in time, whole slices return.
@@ -119,10 +124,11 @@ class SlabSolver:
                 len(kept) > 1 and sum(f.bytes for f in kept.values()) > KEPT_BYTES
             ):
                 del kept[next(iter(kept))]
-            sizes = [sum(array.nbytes for array in cells) for cells in self._cells.values()]
-            if sum(sizes) > KEPT_BYTES or len(sizes) > 200:
-                self._cells.clear()
-            factors = Factorisation(operator, self._cells, self.budget.memory)
+            held = sum(a.nbytes for blocks in self._cells.values() for b in blocks for a in b)
+            if held > KEPT_BYTES or len(self._cells) > KEPT_CELLS:
+                needed = operator.groups()
+                self._cells = {key: cells for key, cells in self._cells.items() if key in needed}
+            factors = Factorisation(operator, self._cells, self.memory)
         kept[operator.key] = factors
         return factors
 
@@ -139,14 +145,19 @@ def relative(errors: Array, norms: Array) -> float:
 
 
 def _damping(form: WeakForm, factors: Factorisation, base: Array, step: Array) -> float:
-    """The largest share of a Newton step after which the next one is shorter; zero if none is."""
+    """The largest share of a Newton step over which the equations stay nearly linear; else zero.
+
+    After that share, the rest of the step should be what the same factors ask for next.
+    """
     weights, share = factors.units[:, 0] ** -2.0, 1.0
     length = weights @ squares(form, step)
-    while share > SMALLEST_DAMPING:
+    smallest = SMALLEST_DAMPING * min(1, np.sqrt(weights @ squares(form, base) / length) or 1)
+    while share > smallest:
         following = factors.reset(factors.respond(form.residual(base + share * step)))
-        if weights @ squares(form, following) <= (1 - share / 4) ** 2 * length:
+        bend = np.sqrt(weights @ squares(form, following - (1 - share) * step) / length) / share
+        if bend <= 0.5:
             return share
-        share /= 2
+        share /= 2 if bend < 100 else 10
     return 0.0
 
 
@@ -162,8 +173,17 @@ def generic_function(form: WeakForm, index: int) -> Array:
 
 
 def _generic_source(form: WeakForm) -> Array:
-    """A generic source in each of the user's equations, tested with the dual basis."""
-    local = np.zeros((len(form.widths), *form.space.shape))
-    for i in range(form.system.declared):
-        form.test(Term(i, sympy.S.One), generic_function(form, i), local)
+    """A generic source in each of the user's equations, tested with the dual basis.
+
+    It vanishes at the faces, so that it causes no singularity at a corner or on an axis.
+    """
+    system, local = form.system, np.zeros((len(form.widths), *form.space.shape))
+    points = np.stack(np.broadcast_arrays(*form.places[None].coordinates), axis=-1)
+    scales, bump = (
+        natural_scales(system),
+        4.0 ** len(system.faces) * system.box.distance(points, system.faces) ** 2,
+    )
+    for i in range(system.declared):
+        source = scales.amplitude * scales.equations[i] * bump * generic_function(form, i)
+        form.test(Term(i, sympy.S.One), source, local)
     return local.take(form.space.order, axis=1)

@@ -9,7 +9,6 @@ from dualnn.dual.factorisation import TooLarge
 from dualnn.dual.mesh import EXTRA, Mesh
 from dualnn.dual.piecewise import Piece
 from dualnn.errors import ProblemError
-from dualnn.solvers.budget import Budget
 from dualnn.solvers.checkpoint import unpack
 from dualnn.solvers.first_state import first_state
 from dualnn.solvers.job import Job, Solver, single_threaded
@@ -43,7 +42,7 @@ class SolvedBase(Solver):
             for breaks, low, high in zip(unit_breaks(problem), box.lower, box.upper, strict=True)
         )
         done = Slices() if job.resumed is None else unpack(job.resumed, [Slices, Piece])
-        solve = SlabSolver(problem.system, Budget(10**18, job.budget.memory_gib))
+        solve = SlabSolver(problem.system, job.budget.memory)
         mesh, stops = (
             Mesh(edges, modes, time),
             np.array([0.0, 1.0]) if time is None else edges[time],

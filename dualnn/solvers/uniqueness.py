@@ -12,6 +12,9 @@ from dualnn.problem.scaling import natural_scales
 from dualnn.solvers.refinement import Refiner
 from dualnn.solvers.slab import MAX_RESETS, Slab, generic_function, relative, squares
 
+THINNEST_LAYER = 1e-7
+"""Below this share of the box, a layer can slow the resets as much as a kernel does."""
+
 
 def has_kernel(slab: Slab) -> bool:
     """Whether resets fail to undo a generic disturbance of the base state.
@@ -52,7 +55,8 @@ def check_uniqueness(refiner: Refiner) -> None:
             companion = prober.solve(slab.form.mesh.enriched(), None, None, target)
             if has_kernel(companion):
                 break
-            error, norm = prober.compare(slab, companion)
+            rich = companion.piece.first(system.declared)
+            error, norm = (rich - slab.piece.first(system.declared)).energy(), rich.energy()
             if relative(error, norm) < 1e-2 or prober.stopped:
                 refiner.stopped = prober.stopped
                 return
@@ -62,6 +66,9 @@ def check_uniqueness(refiner: Refiner) -> None:
         return
     except np.linalg.LinAlgError:
         pass
+    if thinnest > 1 / THINNEST_LAYER:
+        refiner.stopped = f"a layer of {1 / thinnest:.0e} of the box is too thin for float64"
+        return
     raise ProblemError(
         f"'{system.problem.equations[0].text}' with these conditions has no solution or "
         "no unique one, as far as float64 can tell. If only derivatives are given, fix the "
