@@ -10,7 +10,7 @@ The resets use the true residual, so they correct the averaging.
 """
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from scipy.linalg import schur
 
 from dualnn.dual.cholesky import Part
 from dualnn.dual.condensation import Cells, Linearisation
-from dualnn.dual.layout import EPSILON, SPLIT_ABOVE
+from dualnn.dual.layout import EPSILON, SPLIT_ABOVE, Block
 from dualnn.dual.mesh import shapes
 from dualnn.dual.piecewise import Piece
 from dualnn.problem.box import Array, gauss
@@ -46,9 +46,38 @@ class _Batch(NamedTuple):
     matrices: Cells
     rows: Array  # into (cells, rows)
     columns: Array  # into (cells, local)
-    inner: int
+    inner: Array  # the first of those columns
     shared: Array  # into the skeleton
     in_base: Array  # (rows, 1): which of the block's rows belong to B
+
+
+def _condensed(
+    operator: Linearisation,
+    groups: dict[bytes, list[int]],
+    known: dict[bytes, list[Cells]],
+    stages: Array,
+    size: int,
+) -> Iterator[tuple[Array, list[Cells]]]:
+    """Cells (groups, members) and their matrices, which take `size` bytes for each group."""
+    form, lone, batch = operator.form, [], max(1, BATCH_BYTES // size)
+    small = len(form.space.order) <= SPLIT_ABOVE
+    if small and 2 < len(groups) < len(form.widths) <= 2 * batch:
+        # For a few small cells, one batch with copies is faster than one for each group.
+        members = list(groups.values())
+        index = np.repeat(np.arange(len(members)), list(map(len, members)))
+        (block,) = operator.condense(np.array([cells[0] for cells in members]), stages)
+        yield np.concatenate(members)[:, None], [Cells(*(array[index] for array in block))]
+        return
+    for key, cells in groups.items():
+        if len(cells) == 1 and (small or not form.system.linear):
+            lone += cells
+            continue
+        if key not in known:
+            known[key] = operator.condense(np.array(cells[:1]), stages)
+        yield np.array([cells]), known[key]
+    for start in range(0, len(lone), batch):
+        part = np.array(lone[start : start + batch])
+        yield part[:, None], operator.condense(part, stages)
 
 
 class Factorisation:
@@ -76,17 +105,8 @@ class Factorisation:
         if (needed := self.bytes + 2 * max(sizes)) > memory:
             raise TooLarge(f"the mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)")
         self.batches: list[_Batch] = []
-        lone, batch = [], max(1, BATCH_BYTES // sum(sizes))
-        for key, cells in groups.items():
-            if len(cells) == 1 and (len(space.order) <= SPLIT_ABOVE or not form.system.linear):
-                lone += cells
-                continue
-            if key not in known:
-                known[key] = operator.condense(np.array(cells[:1]), stages)
-            self._add(np.array([cells]), known[key])
-        for start in range(0, len(lone), batch):
-            part = np.array(lone[start : start + batch])
-            self._add(part[:, None], operator.condense(part, stages))
+        for members, condensed in _condensed(operator, groups, known, stages, sum(sizes)):
+            self.batches += map(partial(self._batch, members), blocks, condensed)
         self.factors = [
             space.skeleton.factorise(
                 [Part(b.cells, b.shared, b.matrices.complement[:, stage]) for b in self.batches]
@@ -95,67 +115,53 @@ class Factorisation:
         ]
         self.units = operator.scales[:, None] / np.sqrt(form.widths[:, mesh.space].prod(axis=1))
 
-    def _add(self, members: Array, condensed: list[Cells]) -> None:
+    def _batch(self, members: Array, block: Block, matrices: Cells) -> _Batch:
         space, layout, cells = self.space, self.layout, members[..., None]
-        for block, matrices in zip(layout.blocks, condensed, strict=True):
-            shared = space.skeleton.numbers[cells, block.columns[block.inner :] - space.inner]
-            rows, columns = (
-                cells * len(layout.weights) + block.rows,
-                cells * len(space.order) + block.columns,
-            )
-            in_base = layout.in_base[block.rows, None]
-            self.batches.append(
-                _Batch(
-                    members,
-                    matrices,
-                    rows,
-                    columns,
-                    block.inner,
-                    shared.reshape(*members.shape, -1),
-                    in_base,
-                )
-            )
+        shared = space.skeleton.numbers[cells, block.columns[block.inner :] - space.inner]
+        rows = cells * len(layout.weights) + block.rows
+        columns = cells * len(space.order) + block.columns
+        inner, in_base = columns[..., : block.inner].copy(), layout.in_base[block.rows, None]
+        shared = shared.reshape(*members.shape, -1)
+        return _Batch(members, matrices, rows, columns, inner, shared, in_base)
 
     def _stage(self, stage: int, residual: Array) -> Iterator[Array]:
         """Each batch's dual coefficients (groups, members, columns, copies) that answer a stage's
         residual, (cells * local, copies)."""
         skeleton, reduced = self.space.skeleton, []
         on_faces = residual.reshape(len(skeleton.numbers), -1)[:, self.space.inner * self.copies :]
-        right = np.bincount(skeleton.numbers.ravel(), on_faces.ravel(), skeleton.size + 1).astype(
-            float
-        )
-        for _, matrices, _, columns, inner, shared, _ in self.batches:
-            own = residual[columns[..., :inner]].reshape(*columns.shape[:2], -1)
-            reduced.append(own @ matrices.inverse[:, stage].swapaxes(1, 2))
-            np.subtract.at(right, shared.ravel(), (reduced[-1] @ matrices.border[:, stage]).ravel())
+        right = np.zeros(skeleton.size + 1)
+        np.add.at(right, skeleton.numbers.ravel(), on_faces.ravel())
+        for batch in self.batches:
+            inverse, border = batch.matrices.inverse[:, stage], batch.matrices.border[:, stage]
+            own = residual.take(batch.inner, axis=0).reshape(*batch.cells.shape, -1)
+            reduced.append(own @ inverse.swapaxes(1, 2))
+            np.subtract.at(right, batch.shared.ravel(), (reduced[-1] @ border).ravel())
         right[-1] = 0
         if self.factors:
             right[:-1] = self.factors[stage].solve(right[:-1])
-        for (_, matrices, _, columns, _, shared, _), own in zip(self.batches, reduced, strict=True):
-            outer = right[shared]
-            own = (own - outer @ matrices.border[:, stage].swapaxes(1, 2)) @ matrices.inverse[
-                :, stage
-            ]
-            yield np.concatenate([own, outer], axis=2).reshape(*columns.shape, self.copies)
+        for batch, own in zip(self.batches, reduced, strict=True):
+            inverse, border = batch.matrices.inverse[:, stage], batch.matrices.border[:, stage]
+            outer = right[batch.shared]
+            own = (own - outer @ border.swapaxes(1, 2)) @ inverse
+            yield np.concatenate([own, outer], axis=2).reshape(*batch.columns.shape, self.copies)
 
     def respond(self, residual: Array) -> Array:
         """The modes of A*D (cells, rows, time modes) for a residual (cells, local, time modes)."""
         cells, _, count = residual.shape
         residual = residual.reshape(-1, count) @ self.vectors
         modes = np.empty((cells * len(self.layout.weights), count))
+        moved = np.zeros_like(residual)  # M times the resets of the stages solved so far
         for start in reversed(range(0, count, self.copies)):
             own = slice(start, start + self.copies)
-            duals = self._stage(start // self.copies, residual[:, own])
-            for (_, matrices, rows, columns, _, _, in_base), dual in zip(
-                self.batches, duals, strict=True
-            ):
-                found = _times(matrices.spatial, dual)
+            duals = self._stage(start // self.copies, residual[:, own] + moved @ self.schur[own].T)
+            for batch, dual in zip(self.batches, duals, strict=True):
+                found, temporal = _times(batch.matrices.spatial, dual), batch.matrices.temporal
                 if self.mesh.time is not None:
-                    found += _times(matrices.temporal, dual) @ self.schur[own, own]
-                modes[rows, own] = found
+                    found += _times(temporal, dual) @ self.schur[own, own]
+                modes[batch.rows, own] = found
                 if start:
-                    moved = _times(matrices.temporal.swapaxes(1, 2), found * in_base)
-                    residual[columns, :start] -= moved @ (self.schur[:start, own].T / EPSILON)
+                    reset = found * (batch.in_base / -EPSILON)
+                    moved[batch.columns, own] += _times(temporal.swapaxes(1, 2), reset)
         return (modes @ self.vectors.T).reshape(cells, -1, count)
 
     def _fields(self, response: Array, rows: Array, modes: tuple[int, ...]) -> Array:

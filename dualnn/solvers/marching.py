@@ -74,7 +74,9 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
         if time is not None:
             mesh = mesh.with_edges(time, np.array([now, end]))
             # Slices just after a jump in the data are short, so they weigh little.
-            local = min(target * max(1, span / (30 * (end - rough))) ** 0.5, max(target, 0.03))
+            # Later, the errors of many slices add up.
+            early, many = span / (30 * (end - rough)), 8 * step / (end - rough)
+            local = min(target * (max(1, early) * np.clip(many, 0.05, 1)) ** 0.5, max(target, 0.03))
         shortest = step < NARROWEST * max(span, abs(now)) * np.clip(
             1e6 * (now - rough) / span, 1e-2, 1e3
         )
@@ -91,7 +93,7 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
                 step, calm = step / 2**halvings, -2
                 continue
             try:
-                companion = refiner.solve(mesh.enriched(), sweep.rich, slab.piece, target)
+                companion = refiner.solve(mesh.enriched(), sweep.rich, slab.piece, target / 10)
             except TooLarge as error:
                 # The solution is still worth having: a poorer companion overestimates its error.
                 refiner.stopped = str(error)
@@ -139,12 +141,7 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
 def _diagnosis(failure: str, sweep: Sweep, time: int | None) -> str:
     if time is None:
         return f"{failure}; there may be no solution, no unique one, or none near the guess"
-    cause = "the equations may be singular there"
-    if sweep.pieces:
-        first, last = (np.abs(sweep.pieces[k].coefficients).max() for k in (0, -1))
-        if (
-            last > 100 * first
-            or last > 3 * np.abs(sweep.pieces[len(sweep.pieces) // 2].coefficients).max()
-        ):
-            cause = "the solution or its slope blows up there"
-    return f"{failure} at t = {sweep.now:.6g}; {cause}"
+    sizes = [np.abs(piece.coefficients).max() for piece in sweep.pieces]
+    grows = sizes and sizes[-1] > min(100 * sizes[0], 3 * sizes[len(sizes) // 2])
+    cause = "the solution or its slope blows up" if grows else "the equations may be singular"
+    return f"{failure} at t = {sweep.now:.6g}; {cause} there"

@@ -125,6 +125,8 @@ class Refiner:
             # of a geometric series. In time, the slices shrink towards a singularity instead.
             gain = np.sqrt(hidden / np.maximum(_total(slab), 1e-300))
             error = error / (1 - np.minimum(gain, WORST_GAIN)) ** 2
+        else:  # the jumps that mark a layer count it as if it filled its cell
+            hidden = hidden / 10
         return error + hidden + companion.unsettled**2, rich.energy()[:declared]
 
     def coarsened(self, piece: Piece, mesh: Mesh, target: float, parity: int) -> Mesh:
