@@ -100,6 +100,14 @@ class _Residuals(Objective):
             job.problem, options.width, options.depth, generator
         ).to(job.device)
         self.scales = natural_scales(self.system, layers=False)
+        self.equations = self.scales.equations.copy()
+        if (time := job.problem.time) is not None:
+            # Stiff terms nearly cancel, so a residual counts partly against the rate of change.
+            sizes = [
+                variation(self.system, row[time], self.scales.fields) for row in self.system.flux
+            ]
+            rates = np.array(sizes) / job.problem.box.lengths[time]
+            self.equations = np.where(rates > 0, np.sqrt(rates * self.equations), self.equations)
         self.sides = [None, *(side for side, face in self.system.faces.items() if face.flux)]
         self.training, self.held_out = (
             self._points(n * options.points, job.seed + n) for n in (1, 2)
@@ -147,8 +155,7 @@ class _Residuals(Objective):
                     form.derivative(f, j) for j, f in enumerate(system.flux[i]) if f != 0
                 )
                 inside.append(
-                    (divergence - form.value(system.source[i]))
-                    / (amplitude * self.scales.equations[i])
+                    (divergence - form.value(system.source[i])) / (amplitude * self.equations[i])
                 )
         total = sum(weights[: counts[0]] @ residual[: counts[0]] ** 2 for residual in inside)
         side: Side
@@ -199,7 +206,7 @@ class PINN(Solver):
     adam_steps: int = 1000
     steps: int = 2000
     learning_rate: float = 3e-3
-    condition_weight: float = 10.0
+    condition_weight: float = 3.0
 
     def __post_init__(self) -> None:
         for name in ("width", "depth", "points", "adam_steps", "steps"):

@@ -111,16 +111,28 @@ class DualLoss:
         depth = 1 if patch.side is None else box.lengths[patch.side[0]]
         return box.distance(patch.points, self.system.faded)[:, None] * (self.weights * depth)
 
+    def _evaluated(
+        self, patch: Patch, state: Tensor, orders: tuple[int, ...]
+    ) -> dict[tuple[int, ...], Tensor]:
+        entries = {key: e for n in orders for key, e in self.system.pairing(patch.side, n).items()}
+        return dict(
+            zip(
+                entries,
+                self.system.evaluate(entries.values(), patch.points.T, state.T),
+                strict=True,
+            )
+        )
+
+    def _is_linear(self, patch: Patch) -> bool:
+        return self.linear or self.system.linear_on(patch.side)
+
     def _pairing(self, patch: Patch, state: Tensor) -> Pairing:
         system, points = self.system, patch.points
         value = points.new_zeros(1 + points.shape[1], len(points), len(system.duals))
         slope = points.new_zeros(len(system.fields), *value.shape)
-        for (i, k), expression in system.pairing(patch.side).items():
-            jacobian = system.jacobian(expression)
-            found = system.evaluate([expression, *jacobian.values()], points.T, state.T)
-            value[k, :, i] = found[0]
-            for m, derivative in zip(jacobian, found[1:], strict=True):
-                slope[m, k, :, i] = derivative
+        found = self._evaluated(patch, state, (0, 1))
+        for (i, k, *by), values in found.items():
+            (slope[by[0]] if by else value)[k, :, i] = values
         return Pairing(state, value, slope)
 
     def _at_base(self, patch: Patch) -> Pairing:
@@ -130,16 +142,11 @@ class DualLoss:
             patch.at_base = found
         return found
 
-    def _hessian(self, patch: Patch, state: Tensor, jets: Tensor) -> Tensor:
-        """The Lagrangian's Hessian in U relative to W, (N, primal, primal)."""
-        system, roots = self.system, self.potential(patch).sqrt()
+    def _hessian(self, patch: Patch, state: Tensor, jets: Tensor, roots: Tensor) -> Tensor:
+        """The Lagrangian's Hessian in U relative to W = roots², (N, primal, primal)."""
         curvature = state.new_zeros(*state.shape, state.shape[1])
-        for (i, k), expression in system.pairing(patch.side).items():
-            for m, slope in system.jacobian(expression).items():
-                second = system.jacobian(slope)
-                found = system.evaluate(second.values(), patch.points.T, state.T)
-                for n, value in zip(second, found, strict=True):
-                    curvature[:, m, n] += value * jets[k, :, i]
+        for (i, k, m, n), values in self._evaluated(patch, state, (2,)).items():
+            curvature[:, m, n] += values * jets[k, :, i]
         return torch.eye(state.shape[1]).to(state) - curvature / (
             roots[:, :, None] * roots[:, None]
         )
@@ -147,19 +154,19 @@ class DualLoss:
     def minimiser(self, patch: Patch, jets: Tensor) -> Pairing:
         """The Lagrangian at its minimum over U, for the jets (1 + axes, N, duals) of D."""
         base, weights = self._at_base(patch), self.potential(patch)
-        if self.linear:
+        if self._is_linear(patch):
             shift = (base.slope * jets).sum((1, 3)).T / weights
             value = base.value + (base.slope * shift.T[:, None, :, None]).sum(0)
             return Pairing(base.state + shift, value, base.slope)
         found, roots, failed = base, weights.sqrt(), True
         for _ in range(MAX_NEWTON_STEPS):
-            root, info = torch.linalg.cholesky_ex(self._hessian(patch, found.state, jets))
+            root, info = torch.linalg.cholesky_ex(self._hessian(patch, found.state, jets, roots))
             if info.any():
                 break
             force = (found.slope * jets).sum((1, 3)).T - weights * (found.state - base.state)
             step = torch.cholesky_solve((force / roots)[..., None], root)[..., 0]
             found = self._pairing(patch, found.state + step / roots)
-            if step.abs().max() <= 1e-9 * (found.state * roots).abs().max():
+            if step.abs().max() <= 1e-8 * (found.state * roots).abs().max():
                 failed = False
                 break
         if self.total(weights.new_tensor(float(failed))):
@@ -174,7 +181,7 @@ class DualLoss:
         total = self.weights.new_zeros(())
         for patch, own in zip(self.patches, jets, strict=True):
             base, weights = self._at_base(patch), self.potential(patch)
-            if self.linear:
+            if self._is_linear(patch):
                 adjoint = (base.slope * own).sum((1, 3)).T
                 density = (base.value * own).sum((0, 2)) + (adjoint**2 / weights).sum(1) / 2
             else:

@@ -118,17 +118,20 @@ def minimise(loss: DualLoss, duals: DualFields, features: Features, ridge: float
         lowest = value(weights)
     for _ in range(MAX_NEWTON_STEPS):
         step, load = _newton_step(loss, duals, features, ridge)
-        if step @ load <= 1e-9 * abs(lowest) or not step.any():
+        if step @ load <= 1e-5 * abs(lowest) or not step.any():
             return set_output_weights(duals, weights + step)
+        walled = False
         for share in 0.5 ** torch.arange(6.0):
-            if (found := value(weights + share * step)) < lowest:
-                weights, lowest = weights + share * step, found
+            found = value(weights + share * step)
+            walled |= found == torch.inf
+            if found < lowest:
                 break
-        else:
+        if not found < lowest:
             set_output_weights(duals, weights)
-            if step @ load <= 1e-6 * abs(lowest):  # what is left is rounding
-                return
-            break
+            if walled:
+                break
+            return  # what is left is rounding
+        weights, lowest = weights + share * step, found
     raise ConvexityError(
         "The minimum of the loss lies where the Lagrangian is no longer convex; "
         "move the base state nearer to the solution, or shorten the time."

@@ -81,8 +81,8 @@ class _Grid:
         if base is not None:
             values = [base(part).detach() for part in torch.tensor(grid_points(lines)).split(8192)]
             self.base = torch.cat(values).numpy().T.reshape(-1, *self.shape)
-        self.values: dict[tuple[int, int], Array] = {}
-        self.slopes: list[dict[tuple[int, int], Array]] = [{} for _ in system.fields]
+        self.values: dict[tuple[int, ...], Array] = {}
+        self.slopes: list[dict[tuple[int, ...], Array]] = [{} for _ in system.fields]
         for key, expression in system.pairing(side).items():
             jacobian = system.jacobian(expression)
             found = system.evaluate([expression, *jacobian.values()], np.ix_(*lines), self.base)
@@ -90,7 +90,7 @@ class _Grid:
             for m, slope in zip(jacobian, found[1:], strict=True):
                 self.slopes[m][key] = slope * np.ones([1] * len(lines))
 
-    def of(self, key: tuple[int, int]) -> list[Table]:
+    def of(self, key: tuple[int, ...]) -> list[Table]:
         """Per axis, the table of entry `key[1]` of the jet of dual `key[0]`."""
         return [pair[key[1] == 1 + axis] for axis, pair in enumerate(self.tables[key[0]])]
 

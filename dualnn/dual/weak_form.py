@@ -69,7 +69,7 @@ class WeakForm:
         self._data, self._live = np.zeros((len(self.widths), *self.space.shape)), {}
         for side, terms in self.terms.items():
             state = self.inherited if self.is_inherited(side) else None
-            live = [t for t in terms if state is None and system.jacobian(t.expression)]
+            live = [t for t in terms if state is None and system.is_live(t.expression)]
             self._integrate([term for term in terms if term not in live], state, self._data)
             if live:
                 self._live[side] = live

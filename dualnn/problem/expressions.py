@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -37,12 +37,17 @@ class Given(sympy.Function):
     """Given(name, *arguments): a table or Python callable, looked up by name."""
 
 
+@lru_cache(maxsize=4096)
+def _number(atom: Expr) -> float:
+    return float(atom) if atom.is_real else float("nan")
+
+
 def evaluate(expression: Expr, values: Mapping[Any, Any], use_torch: bool = False) -> Any:
     """The value of a tree; `values` maps symbols, or whole nodes, to arrays."""
     if expression in values:
         return values[expression]
     if expression.is_Atom:
-        number = float(expression) if expression.is_real else float("nan")
+        number = _number(expression)
         return np.float64(number) if not use_torch else torch.tensor(number, dtype=torch.float64)
     parts = [evaluate(part, values, use_torch) for part in expression.args]
     if expression.is_Add or expression.is_Mul:

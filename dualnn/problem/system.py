@@ -9,6 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.problem.box import Box, Side
+from dualnn.problem.expressions import Where
 from dualnn.problem.problem import Problem
 
 
@@ -67,17 +68,37 @@ class System:
 
     @cached_property
     def linear(self) -> bool:
-        terms = [*self.source, *(flux for row in self.flux for flux in row)]
-        terms += [flux for face in self.faces.values() for flux in face.flux.values()]
-        slopes = (slope for term in terms for slope in self.jacobian(term).values())
-        return not any(slope.has(*self.fields) for slope in slopes)
+        return all(map(self.linear_on, (None, *self.faces)))
+
+    @lru_cache(maxsize=64)  # noqa: B019
+    def linear_on(self, side: Side | None) -> bool:
+        """Whether the terms in the box, or on a face, are linear in the primal fields."""
+        return not self.pairing(side, 2) and not any(
+            map(self.switches, self.pairing(side).values())
+        )
+
+    @lru_cache(maxsize=4096)  # noqa: B019
+    def is_live(self, expression: Expr) -> bool:
+        """Whether an expression depends on the primal fields."""
+        return bool(expression.has(*self.fields))
+
+    def switches(self, expression: Expr) -> bool:
+        """Whether an expression jumps or kinks at a place that depends on the solution."""
+        return any(node.args[0].has(*self.fields) for node in expression.atoms(Where))
 
     def jacobian(self, expression: Expr) -> dict[int, Expr]:
         """The non-zero derivatives of an expression by the primal fields."""
         return _jacobian(expression, self.fields)
 
-    def pairing(self, side: Side | None) -> dict[tuple[int, int], Expr]:
-        """What multiplies (dual, entry of its jet) in the Lagrangian, in the box or on a face."""
+    @lru_cache(maxsize=64)  # noqa: B019
+    def pairing(self, side: Side | None, order: int = 0) -> dict[tuple[int, ...], Expr]:
+        """What multiplies (dual, entry of its jet) in the Lagrangian, in the box or on a face.
+
+        With an `order`, its derivatives by so many primal fields, whose indices extend the key.
+        """
+        if order:
+            lower = self.pairing(side, order - 1).items()
+            return {(*key, m): slope for key, e in lower for m, slope in self.jacobian(e).items()}
         if side is not None:
             return {(i, 0): flux * (1 - 2 * side[1]) for i, flux in self.faces[side].flux.items()}
         rows = enumerate(zip(self.source, self.flux, strict=True))

@@ -18,6 +18,7 @@ from dualnn.dual.output_layer import (
     set_output_weights,
 )
 from dualnn.dual.piecewise import Piece
+from dualnn.errors import ConvexityError
 from dualnn.nn.jets import Field
 from dualnn.problem.features import feature_edges
 from dualnn.solvers.base_state import as_field, primal_values, reset_base
@@ -30,6 +31,9 @@ DEFAULT_POINTS = (96, 32, 14)
 MAX_POINTS = (2_000, 12_000, 12_000)
 GROWTH = 1.4
 """How much finer, along each axis, the validation rule and each refinement are."""
+TRUSTED = 100
+"""A nonlinear Lagrangian may have only a local minimum in U. Then −S is bounded below only near
+the base state, and a loss this many times the linearised one means that training has left."""
 
 
 class DualObjective(Objective):
@@ -129,7 +133,10 @@ class DualObjective(Objective):
         if stage.kind == "varpro":
             # At the solved output weights, the gradient needs no derivative of the solve.
             minimise(loss, self.duals, features, self.ridge * self.unit)
-        return loss.of_jets(patch_jets(loss, self.duals, features)) / self.unit
+        value = loss.of_jets(patch_jets(loss, self.duals, features)) / self.unit
+        if not loss.linear and loss.total(value) < -TRUSTED:
+            raise ConvexityError("The dual fields have left the neighbourhood of the base state.")
+        return value
 
     def penalty(self, stage: Stage) -> float:
         weights = output_weights(self.duals).detach()

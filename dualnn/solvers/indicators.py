@@ -3,7 +3,8 @@
 import numpy as np
 
 from dualnn.dual.piecewise import analysis, contract, legendre
-from dualnn.problem.box import Array
+from dualnn.problem.box import Array, gauss
+from dualnn.problem.scaling import natural_scales, variation
 from dualnn.solvers.slab import Slab
 
 
@@ -23,7 +24,7 @@ def indicators(slab: Slab) -> list[Array]:
         if axis != slab.form.mesh.time:
             beyond = np.moveaxis(correction, 1 + count + axis, -1)[..., modes:]
             share = np.maximum(share, _per_cell(beyond, axis))
-        found.append(share)
+        found.append(np.maximum(share, _switches(slab)) if count == 1 else share)
     return found
 
 
@@ -81,3 +82,29 @@ def _jumps(slab: Slab, axis: int) -> Array:
                     missed = contract(missed, keep)
                 result[field, -side[1]] += np.sum(missed**2 * np.abs(face.weights))
     return result * widths / (2 * mesh.modes[axis] + 1)
+
+
+def _switches(slab: Slab) -> Array:
+    """On one axis, the squared error (declared, cells) from a switch that the solution trips.
+
+    Between a cell's end and its first Gauss point, no rule sees it. It shows as a difference
+    between a term's value at the end and the value that the Gauss points lead one to expect.
+    """
+    form, system = slab.form, slab.form.system
+    missed, (order,), (edges,) = np.zeros(len(form.widths)), form.mesh.orders, form.mesh.edges
+    for term in (
+        term for term in form.terms[None] if not system.linear and system.switches(term.expression)
+    ):
+        unit = np.append(gauss(order)[0], [1e-9, 1 - 1e-9])
+        points = edges[:-1, None] + form.widths * unit
+        state = slab.piece.coefficients @ legendre(unit, form.mesh.modes[0]).T
+        values, flux = system.evaluate(
+            [term.expression, system.flux[term.equation][0]], [points], state
+        )
+        expected = values[:, :-2] @ (legendre(unit[-2:], order) @ analysis(order, order)).T
+        sliver = np.abs(values[:, -2:] - expected).sum(axis=1) * unit[0] * form.widths[:, 0]
+        scales = natural_scales(system, layers=False)
+        size = scales.amplitude * variation(system, system.flux[term.equation][0], scales.fields)
+        size = max(size, np.abs(flux).max()) * (1 if term.axis is None else system.box.lengths[0])
+        missed += sliver / size if size else 0
+    return np.outer(slab.piece.energy()[: system.declared], missed**2)

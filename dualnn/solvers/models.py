@@ -159,9 +159,8 @@ class MLP(Model):
     def network(self, problem: Problem, dual: int, generator: Generator) -> nn.Module:
         layers: list[Any] = [Inputs(len(problem.axes), kinks_of(problem))]
         # The more neurons there are along an axis, the sharper each can be.
-        for gain in [max(0.7, self.width ** (1 / len(problem.axes)) / 10)] + [0.7] * (
-            self.depth - 1
-        ):
+        first = max(0.7, (self.width ** (1 / len(problem.axes)) / 10) ** 0.6)
+        for gain in [first] + [0.7] * (self.depth - 1):
             layers.append(Dense(*random_planes(layers[-1].size, self.width, gain, generator)))
         return LayeredNetwork(*layers)
 

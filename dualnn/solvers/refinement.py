@@ -26,7 +26,7 @@ WORST_GAIN = 0.9
 def _modes(tol: float, system: System) -> tuple[int, ...]:
     """The base state's modes per axis. A cell's cost grows with their cube on each space axis."""
     axes, time = len(system.box.axes), system.problem.time
-    slopes = (s for e in system.pairing(None).values() for s in system.jacobian(e).values())
+    slopes = system.pairing(None, 1).values()
     constant = not any(slope.has(*system.problem.axes, *system.fields) for slope in slopes)
     digits, space = int(np.ceil(-np.log10(tol))), axes - (time is not None)
     if space == 3:
