@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualnn.dual.cholesky import Skeleton
-from dualnn.dual.piecewise import analysis, legendre
-from dualnn.problem.box import Array, gauss
+from dualnn.problem.box import Array, analysis, gauss, legendre
 from dualnn.problem.system import System
 
 EXTRA = 2

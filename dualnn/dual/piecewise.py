@@ -3,30 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import legendre_p_all
 
-from dualnn.problem.box import Array, composite_gauss, gauss, grid_points
+from dualnn.problem.box import Array, analysis, composite_gauss, grid_points, legendre
 from dualnn.problem.system import System
 
 SAMPLE_POINTS = 60_000
 PREVIEW_POINTS = 4_000
-
-
-def legendre(points: Array, modes: int) -> Array:
-    """Legendre polynomials (points, modes), orthonormal on [0, 1]."""
-    return legendre_p_all(modes - 1, 2 * points - 1)[0].T * np.sqrt(2 * np.arange(modes) + 1)
-
-
-@cache
-def analysis(order: int, modes: int) -> Array:
-    """The matrix (modes, order) from values at Gauss points to Legendre coefficients."""
-    points, weights = gauss(order)
-    return legendre(points, modes).T * weights
 
 
 def contract(array: Array, matrices: Sequence[Array]) -> Array:

@@ -6,14 +6,14 @@ splines that are non-zero in each cell, so its cost grows in proportion to the c
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from functools import partial, reduce
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
 import torch
 
 from dualnn.dual.cholesky import Banded
-from dualnn.dual.output_layer import set_output_weights
 from dualnn.dual.piecewise import Piece
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
@@ -34,17 +34,18 @@ class Table:
         local = weights[self.first[:, None] + np.arange(self.values.shape[2])]
         return (self.values @ local).reshape(-1, weights.shape[1])
 
-    def test(self, weighted: Array) -> Array:
-        """The transpose of `evaluate`."""
-        local = self.values.swapaxes(1, 2) @ weighted.reshape(*self.values.shape[:2], -1)
+    def test(self, values: Array, weights: Array) -> Array:
+        """The integrals (size, rest) of values (cells * points or 1, rest) times each spline."""
+        weighted = (values * weights[:, None]).reshape(*self.values.shape[:2], -1)
+        local = self.values.swapaxes(1, 2) @ weighted
         result = np.zeros((self.size, local.shape[2]))
         for k in range(local.shape[1]):
             result[self.first + k] += local[:, k]
         return result
 
-    def pair(self, other: "Table", weighted: Array, offsets: Array) -> Array:
-        """Integrals of each spline times the `other` ones at `offsets`, (size * offsets, rest)."""
-        weighted = weighted.reshape(*self.values.shape[:2], -1)
+    def pair(self, values: Array, other: "Table", offsets: Array, weights: Array) -> Array:
+        """The same times the `other` splines at `offsets` from it, (size * offsets, rest)."""
+        weighted = (values * weights[:, None]).reshape(*self.values.shape[:2], -1)
         result = np.zeros((self.size, len(offsets), weighted.shape[2]))
         columns = (
             (other.first - self.first)[:, None] + np.arange(other.values.shape[2]) - offsets[0]
@@ -73,8 +74,11 @@ class _Grid:
         self.tables = [list(row) for row in form.tables]
         if side is not None:
             rules[side[0]] = np.array([box.position(side)]), np.ones(1)
-            for row, network in zip(self.tables, form.networks, strict=True):
-                row[side[0]] = _tables(network.bases[side[0]], np.array([[float(side[1])]]), 1)
+            for row in self.tables:  # on a face, only the end spline is left, and only its value
+                size = row[side[0]][0].size
+                row[side[0]] = (
+                    Table(np.array([side[1] * (size - 1)]), np.ones((1, 1, 1)), size),
+                ) * 2
         lines, self.weights = zip(*rules, strict=True)
         self.shape = tuple(map(len, lines))
         self.base = np.zeros(len(system.fields))
@@ -94,8 +98,21 @@ class _Grid:
         """Per axis, the table of entry `key[1]` of the jet of dual `key[0]`."""
         return [pair[key[1] == 1 + axis] for axis, pair in enumerate(self.tables[key[0]])]
 
-    def measure(self, array: Array, axis: int) -> Array:
-        return array * self.weights[axis][:, None]
+    def test(self, values: Array, key: tuple[int, ...]) -> Array:
+        """The integrals of values times one entry of the jet of each spline of a dual."""
+        maps = [partial(t.test, weights=w) for t, w in zip(self.of(key), self.weights, strict=True)]
+        return _along_axes(values * np.ones([1] * len(maps)), maps)
+
+    def integrate(
+        self, values: Array, left: tuple[int, ...], right: tuple[int, ...], offsets: Sequence[Array]
+    ) -> Array:
+        """The same for pairs of splines, with (size * offsets) entries along each axis."""
+        axes = zip(self.of(left), self.of(right), offsets, self.weights, strict=True)
+        maps = [partial(a.pair, other=b, offsets=line, weights=w) for a, b, line, w in axes]
+        if values.size > 1:
+            return _along_axes(values, maps)
+        lines = [function(np.ones((1, 1)))[:, 0] for function in maps]
+        return reduce(np.multiply.outer, lines, values.ravel()[0])  # a Kronecker product
 
     def shifts(self, weights: Sequence[Array]) -> list[Any]:
         """W⁻¹A*D for each primal field."""
@@ -178,31 +195,16 @@ class SplineForm:
         """Rows, columns and entries of K between two dual fields."""
         offsets, total = [], np.zeros(())
         for (own, _), (other, _) in zip(self.tables[i], self.tables[j], strict=True):
-            gaps = other.first - own.first
-            offsets.append(
-                np.arange(gaps.min() - own.values.shape[2] + 1, gaps.max() + other.values.shape[2])
-            )
+            gaps, widths = other.first - own.first, (own.values.shape[2], other.values.shape[2])
+            offsets.append(np.arange(gaps.min() - widths[0] + 1, gaps.max() + widths[1]))
         for grid in self.grids:
             for slopes, weight in zip(grid.slopes, grid.potential, strict=True):
-                for left, right in (
-                    (a, b) for a in slopes for b in slopes if (a[0], b[0]) == (i, j)
-                ):
-                    maps = [
-                        lambda x, a=a, b=b, axis=axis, grid=grid: a.pair(
-                            b, grid.measure(x, axis), offsets[axis]
+                for left, right in product(slopes, repeat=2):
+                    if (left[0], right[0]) == (i, j):
+                        block = grid.integrate(
+                            slopes[left] * slopes[right] / weight, left, right, offsets
                         )
-                        for axis, (a, b) in enumerate(
-                            zip(grid.of(left), grid.of(right), strict=True)
-                        )
-                    ]
-                    coefficient = slopes[left] * slopes[right] / weight
-                    if coefficient.size == 1:  # a Kronecker product
-                        block = coefficient.ravel()[0]
-                        for function in maps:
-                            block = np.multiply.outer(block, function(np.ones((1, 1)))[:, 0])
-                    else:
-                        block = _along_axes(coefficient, maps)
-                    total = total + block
+                        total = np.add(block, total, out=block)
         if not total.ndim:
             return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
         rows, columns = self.numbers[i], self.numbers[j]
@@ -231,14 +233,8 @@ class SplineForm:
                     s[key] * u for s, u in zip(grid.slopes, own, strict=True) if key in s
                 )
                 if np.any(value):
-                    maps = [
-                        lambda x, t=t, axis=axis, grid=grid: t.test(grid.measure(x, axis))
-                        for axis, t in enumerate(grid.of(key))
-                    ]
-                    tested = _along_axes(value * np.ones([1] * len(maps)), maps)
-                    total -= np.bincount(
-                        self.numbers[key[0]].ravel() + 1, tested.ravel(), self.size + 1
-                    )
+                    places = self.numbers[key[0]].ravel() + 1
+                    total -= np.bincount(places, grid.test(value, key).ravel(), self.size + 1)
         return total[1:]
 
     def solve(self) -> tuple[Piece, float]:
@@ -253,16 +249,10 @@ class SplineForm:
             unknowns[:-1] += factors.solve(self.load(shifts) if step else first)
             weights = [unknowns[numbers] for numbers in self.numbers]
             shifts = [grid.shifts(weights) for grid in self.grids]
-        kept = [
-            own[
-                tuple(
-                    slice(0 in b.vanishing, n - (1 in b.vanishing))
-                    for b, n in zip(net.bases, own.shape, strict=True)
-                )
-            ].ravel()
-            for net, own in zip(self.networks, weights, strict=True)
-        ]
-        set_output_weights(self.duals, torch.tensor(np.concatenate(kept)))
+        for network, own in zip(self.networks, weights, strict=True):
+            for axis, end in network.vanishing:
+                own = np.delete(own, -end, axis)
+            network.weight.data = torch.tensor(own.ravel())
         grid = self.grids[0]
         primal = np.array(
             [np.zeros(grid.shape) + b + u for b, u in zip(grid.base, shifts[0], strict=True)]

@@ -31,6 +31,10 @@ class Basis(nn.Module):
 class BSplineBasis(Basis):
     """Clamped B-splines. Give each end once; repeat an interior knot to lower the smoothness."""
 
+    @property
+    def size(self) -> int:
+        return len(self.knots) + self.degree - 1 - len(self.vanishing)
+
     def local(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The indices, values and slopes (N, degree + 1) of the splines that are non-zero.
 

@@ -20,6 +20,19 @@ def gauss(order: int) -> tuple[Array, Array]:
     return (points + 1) / 2, weights / 2
 
 
+def legendre(points: Array, modes: int) -> Array:
+    """Legendre polynomials (points, modes), orthonormal on [0, 1]."""
+    scale = np.sqrt(2 * np.arange(modes) + 1)
+    return np.polynomial.legendre.legvander(2 * points - 1, modes - 1) * scale
+
+
+@cache
+def analysis(order: int, modes: int) -> Array:
+    """The matrix (modes, order) from values at Gauss points to Legendre coefficients."""
+    points, weights = gauss(order)
+    return legendre(points, modes).T * weights
+
+
 def composite_gauss(edges: Array, order: int) -> tuple[Array, Array]:
     """Gauss points and weights on the cells between `edges`, each (cells * order,)."""
     points, weights = gauss(order)

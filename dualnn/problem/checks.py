@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy.optimize import brentq
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
@@ -75,6 +74,10 @@ def _roots(problem: Problem, switch: Expr, axis: Symbol, low: float, high: float
         return np.where(problem.evaluate([switch], {axis: coordinate})[0] > 0, 1.0, -1.0)
 
     line = np.linspace(low, high, SAMPLES)
-    changes = np.flatnonzero(np.diff(positive(line)))
-    precision = 1e-16 * (high - low)
-    return [brentq(positive, line[k], line[k + 1], xtol=precision, maxiter=500) for k in changes]
+    changes = np.flatnonzero(np.diff(signs := positive(line)))
+    left, right = line[changes], line[changes + 1]
+    for _ in range(7):  # each round narrows the brackets 256 times
+        inner = np.linspace(left, right, 257)
+        first = (positive(inner) != signs[changes]).argmax(axis=0)
+        left, right = (inner[k, range(len(changes))] for k in (np.maximum(first - 1, 0), first))
+    return right.tolist()

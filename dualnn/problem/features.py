@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import sympy
-from scipy.interpolate import BarycentricInterpolator
 from sympy import Expr, Symbol
 
-from dualnn.problem.box import Array, gauss
+from dualnn.problem.box import Array, analysis, gauss, legendre
 from dualnn.problem.derivation import regular
 from dualnn.problem.expressions import D, Where
 from dualnn.problem.problem import Problem, Statement
@@ -36,10 +35,26 @@ def feature_edges(system: System, statements: list[Statement], axis: int, order:
                 node.has(problem.axes[axis])
                 and not node.has(*fields, D)
                 and not isinstance(node, Where)
+                and not _gentle(problem, node, order)
             ):
                 for anchor in _anchors(problem, node, statement):
                     edges = _resolve(problem, node, anchor, axis, edges, order)
     return edges
+
+
+def _gentle(problem: Problem, node: Expr, order: int) -> bool:
+    """Whether a node is a low power, a long wave or a slow exponential of a linear argument."""
+    if not isinstance(node, sympy.sin | sympy.cos | sympy.exp | sympy.Pow):
+        return False
+    argument, rise = node.args[0], 0.0
+    for term in sympy.Add.make_args(argument):
+        factors = [factor for factor in sympy.Mul.make_args(term) if factor.has(*problem.axes)]
+        if len(factors) > 1 or any(factor not in problem.axes for factor in factors):
+            return False
+        for axis in factors:
+            ends = np.array([0, problem.box.lengths[problem.axes.index(axis)]])
+            rise += np.ptp(problem.evaluate([term], {axis: ends})[0])
+    return bool(node.exp.is_Integer and 0 < node.exp < order if node.is_Pow else rise < order / 2)
 
 
 def _value(problem: Problem, node: Expr, points: Array) -> Array:
@@ -83,11 +98,14 @@ def _resolve(
     probes = probes[(edges[0] < probes) & (probes < edges[-1])]
     truth, nodes = along(probes), gauss(order)[0]
     size = np.abs(truth).max()
-    interpolation = BarycentricInterpolator(nodes, np.eye(order))
     while len(edges) < MAX_EDGES and len(probes):
         widths, cell = np.diff(edges), np.searchsorted(edges, probes) - 1
         seen = along((edges[:-1, None] + widths[:, None] * nodes).ravel()).reshape(-1, order)
-        fitted = (interpolation((probes - edges[cell]) / widths[cell]) * seen[cell]).sum(axis=1)
+        fitted = np.einsum(
+            "pm,pm->p",
+            legendre((probes - edges[cell]) / widths[cell], order),
+            (seen @ analysis(order, order).T)[cell],
+        )
         poor = np.unique(cell[np.abs(fitted - truth) > 1e-2 * size])
         poor = poor[widths[poor] > FINEST * length]
         again = np.isin(cell, poor)

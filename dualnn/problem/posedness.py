@@ -2,13 +2,12 @@
 
 import numpy as np
 from scipy.linalg import eigvals
-from scipy.optimize import linear_sum_assignment
 from sympy import Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.problem.box import Array, Side
 from dualnn.problem.problem import Problem
-from dualnn.problem.sampling import Term, sample, terms, vanishes_on
+from dualnn.problem.sampling import Term, best_match, sample, terms, vanishes_on
 
 PROBES = 48
 Rows = list[list[Term]]
@@ -28,7 +27,7 @@ def check_conditions(problem: Problem) -> None:
     for axis, name in enumerate(box.axes):
         given = [[c for c in problem.conditions if c.side == (axis, end)] for end in (0, 1)]
         orders, counts = _orders(rows, axis), [len(conditions) for conditions in given]
-        order = int(orders[linear_sum_assignment(orders, maximize=True)].sum())
+        order = int(orders[range(len(rows)), best_match(orders)].sum())
         if order < 0:
             raise ProblemError("The equations do not determine every field; check each appears.")
         highest = [term for row in rows for term in row if term.orders[axis] == orders.max()]

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from sympy import Expr, Symbol
 
 from dualnn.problem.box import Array, Side
@@ -75,6 +77,8 @@ def sample(problem: Problem, expression: Expr, side: Side | None = None) -> Arra
 
 def magnitude(problem: Problem, expression: Expr, side: Side | None = None) -> float:
     """The root mean square of the finite samples."""
+    if expression.is_Number:
+        return abs(float(expression)) if expression.is_finite else 0.0
     values = sample(problem, expression, side)
     values = np.abs(values[np.isfinite(values)])
     largest = values.max(initial=0)
@@ -82,9 +86,14 @@ def magnitude(problem: Problem, expression: Expr, side: Side | None = None) -> f
 
 
 def vanishes_on(problem: Problem, expression: Expr, side: Side | None = None) -> bool:
-    if expression.is_Number:
-        return bool(expression.is_zero)
+    if expression.is_Number or expression in map(Symbol, problem.fields):
+        return expression == 0 or bool(expression.is_zero)
     return not sample(problem, expression, side).any()
+
+
+def best_match(merit: Array) -> Array:
+    """For each row of a square matrix its own column, such that the total merit is largest."""
+    return min_weight_full_bipartite_matching(sparse.csr_array(merit.max() + 1.0 - merit))[1]
 
 
 def terms(residual: Expr, problem: Problem) -> tuple[Term, ...]:

@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import numpy as np
 import sympy
-from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr, Symbol
 
@@ -13,7 +12,7 @@ from dualnn.problem.box import Array, Side
 from dualnn.problem.derivation import regular
 from dualnn.problem.expressions import D
 from dualnn.problem.problem import Problem
-from dualnn.problem.sampling import magnitude, terms
+from dualnn.problem.sampling import best_match, magnitude, terms
 from dualnn.problem.system import System
 
 _magnitude = lru_cache(maxsize=1024)(magnitude)
@@ -62,7 +61,7 @@ def _declared_sizes(problem: Problem) -> Array:
             orders[i, field] = max(orders[i, field], 10 * in_time + sum(derivative))
     # Each field is governed by the equation that holds its highest derivative.
     merit = 1e4 * orders + np.log(np.maximum(sizes, 1e-300)) - 1e7 * (sizes == 0)
-    governing = linear_sum_assignment(merit.T, maximize=True)[1]
+    governing = best_match(np.round(merit.T))
     own = np.maximum(sizes[governing, range(count)], 1e-300)
     data = (
         np.array(

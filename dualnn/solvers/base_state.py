@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from dualnn.dual.functional import DualLoss, Patch
-from dualnn.dual.piecewise import Piece, contract, legendre, on_grids
+from dualnn.dual.piecewise import Piece, contract, on_grids
 from dualnn.errors import ConvexityError
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
-from dualnn.problem.box import Array, gauss
+from dualnn.problem.box import Array, gauss, legendre
 from dualnn.problem.system import System
 from dualnn.solvers.first_state import first_state
 from dualnn.solvers.slicing import Slice

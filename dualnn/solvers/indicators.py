@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dualnn.dual.piecewise import analysis, contract, legendre
-from dualnn.problem.box import Array, gauss
+from dualnn.dual.piecewise import contract
+from dualnn.problem.box import Array, analysis, gauss, legendre
 from dualnn.problem.scaling import natural_scales, variation
 from dualnn.solvers.slab import Slab
 

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from dualnn.dual.factorisation import TooLarge
-from dualnn.dual.piecewise import analysis, contract
+from dualnn.dual.piecewise import contract
 from dualnn.errors import ProblemError
+from dualnn.problem.box import analysis
 from dualnn.problem.scaling import natural_scales
 from dualnn.solvers.refinement import Refiner
 from dualnn.solvers.slab import MAX_RESETS, Slab, generic_function, relative, squares
