@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,7 @@ import dualnn
 from dualnn.app.main import main
 
 ROOT = Path(__file__).parents[1]
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
 
 
 @pytest.fixture
@@ -80,6 +83,11 @@ def test_transient_convection_experiment(run, tmp_path):
         "export=doc",
         "tol=[",
         "solver=adam",
+        "solver.stepz=1",
+        "method=pin",
+        "pinn.steps=5",
+        "resume=nowhere",
+        "device=abacus",
     ],
 )
 def test_mistakes(run, capsys, argument):
@@ -103,3 +111,52 @@ def test_help(run, capsys):
     assert run("--help") == 0
     text = capsys.readouterr().out
     assert "wave" in text and "repu" in text
+
+
+TRAINED = "model=mlp", "model.width=16", "model.depth=1"
+
+
+def test_a_killed_run_resumes(run, tmp_path):
+    arguments = [*TRAINED, "solver=adam", "solver.steps=1000", "solver.points=12"]
+    assert run(*arguments, "hydra.run.dir=whole") == 0
+    command = [sys.executable, ROOT / "train.py", *arguments, "hydra.run.dir=killed"]
+    with subprocess.Popen(command, cwd=tmp_path, env=ONE_THREAD) as process:
+        while process.poll() is None and not (tmp_path / "killed" / "checkpoint.pt").exists():
+            time.sleep(0.02)
+        process.kill()
+    assert run("resume=killed", "tol=1e-3") == 2
+    assert run("resume=killed") == 0
+    whole, killed = (metrics(tmp_path / name)[0] for name in ("whole", "killed"))
+    assert killed["loss"] == pytest.approx(whole["loss"], rel=1e-12)
+    tags = EventAccumulator(str(tmp_path / "whole")).Reload().Tags()["scalars"]
+    assert {"training/validation_loss", "training/gradient_norm", "errors/u/rel_l2"} < set(tags)
+
+
+def test_two_processes_match_one(run, tmp_path):
+    arguments = ["problem=convective_end", *TRAINED, "solver.steps=4", "solver.ridge=1e-8"]
+    assert run(*arguments, "hydra.run.dir=one") == 0
+    launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
+    command = [
+        *launch,
+        "--local-addr=127.0.0.1",
+        ROOT / "train.py",
+        *arguments,
+        "hydra.run.dir=two",
+    ]
+    subprocess.run(command, cwd=tmp_path, check=True, env=ONE_THREAD | {"GLOO_SOCKET_IFNAME": "lo"})
+    one, two = (dualnn.load(tmp_path / name) for name in ("one", "two"))
+    assert two.loss == pytest.approx(one.loss, rel=1e-7)
+    assert two(x=0.3, t=0.5)["u"] == pytest.approx(one(x=0.3, t=0.5)["u"], rel=1e-7)
+
+
+def test_compare(run, tmp_path):
+    small = "pinn.width=8", "pinn.points=64", "pinn.adam_steps=50", "pinn.steps=50"
+    assert run("method=compare", *TRAINED, "solver.steps=5", *small, "hydra.run.dir=c") == 0
+    found = json.loads((tmp_path / "c" / "metrics.json").read_text())
+    closed_form, trained, pinn = (row["error"] for row in found["comparison"])
+    assert closed_form < trained < pinn == pytest.approx(found["audit"]["error_estimate"], rel=0.1)
+    assert metrics(tmp_path / "c" / "pinn")[0]["errors"]["u"]["rel_l2"] == pytest.approx(pinn)
+    assert all(
+        (tmp_path / "c" / name).exists()
+        for name in ("comparison.csv", "comparison.png", "audit.png")
+    )

@@ -13,6 +13,23 @@ def test_format_version_1():
     assert solution.converged and solution.errors()["u"]["rel_l2"] < 1e-6
 
 
+@pytest.mark.parametrize(
+    ("name", "options", "largest"),
+    [
+        ("adaptive", {}, 1e-6),
+        (
+            "training",
+            {"model": dualnn.MLP(8, 1), "solver": dualnn.VariableProjection(steps=20)},
+            1e-5,
+        ),
+    ],
+)
+def test_unfinished_runs_of_format_version_1(name, options, largest):
+    path = Path(__file__).parent / "data" / f"version_1_{name}.pt"
+    solution = dualnn.solve(dualnn.load(path).problem, **options, resume=path)
+    assert solution.whole and solution.errors()["u"]["rel_l2"] < largest
+
+
 def test_callables_are_dropped_but_the_solution_evaluates(tmp_path):
     problem = built_in("heat").to_dict() | {
         "parameters": {"kappa": lambda x: 1 + 0 * x},

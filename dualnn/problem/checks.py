@@ -9,6 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
+from dualnn.problem.box import Array
 from dualnn.problem.expressions import Given, Where
 from dualnn.problem.problem import Problem, quoting
 from dualnn.problem.sampling import SAMPLES, sample
@@ -38,17 +39,23 @@ def check_data(problem: Problem) -> None:
                 raise ProblemError(
                     "it is not finite on its domain; check logs, roots and divisions"
                 )
-            for node in statement.residual.atoms(Given):
-                if (name := node.args[0].name) in problem.tables:
-                    sides = [(a, end) for a in range(len(problem.axes)) for end in (0, 1)]
-                    places = [statement.side] if statement.side else [None, *sides]
-                    asked = np.concatenate([sample(problem, node.args[1], s) for s in places])
-                    low, high = problem.tables[name][0][[0, -1]]
-                    if max(low - asked.min(), asked.max() - high) > 1e-9 * (high - low):
-                        raise ProblemError(
-                            f"table '{name}' covers {low:g} to {high:g}, but is needed from "
-                            f"{asked.min():g} to {asked.max():g}; add rows"
-                        )
+            for name, argument, line in _table_arguments(problem, statement.residual):
+                sides = [(a, end) for a in range(len(problem.axes)) for end in (0, 1)]
+                places = [statement.side] if statement.side else [None, *sides]
+                asked = np.concatenate([sample(problem, argument, side) for side in places])
+                low, high = line[[0, -1]]
+                if max(low - asked.min(), asked.max() - high) > 1e-9 * (high - low):
+                    raise ProblemError(
+                        f"table '{name}' covers {low:g} to {high:g}, but is needed from "
+                        f"{asked.min():g} to {asked.max():g}; add rows"
+                    )
+
+
+def _table_arguments(problem: Problem, residual: Expr) -> Iterator[tuple[str, Expr, Array]]:
+    """(table, argument, the table's abscissae for it) wherever a table is used."""
+    for node in residual.atoms(Given):
+        name, lines = node.args[0].name, problem.tables.get(node.args[0].name, ())[:-1]
+        yield from ((name, *pair) for pair in zip(node.args[1:], lines, strict=False))
 
 
 def find_breaks(problem: Problem) -> tuple[tuple[float, ...], ...]:
@@ -56,9 +63,8 @@ def find_breaks(problem: Problem) -> tuple[tuple[float, ...], ...]:
     switches = set()
     for statement in (*problem.equations, *problem.conditions):
         switches |= {node.args[0] for node in statement.residual.atoms(Where)}
-        for node in statement.residual.atoms(Given):
-            if node.args[0].name in problem.tables:
-                switches |= {node.args[1] - row for row in problem.tables[node.args[0].name][0]}
+        for _, argument, line in _table_arguments(problem, statement.residual):
+            switches |= {argument - row for row in line}
     breaks = []
     for axis, low, high in zip(problem.axes, problem.box.lower, problem.box.upper, strict=True):
         along = (s for s in switches if s.free_symbols - set(problem.constants) == {axis})

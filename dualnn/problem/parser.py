@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -54,7 +54,7 @@ class Scope:
     axes: Sequence[Symbol] = ()
     fields: Sequence[Symbol] = ()
     names: dict[str, Expr] = field(default_factory=dict)
-    functions: Mapping[str, Collection[Symbol] | None] = field(default_factory=dict)
+    functions: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def derivative(self, expression: Expr, axis: Symbol) -> Expr:
         """d(expression, axis), in one canonical form wherever it is a sum of plain derivatives."""
@@ -90,7 +90,10 @@ class Scope:
         declared = {"pi": PI, "π": PI, "e": sympy.Float(math.e)} | declared | self.names
         if name in declared:
             return declared[name]
-        if (arguments := self.functions.get(name)) is not None:
+        if name in self.functions:
+            arguments = list(map(Symbol, self.functions[name]))
+            if not set(arguments) <= set(self.axes):
+                raise ProblemError(f"give '{name}' its arguments, as in {name}({self.axes[0]})")
             return Given(Symbol(name), *arguments)
         axes = sorted(self.axes, key=lambda axis: -len(axis.name))
         pattern = "|".join(re.escape(axis.name) for axis in axes)
@@ -223,8 +226,7 @@ class _Parser:
         self.expect(")")
         first, scope = arguments[0], self.scope
         if name in scope.functions:
-            declared = scope.functions[name]
-            count = 1 if declared is None else len(declared)
+            count = len(scope.functions[name])
         else:
             count = _PIECEWISE[name][0] if name in _PIECEWISE else {"where": 3, "d": 2}.get(name, 1)
         if len(arguments) != count:

@@ -1,6 +1,5 @@
 """A problem as its user states it: validated names, equations and conditions."""
 
-import inspect
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,8 +16,9 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.problem.box import Array, Box, Side
 from dualnn.problem.expressions import Given, evaluate
+from dualnn.problem.given import argument_names, as_table, call, interpolate, is_array
 from dualnn.problem.parser import NAME, PI, Scope, normalise, parse, suggestion
-from dualnn.problem.reading import read_problem_file, read_table
+from dualnn.problem.reading import read_problem_file
 
 if TYPE_CHECKING:
     from dualnn.problem.system import System
@@ -90,8 +90,17 @@ class Problem:
         self.name = str(name)
         intervals = _mapping(domain, "domain")
         self.fields = tuple(_lines(fields, "fields"))
-        self.parameters = _mapping(parameters, "parameters")
-        self.tables = {key: _table(key, rows) for key, rows in _mapping(tables, "tables").items()}
+        self.parameters, sources = _mapping(parameters, "parameters"), _mapping(tables, "tables")
+        for key in sources.keys() & self.parameters.keys():
+            raise ProblemError(f"'{key}' is declared twice; rename one of them.")
+        # From Python, arrays and callables may stand under either key.
+        self.parameters |= {
+            key: sources.pop(key) for key in list(sources) if callable(sources[key])
+        }
+        sources |= {
+            k: self.parameters.pop(k) for k, v in list(self.parameters.items()) if is_array(v)
+        }
+        self.tables = {key: as_table(key, source) for key, source in sources.items()}
         self._check_names(list(intervals))
         self.axes = tuple(Symbol(axis) for axis in intervals)
         self.constants: dict[Symbol, Any] = {PI: math.pi}
@@ -212,19 +221,17 @@ class Problem:
                 raise ProblemError(f"'{name}' is declared twice; rename one of them.")
 
     def _declare_parameters(self) -> None:
-        functions: dict[str, Any] = dict.fromkeys(self.tables)
+        functions: dict[str, list[str]] = {}
         self._scope.functions = functions
-        for key, (abscissae, values) in self.tables.items():
-            self.constants[Symbol(key)] = partial(np.interp, xp=abscissae, fp=values)
+        for key, table in self.tables.items():
+            functions[key] = [""] * (len(table) - 1)
+            self.constants[Symbol(key)] = partial(interpolate, table)
         for key, value in self.parameters.items():
             self._scope.names[key] = Symbol(key)
             if callable(value):
                 del self._scope.names[key]
-                arguments = list(inspect.signature(value).parameters)
-                if not arguments or not {Symbol(name) for name in arguments} <= set(self.axes):
-                    raise ProblemError(f"The arguments of '{key}' must be named after axes.")
-                functions[key] = [Symbol(name) for name in arguments]
-                self.constants[Symbol(key)] = value
+                functions[key] = argument_names(value)
+                self.constants[Symbol(key)] = partial(call, key, value)
             elif isinstance(value, torch.Tensor) and value.ndim == 0 and value.isfinite():
                 self.constants[Symbol(key)] = value
             else:
@@ -299,18 +306,3 @@ class Problem:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, torch.Tensor | np.generic) else value
-
-
-def _table(name: str, rows: Any) -> tuple[Array, Array]:
-    if isinstance(rows, str | Path):
-        return read_table(Path(rows), name)
-    try:
-        abscissae, values = np.array(rows, dtype=float)
-        order = np.argsort(abscissae)
-        if np.isfinite([abscissae, values]).all() and np.diff(abscissae[order]).min() > 0:
-            return abscissae[order], values[order]
-    except (TypeError, ValueError, IndexError):
-        pass
-    raise ProblemError(
-        f"Table '{name}' must be a file or a pair of finite arrays (distinct abscissae, values)."
-    )

@@ -13,6 +13,7 @@ import torch
 
 from dualnn.dual.piecewise import Piece
 from dualnn.errors import CheckpointError, ProblemError
+from dualnn.problem.given import argument_names
 from dualnn.problem.problem import Problem
 from dualnn.solvers.solution import Solution
 
@@ -47,7 +48,7 @@ class _Unsaved:
 def _stored_problem(problem: Problem) -> dict[str, Any]:
     stored = problem.to_dict()
     stored["parameters"] = {
-        name: {"arguments": list(inspect.signature(v).parameters)} if callable(v) else v
+        name: {"arguments": argument_names(v)} if callable(v) else v
         for name, v in stored["parameters"].items()
     }
     return stored

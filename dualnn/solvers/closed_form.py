@@ -27,7 +27,7 @@ class ClosedForm(SlicedSolver):
     """The paper has `weights="identity"` and the other defaults. Free hidden layers stay frozen."""
 
     def fit(self, part: Slice) -> Solution:
-        model, base = part.job.model, self.base_for(part.job)
+        model, base = part.job.model, self.bases_for(part.job)[0]
         if not isinstance(model, FixedModel):
             return VariableProjection(self.weights, self.base, steps=0).fit(part)
         order = max(max(model.degrees) + 3, 24 // model.cells)

@@ -18,7 +18,7 @@ from dualnn.dual.output_layer import (
     set_output_weights,
 )
 from dualnn.dual.piecewise import Piece
-from dualnn.errors import ConvexityError
+from dualnn.errors import ConvexityError, TrainingError
 from dualnn.nn.jets import Field
 from dualnn.problem.features import feature_edges
 from dualnn.solvers.base_state import as_field, primal_values, reset_base
@@ -31,6 +31,8 @@ DEFAULT_POINTS = (96, 32, 14)
 MAX_POINTS = (2_000, 12_000, 12_000)
 GROWTH = 1.4
 """How much finer, along each axis, the validation rule and each refinement are."""
+BASE_GAIN = 300
+"""How much a richer base state must lower ‖U − Ū‖², to be worth the ripples that it brings."""
 TRUSTED = 100
 """A nonlinear Lagrangian may have only a local minimum in U. Then −S is bounded below only near
 the base state, and a loss this many times the linearised one means that training has left."""
@@ -41,7 +43,12 @@ class DualObjective(Objective):
     round_steps = 10
 
     def __init__(
-        self, part: Slice, weights: Any, base: Field | int | None, points: int | None, ridge: float
+        self,
+        part: Slice,
+        weights: Any,
+        bases: list[Field | int | None],
+        points: int | None,
+        ridge: float,
     ) -> None:
         problem, job, axes = part.problem, part.job, len(part.problem.axes)
         self.part, self.ridge, self.points = part, ridge, points or DEFAULT_POINTS[axes - 1]
@@ -52,16 +59,20 @@ class DualObjective(Objective):
         self.level, self._losses = 0, dict[int, DualLoss]()
         job.budget.require(self._bytes(0), "use a smaller model or fewer solver.points")
         self.module = self.duals = job.model.build(problem, job.seed).to(job.device)
-        self.base = None if isinstance(base, int) else base
         fine = partial(self._loss, max(1, self._level_for(DEFAULT_POINTS[axes - 1])))
         with torch.no_grad():
-            if isinstance(base, int):
-                self.base = as_field(reset_base(part, base, self.duals, fine, self._first_solve))
-            loss = fine(self.base)
-            loss.linear = True
-            self._first_solve(loss)
             # The unit is about ½‖U − Ū‖², so that the loss starts at 0 and ends near −1.
-            self.unit = abs(float(self._value(loss))) or 1.0
+            self.base, self.unit = None, np.inf
+            for base in bases:
+                if isinstance(base, int):
+                    base = as_field(reset_base(part, base, self.duals, fine, self._first_solve))
+                loss = fine(base)
+                loss.linear = True
+                self._first_solve(loss)
+                if (unit := abs(float(self._value(loss))) or 1.0) < self.unit / BASE_GAIN:
+                    self.base, self.unit = base, unit
+            if self.unit == np.inf:
+                raise TrainingError("The loss is not finite at the start; check the data and base.")
             self.duals.scales *= self.unit**0.5
             set_output_weights(self.duals, 0 * output_weights(self.duals))
 

@@ -93,15 +93,15 @@ class SlicedSolver(Solver):
         if not (degree or self.base in (None, "zero") or callable(self.base)):
             raise ProblemError(f"solver.base must be zero or a degree up to 15, not {self.base!r}.")
 
-    def base_for(self, job: Job) -> Field | int | None:
-        """A function, a polynomial degree, or None for zero."""
+    def bases_for(self, job: Job) -> list[Field | int | None]:
+        """The base states to choose from: functions, polynomial degrees, or None for zero."""
         if self.base is not None:
-            return None if isinstance(self.base, str) else self.base
+            return [None if isinstance(self.base, str) else self.base]
         fixed = isinstance(job.model, FixedModel)
         if job.problem.system.linear:
-            return None if fixed else 4
+            return [None] if fixed else [None, 0, 4]
         # Convexity wants a base near the solution, but a network must then undo its ripples.
-        return 7 if fixed or len(job.problem.axes) == 1 else 3
+        return [7 if fixed or len(job.problem.axes) == 1 else 3]
 
     def fit(self, part: Slice) -> Solution:
         """The solution on `part.kept`, in one piece."""

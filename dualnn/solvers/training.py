@@ -32,8 +32,8 @@ class Training(SlicedSolver):
         raise NotImplementedError
 
     def fit(self, part: Slice) -> Solution:
-        base, monitor, stages = self.base_for(part.job), part.job.monitor, self.stages()
-        objective = DualObjective(part, self.weights, base, self.points, self.ridge)
+        bases, monitor, stages = self.bases_for(part.job), part.job.monitor, self.stages()
+        objective = DualObjective(part, self.weights, bases, self.points, self.ridge)
         steps, (start, end) = max(1, sum(stage.steps for stage in stages)), part.span
 
         def report(state: Round, curves: dict[str, float]) -> None:

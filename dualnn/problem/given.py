@@ -1,0 +1,78 @@
+"""Data that are given as arrays or Python callables, rather than as text."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dualnn.errors import ProblemError
+from dualnn.problem.box import Array
+from dualnn.problem.reading import read_table
+
+Table = tuple[Array, ...]
+"""One ascending line for each argument, then the values on their grid."""
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def as_table(name: str, source: Any) -> Table:
+    """A table from a file, from (line, …, values), or from an array of rows (argument, value)."""
+    if isinstance(source, str | Path):
+        return read_table(Path(source), name)
+    try:
+        parts = [np.asarray(part, dtype=float) for part in source]
+        if len(parts) > 2 and all(part.shape == (2,) for part in parts):
+            parts = list(np.transpose(parts))
+        *lines, values = parts
+        orders = [np.argsort(line) for line in lines]
+        table = (*map(np.take, lines, orders), values[np.ix_(*orders)])
+        distinct = all(np.diff(line).min() > 0 for line in table[:-1])
+        finite = all(np.isfinite(part).all() for part in parts)
+        if lines and distinct and finite and values.shape == tuple(map(len, lines)):
+            return table
+    except (TypeError, ValueError, IndexError, RuntimeError):
+        pass
+    raise ProblemError(
+        f"'{name}' must be a table: a file, or finite arrays (x, values) or (x, y, values) "
+        "with distinct abscissae and one value for each point of their grid."
+    )
+
+
+def interpolate(table: Table, *arguments: Array) -> Array:
+    """Linear between rows along each argument, and constant beyond them."""
+    *lines, values = table
+    if len(lines) == 1:
+        return np.interp(arguments[0], lines[0], values)
+    from scipy.interpolate import interpn  # slow to import, and seldom needed
+
+    inside = [np.clip(x, line[0], line[-1]) for x, line in zip(arguments, lines, strict=True)]
+    return interpn(lines, values, np.stack(inside, axis=-1)).reshape(inside[0].shape)
+
+
+def argument_names(function: Callable[..., Any]) -> list[str]:
+    """The names of a callable's required arguments; a NumPy ufunc's have none."""
+    if isinstance(function, np.ufunc):
+        return [f"_{k}" for k in range(function.nin)]
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return ["_0"]
+    positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return [p.name for p in positional if p.default is p.empty] or ["_0"]
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Array) -> Array:
+    """A user's callable on arrays of one shape."""
+    try:
+        return np.broadcast_to(np.asarray(function(*arguments), dtype=float), arguments[0].shape)
+    except ProblemError:
+        raise
+    except Exception as error:
+        raise ProblemError(
+            f"the callable '{name}' must map NumPy arrays to an array of their shape, "
+            f"but failed with {type(error).__name__}: {error}"
+        ) from error
