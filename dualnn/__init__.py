@@ -12,6 +12,7 @@ from dualnn.solvers.budget import Budget
 from dualnn.solvers.checkpoint import load
 from dualnn.solvers.closed_form import ClosedForm
 from dualnn.solvers.models import KAN, MLP, BSpline, FreeRePU, Polynomial, RePU
+from dualnn.solvers.monitor import Monitor
 from dualnn.solvers.solution import Solution
 from dualnn.solvers.solve import solve
 from dualnn.solvers.training import LBFGS, Adam, AdamLBFGS, VariableProjection
@@ -30,6 +31,7 @@ __all__ = [
     "ConvexityError",
     "DualLoss",
     "FreeRePU",
+    "Monitor",
     "Polynomial",
     "Problem",
     "ProblemError",

@@ -211,3 +211,32 @@ def test_a_request_too_large_is_refused_with_its_size(solver):
 def test_a_solved_base_state_converges_at_its_order():
     errors = [error(dualnn.solve(built_in("heat"), model=dualnn.BSpline(n, 4, 5))) for n in (4, 8)]
     assert math.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("domain", "equations", "conditions", "truth"),
+    [
+        (
+            rod(),
+            "u_t = u_xx + v; v_t = v_xx",
+            f"u = sin(pi*x) at t = 0; v = 0 at t = 0; {HELD}; {on_faces(0, 'x', 'v')}",
+            "sin(pi*x)*exp(-pi^2*t)",
+        ),
+        ({"t": [0, 5]}, "u_t = -u; v_t = u - exp(-t)", "u = 1 at t = 0; v = 0 at t = 0", "exp(-t)"),
+    ],
+)
+def test_a_field_that_is_zero(domain, equations, conditions, truth):
+    """Nothing drives the first one; the second one's source cancels."""
+    solution = dualnn.solve(state(domain, equations, conditions, {"u": truth, "v": "0"}, "u v"))
+    assert (
+        solution.converged and error(solution) < 1e-6 and solution.errors()["v"]["rel_l2"] < 1e-10
+    )
+
+
+def test_a_tiny_field_is_not_taken_for_zero():
+    conditions = f"u = sin(pi*x) at t = 0; v = 0 at t = 0; {HELD}; {on_faces(0, 'x', 'v')}"
+    truth = {"v": "1e-14*t*sin(pi*x)*exp(-pi^2*t)"}
+    solution = dualnn.solve(
+        state(rod(), "u_t = u_xx; v_t = v_xx + 1e-14*u", conditions, truth, "u v")
+    )
+    assert solution.converged and error(solution) < 1e-6

@@ -9,6 +9,7 @@ import dualnn
 from dualnn import MLP, PINN, VariableProjection
 from dualnn.app.gallery import built_in
 from dualnn.solvers import checkpoint
+from dualnn.solvers.job import Job
 from dualnn.solvers.monitor import Monitor
 
 HEAT = built_in("heat")
@@ -117,6 +118,15 @@ def test_a_resumed_run_ends_the_same(problem, options, stop, tmp_path):
     assert monitors[1].calls < monitors[0].calls
     for one, other in zip(whole.pieces, resumed.pieces, strict=True):
         assert one.coefficients == pytest.approx(other.coefficients, abs=1e-13)
+
+
+def test_a_run_out_of_time_goes_on_with_more(tmp_path, monkeypatch):
+    path, problem, monitor = tmp_path / "a.pt", built_in("burgers"), Recorder()
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "overdue", lambda *_: monitor.calls > 1)
+        assert not dualnn.solve(problem, 1e-4, monitor=monitor, checkpoint=path).converged
+    assert "budget.seconds" in dualnn.load(path).message
+    assert dualnn.solve(problem, 1e-4, resume=path).converged
 
 
 def test_progress_is_saved_without_warning(tmp_path, monkeypatch):

@@ -48,6 +48,15 @@ def _named(kinds: Mapping[str, Any], values: Any, group: str, default: str = "")
     name = str(isinstance(values, Mapping) and values.get("name") or default)
     if name not in kinds:
         raise ProblemError(f"Unknown {group} '{name}'. {suggestion(name, kinds)}")
+    for key in (
+        values.keys() - {"name", *kinds[name].__dataclass_fields__}
+        if isinstance(values, Mapping)
+        else ()
+    ):
+        if owners := [other for other, kind in kinds.items() if key in kind.__dataclass_fields__]:
+            raise ProblemError(
+                f"{group}={name} has no key '{key}'; choose among {', '.join(owners)}."
+            )
     return _built(kinds[name], values, group)
 
 

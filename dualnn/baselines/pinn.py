@@ -54,9 +54,7 @@ class StrongNetwork(nn.Module):
         # Data far from zero, like temperatures in kelvin, give a centre and a smaller size.
         low, high = np.array([field_range(problem, f) for f in system.fields[: self.declared]]).T
         sizes = scales.amplitude * scales.fields[: self.declared]
-        narrow = (
-            (high - low < 0.4 * np.abs(low + high)) & (np.abs(low + high) > sizes) & (low != 0.3)
-        )
+        narrow = (high - low < 0.3 * np.abs(low + high)) & (np.abs(low + high) > sizes)
         sizes = np.where(narrow, np.maximum(high - low, 0.1 * sizes), sizes)
         self.amplitude = float(np.max(sizes / scales.fields[: self.declared]))
         extra = [self.amplitude * variation(system, f, scales.fields) for f, _ in self.carried]

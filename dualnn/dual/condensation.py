@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from dualnn.dual.cholesky import SHIFTS, border, shifted_cholesky
 from dualnn.dual.layout import Kind, factors, layout
 from dualnn.dual.piecewise import contract
-from dualnn.dual.weak_form import WeakForm
+from dualnn.dual.weak_form import Term, WeakForm
 from dualnn.problem.box import Array
 
 
@@ -35,11 +35,13 @@ def _rounded(values: Array) -> Array:
 
 
 class Linearisation:
-    """The operator's coefficients at a base state, and which cells have equal ones."""
+    """The operator's coefficients, from `WeakForm.slopes`, and which cells have equal ones."""
 
-    def __init__(self, form: WeakForm, base: Array, scales: Array) -> None:
+    def __init__(
+        self, form: WeakForm, slopes: list[tuple[Term, int, Array]], scales: Array
+    ) -> None:
         self.form, self.scales, self.slopes, kinds = form, scales, [], []
-        for term, field, slope in form.slopes(base):
+        for term, field, slope in slopes:
             if not np.isfinite(slope).all():
                 raise np.linalg.LinAlgError("a coefficient is not finite")
             for axis in range(1, slope.ndim if form.system.linear else 0):

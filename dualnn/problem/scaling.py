@@ -15,6 +15,7 @@ from dualnn.problem.problem import Problem
 from dualnn.problem.sampling import best_match, magnitude, terms
 from dualnn.problem.system import System
 
+NOISE = 1e-11
 _magnitude = lru_cache(maxsize=1024)(magnitude)
 
 
@@ -48,39 +49,73 @@ def _data(problem: Problem, residual: Expr, side: Side | None = None) -> float:
 
 
 @lru_cache(maxsize=16)
-def _declared_sizes(problem: Problem) -> Array:
-    """Each field is as large as its data, its source and the other fields can make it."""
+def _governing(problem: Problem) -> tuple[Array, list[list[tuple[Expr, Side | None, float]]]]:
+    """Each field is governed by the equation and the conditions that hold its highest derivative.
+
+    Returns the sizes (fields, fields) of the terms in each field's equation, and for each field
+    those statements as (residual, face, size of the field's own term).
+    """
     count, lengths = len(problem.fields), np.array(problem.box.lengths)
+    residuals = [regular(problem, equation.residual) for equation in problem.equations]
     sizes, orders = np.zeros((2, count, count))
-    for i, equation in enumerate(problem.equations):
-        for field, derivative, size in _term_sizes(
-            problem, regular(problem, equation.residual), lengths
-        ):
+    for i, residual in enumerate(residuals):
+        for field, derivative, size in _term_sizes(problem, residual, lengths):
             sizes[i, field] = max(sizes[i, field], size)
             in_time = 0 if problem.time is None else derivative[problem.time]
             orders[i, field] = max(orders[i, field], 10 * in_time + sum(derivative))
-    # Each field is governed by the equation that holds its highest derivative.
     merit = 1e4 * orders + np.log(np.maximum(sizes, 1e-300)) - 1e7 * (sizes == 0)
-    governing = best_match(np.round(merit.T))
-    own = np.maximum(sizes[governing, range(count)], 1e-300)
-    data = (
-        np.array(
-            [_data(problem, regular(problem, problem.equations[i].residual)) for i in governing]
-        )
-        / own
-    )
+    matched = best_match(np.round(merit.T))
+    statements: list[list[tuple[Expr, Side | None, float]]] = [
+        [(residuals[i], None, max(sizes[i, field], 1e-300))] for field, i in enumerate(matched)
+    ]
     for condition in problem.conditions:
         row = _term_sizes(problem, condition.residual, lengths, condition.side)
-        if row:
-            field = max(row, key=lambda term: sum(term[1]))[0]
-            size = max(term[2] for term in row if term[0] == field)
-            data[field] = max(
-                data[field], _data(problem, condition.residual, condition.side) / size
-            )
+        field = max(row or terms(condition.residual, problem), key=lambda term: sum(term[1]))[0]
+        size = max((term[2] for term in row if term[0] == field), default=np.inf)
+        statements[field].append((condition.residual, condition.side, size))
+    return sizes[matched], statements
+
+
+def idle_part(system: System) -> tuple[list[int], list[int]]:
+    """The primal fields that stay zero if they start so, and the equations in them alone."""
+    problem, statements = system.problem, _governing(system.problem)[1]
+    nothing = {
+        name: sympy.S.Zero
+        for name, value in problem.constants.items()
+        if isinstance(value, float) and value == 0
+    }
+    idle = list(range(system.declared))
+    for _ in range(system.declared):
+        zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
+        idle = [m for m in idle if all(_is_zero(residual, zero) for residual, *_ in statements[m])]
+    for m, (inner, _) in system.definitions.items():
+        if _is_zero(inner, nothing | {system.fields[k]: sympy.S.Zero for k in idle}):
+            idle.append(m)
+    zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
+    active = {i for (i, _), e in system.pairing(None).items() if not _is_zero(e, zero)}
+    return idle, sorted(set(range(len(system.duals))) - active)
+
+
+def _is_zero(expression: Expr, zero: dict[Symbol, Expr]) -> bool:
+    """Decided on the symbols, since samples can miss narrow data."""
+    left = expression.xreplace(zero)
+    while nodes := [node for node in left.atoms(D) if node.args[0] == 0]:
+        left = left.xreplace(dict.fromkeys(nodes, sympy.S.Zero))
+    return bool(left == 0)
+
+
+@lru_cache(maxsize=16)
+def _declared_sizes(problem: Problem) -> Array:
+    """Each field is as large as its data, its source and the other fields can make it."""
+    (sizes, statements), count = _governing(problem), len(problem.fields)
+    own = np.array([rows[0][2] for rows in statements])
+    data = np.array(
+        [max(_data(problem, e, side) / size for e, side, size in rows) for rows in statements]
+    )
     for field, name in enumerate(problem.fields):
         if Symbol(name) in problem.guess:
             data[field] = max(data[field], _magnitude(problem, problem.guess[Symbol(name)]))
-    coupling = sizes[governing] / own[:, None] - np.eye(count)
+    coupling = sizes / own[:, None] - np.eye(count)
     # Around a loop of fields, the gain says nothing about sizes: only the balance does.
     loops = connected_components(coupling > 0, connection="strong")[1]
     for loop in np.flatnonzero(np.bincount(loops) > 1):
@@ -132,6 +167,17 @@ def natural_scales(
         for row, source in zip(system.flux, system.source, strict=True)
     ]
     return Scales(fields, np.array(equations), float(declared.max()))
+
+
+def reference_sizes(problem: Problem, errors: Array, norms: Array) -> Array:
+    """What the declared fields' errors are relative to: their norms, unless one is only noise.
+
+    A field that cancels to rounding has no relative error. It is measured against the size that
+    it would have without the cancellation.
+    """
+    expected = _declared_sizes(problem)
+    expected = expected * np.max(norms / expected)
+    return np.where((norms <= NOISE * expected) & (errors >= 1e-2 * norms), expected, norms)
 
 
 def variation(system: System, expression: Expr, sizes: Array) -> float:

@@ -71,7 +71,6 @@ def _sweeps(refiner: Refiner, goal: float) -> Progress:
                 job.keep(progress, partial(_solution, job, progress.best))
         sweep = progress.current
         estimates = (*progress.estimates, sweep.estimate)
-        job.monitor.scalars(sweep.unknowns, {"refinement/error_estimate": sweep.estimate})
         stuck = len(estimates) > 2 and estimates[-1] > estimates[-3] / 2
         exhausted = stuck or sweep.target <= ROUND_OFF or len(estimates) == MAX_SWEEPS
         if sweep.estimate <= goal or refiner.stopped or exhausted:

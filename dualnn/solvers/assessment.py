@@ -1,10 +1,12 @@
 """An error estimate for a solver that makes none: a comparison with an adaptive solution."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
-from dualnn.problem.box import Array, composite_gauss, grid_points
+from dualnn.problem.box import composite_gauss, grid_points
+from dualnn.problem.scaling import reference_sizes
 from dualnn.solvers.adaptive import SAFETY, Adaptive
 from dualnn.solvers.job import Job, single_threaded
 from dualnn.solvers.slab import relative
@@ -29,29 +31,24 @@ def check_solvable(job: Job) -> Solution | None:
 
 def distance(solution: Solution, reference: Solution) -> float:
     """The largest relative L² difference in a declared field, where `solution` is defined."""
-    declared, box = len(solution.problem.fields), solution.box
+    declared = len(solution.problem.fields)
     sums = np.zeros((2, declared))
-    for piece in reference.pieces:
-        for own in solution.pieces:
-            ends = [
-                (max(a[0], b[0]), min(a[-1], b[-1]))
-                for a, b in zip(piece.edges, own.edges, strict=True)
-            ]
-            if all(
-                high - low > 1e-14 * length
-                for (low, high), length in zip(ends, box.lengths, strict=True)
-            ):
-                rules: list[tuple[Array, Array]] = [
-                    composite_gauss(np.unique(np.clip(np.append(a, b), *end)), max(m, n))
-                    for a, b, end, m, n in zip(
-                        piece.edges, own.edges, ends, piece.modes, own.modes, strict=True
-                    )
-                ]
-                lines, weights = zip(*rules, strict=True)
-                truth, found = (p.first(declared).on_grid(lines) for p in (piece, own))
-                squares = np.array([found - truth, truth]).reshape(*sums.shape, -1) ** 2
-                sums += squares @ grid_points(weights).prod(axis=1)
-    return relative(*np.sqrt(sums))
+    for piece, own in product(reference.pieces, solution.pieces):
+        rules = []
+        for a, b, modes in zip(
+            piece.edges, own.edges, map(max, piece.modes, own.modes), strict=True
+        ):
+            low, high = max(a[0], b[0]), min(a[-1], b[-1])
+            if low >= high:
+                break
+            rules.append(composite_gauss(np.unique(np.append(a, b).clip(low, high)), modes))
+        else:
+            lines, weights = zip(*rules, strict=True)
+            truth, found = (p.first(declared).on_grid(lines) for p in (piece, own))
+            squares = np.array([found - truth, truth]).reshape(*sums.shape, -1) ** 2
+            sums += squares @ grid_points(weights).prod(axis=1)
+    errors, norms = np.sqrt(sums)
+    return relative(errors, reference_sizes(solution.problem, errors, norms))
 
 
 def assess(

@@ -162,12 +162,19 @@ class Keeper:
     def flush(self) -> None:
         """Save the latest progress, if there is any."""
         if self._latest is not None:
-            start, (progress, so_far, seconds) = time.perf_counter(), self._latest
+            start, (_, so_far, seconds) = time.perf_counter(), self._latest
             solution = so_far()
             solution.seconds, solution.message = seconds, "The run is unfinished; resume it."
-            save(self.path, solution, {"settings": self.settings, "progress": pack(progress)})
+            self.finish(solution, resumable=True)
             now = time.perf_counter()
-            self._due, self._latest = now + max(SAVE_SECONDS, 20 * (now - start)), None
+            self._due = now + max(SAVE_SECONDS, 20 * (now - start))
+
+    def finish(self, solution: Solution, resumable: bool) -> None:
+        """Save a result, with the latest progress if it is worth going on from there."""
+        run = None
+        if resumable and self._latest is not None:
+            run = {"settings": self.settings, "progress": pack(self._latest[0])}
+        save(self.path, solution, run)
 
 
 def interrupted(path: str | Path, problem: Problem, settings: dict[str, Any]) -> tuple[Any, float]:

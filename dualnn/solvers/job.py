@@ -19,6 +19,7 @@ from dualnn.solvers.monitor import Monitor
 from dualnn.solvers.solution import Solution
 
 DEFAULT_TOL = 1e-6
+OUT_OF_TIME = "The time ran out (budget.seconds)."
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Job:
 
     def keep(self, progress: Any, solution: Callable[[], Solution]) -> None:
         """Offer a point to resume from, and the solution so far. Neither may change afterwards."""
-        if self.keeper is not None:
+        if self.keeper is not None and not self.overdue():
             self.keeper.offer(progress, solution)
 
 

@@ -9,6 +9,7 @@ from dualnn.dual.factorisation import TooLarge
 from dualnn.dual.mesh import Mesh
 from dualnn.dual.piecewise import Piece
 from dualnn.problem.box import Array
+from dualnn.problem.scaling import reference_sizes
 from dualnn.solvers.first_state import first_state
 from dualnn.solvers.refinement import NARROWEST, Refiner
 from dualnn.solvers.slab import relative
@@ -39,18 +40,13 @@ class Sweep:
     pieces: tuple[Piece, ...] = ()
     rich: Piece | None = None
     unknowns: int = 0
+    estimate: float = np.inf
     complete: bool = False
 
     @classmethod
     def begin(cls, refiner: Refiner, mesh: Mesh, target: float) -> "Sweep":
         stops, zero = _stops(refiner), np.zeros(refiner.system.declared)
         return cls(max(target, ROUND_OFF), mesh, zero, zero, stops[0], stops[-1] - stops[0])
-
-    @property
-    def estimate(self) -> float:
-        if not self.pieces or not np.isfinite(self.error + self.norm).all():
-            return np.inf
-        return max(relative(np.sqrt(self.error), np.sqrt(self.norm)), ROUND_OFF)
 
 
 def _stops(refiner: Refiner) -> Array:
@@ -120,12 +116,15 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
             easy = slab.resets <= EASY_RESETS or calm > 16
             if refiner.stopped or (calm > 0 and in_time < room and easy):
                 step, calm = step * 2, 0
-        squared, norm = refiner.compare(slab, companion)
+        sums = np.add((sweep.error, sweep.norm), refiner.compare(slab, companion))
+        errors, norms = np.sqrt(sums)
+        estimate = max(relative(errors, reference_sizes(job.problem, errors, norms)), ROUND_OFF)
         sweep = replace(
             sweep,
             mesh=mesh,
-            error=sweep.error + squared,
-            norm=sweep.norm + norm,
+            error=sums[0],
+            norm=sums[1],
+            estimate=estimate if np.isfinite(sums).all() else np.inf,
             now=end,
             step=step,
             calm=calm,
@@ -135,6 +134,7 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
             complete=bool(end >= stops[-1]),
         )
         job.monitor.progress((end - stops[0]) / span, f"estimate {sweep.estimate:.1e}")
+        job.monitor.scalars(sweep.unknowns, {"refinement/error_estimate": sweep.estimate})
         yield sweep
 
 

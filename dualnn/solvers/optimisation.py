@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from dualnn.dual.sharding import total
 from dualnn.errors import ConvexityError, TrainingError
-from dualnn.solvers.job import Job
+from dualnn.solvers.job import OUT_OF_TIME, Job
 
 LOSS_SCALE = 1e12
 """torch's L-BFGS drops curvature below an absolute 1e-10, which an accurate fit is far beneath."""
@@ -205,7 +205,7 @@ def optimise(
             )
             late = next(objective.module.parameters()).new_tensor(float(job.overdue()))
             if state.step < stop and total(late):
-                state = replace(state, message="The time ran out (budget.seconds).")
+                state = replace(state, message=OUT_OF_TIME)
         start = stop
     if not math.isfinite(state.best_validation):
         raise TrainingError(

@@ -9,7 +9,7 @@ from dualnn.dual.mesh import Mesh
 from dualnn.dual.piecewise import Piece
 from dualnn.problem.box import Array
 from dualnn.problem.features import FINEST, feature_edges
-from dualnn.problem.scaling import natural_scales
+from dualnn.problem.scaling import natural_scales, reference_sizes
 from dualnn.problem.system import System
 from dualnn.solvers.indicators import indicators
 from dualnn.solvers.job import Job
@@ -80,8 +80,11 @@ class Refiner:
                     sizes if time is None else np.maximum.reduce([self.sizes, sizes, coming])
                 )
             sizes = self.sizes if self.sizes_known else np.maximum(self.sizes, sizes)
+            shares = indicators(slab)
+            errors = np.sqrt(sum(cells.sum(axis=1) for cells in shares) / volume)
+            sizes = reference_sizes(self.system.problem, errors, sizes)
             allowed = np.maximum((target * sizes) ** 2 * volume, 1e-300)[:, None]
-            excess = [np.max(cells / allowed, axis=0) for cells in indicators(slab)]
+            excess = [np.max(cells / allowed, axis=0) for cells in shares]
             in_time = 0.0 if time is None else float(excess[time].sum())
             total = sum(excess[axis].sum() for axis in mesh.space)
             if self.job.overdue():

@@ -1,6 +1,7 @@
 """The solved base state on one mesh, by base-state resets."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -11,7 +12,7 @@ from dualnn.dual.mesh import Mesh
 from dualnn.dual.piecewise import Piece
 from dualnn.dual.weak_form import Term, WeakForm
 from dualnn.problem.box import Array
-from dualnn.problem.scaling import natural_scales
+from dualnn.problem.scaling import idle_part, natural_scales, reference_sizes
 from dualnn.problem.system import System
 
 MAX_RESETS = 40
@@ -50,6 +51,10 @@ class SlabSolver:
     _factorisations: dict[bytes, Factorisation] = field(default_factory=dict)
     _scales: dict[object, Array] = field(default_factory=dict)
 
+    @cached_property
+    def _idle(self) -> tuple[list[int], list[int]]:
+        return idle_part(self.system) if self.system.declared > 1 and not self.probe else ([], [])
+
     def __call__(self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float) -> Slab:
         """The slab after `before`, from the base state `start`; LinAlgError if a slice diverges."""
         system, linear, marched = self.system, self.system.linear, mesh.time is not None
@@ -59,33 +64,30 @@ class SlabSolver:
         if start is not None and (marched or not linear):
             base += start.on_mesh(mesh.edges, mesh.modes).coefficients.reshape(base.shape)
         offset = form.residual(base) + _generic_source(form) if self.probe else 0
-        factors, factorised = self._factorised(form, base), 1
-        last, rate, worst = np.inf, 0.0, 0.0
+        factors, last, rate = self._factorised(form, base), np.inf, 0.0
         for reset in range(1, MAX_RESETS + 1):
             response = factors.respond(form.residual(base) - offset)
             step = factors.reset(response)
-            moved, norms = (
-                np.sqrt(squares(form, c)[: system.declared]) for c in (step, base + step)
+            moved, norms = np.sqrt(
+                [squares(form, c)[: system.declared] for c in (step, base + step)]
             )
-            size, damping = relative(moved, norms), 1.0
-            rate, last, worst = size / last if last else 0.0, size, rate
+            size, damping = relative(moved, reference_sizes(system.problem, moved, norms)), 1.0
+            earlier_rate, rate, last = rate, size / last if last else 0.0, size
             if not linear and not marched and size > 1e-6:
                 damping = _damping(form, factors, base, step)
             elif not np.isfinite(size):
                 raise np.linalg.LinAlgError("the base state is not finite")
             base = base + damping * step if damping else base
-            slow = min(rate, worst) > 0.7 if marched else rate > 0.7
-            stalled = slow and (size < 1e-10 or (linear and not marched))
-            if not damping or (reset > 1 and (size <= 1e-2 * tol or stalled)):
+            # The stages can make one reset larger than the last, so a slice gets a second chance.
+            lasting = min(rate, earlier_rate) if marched else rate
+            stalled = lasting > 0.7 and (size < 1e-10 or (linear and not marched))
+            diverging = marched and reset > 3 and lasting > 0.9
+            if not damping or diverging or (reset > 1 and (size <= 1e-2 * tol or stalled)):
                 break
-            if marched and reset > 3 and min(rate, worst) > 0.9:
-                break
-            if not linear and (
-                (reset == 2 and size > 1e-3 or rate > 0.4 and factorised < 2 and reset > 2)
-                if marched
-                else rate > 0.1 or size > 1e-2
-            ):
-                factors, factorised = self._factorised(form, base), factorised + 1
+            # In a slice, only the mean over time matters, and that is known after two resets.
+            stale = reset == 2 and size > 1e-3 if marched else rate > 0.1 or size > 1e-2
+            if stale and not linear:
+                factors = self._factorised(form, base)
         settled = bool(size <= max(tol, 1e-9)) or (linear and not marched)
         if marched and not settled:
             raise np.linalg.LinAlgError("the base-state resets do not converge")
@@ -110,8 +112,15 @@ class SlabSolver:
             least = tuple(8.0 ** np.floor(np.log(sizes) / np.log(8)))
         if (lengths, least) not in self._scales:
             self._scales[lengths, least] = natural_scales(self.system, lengths, least=least).fields
+        # Least squares would trade some of the other fields' error into a field that is zero.
+        idle, quiet = self._idle
+        slopes = [
+            (term, index, slope)
+            for term, index, slope in form.slopes(base)
+            if index not in idle or term.equation in quiet or base[idle].any()
+        ]
         operator, kept = (
-            Linearisation(form, base, self._scales[lengths, least]),
+            Linearisation(form, slopes, self._scales[lengths, least]),
             self._factorisations,
         )
         if not self.system.linear:

@@ -14,7 +14,7 @@ from dualnn.problem.checks import check_data
 from dualnn.problem.problem import Problem
 from dualnn.problem.window import window
 from dualnn.solvers.checkpoint import unpack
-from dualnn.solvers.job import Job, Solver
+from dualnn.solvers.job import OUT_OF_TIME, Job, Solver
 from dualnn.solvers.models import FixedModel
 from dualnn.solvers.optimisation import Round
 from dualnn.solvers.solution import Solution
@@ -157,4 +157,11 @@ class SlicedSolver(Solver):
             done, model = replace(done.followed_by(fit), share=span[1]), fit.model
             job.keep(done, partial(done.solution, problem))
             job.monitor.progress(done.share, f"{len(done.pieces)} slices")
+            # Training decides this for all processes together; a closed form runs in one.
+            late = (
+                job.overdue() if isinstance(job.model, FixedModel) else fit.message == OUT_OF_TIME
+            )
+            if late and done.share < 1:
+                done = replace(done, message=OUT_OF_TIME)
+                break
         return replace(done.solution(problem), model=model)

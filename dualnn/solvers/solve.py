@@ -155,5 +155,5 @@ def solve(
         raise
     solution.tol, solution.seconds = tol, earlier + time.perf_counter() - started
     if keeper is not None:
-        solution.save(keeper.path)
+        keeper.finish(solution, resumable=job.overdue() and not solution.converged)
     return solution

@@ -1,6 +1,6 @@
 """The default scheme on a mesh that the user sizes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from dualnn.dual.piecewise import Piece
 from dualnn.errors import ProblemError
 from dualnn.solvers.checkpoint import unpack
 from dualnn.solvers.first_state import first_state
-from dualnn.solvers.job import Job, Solver, single_threaded
+from dualnn.solvers.job import OUT_OF_TIME, Job, Solver, single_threaded
 from dualnn.solvers.models import BSpline, unit_breaks
 from dualnn.solvers.slab import SlabSolver
 from dualnn.solvers.slicing import Slices
@@ -51,6 +51,8 @@ class SolvedBase(Solver):
         end = None
         with single_threaded():
             while now < stops[-1]:
+                if done.pieces and job.overdue():
+                    return replace(done, message=OUT_OF_TIME).solution(problem)
                 end = stops[np.searchsorted(stops, now, side="right")] if end is None else end
                 if time is not None:
                     mesh = mesh.with_edges(time, np.array([now, end]))
@@ -65,9 +67,8 @@ class SolvedBase(Solver):
                     raise ProblemError(f"Refused: {error}; {SMALLER}.") from None
                 except np.linalg.LinAlgError as error:
                     if time is None or end - now < 1e-3 * np.diff(stops).min():
-                        solution = done.solution(problem)
-                        solution.message = f"Stopped: {error}; {SMALLER.replace('lower', 'raise')}."
-                        return solution
+                        message = f"Stopped: {error}; refine the model, or leave its size open."
+                        return replace(done, message=message).solution(problem)
                     end = (now + end) / 2
                     continue
                 loss = -0.5 * float(slab.correction.energy().sum())
