@@ -48,11 +48,8 @@ def _named(kinds: Mapping[str, Any], values: Any, group: str, default: str = "")
     name = str(isinstance(values, Mapping) and values.get("name") or default)
     if name not in kinds:
         raise ProblemError(f"Unknown {group} '{name}'. {suggestion(name, kinds)}")
-    for key in (
-        values.keys() - {"name", *kinds[name].__dataclass_fields__}
-        if isinstance(values, Mapping)
-        else ()
-    ):
+    given = set(values) if isinstance(values, Mapping) else set()
+    for key in given - set(kinds[name].__dataclass_fields__):
         if owners := [other for other, kind in kinds.items() if key in kind.__dataclass_fields__]:
             raise ProblemError(
                 f"{group}={name} has no key '{key}'; choose among {', '.join(owners)}."
@@ -71,13 +68,9 @@ def _problem(values: dict[str, Any], name: str, keys: Sequence[str]) -> Problem:
     for key in keys:
         if key.startswith("problem.") and not key.startswith(prefix):
             raise ProblemError(f"Only parameters of a problem_file can be overridden, not {key}.")
-    problem, given = (
-        Problem.from_file(str(values["problem_file"])),
-        values["problem"].get("parameters", {}),
-    )
-    return (
-        problem.with_parameters(**{key: given.get(key) for key in changed}) if changed else problem
-    )
+    problem = Problem.from_file(str(values["problem_file"]))
+    given = {key: values["problem"]["parameters"].get(key) for key in changed}
+    return problem.with_parameters(**given) if given else problem
 
 
 def run_folder_of(resume: object) -> Path:
@@ -141,10 +134,8 @@ class Settings:
                 )
             model = MLP()
         solver = _named(SOLVERS, values["solver"], "solver", default_solver(model))
-        pinn, budget = (
-            _built(PINN, values["pinn"], "pinn"),
-            _built(Budget, values["budget"], "budget"),
-        )
+        pinn = _built(PINN, values["pinn"], "pinn")
+        budget = _built(Budget, values["budget"], "budget")
         for group, kinds, choice in ("model", MODELS, model), ("solver", SOLVERS, solver):
             label = next(label for label, kind in kinds.items() if type(choice) is kind)
             values[group] = {"name": label, **asdict(choice)}

@@ -15,7 +15,7 @@ from dualnn.dual.sharding import share
 from dualnn.dual.strong_form import StrongForm
 from dualnn.errors import require_count, require_number
 from dualnn.nn.layers import Dense, Inputs
-from dualnn.problem.box import Array, Side
+from dualnn.problem.box import Array
 from dualnn.problem.expressions import rough_along
 from dualnn.problem.problem import Problem
 from dualnn.problem.sampling import field_range
@@ -106,7 +106,7 @@ class _Residuals(Objective):
             ]
             rates = np.array(sizes) / job.problem.box.lengths[time]
             self.equations = np.where(rates > 0, np.sqrt(rates * self.equations), self.equations)
-        self.sides = [None, *(side for side, face in self.system.faces.items() if face.flux)]
+        self.faces = self.system.loaded_faces
         self.training, self.held_out = (
             self._points(n * options.points, job.seed + n) for n in (1, 2)
         )
@@ -115,13 +115,10 @@ class _Residuals(Objective):
         """Points in the box and on each face, their weights, and how many are in each."""
         box, parts = self.problem.box, []
         sobol = torch.quasirandom.SobolEngine(len(box.axes), scramble=True, seed=seed)
-        for side in self.sides:
-            on_face = int(
-                np.ceil(min(2 * count ** (1 - 1 / len(box.axes)), count ** (len(box.axes) > 1)))
-            )
-            unit = sobol.draw(count if side is None else on_face, dtype=torch.float64).to(
-                self.net.weight
-            )
+        on_face = 1 if len(box.axes) == 1 else int(2 * count ** (1 - 1 / len(box.axes)))
+        for side in (None, *self.faces):
+            unit = sobol.draw(count if side is None else on_face, dtype=torch.float64)
+            unit = unit.to(self.net.weight)
             if side is not None:
                 unit[:, side[0]] = side[1]
             points = unit.new_tensor(box.lower) + unit * unit.new_tensor(box.lengths)
@@ -156,8 +153,7 @@ class _Residuals(Objective):
                     (divergence - form.value(system.source[i])) / (amplitude * self.equations[i])
                 )
         total = sum(weights[: counts[0]] @ residual[: counts[0]] ** 2 for residual in inside)
-        side: Side
-        for side, start, count in zip(self.sides[1:], np.cumsum(counts), counts[1:], strict=False):  # type: ignore[assignment]
+        for side, start, count in zip(self.faces, np.cumsum(counts), counts[1:], strict=False):
             own = slice(start, start + count)
             coordinates, state = points[own].T, [field[own] for field in form.state]
             for i, imposed in system.faces[side].flux.items():

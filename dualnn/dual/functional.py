@@ -86,7 +86,7 @@ class DualLoss:
             cells = list(np.linspace(box.lower, box.upper, cells + 1).T)
         self.edges = list(map(np.union1d, cells, system.breaks))
         self.patches = []
-        for side in (None, *(side for side, face in system.faces.items() if face.flux)):
+        for side in (None, *system.loaded_faces):
             points, measure = map(self.weights.new_tensor, box.quadrature(self.edges, order, side))
             self.patches.append(Patch(points, measure, side))
 

@@ -40,7 +40,7 @@ def set_output_weights(duals: DualFields, weights: Tensor) -> None:
 def design_matrix(loss: DualLoss, duals: DualFields, features: Features) -> tuple[Tensor, Tensor]:
     """G (rows, unknowns) and f (unknowns,): a change d of the output weights changes −S by
     ½ |G d|² − f·d, to second order. K = GᵀG is the stiffness matrix."""
-    blocks, load = [], 0
+    blocks, loads = [], []
     for patch, own in zip(loss.patches, features, strict=True):
         found = loss.minimiser(patch, duals.jets(patch.points, own).detach())
         slope = found.slope * (patch.weights / loss.potential(patch).T).sqrt()[:, None, :, None]
@@ -59,10 +59,9 @@ def design_matrix(loss: DualLoss, duals: DualFields, features: Features) -> tupl
                 columns.append(sum(parts[1:], parts[0]) if parts else torch.zeros_like(jets[0]))
             blocks.append(torch.cat(columns, 1))
         weighted = found.value * patch.weights[:, None]
-        load -= torch.cat(
-            [weighted[..., i].flatten() @ jets.flatten(0, 1) for i, jets in enumerate(own)]
-        )  # type: ignore[assignment]
-    return torch.cat(blocks), torch.as_tensor(load)
+        tested = [weighted[..., i].flatten() @ jets.flatten(0, 1) for i, jets in enumerate(own)]
+        loads.append(-torch.cat(tested))
+    return torch.cat(blocks), torch.stack(loads).sum(0)
 
 
 def _pseudo_inverse(design: Tensor) -> Callable[[Tensor], Tensor]:

@@ -158,8 +158,7 @@ class SplineForm:
         ]
         points = [composite_gauss(line, order)[0].reshape(-1, order) for line in knots]
         self.tables = [list(map(_tables, net.bases, points, box.lengths)) for net in self.networks]
-        sides = (None, *(side for side, face in system.faces.items() if face.flux))
-        self.grids = [_Grid(self, side, base) for side in sides]
+        self.grids = [_Grid(self, side, base) for side in (None, *system.loaded_faces)]
         self.numbers, self.size = self._numbering()
 
     def _numbering(self) -> tuple[list[Array], int]:
@@ -187,12 +186,12 @@ class SplineForm:
             labels.append(label)
             places.append(place.ravel())
         used = np.unique(np.concatenate([label[label >= 0] for label in labels]))
-        rank = np.full(total + 1, -1)
+        rank = np.full(total + 1, -1, np.int32)
         rank[used[np.argsort(np.concatenate(places)[used], kind="stable")]] = np.arange(len(used))
         return [rank[label] for label in labels], len(used)
 
     def _block(self, i: int, j: int) -> tuple[Array, Array, Array]:
-        """Rows, columns and entries of K between two dual fields."""
+        """The columns, distances below the diagonal, and entries of K between two dual fields."""
         offsets, total = [], np.zeros(())
         for (own, _), (other, _) in zip(self.tables[i], self.tables[j], strict=True):
             gaps, widths = other.first - own.first, (own.values.shape[2], other.values.shape[2])
@@ -212,17 +211,18 @@ class SplineForm:
             reached = np.add.outer(np.arange(self.numbers[i].shape[axis]), line).ravel()
             rows, columns = rows.repeat(len(line), axis), columns.take(reached, axis, mode="clip")
         kept = (total != 0) & (columns >= 0) & (rows >= (columns if i == j else 0))
-        return rows[kept], columns[kept], total[kept]
+        rows, columns = rows[kept], columns[kept]
+        return np.minimum(rows, columns), np.abs(rows - columns), total[kept]
 
     def stiffness(self) -> Array:
         """K in band storage, (unknowns, band)."""
         pairs = combinations_with_replacement(range(len(self.networks)), 2)
         blocks = [self._block(i, j) for i, j in pairs]
-        rows, columns, entries = map(np.concatenate, zip(*blocks, strict=True))
-        gaps = np.abs(rows - columns)
-        band = int(gaps.max()) + 1
-        places = np.minimum(rows, columns) * band + gaps
-        return np.bincount(places, entries, self.size * band).reshape(self.size, band)
+        width = np.int64(1 + max(gaps.max(initial=0) for _, gaps, _ in blocks))
+        band = np.zeros(self.size * width)
+        for columns, gaps, entries in blocks:
+            np.add.at(band, columns * width + gaps, entries)
+        return band.reshape(self.size, -1)
 
     def load(self, shifts: Sequence[Sequence[Any]]) -> Array:
         """Minus the gradient of −S, (unknowns,), where U − Ū is `shifts` on each grid."""
@@ -239,10 +239,8 @@ class SplineForm:
 
     def solve(self) -> tuple[Piece, float]:
         """The primal fields and −S at the minimum, whose output weights are put into the duals."""
-        factors, shifts = (
-            Banded(self.stiffness()),
-            [[0.0] * len(self.potential) for _ in self.grids],
-        )
+        factors = Banded(self.stiffness())
+        shifts = [[0.0] * len(self.potential) for _ in self.grids]
         first, unknowns = self.load(shifts), np.zeros(self.size + 1)
         # The second step recovers the digits that forming K has lost.
         for step in range(2):

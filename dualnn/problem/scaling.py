@@ -49,7 +49,7 @@ def _data(problem: Problem, residual: Expr, side: Side | None = None) -> float:
 
 
 @lru_cache(maxsize=16)
-def _governing(problem: Problem) -> tuple[Array, list[list[tuple[Expr, Side | None, float]]]]:
+def governing(problem: Problem) -> tuple[Array, list[list[tuple[Expr, Side | None, float]]]]:
     """Each field is governed by the equation and the conditions that hold its highest derivative.
 
     Returns the sizes (fields, fields) of the terms in each field's equation, and for each field
@@ -76,38 +76,10 @@ def _governing(problem: Problem) -> tuple[Array, list[list[tuple[Expr, Side | No
     return sizes[matched], statements
 
 
-def idle_part(system: System) -> tuple[list[int], list[int]]:
-    """The primal fields that stay zero if they start so, and the equations in them alone."""
-    problem, statements = system.problem, _governing(system.problem)[1]
-    nothing = {
-        name: sympy.S.Zero
-        for name, value in problem.constants.items()
-        if isinstance(value, float) and value == 0
-    }
-    idle = list(range(system.declared))
-    for _ in range(system.declared):
-        zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
-        idle = [m for m in idle if all(_is_zero(residual, zero) for residual, *_ in statements[m])]
-    for m, (inner, _) in system.definitions.items():
-        if _is_zero(inner, nothing | {system.fields[k]: sympy.S.Zero for k in idle}):
-            idle.append(m)
-    zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
-    active = {i for (i, _), e in system.pairing(None).items() if not _is_zero(e, zero)}
-    return idle, sorted(set(range(len(system.duals))) - active)
-
-
-def _is_zero(expression: Expr, zero: dict[Symbol, Expr]) -> bool:
-    """Decided on the symbols, since samples can miss narrow data."""
-    left = expression.xreplace(zero)
-    while nodes := [node for node in left.atoms(D) if node.args[0] == 0]:
-        left = left.xreplace(dict.fromkeys(nodes, sympy.S.Zero))
-    return bool(left == 0)
-
-
 @lru_cache(maxsize=16)
 def _declared_sizes(problem: Problem) -> Array:
     """Each field is as large as its data, its source and the other fields can make it."""
-    (sizes, statements), count = _governing(problem), len(problem.fields)
+    (sizes, statements), count = governing(problem), len(problem.fields)
     own = np.array([rows[0][2] for rows in statements])
     data = np.array(
         [max(_data(problem, e, side) / size for e, side, size in rows) for rows in statements]

@@ -105,6 +105,11 @@ class System:
         return {(i, k): e for i, (r, f) in rows for k, e in enumerate((r, *f)) if e != 0}
 
     @property
+    def loaded_faces(self) -> list[Side]:
+        """The faces on which the Lagrangian has a term."""
+        return [side for side, face in self.faces.items() if face.flux]
+
+    @property
     def faded(self) -> list[Side]:
         """The last face in time, once for each power of `fading`."""
         return [] if self.problem.time is None else [(self.problem.time, 1)] * self.fading

@@ -55,7 +55,7 @@ def _stored_problem(problem: Problem) -> dict[str, Any]:
 
 
 def save(path: str | Path, solution: Solution, run: dict[str, Any] | None = None) -> None:
-    """Write a solution, and the state of an unfinished `run`; an earlier file survives failure."""
+    """Write a solution, and the `run` that made it; an earlier file survives failure."""
     stored = {
         "problem": _stored_problem(solution.problem),
         "pieces": [piece.state() for piece in solution.pieces],
@@ -171,10 +171,8 @@ class Keeper:
 
     def finish(self, solution: Solution, resumable: bool) -> None:
         """Save a result, with the latest progress if it is worth going on from there."""
-        run = None
-        if resumable and self._latest is not None:
-            run = {"settings": self.settings, "progress": pack(self._latest[0])}
-        save(self.path, solution, run)
+        progress = pack(self._latest[0]) if resumable and self._latest else None
+        save(self.path, solution, {"settings": self.settings, "progress": progress})
 
 
 def interrupted(path: str | Path, problem: Problem, settings: dict[str, Any]) -> tuple[Any, float]:

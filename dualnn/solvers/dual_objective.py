@@ -116,8 +116,10 @@ class DualObjective(Objective):
 
     def _loss(self, level: int, base: Field | None) -> DualLoss:
         edges, orders = self._rule(level)
-        options: dict[str, Any] = {"cells": edges, "order": orders, "device": self.part.job.device}
-        return DualLoss(self.part.problem, weights=self.weights, base=base, **options)
+        problem, weights, device = self.part.problem, self.weights, self.part.job.device
+        return DualLoss(
+            problem, weights=weights, base=base, cells=edges, order=orders, device=device
+        )
 
     def _shared_loss(self, level: int) -> DualLoss:
         kinks = [place for network in self.duals.output_layers() for place in network.kinks()]
@@ -165,18 +167,7 @@ class DualObjective(Objective):
         duals.load_state_dict(state)
         kinks = [place for network in duals.output_layers() for place in network.kinks()]
         edges = [box.lower[0] + box.lengths[0] * np.array(kinks)] if kinks else self.edges
-        primal = partial(
-            primal_values,
-            DualLoss(
-                self.part.problem,
-                weights=self.weights,
-                base=self.base,
-                cells=1,
-                order=1,
-                device=self.part.job.device,
-            ),
-            duals,
-        )
+        primal = partial(primal_values, self._loss(0, self.base), duals)
         piece = Piece.sample(self.part.kept.system, primal, edges, points)
         unknowns = sum(parameter.numel() for parameter in duals.parameters())
         return Solution(

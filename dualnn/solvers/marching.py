@@ -73,9 +73,9 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
             # Later, the errors of many slices add up.
             early, many = span / (30 * (end - rough)), 8 * step / (end - rough)
             local = min(target * (max(1, early) * np.clip(many, 0.05, 1)) ** 0.5, max(target, 0.03))
-        shortest = step < NARROWEST * max(span, abs(now)) * np.clip(
-            1e6 * (now - rough) / span, 1e-2, 1e3
-        )
+        # Just after a jump, much shorter slices are needed than would be sane elsewhere.
+        narrowest = NARROWEST * np.clip(1e6 * (now - rough) / span, 1e-2, 1e3)
+        shortest = step < narrowest * max(span, abs(now))
         start = before
         if start is None and not system.linear:
             start = first_state(job.problem, mesh.edges, mesh.modes, job.guess)

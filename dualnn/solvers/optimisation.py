@@ -178,10 +178,8 @@ def optimise(
                 if not steps:
                     raise
                 state = replace(state, step=start + steps.stop, setbacks=state.setbacks + 1)
-                state, optimiser = (
-                    replace(state, module=state.best, optimiser=None, strikes=0),
-                    None,
-                )
+                state = replace(state, module=state.best, optimiser=None, strikes=0)
+                optimiser = None
                 objective.module.load_state_dict(state.best)
                 continue
             if not math.isfinite(loss + norm):

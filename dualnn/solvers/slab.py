@@ -12,7 +12,8 @@ from dualnn.dual.mesh import Mesh
 from dualnn.dual.piecewise import Piece
 from dualnn.dual.weak_form import Term, WeakForm
 from dualnn.problem.box import Array
-from dualnn.problem.scaling import idle_part, natural_scales, reference_sizes
+from dualnn.problem.idle import idle_part
+from dualnn.problem.scaling import natural_scales, reference_sizes
 from dualnn.problem.system import System
 
 MAX_RESETS = 40
@@ -119,12 +120,10 @@ class SlabSolver:
             for term, index, slope in form.slopes(base)
             if index not in idle or term.equation in quiet or base[idle].any()
         ]
-        operator, kept = (
-            Linearisation(form, slopes, self._scales[lengths, least]),
-            self._factorisations,
-        )
+        operator = Linearisation(form, slopes, self._scales[lengths, least])
         if not self.system.linear:
             return Factorisation(operator, {}, self.memory)
+        kept = self._factorisations
         factors = kept.pop(operator.key, None)
         if factors is None:
             # A steady mesh never returns, but its cells do; in time, whole slices return.
@@ -188,10 +187,8 @@ def _generic_source(form: WeakForm) -> Array:
     """
     system, local = form.system, np.zeros((len(form.widths), *form.space.shape))
     points = np.stack(np.broadcast_arrays(*form.places[None].coordinates), axis=-1)
-    scales, bump = (
-        natural_scales(system),
-        4.0 ** len(system.faces) * system.box.distance(points, system.faces) ** 2,
-    )
+    scales = natural_scales(system)
+    bump = 4.0 ** len(system.faces) * system.box.distance(points, system.faces) ** 2
     for i in range(system.declared):
         source = scales.amplitude * scales.equations[i] * bump * generic_function(form, i)
         form.test(Term(i, sympy.S.One), source, local)

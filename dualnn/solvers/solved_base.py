@@ -34,6 +34,7 @@ class SolvedBase(Solver):
         count = max(max(model.degrees) + 1 - EXTRA, 1)
         modes = tuple(count + count % 2 * (axis == time) for axis in range(len(box.axes)))
         local = len(problem.system.fields) * float(count + EXTRA) ** len(modes)
+        # Enough to refuse a mesh that cannot even be numbered; the factorisation counts exactly.
         job.budget.require(
             160 * local * float(model.cells) ** len(modes) / (1 if time is None else 10), SMALLER
         )
@@ -43,10 +44,8 @@ class SolvedBase(Solver):
         )
         done = Slices() if job.resumed is None else unpack(job.resumed, [Slices, Piece])
         solve = SlabSolver(problem.system, job.budget.memory)
-        mesh, stops = (
-            Mesh(edges, modes, time),
-            np.array([0.0, 1.0]) if time is None else edges[time],
-        )
+        mesh = Mesh(edges, modes, time)
+        stops = np.array([0.0, 1.0]) if time is None else edges[time]
         now = done.pieces[-1].edges[time][-1] if done.pieces and time is not None else stops[0]
         end = None
         with single_threaded():
