@@ -44,15 +44,16 @@ class Mesh:
     def with_edges(self, axis: int, line: Array) -> "Mesh":
         return replace(self, edges=(*self.edges[:axis], line, *self.edges[axis + 1 :]))
 
-    def bisected(self, axis: int, marked: NDArray[np.bool_]) -> "Mesh":
+    def cut(self, axis: int, marked: NDArray[np.bool_], shares: Array | float = 0.5) -> "Mesh":
+        """The marked cells along an axis, each cut in two at a share of its width."""
         line = self.edges[axis]
-        return self.with_edges(axis, np.union1d(line, ((line[1:] + line[:-1]) / 2)[marked]))
+        return self.with_edges(axis, np.union1d(line, (line[:-1] + shares * np.diff(line))[marked]))
 
     def halved(self) -> "Mesh":
         """Every cell bisected along every axis in space."""
         mesh = self
         for axis in self.space:
-            mesh = mesh.bisected(axis, np.ones(self.cells[axis], bool))
+            mesh = mesh.cut(axis, np.ones(self.cells[axis], bool))
         return mesh
 
     def enriched(self, more: int = 2) -> "Mesh":

@@ -37,6 +37,21 @@ def _modes(tol: float, system: System) -> tuple[int, ...]:
     return tuple(int(in_time if axis == time else in_space) for axis in range(axes))
 
 
+def _cuts(excess: Array) -> Array:
+    """Where to cut each cell of a steady mesh, as a share of its width.
+
+    Error that stays in the cell on a face means a layer or a singularity there. A cut close to the
+    face skips levels, and high degree copes with the steeper grading. Time slices keep to halves,
+    which can merge again.
+    """
+    cuts = np.full(len(excess), 0.5)
+    if len(excess) > 2:
+        for end, inner, cut in (0, 1, 0.125), (-1, -2, 0.875):
+            if excess[end] > 30 * excess[inner]:
+                cuts[end] = cut
+    return cuts
+
+
 class Refiner:
     """Adapts meshes to a target. `stopped` says why it may no longer refine.
 
@@ -106,7 +121,8 @@ class Refiner:
             for axis in mesh.space:
                 marked = excess[axis] > max(worst / 100, 1 / (len(mesh.space) * mesh.cells[axis]))
                 wide = np.diff(mesh.edges[axis]) > NARROWEST * box.lengths[axis]
-                mesh = mesh.bisected(axis, marked & wide)
+                cuts = _cuts(excess[axis]) if time is None else 0.5
+                mesh = mesh.cut(axis, marked & wide, cuts)
             if mesh.cells == slab.form.mesh.cells:
                 break
             try:
