@@ -18,7 +18,7 @@ class Training(SlicedSolver):
     `ridge` weighs the squared output weights wherever they are solved for.
     """
 
-    steps: int = 1000
+    steps: int = 600
     points: int | None = None
     ridge: float = 1e-13
 
@@ -56,7 +56,7 @@ class Training(SlicedSolver):
 class VariableProjection(Training):
     """L-BFGS on the hidden layers, with the output layer in closed form at every step."""
 
-    steps: int = 150
+    steps: int = 100
 
     def stages(self) -> list[Stage]:
         return [Stage("varpro", self.steps)]
@@ -74,7 +74,7 @@ class LBFGS(Training):
 class Adam(Training):
     """Adam on all parameters; the learning rate decays to 3 % of its first value."""
 
-    steps: int = 3000
+    steps: int = 1000
     learning_rate: float = 1e-2
 
     def __post_init__(self) -> None:
@@ -89,8 +89,8 @@ class Adam(Training):
 class AdamLBFGS(Adam):
     """`adam_steps` of Adam, then `steps` of L-BFGS."""
 
-    steps: int = 1000
-    adam_steps: int = 1000
+    steps: int = 500
+    adam_steps: int = 300
 
     def __post_init__(self) -> None:
         super().__post_init__()
