@@ -18,6 +18,8 @@ from dualnn.solvers.uniqueness import has_kernel
 ROUND_OFF = 2e-15
 GRACE_SECONDS = 5
 """How long a sweep may go on without refining, after the time has run out."""
+LONG_RUN = 16
+"""After so many slices, lengths change by √2 instead of 2, and divide the time left evenly."""
 EASY_RESETS = 10
 """A slice that took more resets than this is not followed by a longer one."""
 
@@ -65,13 +67,17 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
         now, before = sweep.now, sweep.pieces[-1] if sweep.pieces else None
         stop = stops[np.searchsorted(stops, now, side="right")]
         rough = max(place for place in jumps if place <= now)
+        rung = 2.0
+        if len(sweep.pieces) >= LONG_RUN:
+            rung, step = 2**0.5, (stop - now) / np.ceil((stop - now) / (1.01 * step))
         end = stop if now + 1.01 * step >= stop else now + step
         step, local = end - now, target
         if time is not None:
             mesh = mesh.with_edges(time, np.array([now, end]))
             # Slices just after a jump in the data are short, so they weigh little.
-            # Later, the errors of many slices add up.
-            early, many = span / (30 * (end - rough)), 8 * step / (end - rough)
+            # Later, the errors of many slices may add up; the estimate shows whether they do.
+            early = span / (30 * (end - rough))
+            many = 8 * step / (end - rough) if sweep.estimate > 0.3 * target else 1
             local = min(target * (max(1, early) * np.clip(many, 0.05, 1)) ** 0.5, max(target, 0.03))
         # Just after a jump, much shorter slices are needed than would be sane elsewhere.
         narrowest = NARROWEST * np.clip(1e6 * (now - rough) / span, 1e-2, 1e3)
@@ -85,8 +91,8 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
             if time is not None and in_time > 1 and not refiner.stopped:
                 if shortest:
                     raise np.linalg.LinAlgError("the slices shrink to nothing")
-                halvings = np.clip(np.ceil(np.log2(in_time) / (2 * mesh.modes[time])), 1, 3)
-                step, calm = step / 2**halvings, -2
+                rungs = np.ceil(np.log(in_time) / np.log(rung) / (2 * mesh.modes[time]))
+                step, calm = step / min(rung**rungs, 8), -2
                 continue
             try:
                 companion = refiner.solve(mesh.enriched(), sweep.rich, slab.piece, target / 10)
@@ -112,10 +118,11 @@ def march(refiner: Refiner, sweep: Sweep) -> Iterator[Sweep]:
         calm += 1
         if time is not None and end < stops[-1]:
             mesh = refiner.coarsened(slab.piece, mesh, local, len(sweep.pieces) % 2)
-            room = max(4.0 ** -mesh.modes[time], 1e-3 * (calm > 2), 0.1 * (calm > 8))
+            growth = 2.0 if in_time < 4.0 ** -mesh.modes[time] else rung
+            room = max(rung ** (-2 * mesh.modes[time]), 1e-3 * (calm > 2), 0.1 * (calm > 8))
             easy = slab.resets <= EASY_RESETS or calm > 16
             if refiner.stopped or (calm > 0 and in_time < room and easy):
-                step, calm = step * 2, 0
+                step, calm = step * (2 if refiner.stopped else growth), 0
         sums = np.add((sweep.error, sweep.norm), refiner.compare(slab, companion))
         errors, norms = np.sqrt(sums)
         estimate = max(relative(errors, reference_sizes(job.problem, errors, norms)), ROUND_OFF)
