@@ -240,3 +240,8 @@ def test_a_tiny_field_is_not_taken_for_zero():
         state(rod(), "u_t = u_xx; v_t = v_xx + 1e-14*u", conditions, truth, "u v")
     )
     assert solution.converged and error(solution) < 1e-6
+
+
+def test_a_given_mesh_solved_to_round_off_is_converged():
+    solution = dualnn.solve(built_in("steady_convection"), model=dualnn.BSpline(2000, 7))
+    assert solution.converged and error(solution) < 1e-11

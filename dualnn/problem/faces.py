@@ -80,7 +80,7 @@ def _imposed(
     if any(value.has(*fields) for value in solved.values()):
         for field in flux.free_symbols & result.free_symbols & set(fields):
             left, before = (magnitude(problem, e.diff(field), side) for e in (result, flux))
-            if left <= 1e-13 * before:
+            if left < 1e-13 * before:
                 result = result.xreplace({field: sympy.S.Zero})
     return result
 

@@ -68,12 +68,14 @@ def assess(
     best, trusted = reference or _reference(job, 1e-4, guess), False
     reference, reach = best, solution.box.upper[time] - 1e-12 * problem.box.lengths[time]
     for _ in range(4):
-        if reference.box.upper[time] < reach or not reference.error_estimate < 0.5:
+        poorer = reference.error_estimate > min(0.5, best.error_estimate)
+        if reference.box.upper[time] < reach or poorer:
             break
         with single_threaded():
             gap, own, best = distance(solution, reference), reference.error_estimate, reference
-        solution.error_estimate, trusted = gap + own, reference.converged
-        if gap > margin * own or not trusted or own < 1e-13:
+        # A later reference may miss its tighter target at round-off and still be the better one.
+        solution.error_estimate, trusted = gap + own, trusted or reference.converged
+        if gap > margin * own or not reference.converged or own < 1e-13:
             break
         reference = _reference(job, max(min(gap, own) / (4 * margin), 1e-13), guess)
     solution.converged = solution.whole and trusted and solution.error_estimate <= job.tol / SAFETY

@@ -1,4 +1,4 @@
-"""The mesh in space: where to start, where to bisect, and where to merge again."""
+"""The mesh in space: where to start, where to cut, and where to merge again."""
 
 import math
 
