@@ -26,6 +26,12 @@ SOLVED = {
         f"u = 0 at y = 0; u_x/2 + 2*u_y = {U}/2 + 2*{U_Y} at y = 1",
         U,
     ),
+    "oblique": (
+        SQUARE,
+        f"laplacian(u) = -3*{U}",
+        f"u_x = u at x = 0; u_x + u_y = {U} + {U_Y} at x = 1; {on_faces(U, 'y')}",
+        U,
+    ),
     "traction": (
         SQUARE,
         f"3*u_xx + u_yy + 2*v_xy = 2*{V} - {U}; v_xx + 3*v_yy + 2*u_xy = 4*{V} + 2*{U_Y}",

@@ -79,8 +79,8 @@ def _imposed(
     result = flux.xreplace(solved)
     if any(value.has(*fields) for value in solved.values()):
         for field in flux.free_symbols & result.free_symbols & set(fields):
-            left, before = (magnitude(problem, e.diff(field), side) for e in (result, flux))
-            if left < 1e-13 * before:
+            left = magnitude(problem, result.diff(field), side)
+            if left < 1e-13 * max(magnitude(problem, flux.diff(field), s) for s in (side, None)):
                 result = result.xreplace({field: sympy.S.Zero})
     return result
 
