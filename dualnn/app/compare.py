@@ -41,9 +41,11 @@ def _measure(settings: Settings, closed_form: Solution) -> Callable[[Solution], 
     """The worst relative L² error: against `exact`, or else against a much finer solution."""
     problem = settings.problem
     if set(problem.fields) <= closed_form.errors().keys():
-        return lambda solution: max(solution.errors()[name]["rel_l2"] for name in problem.fields)
+        return lambda solution: max(
+            norms["rel_l2"] for name, norms in solution.errors().items() if name in problem.fields
+        )
     reference = solve(problem, max(1e-2 * (closed_form.tol or 0), 1e-12), budget=settings.budget)
-    finer = reference.box == problem.box and reference.error_estimate < closed_form.error_estimate
+    finer = reference.whole and reference.error_estimate < closed_form.error_estimate
     if not finer:
         return lambda solution: distance(solution, closed_form) + closed_form.error_estimate
     return lambda solution: distance(solution, reference)
@@ -89,22 +91,11 @@ def compare(settings: Settings, path: Path) -> Solution:
                     continue
                 curves[name] = _curve(folder, solutions[name], error_of)
                 folder.record(solutions[name])
-        rows: list[dict[str, Any]] = [
-            dict(
-                zip(
-                    COLUMNS,
-                    (
-                        name,
-                        curves[name][-1][1] if s.whole else math.nan,
-                        s.error_estimate,
-                        s.unknowns,
-                        s.seconds,
-                    ),
-                    strict=True,
-                )
-            )
-            for name, s in solutions.items()
-        ]
+        rows: list[dict[str, Any]] = []
+        for name, found in solutions.items():
+            final = curves[name][-1][1] if found.whole else math.nan
+            values = name, final, found.error_estimate, found.unknowns, found.seconds
+            rows.append(dict(zip(COLUMNS, values, strict=True)))
         with (path / "comparison.csv").open("w", encoding="utf-8", newline="") as file:
             csv.writer(file, lineterminator="\n").writerows([COLUMNS, *map(dict.values, rows)])
         top.picture("comparison", partial(_plot, problem.name, curves))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dualnn.dual.mesh import shapes
 from dualnn.dual.piecewise import contract
 from dualnn.problem.box import Array, analysis, gauss, legendre
 from dualnn.problem.scaling import natural_scales, variation
@@ -55,7 +56,7 @@ def _jumps(slab: Slab, axis: int) -> Array:
             continue
         if mesh.cells[axis] > 1 or axis in system.periodic:
             ends = np.moveaxis(piece.coefficients[field], count + axis, -1)
-            ends = ends @ legendre(np.arange(2.0), mesh.modes[axis]).T
+            ends = ends @ shapes(mesh.modes[axis], mesh.orders[axis], False).ends.T
             areas = form.widths.prod(axis=1) / form.widths[:, axis]
             steps = np.roll(ends[..., 0], -1, axis) - ends[..., 1]
             squares = steps**2 * areas.reshape(*mesh.cells, *[1] * (count - 1))
