@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualnn.problem.box import Array, composite_gauss
+from dualnn.geometry.polynomials import Array, composite_gauss
 
 ALPHA, NU = 1e4, 0.01 / np.pi
 TIMES = np.linspace(0, 1, 21)[1:]

@@ -13,9 +13,9 @@ import torch
 
 import dualnn
 from dualnn.app.gallery import built_in
-from dualnn.dual.cholesky import Banded
+from dualnn.dual.banded import Banded
 from dualnn.dual.splines import SplineForm
-from dualnn.solvers.job import Job, single_threaded
+from dualnn.solving.job import Job, single_threaded
 
 
 def seconds(run: Callable[[], object], repeats: int = 3) -> float:

@@ -1,21 +1,20 @@
 """Differential equations by the dual variational principle."""
 
 from dualnn import nn
-from dualnn.baselines.pinn import PINN
+from dualnn.audit import audit
+from dualnn.dual.closed_form import ClosedForm
 from dualnn.dual.finite import maximum_entropy_coordinates, solve_linear, solve_nonlinear
 from dualnn.dual.functional import DualLoss
 from dualnn.dual.output_layer import solve_output_layer
 from dualnn.errors import CheckpointError, ConvexityError, ProblemError, TrainingError
-from dualnn.problem.problem import Problem
-from dualnn.solvers.audit import audit
-from dualnn.solvers.budget import Budget
-from dualnn.solvers.checkpoint import load
-from dualnn.solvers.closed_form import ClosedForm
-from dualnn.solvers.models import KAN, MLP, BSpline, FreeRePU, Polynomial, RePU
-from dualnn.solvers.monitor import Monitor
-from dualnn.solvers.solution import Solution
-from dualnn.solvers.solve import solve
-from dualnn.solvers.training import LBFGS, Adam, AdamLBFGS, VariableProjection
+from dualnn.nn.models import KAN, MLP, BSpline, FreeRePU, Polynomial, RePU
+from dualnn.results.solution import Solution, load
+from dualnn.solve import solve
+from dualnn.solving.budget import Budget
+from dualnn.solving.monitor import Monitor
+from dualnn.system.problem import Problem
+from dualnn.training.pinn import PINN
+from dualnn.training.solvers import LBFGS, Adam, AdamLBFGS, VariableProjection
 
 __all__ = [
     "KAN",

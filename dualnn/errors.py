@@ -1,5 +1,7 @@
 """The errors that bad input and failed training raise."""
 
+from typing import Any
+
 
 class ProblemError(ValueError):
     """A problem, option or point that cannot be accepted; the message names cause and remedy."""
@@ -18,14 +20,17 @@ class ConvexityError(TrainingError):
 
 
 def require_count(name: str, value: object, optional: bool = True, least: int = 1) -> None:
-    if not (value is None and optional) and (type(value) is not int or not least <= value < 2**62):
+    """Refuse anything but a whole number from `least` on, or None if that is `optional`."""
+    if value is None and optional:
+        return
+    if type(value) is not int or not least <= value < 2**62:
         raise ProblemError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def require_number(name: str, value: object, zero: bool = False) -> None:
-    if (
-        not isinstance(value, int | float)
-        or isinstance(value, bool)
-        or not (value > 0 or zero and value == 0)
-    ):
-        raise ProblemError(f"{name} must be a positive number{' or zero' * zero}, not {value!r}.")
+def require_number(name: str, value: Any, zero: bool = False) -> None:
+    """Refuse anything but a positive number, or `zero` if that is allowed."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if is_number and (value > 0 or (zero and value == 0)):
+        return
+    wanted = "a positive number or zero" if zero else "a positive number"
+    raise ProblemError(f"{name} must be {wanted}, not {value!r}.")

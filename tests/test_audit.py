@@ -1,10 +1,13 @@
+"""The audit finds errors that are known."""
+
 import numpy as np
 import pytest
 import torch
+from problems import state
 
 import dualnn
 from dualnn.app.gallery import built_in
-from dualnn.problem.scaling import natural_scales
+from dualnn.system.scaling import natural_scales
 
 
 def test_a_known_error_is_found():
@@ -30,3 +33,11 @@ def test_a_float32_module_and_a_wrong_shape():
     assert dualnn.audit(built_in("laplace"), net).error_estimate == pytest.approx(0.1, rel=1e-3)
     with pytest.raises(dualnn.ProblemError, match="must return"):
         dualnn.audit(built_in("heat"), lambda points: points)
+
+
+def test_a_nonlinear_problem():
+    report = dualnn.audit(
+        state({"t": [0, 0.5]}, "u_t = u^2", "u = 1 at t = 0"), lambda t: 1.001 / (1 - t)
+    )
+    assert report.error_estimate == pytest.approx(1e-3, rel=0.02)
+    assert report.lower_bound == pytest.approx(1e-3, rel=0.02)

@@ -9,7 +9,7 @@ from cases import CASES, Ladder, Result
 
 import dualnn
 from dualnn.app.gallery import built_in
-from dualnn.problem import sampling, system
+from dualnn.system import sampling, system
 
 torch.optim.Adam([torch.zeros(1)])  # the first optimiser sets off imports
 

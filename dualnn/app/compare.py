@@ -9,17 +9,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dualnn.app.plots import panels
 from dualnn.app.run_folder import RunFolder
 from dualnn.app.settings import Settings
+from dualnn.audit import audit_sampled
 from dualnn.errors import TrainingError
-from dualnn.solvers.assessment import distance
-from dualnn.solvers.audit import audit
-from dualnn.solvers.checkpoint import FILE
-from dualnn.solvers.solution import Solution
-from dualnn.solvers.solve import solve
+from dualnn.results.checkpoint import FILE
+from dualnn.results.fields import distance
+from dualnn.results.plots import panels
+from dualnn.results.solution import Solution
+from dualnn.solve import Request, run
 
 COLUMNS = ("method", "error", "estimate", "parameters", "seconds")
+LOOSER_TOLERANCES = (1e-2, 1e-4)
+"""The default solver has no curve of its own, so it is also run to these."""
+FINER = 1e-2
+FINEST_TOL = 1e-12
+"""Without `exact`, errors are measured against a solution this much finer, down to this."""
+MOMENT_SPACING = 1.25
+"""Moments are kept at this ratio of times, which is even on a logarithmic axis."""
 Curve = list[tuple[float, float]]
 
 
@@ -33,7 +40,7 @@ class _Timed(RunFolder):
 
     def preview(self, solution: Callable[[], Solution]) -> None:
         seconds = time.perf_counter() - self.started
-        if not self.moments or seconds > 1.25 * self.moments[-1][0]:
+        if not self.moments or seconds > MOMENT_SPACING * self.moments[-1][0]:
             self.moments.append((seconds, self.step, solution))
 
 
@@ -44,7 +51,9 @@ def _measure(settings: Settings, closed_form: Solution) -> Callable[[Solution], 
         return lambda solution: max(
             norms["rel_l2"] for name, norms in solution.errors().items() if name in problem.fields
         )
-    reference = solve(problem, max(1e-2 * (closed_form.tol or 0), 1e-12), budget=settings.budget)
+    tol = max(FINER * (closed_form.tol or 0), FINEST_TOL)
+    reference = run(Request(tol), settings.references)
+    settings.references.add(reference)
     finer = reference.whole and reference.error_estimate < closed_form.error_estimate
     if not finer:
         return lambda solution: distance(solution, closed_form) + closed_form.error_estimate
@@ -66,60 +75,84 @@ def _curve(folder: _Timed, solution: Solution, error_of: Callable[[Solution], fl
     return curve
 
 
-def compare(settings: Settings, path: Path) -> Solution:
-    """Run each method in a subfolder, write the table and the plot, and return the closed form."""
-    problem, curves, solutions = settings.problem, dict[str, Curve](), dict[str, Solution]()
-    methods = {"trained": (settings.model, settings.solver), "pinn": (None, settings.pinn)}
-    with RunFolder(path, settings.values) as top:
-        top.bar.close()
-        with _Timed(path / "closed_form", settings.values) as folder:
-            solutions["closed_form"] = result = settings.solve(
-                path, folder, None, None, "closed_form"
-            )
-            error_of = _measure(settings, result)
-            for tol in (tol for tol in (1e-2, 1e-4) if tol > (result.tol or 0)):
-                looser = solve(problem, tol, budget=settings.budget)
-                folder.moments.append((looser.seconds, looser.unknowns, partial(copy, looser)))
-            curves["closed_form"] = _curve(folder, result, error_of)
-            folder.record(result)
-        for name, (model, solver) in methods.items():
-            with _Timed(path / name, settings.values) as folder:
-                try:
-                    solutions[name] = settings.solve(path, folder, model, solver, name)
-                except TrainingError as error:
-                    print(f"{name} has no result: {error}")
-                    continue
-                curves[name] = _curve(folder, solutions[name], error_of)
-                folder.record(solutions[name])
-        rows: list[dict[str, Any]] = []
-        for name, found in solutions.items():
-            final = curves[name][-1][1] if found.whole else math.nan
-            values = name, final, found.error_estimate, found.unknowns, found.seconds
-            rows.append(dict(zip(COLUMNS, values, strict=True)))
-        with (path / "comparison.csv").open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows([COLUMNS, *map(dict.values, rows)])
-        top.picture("comparison", partial(_plot, problem.name, curves))
+class _Comparison:
+    """The methods' solutions and curves, as they are found. Each runs in a subfolder of `path`."""
+
+    def __init__(self, settings: Settings, path: Path) -> None:
+        self.settings, self.path = settings, path
+        self.solutions: dict[str, Solution] = {}
+        self.curves: dict[str, Curve] = {}
+        name = "closed_form"
+        with _Timed(path / name, settings.values) as folder:
+            self.default = settings.solve(path, folder, None, None, name)
+            settings.references.add(self.default)
+            self.error_of = _measure(settings, self.default)
+            for tol in LOOSER_TOLERANCES:
+                if tol > (self.default.tol or 0):
+                    looser = run(Request(tol), settings.references)
+                    folder.moments.append((looser.seconds, looser.unknowns, partial(copy, looser)))
+            self._record(name, folder, self.default)
+
+    def _record(self, name: str, folder: _Timed, solution: Solution) -> None:
+        self.solutions[name] = solution
+        self.curves[name] = _curve(folder, solution, self.error_of)
+        folder.record(solution)
+
+    def train(self, name: str, model: Any, solver: Any) -> None:
+        with _Timed(self.path / name, self.settings.values) as folder:
+            try:
+                solution = self.settings.solve(self.path, folder, model, solver, name)
+            except TrainingError as error:
+                print(f"{name} has no result: {error}")
+                return
+            self._record(name, folder, solution)
+
+    def table(self) -> list[dict[str, Any]]:
+        """One row for each method, also written and printed."""
+        rows = []
+        for name, found in self.solutions.items():
+            error = self.curves[name][-1][1] if found.whole else math.nan
+            rows.append((name, error, found.error_estimate, found.unknowns, found.seconds))
+        with (self.path / "comparison.csv").open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows([COLUMNS, *rows])
         print("{:<12}{:>10}{:>10}{:>12}{:>10}".format(*COLUMNS))
         for row in rows:
-            print("{:<12}{:>10.1e}{:>10.1e}{:>12}{:>10.2f}".format(*row.values()))
-        audited = {}
-        if (net := getattr(solutions.get("pinn"), "model", None)) is not None:
-            report = audit(problem, net)
-            top.picture("audit", report.plot)
-            corrected = error_of(report.corrected)
-            audited = {
-                "lower_bound": report.lower_bound,
-                "error_estimate": report.error_estimate,
-                "corrected_error": corrected,
-            }
-            print(
-                f"audit of the PINN: error {report.error_estimate:.1e}, corrected to "
-                f"{corrected:.1e}; lower bound {report.lower_bound:.1e} in the W norm"
-            )
-        result.save(path / FILE)
-        top.record(result, comparison=rows, audit=audited)
+            print("{:<12}{:>10.1e}{:>10.1e}{:>12}{:>10.2f}".format(*row))
+        return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
+
+    def audit(self, folder: RunFolder) -> dict[str, float]:
+        """The audit of the PINN, if its network is at hand; also drawn and printed."""
+        pinn = self.solutions.get("pinn")
+        if pinn is None or pinn.model is None:
+            return {}
+        report = audit_sampled(pinn.model, pinn.pieces, self.settings.references)
+        folder.picture("audit", report.plot)
+        corrected = self.error_of(report.corrected)
+        print(
+            f"audit of the PINN: error {report.error_estimate:.1e}, corrected to "
+            f"{corrected:.1e}; lower bound {report.lower_bound:.1e} in the W norm"
+        )
+        return {
+            "lower_bound": report.lower_bound,
+            "error_estimate": report.error_estimate,
+            "corrected_error": corrected,
+        }
+
+
+def compare(settings: Settings, path: Path) -> Solution:
+    """Run each method in a subfolder, write the table and the plot, and return the closed form."""
+    with RunFolder(path, settings.values) as top:
+        top.bar.close()
+        comparison = _Comparison(settings, path)
+        comparison.train("trained", settings.model, settings.solver)
+        comparison.train("pinn", None, settings.pinn)
+        rows = comparison.table()
+        top.picture("comparison", partial(_plot, settings.problem.name, comparison.curves))
+        audited = comparison.audit(top)
+        comparison.default.save(path / FILE)
+        top.record(comparison.default, comparison=rows, audit=audited)
     print(f"files       {path}")
-    return result
+    return comparison.default
 
 
 def _plot(title: str, curves: dict[str, Curve], path: Path) -> None:

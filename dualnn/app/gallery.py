@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from dualnn.problem.problem import Problem
+from dualnn.system.problem import Problem
 
 
 def built_in(name: str) -> Problem:

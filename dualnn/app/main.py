@@ -14,14 +14,14 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from torch import distributed
 
+from dualnn.adaptive.solver import Adaptive
 from dualnn.app.compare import compare
 from dualnn.app.run_folder import RunFolder
 from dualnn.app.settings import Settings, run_folder_of
-from dualnn.dual.sharding import is_first
 from dualnn.errors import ProblemError, TrainingError
-from dualnn.solvers.adaptive import Adaptive
-from dualnn.solvers.monitor import Monitor
-from dualnn.solvers.training import Training
+from dualnn.solving.monitor import Monitor
+from dualnn.solving.sharding import is_first
+from dualnn.training.solvers import Training
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 OPEN_GROUPS = ("problem.parameters.", "model.", "solver.", "pinn.")

@@ -13,8 +13,8 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from dualnn.solvers.monitor import Monitor
-from dualnn.solvers.solution import Solution
+from dualnn.results.solution import Solution
+from dualnn.solving.monitor import Monitor
 
 FIGURE_SECONDS = 10.0
 PREVIEW_SHARE = 0.1

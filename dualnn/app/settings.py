@@ -1,26 +1,27 @@
 """From Hydra's configuration, or an earlier run's, to the objects that a run needs."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from dualnn.app.export import FORMATS
+from dualnn.adaptive.assessment import References
 from dualnn.app.gallery import built_in
-from dualnn.baselines.pinn import PINN
 from dualnn.errors import ProblemError
+from dualnn.nn.models import MLP, MODELS, FixedModel, Model
 from dualnn.problem.parser import suggestion
-from dualnn.problem.problem import KEYS as PROBLEM_KEYS
-from dualnn.problem.problem import Problem
-from dualnn.solvers.budget import Budget
-from dualnn.solvers.checkpoint import FILE
-from dualnn.solvers.job import Solver
-from dualnn.solvers.models import MLP, MODELS, FixedModel, Model
-from dualnn.solvers.monitor import Monitor
-from dualnn.solvers.solution import Solution
-from dualnn.solvers.solve import SOLVERS, default_solver, solve
+from dualnn.problem.specification import KEYS as PROBLEM_KEYS
+from dualnn.results.checkpoint import FILE
+from dualnn.results.export import FORMATS
+from dualnn.results.solution import Solution
+from dualnn.solve import SOLVERS, Request, default_solver, run
+from dualnn.solving.budget import Budget
+from dualnn.solving.job import Solver
+from dualnn.solving.monitor import Monitor
+from dualnn.system.problem import Problem
+from dualnn.training.pinn import PINN
 
 KEYS = (
     *("problem", "problem_file", "method", "model", "solver", "pinn", "tol", "budget"),
@@ -39,18 +40,22 @@ def _checked(values: Any, known: Iterable[str], prefix: str = "") -> dict[str, A
     return dict(values)
 
 
+def _keys(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
 def _built(kind: Any, values: Any, group: str) -> Any:
-    options = _checked(values, ["name", *kind.__dataclass_fields__], f"{group}.")
+    options = _checked(values, ["name", *_keys(kind)], f"{group}.")
     return kind(**{key: value for key, value in options.items() if key != "name"})
 
 
 def _named(kinds: Mapping[str, Any], values: Any, group: str, default: str = "") -> Any:
-    name = str(isinstance(values, Mapping) and values.get("name") or default)
+    given = values if isinstance(values, Mapping) else {}
+    name = str(given.get("name") or default)
     if name not in kinds:
         raise ProblemError(f"Unknown {group} '{name}'. {suggestion(name, kinds)}")
-    given = set(values) if isinstance(values, Mapping) else set()
-    for key in given - set(kinds[name].__dataclass_fields__):
-        if owners := [other for other, kind in kinds.items() if key in kind.__dataclass_fields__]:
+    for key in set(given) - set(_keys(kinds[name])):
+        if owners := [other for other, kind in kinds.items() if key in _keys(kind)]:
             raise ProblemError(
                 f"{group}={name} has no key '{key}'; choose among {', '.join(owners)}."
             )
@@ -100,14 +105,17 @@ def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Settings:
-    """`values` is the resolved configuration, from which a run can be resumed."""
+    """`values` is the resolved configuration, from which a run can be resumed.
+
+    All solves of the run share its `references`.
+    """
 
     values: dict[str, Any]
     problem: Problem
     model: Model
     solver: Solver
     pinn: PINN
-    budget: Budget
+    references: References
 
     @classmethod
     def read(cls, config: Any, name: str, keys: Sequence[str]) -> "Settings":
@@ -140,7 +148,7 @@ class Settings:
             label = next(label for label, kind in kinds.items() if type(choice) is kind)
             values[group] = {"name": label, **asdict(choice)}
         values |= {"problem": problem.to_dict(), "pinn": asdict(pinn)}
-        return cls(values, problem, model, solver, pinn, budget)
+        return cls(values, problem, model, solver, pinn, References(problem, budget))
 
     def solve(
         self, folder: Path, monitor: Monitor, model: Any, solver: Any, part: str = ""
@@ -149,15 +157,14 @@ class Settings:
         values, resume = self.values, None
         if values["resume"] and (file := run_folder_of(values["resume"]) / part / FILE).exists():
             resume = file
-        return solve(
-            self.problem,
+        request = Request(
             values["tol"],
-            model=model,
-            solver=solver,
-            budget=self.budget,
+            model,
+            solver,
             monitor=monitor,
             seed=values["seed"],
             device=values["device"],
             checkpoint=folder / part / FILE,
             resume=resume,
         )
+        return run(request, self.references)

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from dualnn.app.gallery import built_in
-from dualnn.app.plots import draw, panels
-from dualnn.problem.box import Array, composite_gauss, grid_points
-from dualnn.solvers.closed_form import ClosedForm
-from dualnn.solvers.job import Job
-from dualnn.solvers.models import BSpline, FixedModel, Model, RePU
-from dualnn.solvers.solution import Solution
+from dualnn.dual.closed_form import ClosedForm
+from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
+from dualnn.nn.models import BSpline, FixedModel, Model, RePU
+from dualnn.results.plots import draw, panels
+from dualnn.results.solution import Solution
+from dualnn.solving.job import Job
 
 STEADY = "steady_convection"
 CASES = [

@@ -1,1 +1,1 @@
-"""The dual functional and its discretisations."""
+"""The paper's scheme: the dual functional, the dual-to-primal map and the closed forms."""

@@ -1,6 +1,7 @@
 """The dual principle for finitely many unknowns."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -35,27 +36,35 @@ def solve_linear(matrix: Any, right: Any) -> Tensor:
     return solution
 
 
+def _to_primal(
+    residual: Callable[[Tensor], Tensor], base: Tensor, beta: float, dual: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """The Lagrangian's minimiser near x, its Hessian's Cholesky factor and its value S.
+
+    None where the Lagrangian is not convex.
+    """
+
+    def lagrangian(x: Tensor) -> Tensor:
+        return beta * ((x - base) ** 2).sum() + dual @ residual(x)
+
+    for _ in range(MAX_STEPS):
+        factor, failed = torch.linalg.cholesky_ex(hessian(lagrangian, x))
+        if failed:
+            break
+        step = torch.cholesky_solve(jacobian(lagrangian, x)[:, None], factor)[:, 0]
+        x = x - step
+        if step.norm() <= 1e-13 * (1 + x.norm()):
+            return x, factor, lagrangian(x)
+    return None
+
+
 def solve_nonlinear(residual: Callable[[Tensor], Tensor], base: Any, beta: float = 10.0) -> Tensor:
     """The root (n,) of `residual` that the base state selects, with H = β |x − base|².
 
     Newton steps ascend S(λ); they are halved until the Lagrangian stays convex in x.
     """
     base = _tensor(base)
-
-    def to_primal(dual: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
-        def lagrangian(x: Tensor) -> Tensor:
-            return beta * ((x - base) ** 2).sum() + dual @ residual(x)
-
-        for _ in range(MAX_STEPS):
-            factor, failed = torch.linalg.cholesky_ex(hessian(lagrangian, x))
-            if failed:
-                break
-            step = torch.cholesky_solve(jacobian(lagrangian, x)[:, None], factor)[:, 0]
-            x = x - step
-            if step.norm() <= 1e-13 * (1 + x.norm()):
-                return x, factor, lagrangian(x)
-        return None
-
+    to_primal = partial(_to_primal, residual, base, beta)
     dual = torch.zeros_like(residual(base))
     state = to_primal(dual, base)
     for _ in range(MAX_STEPS):

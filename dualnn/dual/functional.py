@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.dual import sharding
 from dualnn.errors import ConvexityError, ProblemError
+from dualnn.geometry.box import Side
+from dualnn.geometry.polynomials import Array
 from dualnn.nn.jets import Field, jet
-from dualnn.problem.box import Array, Side
-from dualnn.problem.problem import Problem
-from dualnn.problem.scaling import natural_scales
-from dualnn.problem.system import System
+from dualnn.solving import sharding
+from dualnn.system.problem import Problem
+from dualnn.system.scaling import natural_scales
+from dualnn.system.system import System
 
 MAX_NEWTON_STEPS = 20
 

@@ -1,5 +1,6 @@
 """The output layers that minimise −S: in closed form, or by Newton steps of that form."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -11,7 +12,12 @@ from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
 
 RANK_CUTOFF = 1e-14
+"""Singular values of G below this share of the largest are rounding."""
 MAX_NEWTON_STEPS = 30
+MAX_HALVINGS = 5
+NEWTON_DECREMENT = 1e-5
+"""A Newton step that promises less than this share of the loss is the last: it converges
+quadratically."""
 
 Features = Sequence[Sequence[Tensor]]
 """`DualFields.feature_jets` on each patch of a loss."""
@@ -86,9 +92,8 @@ def _newton_step(
     diagonal = stiffness.diagonal()
     diagonal += ridge + 1e-15 * diagonal
     factor, failed = torch.linalg.cholesky_ex(stiffness)
-    while (
-        failed and stiffness.isfinite().all()
-    ):  # features have grown until rounding hides the ridge
+    # Features may have grown until rounding hides the ridge.
+    while failed and stiffness.isfinite().all():
         ridge = 100 * ridge
         diagonal += ridge
         factor, failed = torch.linalg.cholesky_ex(stiffness)
@@ -98,43 +103,59 @@ def _newton_step(
 @torch.no_grad()
 def minimise(loss: DualLoss, duals: DualFields, features: Features, ridge: float = 0.0) -> None:
     """Set the output weights d to the minimiser of −S + ½ ridge |d|², which is convex in them."""
+    if loss.linear:
+        set_output_weights(duals, torch.zeros_like(output_weights(duals)))
+        set_output_weights(duals, _newton_step(loss, duals, features, ridge)[0])
+    else:
+        _minimise_by_newton(loss, duals, features, ridge)
 
+
+def _minimise_by_newton(
+    loss: DualLoss, duals: DualFields, features: Features, ridge: float
+) -> None:
     def value(weights: Tensor) -> float:
+        """The objective, which is infinite where the Lagrangian is not convex."""
         set_output_weights(duals, weights)
         try:
             found = loss.total(loss.of_jets(patch_jets(loss, duals, features)))
         except ConvexityError:
-            return torch.inf
+            return math.inf
         return float(found + ridge * weights @ weights / 2)
 
     weights = output_weights(duals)
-    if loss.linear:
-        set_output_weights(duals, torch.zeros_like(weights))
-        set_output_weights(duals, _newton_step(loss, duals, features, ridge)[0])
-        return
-    if not (lowest := value(weights)) < 0:
+    lowest = value(weights)
+    if not lowest < 0:  # zero weights are a better start
         weights = torch.zeros_like(weights)
         lowest = value(weights)
     for _ in range(MAX_NEWTON_STEPS):
         step, load = _newton_step(loss, duals, features, ridge)
-        if step @ load <= 1e-5 * abs(lowest) or not step.any():
-            return set_output_weights(duals, weights + step)
-        walled = False
-        for share in 0.5 ** torch.arange(6.0):
-            found = value(weights + share * step)
-            walled |= found == torch.inf
-            if found < lowest:
-                break
-        if not found < lowest:
+        if step @ load <= NEWTON_DECREMENT * abs(lowest) or not step.any():
+            set_output_weights(duals, weights + step)
+            return
+        share, values = _backtrack(value, weights, step, lowest)
+        if share == 0:
             set_output_weights(duals, weights)
-            if walled:
+            if math.inf in values:
                 break
             return  # what is left is rounding
-        weights, lowest = weights + share * step, found
+        weights, lowest = weights + share * step, values[-1]
     raise ConvexityError(
         "The minimum of the loss lies where the Lagrangian is no longer convex; "
         "move the base state nearer to the solution, or shorten the time."
     )
+
+
+def _backtrack(
+    value: Callable[[Tensor], float], weights: Tensor, step: Tensor, lowest: float
+) -> tuple[float, list[float]]:
+    """The first of 1, ½, ¼, … of a step that gets below `lowest`, or zero; and the values seen."""
+    values = []
+    for halvings in range(MAX_HALVINGS + 1):
+        share = 0.5**halvings
+        values.append(value(weights + share * step))
+        if values[-1] < lowest:
+            return share, values
+    return 0.0, values
 
 
 def solve_output_layer(loss: DualLoss, duals: DualFields) -> Field:

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from dualnn.dual.cholesky import Banded
-from dualnn.dual.piecewise import Piece
+from dualnn.dual.banded import Banded
+from dualnn.geometry.box import Side
+from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
-from dualnn.problem.box import Array, Side, composite_gauss, grid_points
-from dualnn.problem.system import System
+from dualnn.results.piecewise import Piece
+from dualnn.system.system import System
 
 
 @dataclass(frozen=True)

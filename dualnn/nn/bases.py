@@ -60,7 +60,8 @@ class BSplineBasis(Basis):
         columns, values, _ = self.local(points)
         size = len(self.knots) + self.degree - 1
         features = points.new_zeros(len(points), size).scatter(1, columns, values)
-        return features[:, int(0 in self.vanishing) : size - int(1 in self.vanishing)]
+        first = 1 if 0 in self.vanishing else 0
+        return features[:, first : first + self.size]
 
 
 class RePUBasis(Basis):

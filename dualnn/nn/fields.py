@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from dualnn.errors import ProblemError
 from dualnn.nn.jets import Field, jet, product
 from dualnn.nn.networks import Network
-from dualnn.problem.problem import Problem
+from dualnn.system.problem import Problem
 
 
 def _on_face(unit: Tensor, axis: int, end: float) -> Tensor:

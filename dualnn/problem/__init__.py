@@ -1,1 +1,1 @@
-"""From text to a first-order system."""
+"""From a problem's text to its checked expressions."""

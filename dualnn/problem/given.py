@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dualnn.errors import ProblemError
-from dualnn.problem.box import Array
+from dualnn.geometry.polynomials import Array
 from dualnn.problem.reading import read_table
 
 Table = tuple[Array, ...]

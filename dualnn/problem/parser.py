@@ -27,12 +27,20 @@ _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "²": "^2", "³": "^3"}
     | {"≤": "<=", "≥": ">=", "\u00b5": "\u03bc"}
 )
-_PIECEWISE: dict[str, tuple[int, Callable[..., Expr]]] = {
-    "abs": (1, lambda a: Where(a, a, -a)),
-    "sign": (1, lambda a: Where(a, 1, Where(-a, -1, 0))),
-    "min": (2, lambda a, b: Where(a - b, b, a)),
-    "max": (2, lambda a, b: Where(a - b, a, b)),
+_PIECEWISE: dict[str, Callable[..., Expr]] = {
+    "where": Where,
+    "abs": lambda a: Where(a, a, -a),
+    "sign": lambda a: Where(a, 1, Where(-a, -1, 0)),
+    "min": lambda a, b: Where(a - b, b, a),
+    "max": lambda a, b: Where(a - b, a, b),
 }
+_ARGUMENTS = dict.fromkeys([*FUNCTIONS, "sqrt", "laplacian", "abs", "sign"], 1) | {
+    "d": 2,
+    "min": 2,
+    "max": 2,
+    "where": 3,
+}
+"""How many arguments each built-in function takes."""
 
 
 def normalise(text: str) -> str:
@@ -217,36 +225,35 @@ class _Parser:
         return sympy.Add(*alternatives)
 
     def call(self, name: str) -> Expr:
-        known = {*FUNCTIONS, *_PIECEWISE, *self.scope.functions, "sqrt", "where", "d", "laplacian"}
-        if name not in known:
-            raise ProblemError(f"unknown function '{name}'. {suggestion(name, known)}")
+        counts = _ARGUMENTS | {key: len(names) for key, names in self.scope.functions.items()}
+        if name not in counts:
+            raise ProblemError(f"unknown function '{name}'. {suggestion(name, counts)}")
         arguments = [self.condition() if name == "where" else self.sum()]
         while self.take(","):
             arguments.append(self.sum())
         self.expect(")")
-        first, scope = arguments[0], self.scope
-        if name in scope.functions:
-            count = len(scope.functions[name])
-        else:
-            count = _PIECEWISE[name][0] if name in _PIECEWISE else {"where": 3, "d": 2}.get(name, 1)
-        if len(arguments) != count:
-            raise ProblemError(f"{name}(...) takes {count} argument(s), not {len(arguments)}")
-        if name in scope.functions:
-            if any(argument.has(*scope.fields) for argument in arguments):
-                raise ProblemError(f"{name}(...) may depend on the axes but not on a field")
-            return Given(Symbol(name), *arguments)
-        if name == "d":
-            if arguments[1] not in scope.axes:
-                raise ProblemError("the second argument of d(...) must be an axis")
-            return _checked(scope.derivative(first, arguments[1]))
-        if name == "laplacian":
-            space = [axis for axis in scope.axes if axis.name != "t"]
-            terms = (scope.derivative(scope.derivative(first, axis), axis) for axis in space)
-            return _checked(sympy.Add(*terms))
-        if name == "where":
-            return _checked(Where(*arguments))
-        if name in _PIECEWISE:
-            return _checked(_PIECEWISE[name][1](*arguments))
-        if name == "sqrt":
-            return _apply(sympy.Pow, first, sympy.S.Half)
-        return _apply(FUNCTIONS[name], first)
+        if len(arguments) != counts[name]:
+            raise ProblemError(
+                f"{name}(...) takes {counts[name]} argument(s), not {len(arguments)}"
+            )
+        if name not in self.scope.functions:
+            return _checked(_built_in(name, arguments, self.scope))
+        if any(argument.has(*self.scope.fields) for argument in arguments):
+            raise ProblemError(f"{name}(...) may depend on the axes but not on a field")
+        return Given(Symbol(name), *arguments)
+
+
+def _built_in(name: str, arguments: list[Expr], scope: Scope) -> Expr:
+    first = arguments[0]
+    if name == "d":
+        if arguments[1] not in scope.axes:
+            raise ProblemError("the second argument of d(...) must be an axis")
+        return scope.derivative(first, arguments[1])
+    if name == "laplacian":
+        space = [axis for axis in scope.axes if axis.name != "t"]
+        return sympy.Add(*(scope.derivative(scope.derivative(first, x), x) for x in space))
+    if name in _PIECEWISE:
+        return _PIECEWISE[name](*arguments)
+    if name == "sqrt":
+        return _apply(sympy.Pow, first, sympy.S.Half)
+    return _apply(FUNCTIONS[name], first)

@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 
 from dualnn.errors import ProblemError
-from dualnn.problem.box import Array
+from dualnn.geometry.polynomials import Array
 from dualnn.problem.parser import normalise
 
 MAX_BYTES = 2**20

@@ -1,0 +1,1 @@
+"""The default solver: a solved base state on adapted meshes, with an error estimate."""

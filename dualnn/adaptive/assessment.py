@@ -1,0 +1,121 @@
+"""An error estimate for a solver that makes none: a comparison with an adaptive solution."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dualnn.adaptive.solver import SAFETY, Adaptive
+from dualnn.results.fields import distance
+from dualnn.results.solution import Solution
+from dualnn.solving.budget import Budget
+from dualnn.solving.job import Job, single_threaded
+from dualnn.system.problem import Problem
+
+REFERENCE_SECONDS = 20.0
+MARGIN = 4
+"""How many times more accurate than a solution its reference should be."""
+SOLVABLE_TOL = 1e-3
+"""Any tolerance shows whether a problem is solvable, so a cheap one is taken."""
+FIRST_TOL = 1e-4
+FINEST_TOL = 1e-13
+MAX_REFERENCES = 4
+USELESS_ERROR = 0.5
+LARGEST_GUESS = 20_000
+"""A solution with more coefficients would hand its fine mesh on to the reference."""
+
+
+@dataclass
+class References:
+    """The adaptive solutions of one problem. Each is found once, however many are measured by it.
+
+    Those of a steady nonlinear problem start from a guess, and serve only that guess.
+    """
+
+    problem: Problem
+    budget: Budget
+    _found: list[tuple[object, Solution]] = field(default_factory=list)
+
+    def add(self, reference: Solution) -> None:
+        """Make use of an adaptive solution that started from no guess."""
+        self._found.append((None, reference))
+
+    def _started_from(self, guess: Solution | None) -> list[Solution]:
+        return [own for start, own in self._found if start is (guess and guess.pieces)]
+
+    def best(self, guess: Solution | None) -> Solution | None:
+        """The most accurate converged one so far."""
+        found = [own for own in self._started_from(guess) if own.converged]
+        return min(found, key=lambda own: own.error_estimate, default=None)
+
+    def to(self, tol: float, guess: Solution | None = None) -> Solution:
+        """One that meets a tolerance, or else has been tried for it."""
+        for own in self._started_from(guess):
+            if (own.tol or np.inf) <= tol:
+                return own
+        budget = replace(self.budget, seconds=min(self.budget.seconds, REFERENCE_SECONDS))
+        reference = Adaptive().run(Job(self.problem, tol=tol, budget=budget, guess=guess))
+        reference.tol = tol
+        self._found.append((guess and guess.pieces, reference))
+        return reference
+
+    def check_solvable(self) -> None:
+        """Refuse a steady linear problem with no unique solution before any training is spent."""
+        if self.problem.time is None and self.problem.system.linear:
+            self.to(SOLVABLE_TOL)
+
+
+def assess(
+    solution: Solution, job: Job, references: References, margin: float = MARGIN
+) -> Solution:
+    """Give a solution its estimate and verdict.
+
+    Returns the adaptive reference, which is `margin` times more accurate where the budget allows.
+    """
+    if not np.isfinite(solution.pieces[0].coefficients).all():
+        return solution
+    guess = _branch(solution, job)
+    best = reference = references.best(guess) or references.to(FIRST_TOL, guess)
+    trusted = False
+    for _ in range(MAX_REFERENCES):
+        own = reference.error_estimate
+        if not _covers(reference, solution) or own > min(USELESS_ERROR, best.error_estimate):
+            break
+        best = reference
+        with single_threaded():
+            gap = distance(solution, reference)
+        solution.error_estimate = gap + own
+        # A later reference may miss its tighter target at round-off and still be the better one.
+        trusted = trusted or reference.converged
+        if gap > margin * own or not reference.converged or own < FINEST_TOL:
+            break
+        reference = references.to(max(min(gap, own) / (MARGIN * margin), FINEST_TOL), guess)
+    solution.converged = solution.whole and trusted and solution.error_estimate <= job.tol / SAFETY
+    solution.message = _message(solution, job.tol)
+    return best
+
+
+def _branch(solution: Solution, job: Job) -> Solution | None:
+    """The reference's guess: of several steady solutions, it must be the one that was found."""
+    if job.problem.time is not None or job.problem.system.linear:
+        return None
+    return solution if solution.pieces[0].coefficients.size < LARGEST_GUESS else job.guess
+
+
+def _covers(reference: Solution, solution: Solution) -> bool:
+    """Whether the reference reaches as far in time."""
+    time = solution.problem.time
+    if time is None:
+        return True
+    rounding = 1e-12 * solution.problem.box.lengths[time]
+    return reference.box.upper[time] >= solution.box.upper[time] - rounding
+
+
+def _message(solution: Solution, tol: float) -> str:
+    if solution.converged:
+        return ""
+    if not solution.whole:
+        return solution.message
+    verdict = f"This model does not reach {tol:g}; enlarge it or use the default solver."
+    if not np.isfinite(solution.error_estimate):
+        verdict = "Its error is unknown: the default solver found no solution to compare with."
+    return f"{solution.message} {verdict}".strip()

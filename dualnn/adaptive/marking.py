@@ -1,0 +1,39 @@
+"""Which parts of a mesh to cut, and which to merge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualnn.geometry.polynomials import Array
+
+
+@dataclass(frozen=True)
+class Marking:
+    """The maximum strategy for refinement, and a threshold for coarsening."""
+
+    bulk: float = 100
+    """Parts within this factor of the worst squared error are cut with it, which saves rounds."""
+    merge_margin: float = 10
+    """A merger may lose at most this many times less than a part's share of the squared error
+    allowed, so that the part is not cut again at once."""
+    worthwhile: float = 6
+    """A linear problem keeps its factors with its mesh, which outweighs a few cells: it merges
+    only if one part in so many can go."""
+
+    def to_refine(self, excess: Sequence[Array]) -> list[Array]:
+        """Marks for each direction's parts, from their squared errors over that allowed in all.
+
+        A part within its even share of what is allowed is never marked.
+        """
+        worst = max(parts.max() for parts in excess)
+        return [parts > max(worst / self.bulk, 1 / (len(excess) * len(parts))) for parts in excess]
+
+    def to_merge(self, lost: Array, allowed: Array, parts: int, linear: bool) -> Array:
+        """Marks (n,) for mergers that lose (fields, n) of the squared error `allowed` (fields,)."""
+        marks: Array = np.asarray(
+            (lost < allowed[:, None] / (self.merge_margin * parts)).all(axis=0)
+        )
+        if linear and marks.sum() < parts / self.worthwhile:
+            marks[:] = False
+        return marks

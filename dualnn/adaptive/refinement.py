@@ -1,0 +1,139 @@
+"""The mesh in space: solve, estimate, mark and refine, and merge again behind moving fronts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualnn.adaptive.interface import Mesh, TooLarge
+from dualnn.adaptive.marking import Marking
+from dualnn.adaptive.sizes import FieldSizes
+from dualnn.adaptive.slab import Slab, SlabSolver
+from dualnn.geometry.polynomials import Array
+from dualnn.results.piecewise import Piece
+from dualnn.solving.job import Job
+from dualnn.system.scaling import TINY, largest_ratio, reference_sizes
+
+OUT_OF_TIME = "the time ran out (budget.seconds)"
+MAX_ROUNDS = 60
+"""Enough bisections to go from the whole box to the narrowest cell, and some more."""
+MAX_UNSETTLED = 10
+"""How often the mesh is refined around a steady Newton iteration that has not converged."""
+UNSETTLED_TARGET = 1e-4
+"""A finer mesh helps Newton's method only where this one has a larger error than this."""
+LARGEST_NOISE = 1e-10
+"""Up to this relative size, the error left by the resets is noise that no refinement removes."""
+TARGET_NEAR_ROUNDING = 1e-12
+ROUNDING_FLOOR = 1e-13
+"""Towards a target near rounding, an error below this that no longer halves is accepted."""
+
+
+@dataclass(frozen=True)
+class Excess:
+    """A slab's estimated squared errors as multiples of that allowed, for the worst field.
+
+    `parts` has an array for each direction in space. `noise` is what the resets left.
+    """
+
+    parts: list[Array]
+    time: float
+    noise: float
+
+    @property
+    def space(self) -> float:
+        return float(sum(parts.sum() for parts in self.parts))
+
+
+class Refiner:
+    """Adapts meshes to a target. `stopped` says why it may no longer refine."""
+
+    def __init__(self, job: Job, solve: SlabSolver) -> None:
+        self.job, self.solve, self.system = job, solve, solve.system
+        self.sizes, self.marking, self.stopped = FieldSizes(self.system), Marking(), ""
+
+    def adapt(
+        self,
+        mesh: Mesh,
+        before: Piece | None,
+        start: Piece | None,
+        target: float,
+        rounds: int = MAX_ROUNDS,
+    ) -> tuple[Slab, Excess]:
+        """Refine in space until the relative error is below `target`, or that is of no use."""
+        slab = self._solve_within_budget(mesh, before, start, target)
+        previous, unsettled = np.inf, 0
+        for rounds_left in range(rounds, -1, -1):
+            excess = self._excess(slab, target, is_first=before is None)
+            self._report(slab, target, excess)
+            if self.job.overdue():
+                self.stopped = self.stopped or OUT_OF_TIME
+            if not slab.settled:
+                unsettled += 1
+            exhausted = self.stopped or rounds_left == 0 or unsettled > MAX_UNSETTLED
+            if exhausted or _is_resolved(slab, target, excess, previous):
+                break
+            previous = excess.space
+            mesh = slab.mesh.refined(self.marking.to_refine(excess.parts), excess.parts)
+            if mesh.parts == slab.mesh.parts:
+                break
+            try:
+                origin = slab.piece if slab.settled else start
+                slab = self._solve_within_budget(mesh, before, origin, target)
+            except TooLarge as error:
+                self.stopped = str(error)
+                break
+        slab.require_settled()
+        return slab, excess
+
+    def coarsened(self, slab: Slab, coarsest: Mesh, target: float, turn: int) -> Mesh:
+        """A slab's mesh, with parts merged where one would resolve them with a margin."""
+        mesh, piece = slab.mesh, slab.piece.first(self.system.declared)
+        allowed = (target * self.sizes.values) ** 2 * mesh.volume
+        for direction, parts in enumerate(mesh.parts):
+            labels, lost = mesh.mergers(direction, piece, coarsest, turn)
+            marks = self.marking.to_merge(lost, allowed, parts, self.system.linear)
+            mesh = mesh.coarsened(direction, labels[marks])
+        return mesh
+
+    def _solve_within_budget(
+        self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float
+    ) -> Slab:
+        unknowns = len(self.system.fields) * mesh.base_size
+        if unknowns > self.job.budget.unknowns:
+            raise TooLarge(f"the next mesh needs {unknowns} unknowns (budget.unknowns)")
+        return self.solve(mesh, before, start, tol)
+
+    def _excess(self, slab: Slab, target: float, is_first: bool) -> Excess:
+        volume, indicators = slab.mesh.volume, slab.indicators
+        own = np.sqrt(slab.piece.energy()[: self.system.declared] / volume)
+        # A nonlinear problem's first slab may be far from the solution, and far too large.
+        if self.system.linear or not is_first:
+            self.sizes.observe(own)
+        errors = np.sqrt(indicators.total / volume)
+        sizes = reference_sizes(self.system.problem, errors, self.sizes.for_slab(own))
+        allowed = np.maximum((target * sizes) ** 2 * volume, TINY)
+        noise = largest_ratio(slab.iteration_error, np.sqrt(allowed))
+        return Excess(
+            parts=[np.max(parts / allowed[:, None], axis=0) for parts in indicators.space],
+            time=float(np.max(indicators.time / allowed)),
+            noise=min(noise, LARGEST_NOISE / target) ** 2,
+        )
+
+    def _report(self, slab: Slab, target: float, excess: Excess) -> None:
+        """A steady solve has no slices to count, so its progress is the digits gained."""
+        if slab.mesh.time is not None or self.solve.source is not None:
+            return
+        estimate, unknowns = target * excess.space**0.5, slab.form.unknowns
+        done = np.log(min(estimate, 1)) / np.log(target) if estimate > target else 1
+        self.job.monitor.scalars(unknowns, {"refinement/indicator": estimate})
+        self.job.monitor.progress(done, f"{unknowns} unknowns")
+
+
+def _is_resolved(slab: Slab, target: float, excess: Excess, previous: float) -> bool:
+    """Whether a finer mesh in space would be of no use. The last round had `previous` excess."""
+    noise = excess.noise if slab.settled else (UNSETTLED_TARGET / target) ** 2
+    if excess.space <= max(1, noise):
+        return True
+    if excess.time > max(1, excess.space):  # the slice must be shortened first
+        return True
+    near_floor = target < TARGET_NEAR_ROUNDING and excess.space < (ROUNDING_FLOOR / target) ** 2
+    return near_floor and excess.space > previous / 4

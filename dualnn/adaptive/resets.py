@@ -1,0 +1,72 @@
+"""When the base-state resets on one mesh stop, and when they need new factors."""
+
+from dataclasses import dataclass, field
+
+MAX_RESETS = 40
+SAFETY = 1e-2
+"""The resets go on to this share of the tolerance, so that the mesh decides the error."""
+STALLED_RATE = 0.7
+"""A contraction rate above this, with steps below ROUNDING_STEP, is rounding at work."""
+ROUNDING_STEP = 1e-10
+DIVERGING_RATE = 0.9
+"""A slice with a contraction rate above this is cheaper to shorten than to iterate."""
+TRANSIENT_RESETS = 3
+"""The first resets of a slice may grow, while the stages pass the error along."""
+SETTLED_STEP = 1e-9
+"""A last step below this counts as converged, whatever the tolerance."""
+SLOW_RATE = 0.1
+"""A steady Newton iteration that contracts more slowly than this is linearised anew."""
+LARGE_STEADY_STEP = 1e-2
+LARGE_SLICE_STEP = 1e-3
+"""After a step larger than these, the linearisation is out of date."""
+
+
+@dataclass
+class ResetControl:
+    """Follows the relative `sizes` of the resets' steps, in a slice if `marched`."""
+
+    tol: float
+    linear: bool
+    marched: bool
+    sizes: list[float] = field(default_factory=list)
+
+    def _rate(self, ago: int = 0) -> float:
+        """The contraction rate of the last reset, or of an earlier one; zero for the first."""
+        if len(self.sizes) < ago + 2 or self.sizes[-ago - 2] == 0:
+            return 0.0
+        return self.sizes[-ago - 1] / self.sizes[-ago - 2]
+
+    @property
+    def _is_direct(self) -> bool:
+        """Whether the factors are those of the true operator, so that only rounding is left."""
+        return self.linear and not self.marched
+
+    def is_finished(self) -> bool:
+        """Whether the resets have converged, stalled or diverged."""
+        count, size, rate = len(self.sizes), self.sizes[-1], self._rate()
+        if count == 1:
+            return False
+        if self.marched:  # the stages can make one reset larger than the last, but not two
+            rate = min(rate, self._rate(ago=1))
+        converged = size <= SAFETY * self.tol
+        stalled = rate > STALLED_RATE and (size < ROUNDING_STEP or self._is_direct)
+        diverging = self.marched and count > TRANSIENT_RESETS and rate > DIVERGING_RATE
+        return converged or stalled or diverging or count == MAX_RESETS
+
+    def needs_new_factors(self) -> bool:
+        if self.linear:
+            return False
+        if self.marched:  # only the mean over time matters, and that is known after two resets
+            return len(self.sizes) == 2 and self.sizes[-1] > LARGE_SLICE_STEP
+        return self._rate() > SLOW_RATE or self.sizes[-1] > LARGE_STEADY_STEP
+
+    def is_settled(self) -> bool:
+        """Whether the last base state can be taken as the solution on this mesh."""
+        return self._is_direct or self.sizes[-1] <= max(self.tol, SETTLED_STEP)
+
+    def remainder(self) -> float:
+        """The error that is left, as a multiple of the last step: a geometric series."""
+        if not self.is_settled():
+            return 1.0
+        rate = min(self._rate(), DIVERGING_RATE)
+        return rate / (1 - rate)

@@ -1,0 +1,174 @@
+"""The solved base state on one mesh, by base-state resets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from dualnn.adaptive.interface import Discretisation, Factors, Form, Indicators, Mesh
+from dualnn.adaptive.resets import ResetControl
+from dualnn.geometry.polynomials import Array
+from dualnn.results.piecewise import Piece
+from dualnn.system.idle import idle_part
+from dualnn.system.scaling import SCALE_BASE, natural_scales, relative_error
+
+UNDAMPED_STEP = 1e-6
+"""A Newton step below this relative size is taken in full, without a test."""
+SMALLEST_DAMPING = 1e-3
+"""Newton's method gives up below this share of the step, or of the base state if that is less."""
+LARGEST_CURVATURE = 0.5
+"""How far the equations may depart from linear over a damped step, relative to its length."""
+WILD_CURVATURE = 100
+"""Above this, the damping falls tenfold instead of twofold."""
+
+
+class Diverged(np.linalg.LinAlgError):
+    """The equations could not be solved on a mesh; the message says how that showed."""
+
+
+@dataclass(frozen=True)
+class Slab:
+    """A base state on one mesh, and its dual correction.
+
+    `iteration_error` (declared,) is the L² error that the resets may have left, and `settled` says
+    whether they converged.
+    """
+
+    form: Form
+    factors: Factors
+    piece: Piece
+    correction: Piece
+    iteration_error: Array
+    settled: bool
+    resets: int
+    _indicate: Callable[[], Indicators] = field(repr=False)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.form.mesh
+
+    @cached_property
+    def indicators(self) -> Indicators:
+        return self._indicate()
+
+    def require_settled(self) -> None:
+        if not self.settled:
+            raise Diverged("the Newton steps do not converge")
+
+
+class SlabSolver:
+    """Solves a system on any mesh of a discretisation.
+
+    With a `source`, which gives a residual on a form, that replaces all data of a linear problem.
+    """
+
+    def __init__(
+        self,
+        discretisation: Discretisation[Any, Any],
+        source: Callable[[Form], Array] | None = None,
+    ) -> None:
+        self.discretisation, self.source = discretisation, source
+        self.system = discretisation.system
+        self._scales: dict[object, Array] = {}
+
+    def __call__(self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float) -> Slab:
+        """The slab after `before`, from the base state `start`; LinAlgError if a slice diverges."""
+        linear, marched = self.system.linear, mesh.time is not None
+        form: Form = self.discretisation.form(mesh, before)
+        # A steady linear solve starts from zero, so that two of them stall at different places.
+        base = form.base(None if linear and not marched else start)
+        offset = 0 if self.source is None else form.residual(base) + self.source(form)
+        control = ResetControl(tol, linear, marched)
+        factors, scales = self._factorised(form, base)
+        while True:
+            response = factors.respond(form.residual(base) - offset)
+            step = factors.reset(response)
+            moved = self._norms(form, step)
+            size = relative_error(self.system.problem, moved, self._norms(form, base + step))
+            control.sizes.append(size)
+            damping = 1.0
+            if not linear and not marched and size > UNDAMPED_STEP:
+                damping = _damping(form, factors, scales, base, step)
+            elif not np.isfinite(size):
+                raise Diverged("the base state is not finite")
+            if damping == 0:
+                break
+            base = base + damping * step
+            if control.is_finished():
+                break
+            if control.needs_new_factors():
+                factors, scales = self._factorised(form, base)
+        if marched and not control.is_settled():
+            raise Diverged("the base-state resets do not converge")
+        piece, correction = form.piece(base), factors.correction(response, mesh)
+        homogeneous = self.source is not None
+        return Slab(
+            form,
+            factors,
+            piece,
+            correction,
+            iteration_error=moved * control.remainder(),
+            settled=control.is_settled(),
+            resets=len(control.sizes),
+            _indicate=partial(self.discretisation.indicators, form, piece, correction, homogeneous),
+        )
+
+    def _norms(self, form: Form, base: Array) -> Array:
+        """The L² norms of the declared fields."""
+        return np.sqrt(form.squares(base)[: self.system.declared])
+
+    @cached_property
+    def _idle(self) -> tuple[list[int], list[int]]:
+        """The fields that nothing drives, and the equations in them alone."""
+        if self.system.declared == 1 or self.source is not None:
+            return [], []
+        return idle_part(self.system)
+
+    def _factorised(self, form: Form, base: Array) -> tuple[Factors, Array]:
+        """The factors at a base state, and the sizes of the primal fields that they assume."""
+        idle_fields, idle_equations = self._idle
+        if base[idle_fields].any():
+            idle_fields = []
+
+        def coupled(equation: int, primal: int) -> bool:
+            # Least squares would trade some of the other fields' error into a field that is zero.
+            return primal not in idle_fields or equation in idle_equations
+
+        scales = self._field_scales(form, base)
+        return self.discretisation.factorise(form, base, scales, coupled), scales
+
+    def _field_scales(self, form: Form, base: Array) -> Array:
+        """The sizes of the primal fields. They are rounded, so that slices can share factors."""
+        lengths = tuple(float(f"{length:.2g}") for length in form.mesh.lengths)
+        # With one field, its size does not matter; with more, the base state corrects the guess.
+        least = None
+        if self.system.declared > 1 and base.any():
+            sizes = np.sqrt(form.squares(base)[: self.system.declared] / np.prod(lengths))
+            least = tuple(SCALE_BASE ** np.floor(np.log(sizes) / np.log(SCALE_BASE)))
+        if (lengths, least) not in self._scales:
+            self._scales[lengths, least] = natural_scales(self.system, lengths, least=least).fields
+        return self._scales[lengths, least]
+
+
+def _damping(form: Form, factors: Factors, scales: Array, base: Array, step: Array) -> float:
+    """The largest share of a Newton step over which the equations stay nearly linear; else zero.
+
+    After that share, the rest of the step should be what the same factors ask for next.
+    """
+
+    def norm(state: Array) -> float:
+        return float(np.sqrt(scales**-2.0 @ form.squares(state)))
+
+    length, smallest = norm(step), SMALLEST_DAMPING
+    if 0 < norm(base) < length:
+        smallest *= norm(base) / length
+    share = 1.0
+    while share > smallest:
+        following = factors.reset(factors.respond(form.residual(base + share * step)))
+        curvature = norm(following - (1 - share) * step) / (share * length)
+        if curvature <= LARGEST_CURVATURE:
+            return share
+        share /= 2 if curvature < WILD_CURVATURE else 10
+    return 0.0

@@ -1,0 +1,125 @@
+"""Accuracy on request: refine cells and slices until a richer companion solution agrees."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dualnn.adaptive.interface import Discretisation, Mesh, Plan
+from dualnn.adaptive.refinement import Refiner
+from dualnn.adaptive.slab import SlabSolver
+from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
+from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
+from dualnn.adaptive.uniqueness import check_uniqueness
+from dualnn.geometry.polynomials import Array
+from dualnn.results.solution import Solution
+from dualnn.solving.job import Job, Solver, single_threaded
+from dualnn.solving.marching import march
+from dualnn.solving.progress import unpack
+
+SAFETY = 2.0
+"""`converged` needs an estimate this many times below the tolerance."""
+MAX_SWEEPS = 5
+TIGHTENING = (1e-3, 0.3)
+"""The range of the factor on the local target, from one sweep to the next."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The sweep under way, the best earlier one, and the estimates of all earlier ones.
+
+    `sizes` are the declared fields' root mean squares, as far as they are known.
+    """
+
+    current: Sweep
+    sizes: Array
+    earlier: Sweep | None = None
+    estimates: tuple[float, ...] = ()
+
+    @property
+    def best(self) -> Sweep:
+        sweeps = filter(None, (self.earlier, self.current))
+        return min(sweeps, key=lambda sweep: (not sweep.complete, sweep.estimate))
+
+
+@dataclass(frozen=True)
+class Adaptive(Solver):
+    """Splines with a solved base state, whose knots, degree and slices follow from `tol`."""
+
+    def run(self, job: Job) -> Solution:
+        return solve_adaptively(job, TensorDiscretisation(job.problem, job.budget.memory))
+
+
+def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solution:
+    """The default solver on any kind of mesh."""
+    goal = job.tol / SAFETY
+    with single_threaded():
+        plan, refiner = discretisation.plan(job.tol), Refiner(job, SlabSolver(discretisation))
+        if job.problem.time is None and refiner.system.linear:
+            refiner.stopped = check_uniqueness(job, discretisation, plan.first)
+        unique = not refiner.stopped
+        best = _sweep_until(goal, refiner, plan).best
+    solution = _solution(job, best)
+    solution.converged = unique and best.complete and best.estimate <= goal
+    if not solution.converged:
+        reason = "refinement no longer helps, as round-off or a singularity limits it"
+        solution.message = f"The tolerance was not met: {refiner.stopped or reason}."
+    return solution
+
+
+def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
+    """Sweep again with a tighter local target while the error that accumulates is too large."""
+    job, discretisation, mesh = refiner.job, refiner.solve.discretisation, plan.first
+    steady = mesh.time is None
+    if steady and job.guess is not None and job.guess.box == job.problem.box:
+        mesh = discretisation.following(mesh, job.guess)
+
+    def begin(mesh: Mesh, target: float) -> Sweep:
+        return Sweep.begin(plan.stops, refiner.system.declared, mesh, target)
+
+    progress = Progress(begin(mesh, goal), refiner.sizes.values)
+    if job.resumed is not None:
+        progress = unpack(job.resumed, [Progress, Sweep, *discretisation.stored])
+    while True:
+        progress = _finish_sweep(refiner, plan, progress)
+        sweep = progress.current
+        estimates = (*progress.estimates, sweep.estimate)
+        if sweep.estimate <= goal or refiner.stopped or _is_exhausted(sweep.target, estimates):
+            return progress
+        target = sweep.target * np.clip(goal / (SAFETY * sweep.estimate), *TIGHTENING)
+        sizes = np.sqrt(sweep.norm / job.problem.box.volume)
+        following = begin(sweep.mesh if steady else mesh, target)
+        progress = Progress(following, sizes, progress.best, estimates)
+
+
+def _finish_sweep(refiner: Refiner, plan: Plan, progress: Progress) -> Progress:
+    job = refiner.job
+    refiner.sizes.values, refiner.sizes.final = progress.sizes, bool(progress.estimates)
+
+    def keep(sweep: Sweep) -> None:
+        reached = replace(progress, current=sweep, sizes=refiner.sizes.values)
+        job.keep(reached, partial(_solution, job, reached.best))
+
+    sweep, reason = march(Sweeper(refiner, plan, keep), progress.current)
+    refiner.stopped = refiner.stopped or reason
+    return replace(progress, current=sweep)
+
+
+def _is_exhausted(target: float, estimates: tuple[float, ...]) -> bool:
+    """Whether another sweep is of no use: two have not halved the estimate, or a limit is met."""
+    stuck = len(estimates) > 2 and estimates[-1] > estimates[-3] / 2
+    return stuck or target <= ROUND_OFF or len(estimates) == MAX_SWEEPS
+
+
+def _solution(job: Job, sweep: Sweep) -> Solution:
+    if not sweep.pieces:
+        return Solution.missing(job.problem)
+    return Solution(
+        job.problem,
+        sweep.pieces,
+        unknowns=sweep.unknowns,
+        # S vanishes with the dual fields, and −S at the optimum is −½ the squared error.
+        loss=-0.5 * float(sweep.error.sum()),
+        error_estimate=sweep.estimate,
+    )

@@ -1,0 +1,120 @@
+"""The length of the next time slice, and the error that it may have."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dualnn.geometry.polynomials import Array
+
+
+class Step(NamedTuple):
+    """A step size, and the slices accepted since it last changed.
+
+    After a rejection the count starts below zero, which delays the next growth.
+    """
+
+    size: float
+    unchanged: int = 0
+
+
+@dataclass(frozen=True)
+class StepControl:
+    """Step sizes change by fixed ratios, so that equal slices recur and share their factors.
+
+    Slices end at `stops`, which include the first and the last time. The data jump at the times
+    `jumps`, which include the first. A slice has `modes` in time, so its squared error goes as
+    the step size to the power 2 × modes. An `excess` is that error over the one allowed.
+    """
+
+    stops: Array
+    jumps: tuple[float, ...]
+    modes: int
+
+    long_run: int = 16
+    """After so many slices, the ratio is √2 instead of 2, and steps divide the time left evenly."""
+    stretch: float = 1.01
+    """A step is stretched this much to reach a stop, rather than leave a sliver."""
+    largest_cut: float = 8
+    """One rejection shortens the step at most this much: a large excess is a poor guide."""
+    delay: int = 2
+    """How many more slices than usual are accepted after a rejection, before the step grows."""
+    trials: tuple[tuple[int, float], ...] = ((2, 1e-3), (8, 0.1))
+    """(slices, excess): after so many equal slices, a longer one is tried from that excess, though
+    the asymptotic rate speaks against it. Rough solutions have a lower rate."""
+    easy_resets: int = 10
+    """A slice that took more resets than this is not followed by a longer one, …"""
+    patience: int = 16
+    """… unless the step has been the same for so many slices."""
+    shortest: float = 1e-12
+    """The shortest step as a share of the time, near which float64 cannot tell times apart."""
+    transient: float = 1e-6
+    """Within this share of the time after a jump, steps may be shorter than `shortest`."""
+    shortest_range: tuple[float, float] = (1e-2, 1e3)
+    """The factors on `shortest` at a jump and long after it."""
+    early: float = 30
+    """Slices within one part in so many of the time after a jump are short and weigh little, so
+    they may have a larger error, …"""
+    loosest_target: float = 0.03
+    """… up to this."""
+    accumulating: float = 0.3
+    """When the estimate passes this share of the target, the slices' errors are adding up, …"""
+    independent_slices: float = 8
+    """… and the target is shared among all but so many of them, …"""
+    smallest_share: float = 0.05
+    """… down to this share of the squared error for each."""
+
+    @property
+    def span(self) -> float:
+        return self.stops[-1] - self.stops[0]
+
+    def _ratio(self, slices: int) -> float:
+        return 2.0 if slices < self.long_run else 2**0.5
+
+    def _since_jump(self, start: float, time: float) -> float:
+        """How long after the last jump before a slice's `start` a time is."""
+        return time - max(jump for jump in self.jumps if jump <= start)
+
+    def end_of(self, start: float, size: float, slices: int) -> float:
+        """The end of the slice that follows so many others."""
+        stop = self.stops[np.searchsorted(self.stops, start, side="right")]
+        if slices >= self.long_run:
+            size = (stop - start) / np.ceil((stop - start) / (self.stretch * size))
+        return stop if start + self.stretch * size >= stop else start + size
+
+    def local_target(self, start: float, end: float, target: float, estimate: float) -> float:
+        """The relative error allowed in a slice, when the sweep so far has `estimate`."""
+        elapsed = self._since_jump(start, end)
+        share = max(1, self.span / (self.early * elapsed))
+        if estimate > self.accumulating * target:
+            own = self.independent_slices * (end - start) / elapsed
+            share *= np.clip(own, self.smallest_share, 1)
+        return min(target * share**0.5, max(target, self.loosest_target))
+
+    def is_shortest(self, start: float, end: float) -> bool:
+        """Whether a slice cannot be shortened again."""
+        settled = self._since_jump(start, start) / (self.transient * self.span)
+        share = self.shortest * np.clip(settled, *self.shortest_range)
+        return bool(end - start < share * max(self.span, abs(start)))
+
+    def after_failure(self, size: float) -> Step:
+        """The step to try after the resets diverged."""
+        return Step(size / 2, -self.delay)
+
+    def after_rejection(self, size: float, excess: float, slices: int) -> Step:
+        """The step to try after one whose error was too large."""
+        ratio = self._ratio(slices)
+        cuts = np.ceil(np.log(excess) / np.log(ratio) / (2 * self.modes))
+        return Step(size / min(ratio**cuts, self.largest_cut), -self.delay)
+
+    def after_acceptance(self, step: Step, excess: float, resets: int, slices: int) -> Step:
+        """The step that follows an accepted one, which took so many `resets`."""
+        unchanged, ratio = step.unchanged + 1, self._ratio(slices)
+        safe = ratio ** (-2 * self.modes)
+        limit = max([safe, *(bound for wait, bound in self.trials if unchanged > wait)])
+        easy = resets <= self.easy_resets or unchanged > self.patience
+        if unchanged <= 0 or excess >= limit or not easy:
+            return Step(step.size, unchanged)
+        if excess < 2.0 ** (-2 * self.modes):
+            return Step(2 * step.size)
+        return Step(ratio * step.size)

@@ -1,0 +1,1 @@
+"""Tensor-product meshes, and the algebra of their cells."""

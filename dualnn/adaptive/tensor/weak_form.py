@@ -1,0 +1,217 @@
+"""The gradient of the dual functional at a base state, and its linearisation, cell by cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from dualnn.adaptive.interface import Form
+from dualnn.adaptive.tensor.mesh import TensorMesh
+from dualnn.adaptive.tensor.spaces import dual_space, shapes
+from dualnn.geometry.box import Side
+from dualnn.geometry.polynomials import (
+    Array,
+    analysis,
+    by_cell,
+    composite_gauss,
+    contract,
+    gauss,
+    grid_points,
+)
+from dualnn.results.piecewise import Piece
+from dualnn.system.system import System
+
+
+@dataclass(frozen=True)
+class Term:
+    """∫ expression × (dual `equation`, differentiated along `axis`) over the cells or a face."""
+
+    equation: int
+    expression: Expr
+    axis: int | None = None
+    side: Side | None = None
+
+
+@dataclass(frozen=True)
+class Place:
+    """The Gauss points in all cells, or in those on one face."""
+
+    cells: Array | slice
+    coordinates: list[Array]  # per axis, broadcastable to (cells, *points)
+    weights: Array  # (cells, *points); on a face, signed by the inward normal
+    bases: list[Array]  # per axis, the base state's modes at the points
+
+
+def _terms(system: System, time: int | None, is_first: bool) -> dict[Side | None, list[Term]]:
+    """The terms in the cells, under None, and on each face that has any."""
+    in_cells = [Term(i, source) for i, source in enumerate(system.source)]
+    for i, row in enumerate(system.flux):
+        in_cells += [Term(i, flux, axis) for axis, flux in enumerate(row)]
+    terms: dict[Side | None, list[Term]] = {None: [t for t in in_cells if t.expression != 0]}
+    for side, face in system.faces.items():
+        axis, end = side
+        fluxes = face.flux
+        if axis == time and (end == 1 or not is_first):
+            fluxes = {i: row[axis] for i, row in enumerate(system.flux) if row[axis] != 0}
+        # A face term of value zero stays: it is a condition, and a miss of it is an error.
+        if fluxes:
+            terms[side] = [Term(i, flux, side=side) for i, flux in fluxes.items()]
+    return terms
+
+
+class WeakForm(Form):
+    """The system tested with the dual fields on one mesh.
+
+    In a later time slice, `before` is the previous slice and supplies the flux at the start.
+    Unknown traces, and the flux at the end of a slice, are the base state's own.
+    """
+
+    mesh: TensorMesh
+
+    def __init__(self, system: System, mesh: TensorMesh, before: Piece | None = None) -> None:
+        self.system, self.mesh = system, mesh
+        self.space = dual_space(system, mesh.cells, mesh.modes, mesh.time)
+        self.widths = grid_points([np.diff(line) for line in mesh.edges])
+        self.terms = _terms(system, mesh.time, is_first=before is None)
+        self._rules = list(map(composite_gauss, mesh.edges, mesh.orders))
+        self.places = {side: self._place(side) for side in self.terms}
+        self.inherited = None if before is None else self._at_start(before)
+        # What does not depend on the base state is integrated once.
+        self._data = np.zeros((len(self.widths), *self.space.shape))
+        self._live: dict[Side | None, list[Term]] = {}
+        for side, terms in self.terms.items():
+            if self.is_inherited(side):
+                self._integrate(terms, self.inherited, self._data)
+                continue
+            live = [term for term in terms if system.is_live(term.expression)]
+            self._integrate([term for term in terms if term not in live], None, self._data)
+            if live:
+                self._live[side] = live
+
+    def _at_start(self, before: Piece) -> Array:
+        """The previous slice at the Gauss points of this one's start, (fields, cells, *points)."""
+        mesh = self.mesh
+        assert mesh.time is not None
+        lines = [points for points, _ in self._rules]
+        lines[mesh.time] = mesh.edges[mesh.time][:1]
+        values = by_cell(before.on_grid(lines), mesh.cells)
+        return values.reshape(len(values), -1, *values.shape[-len(lines) :])
+
+    @property
+    def unknowns(self) -> int:
+        return self.space.size
+
+    @property
+    def coordinates(self) -> list[Array]:
+        return self.places[None].coordinates
+
+    def base(self, piece: Piece | None) -> Array:
+        """Legendre coefficients (fields, cells, *modes)."""
+        base = np.zeros((len(self.system.fields), len(self.widths), *self.mesh.modes))
+        if piece is not None:
+            base += piece.on_mesh(self.mesh.edges, self.mesh.modes).coefficients.reshape(base.shape)
+        return base
+
+    def piece(self, base: Array) -> Piece:
+        return Piece(self.mesh.edges, base.reshape(len(base), *self.mesh.cells, *self.mesh.modes))
+
+    def squares(self, base: Array) -> Array:
+        flat = base.reshape(*base.shape[:2], -1)
+        return np.einsum("fcm,fcm->fc", flat, flat) @ self.widths.prod(axis=1)
+
+    def project(self, values: Array) -> Array:
+        return contract(values, list(map(analysis, self.mesh.orders, self.mesh.modes)))
+
+    def load(self, equation: int, values: Array) -> Array:
+        local = np.zeros_like(self._data)
+        self.test(Term(equation, sympy.S.One), values, local)
+        return self._arranged(local)
+
+    def _place(self, side: Side | None) -> Place:
+        mesh, position, count = self.mesh, self.space.position, len(self.mesh.edges)
+        cells: Array | slice = slice(None)
+        if side is not None and mesh.cells[side[0]] > 1:
+            cells = np.flatnonzero(position[side[0]] == side[1] * (mesh.cells[side[0]] - 1))
+        coordinates, weights, bases = [], np.ones(1), []
+        for axis, (modes, order) in enumerate(zip(mesh.modes, mesh.orders, strict=True)):
+            basis, index = shapes(modes, order, False), position[axis, cells]
+            if side is not None and axis == side[0]:
+                points = np.full((1, 1), mesh.edges[axis][-side[1]])
+                measure = np.full((len(index), 1), 1.0 - 2 * side[1])
+                bases.append(basis.ends[[side[1]]])
+            else:
+                points, measure = (line.reshape(-1, order)[index] for line in self._rules[axis])
+                bases.append(basis.values)
+            shape = [-1, *(points.shape[1] if k == axis else 1 for k in range(count))]
+            coordinates.append(points.reshape(shape))
+            weights = weights * measure.reshape(shape)
+        return Place(cells, coordinates, weights, bases)
+
+    def is_inherited(self, side: Side | None) -> bool:
+        return self.inherited is not None and side == (self.mesh.time, 0)
+
+    def state(self, base: Array, side: Side | None) -> Array:
+        """Values (fields, cells, *points) of base coefficients (fields, all cells, *modes)."""
+        place = self.places[side]
+        return contract(base[:, place.cells], place.bases)
+
+    def test(self, term: Term, values: Array, local: Array) -> None:
+        """Add the integral of values (cells, *points) times the dual basis to a residual."""
+        place, time, matrices = self.places[term.side], self.mesh.time, []
+        for axis, basis in enumerate(self.space.shapes[term.equation]):
+            if term.side is not None and axis == term.side[0]:
+                matrices.append(basis.ends[term.side[1], :, None])
+            else:
+                matrices.append((basis.slopes if axis == term.axis else basis.values).T)
+        tested = contract(values * place.weights, matrices)
+        if time is not None and time != len(matrices) - 1:
+            tested = np.moveaxis(tested, 1 + time, -1)
+        tested = tested.reshape(len(tested), -1, local.shape[2])
+        if term.axis is not None:
+            tested = tested / self.widths[:, term.axis, None, None]
+        local[place.cells, self.space.spans[term.equation]] += tested
+
+    def _integrate(self, terms: list[Term], state: Array | None, local: Array) -> None:
+        if terms:
+            coordinates = self.places[terms[0].side].coordinates
+            expressions = [term.expression for term in terms]
+            values = self.system.evaluate(expressions, coordinates, state)
+            for term, value in zip(terms, values, strict=True):
+                self.test(term, value, local)
+
+    def residual(self, base: Array) -> Array:
+        """∫ (F·∇D + R D) − ∮ D F·n per unit of time, (cells, local, time modes), inner first."""
+        local = self._data.copy()
+        for side, terms in self._live.items():
+            self._integrate(terms, self.state(base, side), local)
+        return self._arranged(local)
+
+    def _arranged(self, local: Array) -> Array:
+        duration = 1.0 if self.mesh.time is None else self.widths[0, self.mesh.time]
+        return local.take(self.space.order, axis=1) / duration
+
+    def slopes(self, base: Array) -> Iterator[tuple[Term, int, Array]]:
+        """(term, field, the term's derivative by that field, averaged over the slice's time).
+
+        The derivative is broadcastable to (cells, *points in space), and signed on a face.
+        """
+        time, count = self.mesh.time, len(self.mesh.edges)
+        for side, terms in self._live.items():
+            if side is not None and side[0] == time:
+                continue
+            place = self.places[side]
+            state = None if self.system.linear else self.state(base, side)
+            for term in terms:
+                jacobian = self.system.jacobian(term.expression)
+                values = self.system.evaluate(jacobian.values(), place.coordinates, state)
+                for field, value in zip(jacobian, values, strict=True):
+                    slope = value * np.ones([1] * (1 + count))
+                    if time is not None:
+                        slope = np.moveaxis(slope, 1 + time, -1)
+                        slope = slope @ gauss(slope.shape[-1])[1]
+                    if side is not None:
+                        on_face, slope = slope, np.zeros((len(self.widths), *slope.shape[1:]))
+                        slope[place.cells] = on_face * (1 - 2 * side[1])
+                    yield term, field, slope

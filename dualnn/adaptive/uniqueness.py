@@ -1,0 +1,126 @@
+"""Whether a steady problem has exactly one solution."""
+
+from typing import Any
+
+import numpy as np
+
+from dualnn.adaptive.interface import Discretisation, Form, Mesh, TooLarge
+from dualnn.adaptive.refinement import Refiner
+from dualnn.adaptive.resets import MAX_RESETS
+from dualnn.adaptive.slab import Slab, SlabSolver
+from dualnn.errors import ProblemError
+from dualnn.geometry.polynomials import Array
+from dualnn.solving.job import Job
+from dualnn.system.scaling import largest_ratio, natural_scales
+from dualnn.system.system import System
+
+THINNEST_LAYER = 1e-7
+"""Below this share of the box, a layer can slow the resets as much as a kernel does."""
+DISTURBANCE = 1e-7
+"""Small enough for the equations to be linear over it, and large enough to outweigh rounding."""
+UNDONE = 1e-8
+"""A disturbance is undone when this share of its squared norm is left."""
+PROBE_TARGET = 1e-2
+"""The probe needs only to exist, so two digits will do, …"""
+LAYER_TARGET = 0.03
+"""… or this share of the norm of the thinnest layer."""
+PROBE_AGREEMENT = 1e-2
+"""The relative squared difference below which the probe's companion confirms it."""
+PROBE_MESHES = 4
+
+
+def has_kernel(slab: Slab) -> bool:
+    """Whether resets fail to undo a generic disturbance of the base state.
+
+    A singular operator lets the resets settle on a least-squares fit or on one solution of
+    many, and no comparison of meshes would show that.
+    """
+    form, factors, declared = slab.form, slab.factors, slab.form.system.declared
+    base = form.base(slab.piece)
+    disturbance = np.zeros_like(base)
+    for field in range(declared):
+        size = DISTURBANCE * (np.abs(base[field]).max() or 1)
+        disturbance[field] = size * form.project(_generic_function(form, field))
+    residual, first = form.residual(base), form.squares(disturbance)[:declared]
+    for _ in range(MAX_RESETS):
+        response = factors.respond(form.residual(base + disturbance) - residual)
+        disturbance = disturbance + factors.reset(response)
+        if largest_ratio(form.squares(disturbance)[:declared], first) < UNDONE:
+            return False
+    return True
+
+
+def check_uniqueness(job: Job, discretisation: Discretisation[Any, Any], mesh: Mesh) -> str:
+    """Refuse a linear operator that has no settled response to a generic source.
+
+    Returns the reason if the check could not be finished, and else nothing.
+    """
+    prober = Refiner(job, SlabSolver(discretisation, _generic_source))
+    thinnest = _thinnest_layer(prober.system)
+    try:
+        if _probe_settles(prober, mesh, thinnest):
+            return prober.stopped
+    except TooLarge as error:
+        return str(error)
+    except np.linalg.LinAlgError:
+        pass
+    if thinnest < THINNEST_LAYER:
+        return f"a layer of {thinnest:.0e} of the box is too thin for float64"
+    raise ProblemError(
+        f"'{job.problem.equations[0].text}' with these conditions has no solution or "
+        "no unique one, as far as float64 can tell. If only derivatives are given, fix the "
+        "value on one face; if it is at a resonance, move off it."
+    )
+
+
+def _thinnest_layer(system: System) -> float:
+    """The shortest length that the operator implies, as a share of the box."""
+    scales, declared = natural_scales(system).fields, system.fields[: system.declared]
+    widths = [
+        scales[declared.index(inner)] / (scales[slope] * system.box.lengths[axis])
+        for slope, (inner, axis) in system.definitions.items()
+        if inner in declared
+    ]
+    return min([1, *widths])
+
+
+def _probe_settles(prober: Refiner, mesh: Mesh, thinnest: float) -> bool:
+    """Whether the response to a generic source converges, or the budget ends before that shows."""
+    # An unresolved layer slows the resets as a kernel does, so the thinnest one must be seen.
+    target = min(PROBE_TARGET, LAYER_TARGET * thinnest**0.5)
+    rounds, declared = 1 + int(-np.log2(thinnest)), prober.system.declared
+    for _ in range(PROBE_MESHES):
+        slab, _ = prober.adapt(mesh, None, None, target, rounds)
+        companion = prober.solve(slab.mesh.enriched(), None, None, target)
+        if has_kernel(companion):
+            return False
+        richer = companion.piece.first(declared)
+        difference = (richer - slab.piece.first(declared)).energy()
+        if largest_ratio(difference, richer.energy()) < PROBE_AGREEMENT or prober.stopped:
+            return True
+        mesh = slab.mesh.bisected()
+    return False
+
+
+def _generic_function(form: Form, index: int) -> Array:
+    """A smooth function without symmetry, at the quadrature points; another for each index."""
+    box, exponent = form.system.box, np.zeros(())
+    for axis, line in enumerate(form.coordinates):
+        rate = 0.9 + 0.37 * axis + 0.23 * index  # any unrelated numbers near 1
+        exponent = exponent + rate * (line - box.lower[axis]) / box.lengths[axis]
+    return np.exp(exponent)
+
+
+def _generic_source(form: Form) -> Array:
+    """The residual of a generic source in each of the user's equations.
+
+    It vanishes at the faces, so that it causes no singularity at a corner or on an axis.
+    """
+    system, scales = form.system, natural_scales(form.system)
+    points = np.stack(np.broadcast_arrays(*form.coordinates), axis=-1)
+    bump = 4.0 ** len(system.faces) * system.box.distance(points, system.faces) ** 2
+    loads = [
+        form.load(i, scales.amplitude * scales.equations[i] * bump * _generic_function(form, i))
+        for i in range(system.declared)
+    ]
+    return np.sum(loads, axis=0)

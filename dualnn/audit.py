@@ -1,0 +1,122 @@
+"""The error of anybody's network, found without an exact solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from dualnn.adaptive.assessment import References, assess
+from dualnn.dual.functional import potential_weights
+from dualnn.dual.splines import SplineForm
+from dualnn.errors import ProblemError
+from dualnn.geometry.polynomials import Array
+from dualnn.nn.jets import Field
+from dualnn.nn.models import BSpline
+from dualnn.results.piecewise import Piece
+from dualnn.results.plots import plot_fields
+from dualnn.results.solution import Solution
+from dualnn.solving.budget import Budget
+from dualnn.solving.job import Job, single_threaded
+from dualnn.system.problem import Problem
+from dualnn.system.system import System
+from dualnn.training.strong_form import StrongForm
+
+DUAL_SPACES = (BSpline(64, 5), BSpline(12, 4), BSpline(2, 4))
+"""The dual fields of the lower bound, by the number of axes."""
+SPARE_POINTS = 4
+"""The Gauss points in one of their cells beyond the degree, for the network's sake."""
+CORRECTION_GAIN = 100
+"""How many times more accurate than the network the corrected solution should be."""
+BATCH = 8192
+"""The points given to the network at once, which bounds autograd's memory."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """A lower bound on the error in the W norm, the relative L² error, and a better solution."""
+
+    lower_bound: float
+    error_estimate: float
+    corrected: Solution
+    _audited: Solution
+
+    def error_map(self, /, **coordinates: ArrayLike) -> dict[str, Array]:
+        """The network minus the corrected solution, at coordinates that broadcast together."""
+        found, better = self._audited(**coordinates), self.corrected(**coordinates)
+        return {name: found[name] - better[name] for name in found}
+
+    def plot(self, path: str | Path | None = None) -> Any:
+        """A matplotlib figure of the error map, also saved if a path is given."""
+        title = f"The network's error, estimated at {self.error_estimate:.1e} in relative L²"
+        return plot_fields(self.corrected, self.error_map, title, path, prefix="error in ")
+
+
+def audit(problem: Problem, net: Field) -> Report:
+    """Judge anybody's network, without an exact solution.
+
+    Args:
+        problem: the problem that the network is meant to solve.
+        net: a module or function from points (N, axes), in the domain's order, to (N, fields).
+
+    Example:
+        >>> line = Problem(
+        ...     domain={"x": [0, 1]}, fields=["u"], equations=["u_xx = 0"],
+        ...     conditions=["u = 0 at x = 0", "u = 1 at x = 1"],
+        ... )
+        >>> round(audit(line, lambda x: 1.1 * x).error_estimate, 3)
+        0.1
+    """
+    if not isinstance(problem, Problem) or not callable(net):
+        raise ProblemError("audit() takes a Problem, and a module or function of the points.")
+    primal = _primal_fields(problem.system, net)
+
+    def values(points: Array) -> Array:
+        return torch.cat(list(map(primal, torch.tensor(points).split(BATCH)))).numpy()
+
+    pieces = [Piece.sample(problem.system, values)]
+    return audit_sampled(net, pieces, References(problem, Budget()))
+
+
+def audit_sampled(net: Field, pieces: Sequence[Piece], references: References) -> Report:
+    """The audit of a network whose primal fields are known as `pieces`."""
+    problem = references.problem
+    audited = Solution(problem, pieces)
+    references.check_solvable()
+    corrected = assess(audited, Job(problem), references, CORRECTION_GAIN)
+    bound = _lower_bound(problem, _primal_fields(problem.system, net))
+    return Report(bound, audited.error_estimate, corrected, audited)
+
+
+def _primal_fields(system: System, net: Field) -> Field:
+    """From points (N, axes) to all primal fields (N, primal), the derivatives by autograd."""
+    like = next(net.parameters(), None) if isinstance(net, torch.nn.Module) else None
+
+    @torch.enable_grad()
+    def primal(points: Tensor) -> Tensor:
+        points = points.detach().requires_grad_()
+        values = net(points if like is None else points.to(like))
+        if not isinstance(values, Tensor) or (system.definitions and not values.requires_grad):
+            raise ProblemError("The network must return a tensor that autograd can differentiate.")
+        values = (values[:, None] if values.ndim == 1 else values).to(points)
+        if values.shape != (len(points), system.declared) or not values.isfinite().all():
+            raise ProblemError(f"The network must return finite values (N, {system.declared}).")
+        return torch.stack(StrongForm(system, points, values).state, 1).detach()
+
+    return primal
+
+
+def _lower_bound(problem: Problem, base: Field) -> float:
+    """At the maximum, S = ½ ‖W⁻¹A*D‖², and that norm cannot exceed the base state's error."""
+    system, model = problem.system, DUAL_SPACES[len(problem.axes) - 1]
+    weights, order = potential_weights(system, "auto"), max(model.degrees) + SPARE_POINTS
+    try:
+        with single_threaded():
+            loss = SplineForm(system, model.build(problem), weights, base, order).solve()[1]
+    except np.linalg.LinAlgError:  # zero is always a lower bound
+        return 0.0
+    return (2 * max(-loss, 0)) ** 0.5

@@ -1,1 +1,0 @@
-"""What dualnn is compared with."""

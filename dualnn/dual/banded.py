@@ -1,0 +1,18 @@
+"""Cholesky factors of a band matrix, by LAPACK."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dualnn.geometry.polynomials import Array
+
+
+class Banded:
+    """The factors of a matrix in LAPACK's lower band storage, transposed: (size, band)."""
+
+    def __init__(self, band: Array) -> None:
+        self.factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+        if failed:
+            raise np.linalg.LinAlgError("a matrix is not positive definite")
+
+    def solve(self, right: Array) -> Array:
+        return lapack.dpbtrs(self.factor, right, lower=True)[0]

@@ -1,0 +1,87 @@
+"""A low-degree base state for a network, which leaves its dual fields little to do."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualnn.dual.functional import DualLoss, Patch
+from dualnn.dual.sliced_solver import Slice
+from dualnn.errors import ConvexityError
+from dualnn.geometry.polynomials import Array, contract, gauss, legendre
+from dualnn.nn.fields import DualFields
+from dualnn.nn.jets import Field
+from dualnn.results.piecewise import Piece, on_grids
+from dualnn.solving.first_state import first_state
+from dualnn.system.system import System
+
+MAX_RESETS = 12
+SETTLED = 1e-5
+"""The relative squared change at which the resets stop: a base state need only be near."""
+SPARE_MODES = 8
+"""The model's solution is sampled with so many more modes than the fit, which avoids aliasing."""
+
+
+def as_field(piece: Piece) -> Field:
+    return lambda points: points.new_tensor(piece(points.detach().cpu().numpy()))
+
+
+@torch.no_grad()
+def primal_values(loss: DualLoss, duals: DualFields, points: Array) -> Array:
+    """The dual-to-primal map (N, primal) of networks with output layers, in NumPy."""
+
+    def values(part: Tensor) -> Tensor:
+        jets = duals.jets(part, duals.feature_jets(part))
+        return loss.minimiser(Patch(part, part[:, 0]), jets).state
+
+    return torch.cat(list(map(values, loss.weights.new_tensor(points).split(2048)))).cpu().numpy()
+
+
+def _fitted(piece: Piece, modes: list[int], system: System) -> Piece:
+    """The least-squares fit with fewer modes, weighted as W fades in the last cell of time."""
+    fit, time = piece.with_modes(modes), system.problem.time
+    if time is not None and system.fading:
+        points, weights = gauss(piece.modes[time] + system.fading)
+        root = np.sqrt(weights * (1 - points) ** system.fading)[:, None]
+        matrices = [np.eye(new, old) for new, old in zip(modes, piece.modes, strict=True)]
+        matrices[time] = np.linalg.lstsq(
+            *(root * legendre(points, m[time]) for m in (modes, piece.modes))
+        )[0]
+        last = (slice(None),) * (1 + time) + (-1,)
+        fit.coefficients[last] = contract(piece.coefficients[last], matrices)
+    return fit
+
+
+def reset_base(
+    part: Slice,
+    degree: int,
+    duals: DualFields,
+    loss_at: Callable[[Field], DualLoss],
+    solve: Callable[[DualLoss], object],
+) -> Piece:
+    """Project the model's solution on polynomials, until a nonlinear problem's base settles.
+
+    Each solve is of the problem linearised at the base state, so these are Gauss-Newton steps.
+    """
+    system, box = part.problem.system, part.problem.box
+    edges = [
+        np.array([a, *b, c]) for a, b, c in zip(box.lower, system.breaks, box.upper, strict=True)
+    ]
+    modes = [degree + 1] * len(edges)
+    start = part.before or first_state(part.problem, edges, modes, part.job.guess)
+    base = start.on_mesh(edges, modes)
+    for _ in range(MAX_RESETS):
+        loss = loss_at(as_field(base))
+        loss.linear = True
+        solve(loss)
+        primal = on_grids(partial(primal_values, loss, duals))
+        found = Piece.project(primal, edges, [count + SPARE_MODES for count in modes])
+        last, base = base, _fitted(found, modes, system)
+        change = (base - last).energy()
+        if not np.isfinite(change).all():
+            break
+        if system.linear or (change <= SETTLED * base.energy())[: system.declared].all():
+            return base
+    raise ConvexityError("The base state does not settle; give a guess nearer to the solution.")

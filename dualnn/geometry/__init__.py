@@ -1,0 +1,1 @@
+"""The domain, and polynomials and quadrature on it."""

@@ -1,0 +1,67 @@
+"""The domain: a box with named axes, its distance functions and its quadrature."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
+
+Side = tuple[int, int]
+"""A face of the box: (axis, 0 for its lower end or 1 for its upper end)."""
+
+
+@dataclass(frozen=True)
+class Box:
+    """A product of intervals. Points are (..., axes), NumPy or torch, in the user's units."""
+
+    axes: tuple[str, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        return tuple(high - low for low, high in zip(self.lower, self.upper, strict=True))
+
+    @property
+    def volume(self) -> float:
+        return float(np.prod(self.lengths))
+
+    def position(self, side: Side) -> float:
+        return (self.lower, self.upper)[side[1]][side[0]]
+
+    def label(self, side: Side) -> str:
+        """A face as users write it: `x = 1`."""
+        return f"{self.axes[side[0]]} = {self.position(side):.12g}"
+
+    def with_interval(self, axis: int, low: float, high: float) -> "Box":
+        lower, upper = list(self.lower), list(self.upper)
+        lower[axis], upper[axis] = float(low), float(high)
+        return replace(self, lower=tuple(lower), upper=tuple(upper))
+
+    def to_unit(self, points: Any) -> Any:
+        """Map points (..., axes) to the unit box."""
+        array = getattr(points, "new_tensor", np.asarray)
+        return (points - array(self.lower)) / array(self.lengths)
+
+    def distance(self, points: Any, sides: Iterable[Side]) -> Any:
+        """A function (...,) that vanishes to first order on `sides` and is positive inside."""
+        unit = self.to_unit(points)
+        product = 1 + 0 * unit[..., 0]
+        for axis, end in sides:
+            product = product * (1 - unit[..., axis] if end else unit[..., axis])
+        return product
+
+    def quadrature(
+        self, edges: Sequence[Array], order: int | Sequence[int], side: Side | None = None
+    ) -> tuple[Array, Array]:
+        """Gauss points (N, axes) and weights (N,) on the cells between `edges`, or on one face."""
+        orders = [order] * len(edges) if isinstance(order, int) else order
+        rules = [
+            composite_gauss(np.asarray(e, float), n) for e, n in zip(edges, orders, strict=True)
+        ]
+        if side is not None:
+            rules[side[0]] = np.array([self.position(side)]), np.ones(1)
+        points, weights = zip(*rules, strict=True)
+        return grid_points(points), grid_points(weights).prod(axis=1)

@@ -1,0 +1,1 @@
+"""Solutions, and their checkpoints, pictures and exports."""

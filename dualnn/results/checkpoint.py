@@ -1,0 +1,87 @@
+"""Versioned, self-contained checkpoints: written atomically, read without running code."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from dualnn.errors import CheckpointError, ProblemError
+from dualnn.problem.given import argument_names
+from dualnn.system.problem import Problem
+
+FORMAT_VERSION = 1
+FILE = "checkpoint.pt"
+
+
+class _Unsaved:
+    """Stands for a Python callable, of which a checkpoint keeps only the argument names."""
+
+    def __init__(self, name: str, arguments: list[str]) -> None:
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        self.name = name
+        self.__signature__ = inspect.Signature([inspect.Parameter(a, kind) for a in arguments])
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise ProblemError(
+            f"the callable '{self.name}' is not kept in a checkpoint; "
+            f"supply it again by problem.with_parameters({self.name}=...)"
+        )
+
+
+def stored_problem(problem: Problem) -> dict[str, Any]:
+    """A problem as plain data, with only the arguments' names for a callable."""
+    stored = problem.to_dict()
+    stored["parameters"] = {
+        name: {"arguments": argument_names(v)} if callable(v) else v
+        for name, v in stored["parameters"].items()
+    }
+    return stored
+
+
+def restored_problem(stored: dict[str, Any]) -> Problem:
+    """The inverse of `stored_problem`. Its callables say that they were not kept."""
+    parameters = {
+        name: _Unsaved(name, value["arguments"]) if isinstance(value, dict) else value
+        for name, value in stored["parameters"].items()
+    }
+    return Problem.from_dict(stored | {"parameters": parameters})
+
+
+def write(path: str | Path, solution: dict[str, Any], run: dict[str, Any] | None = None) -> None:
+    """Write a solution's state, and the `run` that made it; an earlier file survives failure."""
+    content = {"format": "dualnn", "version": FORMAT_VERSION, "solution": solution, "run": run}
+    path = Path(path)
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with scratch.open("wb") as file:
+            torch.save(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise CheckpointError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read(path: str | Path) -> dict[str, Any]:
+    """The content of a checkpoint file, or of the one in a run's folder."""
+    file = Path(path) / FILE if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise CheckpointError(f"There is no checkpoint at {file}; check the path.")
+    try:
+        content = torch.load(file, weights_only=True, map_location="cpu")
+    except Exception:  # torch reports damage through many unrelated exception types
+        content = None
+    if not isinstance(content, dict) or content.get("format") != "dualnn":
+        raise CheckpointError(
+            f"{file} is truncated or is not a dualnn checkpoint; use another copy."
+        )
+    if content.get("version") != FORMAT_VERSION:
+        raise CheckpointError(
+            f"{file} has format version {content.get('version')}, but this release reads "
+            f"version {FORMAT_VERSION}; upgrade dualnn."
+        )
+    return content

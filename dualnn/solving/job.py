@@ -1,0 +1,66 @@
+"""What every solver is given, and what a solver is."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+
+from dualnn.nn.models import BSpline, Model
+from dualnn.results.solution import Solution
+from dualnn.solving.budget import Budget
+from dualnn.solving.monitor import Monitor
+from dualnn.solving.progress import Keeper
+from dualnn.system.problem import Problem
+
+DEFAULT_TOL = 1e-6
+OUT_OF_TIME = "The time ran out (budget.seconds)."
+
+
+@dataclass(frozen=True)
+class Job:
+    """One solve. `resumed` is the progress that an interrupted one gave to `keep`."""
+
+    problem: Problem
+    model: Model = BSpline()
+    tol: float = DEFAULT_TOL
+    budget: Budget = Budget()
+    monitor: Monitor = Monitor()
+    guess: Solution | None = None
+    seed: int = 0
+    device: torch.device = torch.device("cpu")
+    keeper: Keeper | None = None
+    resumed: Any = None
+    started: float = field(default_factory=time.perf_counter)
+
+    def overdue(self, grace: float = 0) -> bool:
+        return time.perf_counter() > self.started + self.budget.seconds + grace
+
+    def keep(self, progress: Any, solution: Callable[[], Solution]) -> None:
+        """Offer a point to resume from, and the solution so far. Neither may change afterwards."""
+        if self.keeper is not None and not self.overdue():
+            self.keeper.offer(progress, solution)
+
+
+class Solver:
+    """A way to solve. One that makes no error estimate leaves it infinite, and is given one."""
+
+    def run(self, job: Job) -> Solution:
+        raise NotImplementedError
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """For NumPy work on small matrices, where NumPy's and SciPy's thread pools would fight."""
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield

@@ -1,0 +1,113 @@
+"""The loop over time slices that every solver uses. A steady problem is one slice."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+from dualnn.results.piecewise import Piece
+from dualnn.results.solution import Solution
+from dualnn.solving.job import OUT_OF_TIME, Job
+from dualnn.system.problem import Problem
+
+State = TypeVar("State")
+
+
+class Rejected(Exception):
+    """A slice must be tried again, from the state `retry`: shorter, or on another mesh."""
+
+    def __init__(self, retry: Any) -> None:
+        super().__init__("the slice was rejected")
+        self.retry = retry
+
+
+class Stopped(Exception):
+    """No further slice can be solved; the message says why."""
+
+
+class Marcher(ABC, Generic[State]):
+    """How one solver chooses and solves its slices. Its state is never changed in place."""
+
+    job: Job
+
+    @abstractmethod
+    def share_done(self, state: State) -> float:
+        """The share of the time that is solved; exactly 1 at the end."""
+
+    @abstractmethod
+    def next_slice(self, state: State) -> tuple[float, float]:
+        """The start and the end of the slice to try."""
+
+    @abstractmethod
+    def advance(self, state: State, start: float, end: float) -> State:
+        """The state after that slice. It may raise Rejected or Stopped."""
+
+    @abstractmethod
+    def out_of_time(self, state: State) -> bool:
+        """Whether the budget forbids another slice."""
+
+    @abstractmethod
+    def keep(self, state: State) -> None:
+        """Offer the state to the job as a point to resume from."""
+
+    @abstractmethod
+    def status(self, state: State) -> str:
+        """A few words for the progress bar."""
+
+
+def march(marcher: Marcher[State], state: State) -> tuple[State, str]:
+    """Solve slice after slice. Returns the last state, and the reason if it is not the end."""
+    while marcher.share_done(state) < 1:
+        if marcher.out_of_time(state):
+            return state, OUT_OF_TIME
+        start, end = marcher.next_slice(state)
+        try:
+            state = marcher.advance(state, start, end)
+        except Rejected as rejection:
+            state = rejection.retry
+            continue
+        except Stopped as stop:
+            return state, str(stop)
+        marcher.keep(state)
+        marcher.job.monitor.progress(marcher.share_done(state), marcher.status(state))
+    return state, ""
+
+
+@dataclass(frozen=True)
+class Slices:
+    """The state of a solver whose slices the user sizes.
+
+    `share` of the time is solved, by `pieces`. The next slice is shorter than the user's by so
+    many `halvings`, and `inner` is the progress within it.
+    """
+
+    pieces: tuple[Piece, ...] = ()
+    share: float = 0.0
+    halvings: int = 0
+    unknowns: int = 0
+    loss: float = 0.0
+    message: str = ""
+    inner: Any = None
+
+    @property
+    def last(self) -> Piece | None:
+        return self.pieces[-1] if self.pieces else None
+
+    def followed_by(self, fit: Solution) -> "Slices":
+        return replace(
+            self,
+            pieces=(*self.pieces, *fit.pieces),
+            unknowns=self.unknowns + fit.unknowns,
+            loss=self.loss + fit.loss,
+            message=fit.message or self.message,
+            inner=None,
+        )
+
+    def solution(self, problem: Problem, fit: Callable[[], Solution] | None = None) -> Solution:
+        """The finished slices, followed by the one that `fit` gives."""
+        done = self if fit is None else self.followed_by(fit())
+        if not done.pieces:
+            return replace(Solution.missing(problem), message=done.message)
+        return Solution(
+            problem, done.pieces, unknowns=done.unknowns, loss=done.loss, message=done.message
+        )

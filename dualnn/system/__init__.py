@@ -1,0 +1,1 @@
+"""From a problem's expressions to a checked, scaled first-order system."""

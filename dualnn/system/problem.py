@@ -1,0 +1,36 @@
+"""The problem that users hold: a specification, with the system derived from it."""
+
+from functools import cached_property
+
+from dualnn.problem.specification import Specification
+from dualnn.system.derivation import derive
+from dualnn.system.system import System
+
+
+class Problem(Specification):
+    """Differential equations on a box, with their conditions. The keys are a problem file's.
+
+    Args:
+        domain: each axis's two ends; the axis named `t` is time.
+        fields: the names of the unknowns.
+        equations: one line `left = right` for each field.
+        conditions: lines such as `u = 0 at x = 1` or `periodic in x`.
+        parameters: numbers, expressions, 0-d tensors or NumPy callables.
+        tables: files or arrays of values, used as `k(x)`.
+        guess: a nonlinear problem's first base state.
+        exact: known fields, used only to report errors.
+        name: a title for pictures and run folders.
+
+    Example:
+        >>> problem = Problem(
+        ...     domain={"t": [0, 1]}, fields=["u"], equations=["u_t = -u"],
+        ...     conditions=["u = 1 at t = 0"],
+        ... )
+        >>> problem.system.names
+        ('u',)
+    """
+
+    @cached_property
+    def system(self) -> System:
+        """The first-order system, derived and checked on first use."""
+        return derive(self)

@@ -1,0 +1,124 @@
+"""Typical values of a problem's expressions, and the terms of its linearised equations."""
+
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from sympy import Expr, Symbol
+
+from dualnn.geometry.box import Side
+from dualnn.geometry.polynomials import Array
+from dualnn.problem.expressions import D
+from dualnn.problem.specification import Specification
+
+SAMPLES = 2001
+
+
+class Term(NamedTuple):
+    """coefficient × a derivative of a declared field, with `orders` along the axes."""
+
+    field: int
+    orders: tuple[int, ...]
+    coefficient: Expr
+
+
+@cache
+def _uniform(stream: int) -> Array:
+    return np.random.default_rng(stream).random(SAMPLES)
+
+
+@lru_cache(maxsize=16)
+def stated_values(problem: Specification) -> dict[Symbol, dict[Side | None, Expr]]:
+    """For each field, the values that conditions give it on faces, and its guess under None."""
+    fields = [Symbol(name) for name in problem.fields]
+    stated: dict[Symbol, dict[Side | None, Expr]] = {field: {} for field in fields}
+    for condition in problem.conditions:
+        residual, present = condition.residual, condition.residual.free_symbols & set(fields)
+        if len(present) == 1 and not residual.has(D):
+            (field,) = present
+            if (slope := residual.diff(field)) != 0 and not slope.has(field):
+                stated[field][condition.side] = -residual.xreplace({field: sympy.S.Zero}) / slope
+    for field in stated.keys() & problem.guess.keys():
+        stated[field][None] = problem.guess[field]
+    return stated
+
+
+@lru_cache(maxsize=256)
+def field_range(problem: Specification, field: Symbol) -> tuple[float, float]:
+    """Where a field's values probably lie: among its data, or else around ½."""
+    found = [sample(problem, e, side) for side, e in stated_values(problem).get(field, {}).items()]
+    values = np.nan_to_num(np.concatenate([*found, []]), posinf=0, neginf=0)
+    if not values.any():
+        return 0.3, 0.7
+    low, high = values.min(), values.max()
+    return (low, high) if high > low else (min(low, 1.1 * low), max(low, 1.1 * low))
+
+
+def sample(problem: Specification, expression: Expr, side: Side | None = None) -> Array:
+    """Values (SAMPLES,) at scattered points of the box or a face, for typical fields."""
+    box = problem.box
+    values: dict[Any, Any] = {
+        axis: box.lower[j] + box.lengths[j] * _uniform(j) for j, axis in enumerate(problem.axes)
+    }
+    if side is not None:
+        values[problem.axes[side[0]]] = np.full(SAMPLES, box.position(side))
+    unknowns = (expression.free_symbols | expression.atoms(D)) - {*values, *problem.constants}
+    for stream, unknown in enumerate(sorted(unknowns, key=str) if unknowns else (), len(values)):
+        inner, length = unknown, 1.0
+        while isinstance(inner, D):
+            inner, length = inner.args[0], length * box.lengths[problem.axes.index(inner.args[1])]
+        low, high = field_range(problem, inner)
+        values[unknown] = (low + (high - low) * _uniform(stream)) / length
+    return problem.evaluate([expression], values)[0] + np.zeros(SAMPLES)
+
+
+def magnitude(problem: Specification, expression: Expr, side: Side | None = None) -> float:
+    """The root mean square of the finite samples."""
+    if expression.is_Number:
+        return abs(float(expression)) if expression.is_finite else 0.0
+    values = sample(problem, expression, side)
+    values = np.abs(values[np.isfinite(values)])
+    largest = values.max(initial=0)
+    return float(largest and largest * np.sqrt(np.mean((values / largest) ** 2)))
+
+
+def vanishes_on(problem: Specification, expression: Expr, side: Side | None = None) -> bool:
+    if expression.is_Number or expression in map(Symbol, problem.fields):
+        return expression == 0 or bool(expression.is_zero)
+    return not sample(problem, expression, side).any()
+
+
+def best_match(merit: Array) -> Array:
+    """For each row of a square matrix its own column, such that the total merit is largest."""
+    return min_weight_full_bipartite_matching(sparse.csr_array(merit.max() + 1.0 - merit))[1]
+
+
+def terms(residual: Expr, problem: Specification) -> tuple[Term, ...]:
+    """The terms of a residual, linearised with its coefficients frozen."""
+    return _cached_terms(residual, problem.fields, problem.axes)
+
+
+@lru_cache(maxsize=1024)
+def _cached_terms(
+    residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]
+) -> tuple[Term, ...]:
+    return tuple(_terms(residual, fields, axes))
+
+
+def _terms(residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]) -> Iterator[Term]:
+    hidden = {node: sympy.Dummy() for node in residual.atoms(D)}
+    flat = residual.xreplace(hidden)
+    restore, present = {dummy: node for node, dummy in hidden.items()}, flat.free_symbols
+    for index, field in enumerate(map(Symbol, fields)):
+        if field in present:
+            yield Term(index, (0,) * len(axes), flat.diff(field).xreplace(restore))
+    for node, dummy in hidden.items():
+        if dummy in present:
+            outer = flat.diff(dummy).xreplace(restore)
+            for index, orders, inner in _cached_terms(node.args[0], fields, axes):
+                steps = zip(orders, axes, strict=True)
+                yield Term(index, tuple(n + (a == node.args[1]) for n, a in steps), outer * inner)

@@ -1,0 +1,1 @@
+"""Free networks: objectives, optimisers and the PINN."""

@@ -1,0 +1,115 @@
+"""The training loop: rounds of an optimiser, each followed by a validation and a checkpoint."""
+
+import math
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import replace
+
+import torch
+
+from dualnn.errors import ConvexityError, TrainingError
+from dualnn.solving.job import OUT_OF_TIME, Job
+from dualnn.solving.sharding import total
+from dualnn.training import guard
+from dualnn.training.guard import Round
+from dualnn.training.objective import Objective, Stage
+from dualnn.training.optimisers import OPTIMISERS, Optimiser
+
+Report = Callable[[Round, dict[str, float]], None]
+"""Receives the state after each round, and points on the training curves."""
+
+
+def optimise(
+    objective: Objective, stages: Sequence[Stage], job: Job, resumed: Round | None, report: Report
+) -> Round:
+    """Train, and return the last round. The module is left in the best validated state."""
+    initial = deepcopy(objective.module.state_dict())
+    state = resumed or Round(initial, initial)
+    objective.module.load_state_dict(state.module)
+    objective.use_level(state.level)
+    start = 0
+    for index, stage in enumerate(stages):
+        run = _StageRun(objective, stage, start, job, report)
+        if index == 0 and resumed is None:
+            state = run.validated(state)
+        while state.step < run.stop and not state.message:
+            state = run.next_round(state)
+        start = run.stop
+    if not math.isfinite(state.best_validation):
+        raise TrainingError(
+            "Training collapsed: the loss on the training rule never agreed with that on a finer "
+            "one. Raise solver.points, or use a smaller model."
+        )
+    objective.module.load_state_dict(state.best)
+    return state
+
+
+class _StageRun:
+    """The rounds of one stage, whose steps are numbered from `start` to `stop`."""
+
+    def __init__(
+        self, objective: Objective, stage: Stage, start: int, job: Job, report: Report
+    ) -> None:
+        self.objective, self.stage, self.job, self.report = objective, stage, job, report
+        self.start, self.stop = start, start + stage.steps
+        self.optimiser: Optimiser | None = None
+
+    def validated(self, state: Round) -> Round:
+        """The untrained state, judged as the result of a round would be."""
+        state, curves = self._judged(state, gradient_norm=0.0)
+        return self._concluded(state, curves)
+
+    def next_round(self, state: Round) -> Round:
+        optimiser = self._optimiser(state)
+        end = min(state.step + optimiser.round_steps, self.stop)
+        try:
+            optimiser.descend(range(state.step - self.start, end - self.start), state.setbacks)
+            following, curves = self._judged(replace(state, step=end), optimiser.gradient_norm)
+        except ConvexityError:
+            return self._from_best(
+                replace(state, step=end, setbacks=state.setbacks + 1, unconfirmed=0)
+            )
+        if all(torch.equal(value, state.module[key]) for key, value in following.module.items()):
+            following = replace(following, step=self.stop)  # the line search has reached rounding
+        return self._concluded(following, curves)
+
+    def _optimiser(self, state: Round) -> Optimiser:
+        if self.optimiser is None:
+            self.optimiser = OPTIMISERS[self.stage.kind](self.objective, self.stage)
+            if state.optimiser is not None:
+                self.optimiser.load_state_dict(state.optimiser)
+        return self.optimiser
+
+    def _from_best(self, state: Round) -> Round:
+        """Go back to the best module, and forget the optimiser's memory of the way from there."""
+        self.optimiser = None
+        self.objective.module.load_state_dict(state.best)
+        return replace(state, module=state.best, optimiser=None)
+
+    def _judged(self, state: Round, gradient_norm: float) -> tuple[Round, dict[str, float]]:
+        loss, validation = guard.measure(self.objective, self.stage)
+        if not math.isfinite(loss + gradient_norm):
+            raise TrainingError(
+                f"The loss is not finite by step {state.step}; lower the learning "
+                "rate. The last good checkpoint, if one was asked for, is intact."
+            )
+        values = {"loss": loss, "validation_loss": validation, "gradient_norm": gradient_norm}
+        curves = {f"training/{name}": self.objective.unit * v for name, v in values.items()}
+        return guard.judged(self.objective, state, loss, validation), curves
+
+    def _concluded(self, state: Round, curves: dict[str, float]) -> Round:
+        """Act on the guard's verdict, report, and look at the clock."""
+        if state.unconfirmed >= guard.PATIENCE:
+            state, self.optimiser = guard.refined(self.objective, self.stage, state), None
+        if state.step == self.stop:  # the next stage starts from the best state
+            state = self._from_best(state)
+        memory = None if self.optimiser is None else self.optimiser.state_dict()
+        state = replace(state, optimiser=memory)
+        self.report(state, curves)
+        if state.step < self.stop and self._any_process_is_late():
+            state = replace(state, message=OUT_OF_TIME)
+        return state
+
+    def _any_process_is_late(self) -> bool:
+        like = next(self.objective.module.parameters())
+        return bool(total(like.new_tensor(float(self.job.overdue()))))

@@ -1,0 +1,176 @@
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import dualnn
+from dualnn.adaptive.solver import Adaptive
+from dualnn.app.main import main
+
+ROOT = Path(__file__).parents[2]
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def status(*arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", ["dualnn", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code
+
+    return status
+
+
+def metrics(folder):
+    return [json.loads(path.read_text()) for path in folder.rglob("metrics.json")]
+
+
+def test_a_run_in_another_process(tmp_path):
+    subprocess.run([sys.executable, ROOT / "train.py", "problem=heat"], cwd=tmp_path, check=True)
+    (folder,) = (tmp_path / "checkpoints" / "heat").iterdir()
+    assert {"solution.png", "config.yaml"} < {path.name for path in folder.iterdir()}
+    errors = metrics(folder)[0]["errors"]
+    assert dualnn.load(folder / "checkpoint.pt").errors()["u"] == pytest.approx(
+        errors["u"], rel=1e-6, abs=0
+    )
+    events = EventAccumulator(str(folder)).Reload()
+    assert events.Scalars("errors/u/rel_l2")[0].value == pytest.approx(
+        errors["u"]["rel_l2"], rel=1e-5
+    )
+    assert events.Images("solution") and events.PluginTagToContent("hparams")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "largest"),
+    [
+        ("paper_heat", 4.19e-3),
+        ("paper_steady_repu", 1.288e-3),
+        ("paper_laplace", 0),
+        ("paper_ivp", 0),
+        ("paper_steady_bspline problem.parameters.alpha=50 model.p=7 model.q=8", 1.338e-4),
+    ],
+)
+def test_experiments(run, tmp_path, arguments, largest):
+    assert run(*f"experiment={arguments}".split()) == 0
+    assert metrics(tmp_path)[0]["errors"]["u"]["max"] == pytest.approx(largest, rel=0.03, abs=1e-9)
+
+
+def test_transient_convection_experiment(run, tmp_path):
+    assert run("experiment=paper_transient_convection") == 0
+    assert metrics(tmp_path)[0]["unknowns"] == 190
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        "tool=1",
+        "+typo=1",
+        "tol=abc",
+        "problem=haet",
+        "model.n=-1",
+        "+model.m=2",
+        "problem_file=no.yaml",
+        "problem.parameters.kapa=2",
+        "+problem.parameters.kapa=2",
+        "model.n=500000",
+        "budget.seconds=x",
+        "export=doc",
+        "tol=[",
+        "solver=adam",
+        "solver.stepz=1",
+        "method=pin",
+        "pinn.steps=5",
+        "resume=nowhere",
+        "device=abacus",
+    ],
+)
+def test_mistakes(run, capsys, argument):
+    assert run(argument) == 2
+    message = capsys.readouterr().err
+    assert message and "Traceback" not in message
+
+
+def test_unmet_tolerance(run):
+    assert run("experiment=paper_heat", "tol=1e-8") == 3
+
+
+def test_own_file_and_sweep(run, tmp_path):
+    file = f"problem_file={ROOT / 'conf/problem/ivp.yaml'}"
+    assert run("-m", file, "problem.parameters.u0=2,3") == 0
+    starts = [float(dualnn.load(path)(t=0)["u"]) for path in tmp_path.rglob("checkpoint.pt")]
+    assert sorted(starts) == pytest.approx([2, 3], abs=1e-5)
+
+
+def test_help(run, capsys):
+    assert run("--help") == 0
+    text = capsys.readouterr().out
+    assert "wave" in text and "repu" in text
+
+
+TRAINED = "model=mlp", "model.width=16", "model.depth=1"
+
+
+def test_a_killed_run_resumes(run, tmp_path):
+    arguments = [*TRAINED, "solver=adam", "solver.steps=1000", "solver.points=12"]
+    assert run(*arguments, "hydra.run.dir=whole") == 0
+    command = [sys.executable, ROOT / "train.py", *arguments, "hydra.run.dir=killed"]
+    with subprocess.Popen(command, cwd=tmp_path, env=ONE_THREAD) as process:
+        while process.poll() is None and not (tmp_path / "killed" / "checkpoint.pt").exists():
+            time.sleep(0.02)
+        process.kill()
+    assert run("resume=killed", "tol=1e-3") == 2
+    assert run("resume=killed") == 0
+    whole, killed = (metrics(tmp_path / name)[0] for name in ("whole", "killed"))
+    assert killed["loss"] == pytest.approx(whole["loss"], rel=1e-12)
+    tags = EventAccumulator(str(tmp_path / "whole")).Reload().Tags()["scalars"]
+    assert {"training/validation_loss", "training/gradient_norm", "errors/u/rel_l2"} < set(tags)
+
+
+def test_two_processes_match_one(run, tmp_path):
+    arguments = ["problem=convective_end", *TRAINED, "solver.steps=4", "solver.ridge=1e-8"]
+    assert run(*arguments, "hydra.run.dir=one") == 0
+    launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
+    command = [
+        *launch,
+        "--local-addr=127.0.0.1",
+        ROOT / "train.py",
+        *arguments,
+        "hydra.run.dir=two",
+    ]
+    subprocess.run(command, cwd=tmp_path, check=True, env=ONE_THREAD | {"GLOO_SOCKET_IFNAME": "lo"})
+    one, two = (dualnn.load(tmp_path / name) for name in ("one", "two"))
+    assert two.loss == pytest.approx(one.loss, rel=1e-7)
+    assert two(x=0.3, t=0.5)["u"] == pytest.approx(one(x=0.3, t=0.5)["u"], rel=1e-7)
+
+
+def test_compare(run, tmp_path):
+    small = "pinn.width=8", "pinn.points=64", "pinn.adam_steps=50", "pinn.steps=50"
+    assert run("method=compare", *TRAINED, "solver.steps=5", *small, "hydra.run.dir=c") == 0
+    found = json.loads((tmp_path / "c" / "metrics.json").read_text())
+    closed_form, trained, pinn = (row["error"] for row in found["comparison"])
+    assert closed_form < trained < pinn == pytest.approx(found["audit"]["error_estimate"], rel=0.1)
+    assert metrics(tmp_path / "c" / "pinn")[0]["errors"]["u"]["rel_l2"] == pytest.approx(pinn)
+    assert all(
+        (tmp_path / "c" / name).exists()
+        for name in ("comparison.csv", "comparison.png", "audit.png")
+    )
+
+
+def test_a_comparison_finds_no_reference_twice(run, monkeypatch):
+    tolerances, plain = [], Adaptive.run
+
+    def counted(solver, job):
+        tolerances.append(job.tol)
+        return plain(solver, job)
+
+    monkeypatch.setattr(Adaptive, "run", counted)
+    small = "pinn.width=4", "pinn.points=32", "pinn.adam_steps=1", "pinn.steps=1"
+    assert run("method=compare", "problem=laplace", *TRAINED, "solver.steps=1", *small) == 0
+    assert len(tolerances) == len(set(tolerances))

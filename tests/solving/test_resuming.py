@@ -1,0 +1,90 @@
+"""An interrupted run ends as an uninterrupted one does."""
+
+import pytest
+from problems import DATA, Recorder
+
+import dualnn
+from dualnn import MLP, PINN, VariableProjection
+from dualnn.app.gallery import built_in
+from dualnn.solving import progress
+from dualnn.solving.job import Job
+from dualnn.solving.monitor import Monitor
+
+HEAT = built_in("heat")
+
+
+SMALL = MLP(16, 1)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "stop"),
+    [
+        (HEAT, {"model": SMALL, "solver": VariableProjection(steps=20, slices=2)}, 7),
+        (
+            HEAT,
+            {"model": SMALL, "solver": dualnn.AdamLBFGS(steps=20, adam_steps=100, points=16)},
+            3,
+        ),
+        (HEAT, {"solver": PINN(8, 2, 64, 50, 100)}, 4),
+        (HEAT, {"model": dualnn.BSpline(4)}, 3),
+        (built_in("burgers"), {"tol": 1e-4}, 4),
+    ],
+)
+def test_a_resumed_run_ends_the_same(problem, options, stop, tmp_path):
+    path = tmp_path / "run.pt"
+    with pytest.raises(KeyboardInterrupt):
+        dualnn.solve(problem, **options, checkpoint=path, monitor=Recorder(stop))
+    assert "unfinished" in dualnn.load(path).message
+    with pytest.raises(dualnn.CheckpointError, match="another seed"):
+        dualnn.solve(problem, **options, resume=path, seed=1)
+    monitors = Recorder(), Recorder()
+    whole = dualnn.solve(problem, **options, monitor=monitors[0])
+    resumed = dualnn.solve(problem, **options, resume=path, monitor=monitors[1])
+    assert monitors[1].calls < monitors[0].calls
+    for one, other in zip(whole.pieces, resumed.pieces, strict=True):
+        assert one.coefficients == pytest.approx(other.coefficients, abs=1e-13)
+
+
+def test_a_run_out_of_time_goes_on_with_more(tmp_path, monkeypatch):
+    path, problem, monitor = tmp_path / "a.pt", built_in("burgers"), Recorder()
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "overdue", lambda *_: monitor.calls > 1)
+        assert not dualnn.solve(problem, 1e-4, monitor=monitor, checkpoint=path).converged
+    assert "budget.seconds" in dualnn.load(path).message
+    assert dualnn.solve(problem, 1e-4, resume=path).converged
+
+
+def test_progress_is_saved_without_warning(tmp_path, monkeypatch):
+    class Watcher(Monitor):
+        saved = False
+
+        def progress(self, fraction, text):
+            self.saved |= (tmp_path / "a.pt").exists()
+
+    monkeypatch.setattr(progress, "SAVE_SECONDS", 0)
+    dualnn.solve(built_in("wave"), checkpoint=tmp_path / "a.pt", monitor=(watcher := Watcher()))
+    assert watcher.saved
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "largest"),
+    [
+        ("adaptive", {}, 1e-6),
+        ("solved_base", {"model": dualnn.BSpline(4, 5)}, 1e-6),
+        (
+            "closed_form",
+            {"model": dualnn.Polynomial(1, 5), "solver": dualnn.ClosedForm(slices=3)},
+            1e-5,
+        ),
+        ("pinn", {"solver": PINN(4, 1, 32, 50, 100)}, 1e-3),
+        (
+            "training",
+            {"model": dualnn.MLP(8, 1), "solver": dualnn.VariableProjection(steps=20)},
+            1e-5,
+        ),
+    ],
+)
+def test_unfinished_runs_of_format_version_1(name, options, largest):
+    path = DATA / f"version_1_{name}.pt"
+    solution = dualnn.solve(dualnn.load(path).problem, **options, resume=path)
+    assert solution.whole and solution.errors()["u"]["rel_l2"] < largest

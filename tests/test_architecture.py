@@ -1,0 +1,86 @@
+"""Imports point one way, and the default solver's loops know no particular mesh."""
+
+import ast
+import tomllib
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "errors",
+    "geometry",
+    "problem",
+    "system",
+    "results",
+    "nn",
+    "solving",
+    "dual",
+    "adaptive",
+    "training",
+    "solve",
+    "audit",
+    "app",
+]  # noqa: SIM905
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text("utf-8")
+    )
+    for path in (ROOT / "dualnn").rglob("*.py")
+}
+
+
+def imported(tree):
+    """The package's modules that a tree imports."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                names.add(inner if inner in TREES else node.module)
+    return names & TREES.keys()
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_folder_imports_only_from_earlier_ones(layer):
+    own = [name for name in TREES if name.split(".")[1:2] == [layer]]
+    used = {
+        other.split(".")[-1 if other == "dualnn" else 1]
+        for n in own
+        for other in imported(TREES[n])
+    }
+    assert own and used <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_every_module_is_in_a_layer_and_in_no_circle():
+    assert {name.split(".")[1] for name in TREES if name != "dualnn"} == set(LAYERS)
+    order = TopologicalSorter({name: imported(tree) for name, tree in TREES.items()})
+    assert set(order.static_order()) == set(TREES)
+
+
+def test_no_import_of_the_package_is_hidden():
+    for name, tree in TREES.items():
+        nested = [node for node in tree.body if not isinstance(node, ast.Import | ast.ImportFrom)]
+        assert not any(map(imported, nested)), name
+
+
+def test_only_the_entry_points_name_the_tensor_mesh():
+    users = {
+        name
+        for name, tree in TREES.items()
+        if ".tensor" not in name and any(".tensor" in other for other in imported(tree))
+    }
+    assert users == {"dualnn.adaptive.solver", "dualnn.adaptive.solved_base"}
+
+
+def test_every_folder_is_in_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {
+        ".".join(path.parent.relative_to(ROOT).parts)
+        for path in (ROOT / "dualnn").rglob("__init__.py")
+    }
+    assert folders | {"dualnn.conf"} == set(listed)
