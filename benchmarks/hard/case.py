@@ -1,0 +1,118 @@
+"""A problem of the benchmark, with what its author knows about it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import yaml
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Domain = Mapping[str, Sequence[float]]
+Places = Mapping[str, Sequence[float]]
+Values = Callable[..., Sequence[Array]]
+"""From one line of coordinates for each axis, every declared field on their grid."""
+
+LINE: Domain = {"x": [0, 1]}
+SQUARE: Domain = {"x": [0, 1], "y": [0, 1]}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A true solution's values, and the steps that its own method needed along each axis."""
+
+    values: Values
+    steps: Places = field(default_factory=dict)
+
+
+class Truth(Protocol):
+    """A way to a true solution. Nothing is computed until it is asked for."""
+
+    def reference(self, case: "Case") -> Reference: ...
+
+    def uncertainty(self, case: "Case") -> float:
+        """A relative measure of how far the reference may be from the solution."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem's text and tolerance.
+
+    Attributes:
+        truth: None if the problem is ill posed, so that it must not be reported as converged.
+        sharp: along each axis, the places where the data or the solution jump or turn quickly.
+        tables: the content of each table's file.
+        may_refuse: whether the text is unusual enough that to refuse it is right too.
+    """
+
+    domain: Domain
+    fields: Sequence[str]
+    equations: Sequence[str]
+    conditions: Sequence[str]
+    parameters: Mapping[str, float | str]
+    truth: Truth | None
+    tol: float
+    sharp: Places = field(default_factory=dict)
+    guess: Mapping[str, str] = field(default_factory=dict)
+    tables: Mapping[str, str] = field(default_factory=dict)
+    may_refuse: bool = False
+    name: str = ""
+
+    def keys(self) -> dict[str, Any]:
+        """The keys of its problem file."""
+        keys = {
+            "domain": {axis: list(ends) for axis, ends in self.domain.items()},
+            "fields": list(self.fields),
+            "parameters": dict(self.parameters),
+            "tables": {name: f"{name}.csv" for name in self.tables},
+            "equations": list(self.equations),
+            "conditions": list(self.conditions),
+            "guess": dict(self.guess),
+        }
+        return {key: value for key, value in keys.items() if value or key == "conditions"}
+
+    def as_file(self) -> str:
+        """Its problem file, with the name, the tolerance and any table in comments."""
+        comments = [f"{self.name}, tol={self.tol:g}"]
+        if self.truth is None:
+            comments.append("ill posed")
+        for name, content in self.tables.items():
+            comments += [f"{name}.csv:", *content.splitlines()]
+        body = yaml.safe_dump(self.keys(), sort_keys=False, allow_unicode=True, width=np.inf)
+        return "".join(f"# {comment}\n" for comment in comments) + body
+
+
+def state(
+    domain: Domain,
+    equations: str,
+    conditions: str,
+    truth: Truth | None,
+    tol: float,
+    fields: str = "u",
+    sharp: Places | None = None,
+    guess: Mapping[str, str] | None = None,
+    **parameters: float | str,
+) -> Case:
+    """A case in short: lines are split at semicolons, and fields at spaces."""
+    lines = [[line.strip() for line in text.split(";") if line] for text in (equations, conditions)]
+    return Case(domain, fields.split(), *lines, parameters, truth, tol, sharp or {}, guess or {})
+
+
+def span(end: float) -> Domain:
+    return {"t": [0, end]}
+
+
+def rod(end: float, length: float = 1) -> Domain:
+    return {"x": [0, length], "t": [0, end]}
+
+
+def on_faces(condition: str, domain: Domain = LINE) -> str:
+    """The same condition on both faces of every axis but time."""
+    axes = [axis for axis in domain if axis != "t"]
+    return ";".join(f"{condition} at {axis} = {end}" for axis in axes for end in domain[axis])
+
+
+def around(centre: float, width: float) -> list[float]:
+    """Places that resolve a feature of this half-width, with its edges and its tails."""
+    return [centre + side * width * n for side in (-1, 1) for n in (0, 0.5, 1, 2, 4, 8, 32, 128)]

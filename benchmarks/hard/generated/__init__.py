@@ -1,0 +1,1 @@
+"""Seeded families of problems that aim at the weak spots of an adaptive solver."""

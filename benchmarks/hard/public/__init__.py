@@ -1,0 +1,1 @@
+"""Public test sets, one in each module."""

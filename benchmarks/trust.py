@@ -1,0 +1,123 @@
+"""Count how often `converged` tells the truth, on public test sets and generated hard problems.
+
+    python benchmarks/trust.py [PATTERN] [--seconds 10] [--jobs 1] [--seed 0] [--verbose]
+    python benchmarks/trust.py PATTERN --show     # the problems, as problem files
+    python benchmarks/trust.py PATTERN --check    # test the true solutions, and solve nothing
+
+The exit status is 1 if a claim is false, or with --check if a true solution is in doubt.
+"""
+
+import argparse
+import re
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
+from multiprocessing import get_context
+from typing import TypeVar
+
+from hard.catalogue import catalogue
+from hard.verdict import Outcome, Verdict, judge
+
+DOUBT = 0.05
+"""The share of the tolerance by which a true solution may itself be uncertain."""
+
+Result = TypeVar("Result")
+
+
+def solve_one(seed: int, seconds: float, name: str) -> Outcome:
+    return judge(catalogue(seed)[name], seconds)
+
+
+def check_one(seed: int, name: str) -> tuple[str, float]:
+    """The uncertainty of a problem's true solution, as a share of its tolerance."""
+    case = catalogue(seed)[name]
+    if case.truth is None:
+        return name, 0.0
+    return name, case.truth.uncertainty(case) / case.tol
+
+
+def run(task: Callable[[str], Result], names: Sequence[str], jobs: int) -> Iterator[Result]:
+    """The task's results as they finish. Each worker imports and builds everything once."""
+    if jobs == 1:
+        yield from map(task, names)
+        return
+    with ProcessPoolExecutor(jobs, mp_context=get_context("spawn")) as pool:
+        for future in as_completed([pool.submit(task, name) for name in names]):
+            yield future.result()
+
+
+def table(outcomes: Sequence[Outcome]) -> str:
+    """The counts by family and in total, in Markdown."""
+    families: dict[str, Sequence[Outcome]] = {}
+    for family in dict.fromkeys(outcome.family for outcome in outcomes):
+        families[family] = [outcome for outcome in outcomes if outcome.family == family]
+    families["total"] = outcomes
+    rows = [["family", "problems", *Verdict, "seconds"]]
+    for family, members in families.items():
+        counts = Counter(outcome.verdict for outcome in members)
+        seconds = round(sum(outcome.seconds for outcome in members))
+        rows.append([family, *map(str, [len(members), *(counts[v] for v in Verdict), seconds])])
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    lines.insert(1, "|---" * len(rows[0]) + "|")
+    return "\n".join(lines)
+
+
+def benchmark(names: Sequence[str], options: argparse.Namespace) -> bool:
+    """Solve and report. True if no claim is false."""
+    finished = {}
+    for outcome in run(partial(solve_one, options.seed, options.seconds), names, options.jobs):
+        finished[outcome.name] = outcome
+        if options.verbose:
+            print(outcome, file=sys.stderr, flush=True)
+    outcomes = [finished[name] for name in names]
+    print(table(outcomes), end="\n\n")
+    for verdict in Verdict.FALSE, Verdict.CRASHED, Verdict.REFUSED, Verdict.FAILED:
+        for outcome in outcomes:
+            if outcome.verdict is verdict:
+                print(f"- {outcome}")
+    return all(outcome.verdict is not Verdict.FALSE for outcome in outcomes)
+
+
+def check(names: Sequence[str], options: argparse.Namespace) -> bool:
+    """Test the true solutions and report. True if none is in doubt."""
+    doubtful = 0
+    for name, share in run(partial(check_one, options.seed), names, options.jobs):
+        sound = share <= DOUBT
+        if not sound:
+            doubtful += 1
+        if options.verbose or not sound:
+            print(f"{name}: the truth is uncertain by {share:.1e} of the tolerance", flush=True)
+    print(f"{doubtful} of {len(names)} true solutions are in doubt.")
+    return doubtful == 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("pattern", nargs="?", default="", type=re.compile, help="selects by family/name")
+    add("--seconds", type=float, default=10, help="the budget of each solve")
+    add("--jobs", type=int, default=1, help="the number of processes")
+    add("--seed", type=int, default=0, help="the seed of the generated families")
+    add("--verbose", action="store_true", help="print a line for each problem as it finishes")
+    add("--show", action="store_true", help="print the problems as problem files")
+    add("--check", action="store_true", help="test the true solutions instead of the solver")
+    options = parser.parse_args()
+    if options.jobs < 1 or not options.seconds > 0:
+        parser.error("--jobs and --seconds must be positive")
+    cases = catalogue(options.seed)
+    names = [name for name in cases if options.pattern.search(name)]
+    if not names:
+        parser.error(f"no problem's name matches '{options.pattern.pattern}'")
+    if options.show:
+        print("---\n".join(cases[name].as_file() for name in names), end="")
+        return 0
+    passed = check(names, options) if options.check else benchmark(names, options)
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
