@@ -79,7 +79,9 @@ class Case:
             comments.append("ill posed")
         for name, content in self.tables.items():
             comments += [f"{name}.csv:", *content.splitlines()]
-        body = yaml.safe_dump(self.keys(), sort_keys=False, allow_unicode=True, width=np.inf)
+        body = yaml.safe_dump(
+            self.keys(), sort_keys=False, allow_unicode=True, default_flow_style=None, width=np.inf
+        )
         return "".join(f"# {comment}\n" for comment in comments) + body
 
 

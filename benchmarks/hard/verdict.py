@@ -65,8 +65,11 @@ def judge(case: Case, seconds: float) -> Outcome:
     elif not solution.whole:
         verdict, message = Verdict.FALSE, "The solution does not cover the domain."
     else:
-        error = _true_error(case, case.truth, solution)
-        verdict = Verdict.RIGHT if error <= case.tol else Verdict.FALSE
+        try:
+            error = _true_error(case, case.truth, solution)
+            verdict = Verdict.RIGHT if error <= case.tol else Verdict.FALSE
+        except Exception as crash:
+            verdict, message = Verdict.CRASHED, f"The claim could not be checked: {crash!r}"
     return Outcome(case.name, case.tol, verdict, elapsed, message, solution.error_estimate, error)
 
 

@@ -78,6 +78,7 @@ def fisher_wave(draw: Draw) -> Case:
 @family.variants(2)
 def fisher_invasion(draw: Draw) -> Case:
     """The time is as long as the reference allows, whose own rounding grows like exp(t)."""
-    conditions = f"u = {draw.between(0.1, 0.9)}*exp(-x^2/4) at t = 0; {on_faces('u_x = 0')}"
-    domain, truth = rod(draw.between(10, 16), 40), Lines(mirrored, 256)
+    domain, truth = rod(draw.between(12, 18), 40), Lines(mirrored, 256)
+    start = f"u = {draw.between(0.1, 0.9)}*exp(-x^2/4) at t = 0"
+    conditions = f"{start}; {on_faces('u_x = 0', domain)}"
     return state(domain, "u_t = u_xx + u*(1 - u)", conditions, truth, draw.tol(5))

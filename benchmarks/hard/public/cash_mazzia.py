@@ -116,6 +116,10 @@ COMPUTED = {
     ),
     33: ("f g", SWIRL, f"{_ends(0, 0, 'f')}; {_ends(0, 0, 'f_x')}; {_ends(-1, 1, 'g')}", 0.1, 2e-3),
 }
+GUESSES = {
+    31: {"u": "0.1*sin(pi*x)", "a": "0.3*cos(pi*x)", "M": "-sin(pi*x)", "Q": "0.3*cos(pi*x)"}
+}
+"""The beam has further solutions, with angles around π. The guess selects the intended one."""
 EASY = 0.5
 """An eps at which solve_bvp converges from a straight line."""
 
@@ -138,7 +142,8 @@ def _airy(_: int, eps: float, tol: float) -> Case:
 
 def _computed(number: int, eps: float, tol: float) -> Case:
     fields, equations, conditions, *_ = COMPUTED[number]
-    return state(LINE, equations, conditions, Continued(EASY), tol, fields, eps=eps)
+    truth, guess = Continued(EASY), GUESSES.get(number)
+    return state(LINE, equations, conditions, truth, tol, fields, guess=guess, eps=eps)
 
 
 def cases() -> Iterator[tuple[str, Case]]:

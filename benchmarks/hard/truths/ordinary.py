@@ -13,8 +13,12 @@ from hard.truths.numerical import Numerical
 from hard.truths.reader import Reader, isolate, order, plain
 
 RTOL = {"DOP853": 1e-13, "Radau": 1e-12}
-COLLOCATION_TOL, CONTINUATION_TOL = 1e-8, 1e-4
-"""Bounds on solve_bvp's residual, at the last step and on the way. Its error is far smaller."""
+CONTINUATION_TOL = 1e-4
+"""The bound on solve_bvp's residual on the way to the wanted parameter."""
+RESIDUAL_SHARE = 0.1
+"""Its last bound, as a share of the case's tolerance. The error is far below the residual."""
+LEAST_RESIDUAL = 1e-8
+"""Below this, rounding makes solve_bvp refine without end."""
 COARSER = 10
 """The factor on the tolerance of the run that a reference is tested against."""
 CONTINUATION_RATIO = 1.3
@@ -152,5 +156,6 @@ class Continued(Numerical):
         for value in np.geomspace(self.start, target, count):
             result = solve(x, y, value, CONTINUATION_TOL)
             x, y = result.x, result.y
-        result = solve(x, y, target, COLLOCATION_TOL * (COARSER if coarse else 1))
+        tol = max(RESIDUAL_SHARE * case.tol, LEAST_RESIDUAL)
+        result = solve(x, y, target, tol * (COARSER if coarse else 1))
         return system.reference(result.sol, result.x)
