@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box, Side
 from dualnn.geometry.polynomials import Array
+from dualnn.problem.evolution import evolution_axis
 from dualnn.problem.expressions import Given, evaluate
 from dualnn.problem.given import argument_names, as_table, call, interpolate, is_array
 from dualnn.problem.parser import NAME, PI, Scope, normalise, parse, suggestion
@@ -34,6 +36,10 @@ KEYS = (
 )
 MAX_AXES = 3
 MAX_FIELDS = 50
+FACE_GAP = 1e-12
+"""A condition's place may miss its face by this share of the axis, …"""
+FACE_ULPS = 4
+"""… or by so many roundings of the coordinate, which is more on an axis far from zero."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,23 @@ def _lines(value: Any, key: str) -> list[str]:
     if not isinstance(lines, Sequence) or not all(isinstance(line, str) for line in lines):
         raise ProblemError(f"'{key}' must be a list of text lines, not {str(value)[:200]}.")
     return [normalise(line) for line in lines]
+
+
+def _in_dependency_order(texts: Mapping[str, str]) -> list[str]:
+    """Parameters after those that they use, so that a declared name always hides a built-in one."""
+    # A name before a bracket is a function, and the e of 1e-3 or 1.e-3 is no name.
+    used = re.compile(rf"(?<![\w.])({NAME})\b(?!\s*\()")
+    needs = {
+        key: [name for name in used.findall(normalise(text)) if name in texts]
+        for key, text in texts.items()
+    }
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError as error:
+        circle = " uses ".join(f"'{name}'" for name in reversed(error.args[1]))
+        raise ProblemError(
+            f"The parameters are defined in a circle: {circle}. Give one a value, or another name."
+        ) from None
 
 
 class Specification:
@@ -164,10 +187,23 @@ class Specification:
 
     @cached_property
     def time(self) -> int | None:
-        """The axis to march along: `t`, if all its conditions are initial ones."""
-        axis = self.box.axes.index("t") if "t" in self.box.axes else None
-        sides = {condition.side for condition in self.conditions}
-        return axis if (axis, 0) in sides and (axis, 1) not in sides else None
+        """The axis to march along, all of whose conditions are initial ones: `t`, if it exists."""
+        residuals = [equation.residual for equation in self.equations]
+        sides = [condition.side for condition in self.conditions]
+        return evolution_axis(self.axes, self._scope.fields, residuals, sides, self._at_start)
+
+    def _at_start(self, coefficient: Expr, axis: int) -> float:
+        """A coefficient's value at a point of no special place on an axis's lower face."""
+        point = np.array(self.box.lower) + np.array(self.box.lengths) / math.e
+        point[axis] = self.box.lower[axis]
+        try:
+            return float(self.evaluate([coefficient], dict(zip(self.axes, point, strict=True)))[0])
+        except ProblemError:  # a callable that a checkpoint has not kept
+            return 1.0
+
+    def derivative(self, expression: Expr, axis: Symbol) -> Expr:
+        """What the text d(expression, axis) stands for."""
+        return self._scope.derivative(expression, axis)
 
     @property
     def has_exact(self) -> bool:
@@ -217,21 +253,23 @@ class Specification:
         for key, table in self.tables.items():
             functions[key] = [""] * (len(table) - 1)
             self.constants[Symbol(key)] = partial(interpolate, table)
+        texts = {}
         for key, value in self.parameters.items():
-            self._scope.names[key] = Symbol(key)
             if callable(value):
-                del self._scope.names[key]
                 functions[key] = argument_names(value)
                 self.constants[Symbol(key)] = partial(call, key, value)
             elif isinstance(value, torch.Tensor) and value.ndim == 0 and value.isfinite():
+                self._scope.names[key] = Symbol(key)
                 self.constants[Symbol(key)] = value
             else:
-                del self._scope.names[key]
-                with quoting(f"{key}: {value}"):
-                    self._scope.names[key] = parse(str(value), self._scope)
-                    if not self._scope.names[key].has(*self.axes, *self._scope.fields):
-                        self.constants[Symbol(key)] = self._number(self._scope.names[key])
-                        self._scope.names[key] = Symbol(key)
+                texts[key] = str(value)
+        for key in _in_dependency_order(texts):
+            with quoting(f"{key}: {texts[key]}"):
+                expression = parse(texts[key], self._scope)
+                if not expression.has(*self.axes, *self._scope.fields):
+                    self.constants[Symbol(key)] = self._number(expression)
+                    expression = Symbol(key)
+                self._scope.names[key] = expression
 
     def _number(self, expression: Expr) -> float:
         if expression.has(*self.axes, *self._scope.fields):
@@ -278,7 +316,7 @@ class Specification:
                 axis = self._axis(match[2])
                 place = self._number(parse(match[3], self._scope))
                 gaps = [abs(place - self.box.position((axis, end))) for end in (0, 1)]
-                if min(gaps) > 1e-12 * self.box.lengths[axis]:
+                if min(gaps) > max(FACE_GAP * self.box.lengths[axis], FACE_ULPS * math.ulp(place)):
                     faces = " or ".join(self.box.label((axis, end)) for end in (0, 1))
                     raise ProblemError(f"a condition must lie on a face: {faces}")
             residual = self._statement(line, match[1]).residual

@@ -65,7 +65,9 @@ class Fields:
             )
         owner = np.zeros(len(points), dtype=int)
         if len(self.pieces) > 1:
-            time = box.axes.index("t")
+            # The slices tell their own axis; a loaded problem may lack the callables to do so.
+            first, last = self.pieces[0].edges, self.pieces[-1].edges
+            time = next(j for j in range(len(first)) if first[j][-1] < last[j][-1])
             ends = [piece.edges[time][-1] for piece in self.pieces[:-1]]
             owner = np.searchsorted(ends, points[:, time])
         values = np.empty((len(points), len(self.names)))

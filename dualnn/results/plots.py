@@ -53,7 +53,8 @@ def plot_fields(
     With `exact`, the last column is its difference from the problem's exact solution.
     """
     box, problem = fields.box, fields.problem
-    order = sorted(range(len(box.axes)), key=lambda axis: box.axes[axis] == "t")
+    time = "t" if problem.time is None else box.axes[problem.time]
+    order = sorted(range(len(box.axes)), key=lambda axis: box.axes[axis] == time)
     names = [box.axes[axis] for axis in order]
     counts = GRID[len(order) - 1]
     lines = [np.linspace(box.lower[a], box.upper[a], n) for a, n in zip(order, counts, strict=True)]

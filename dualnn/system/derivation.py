@@ -1,31 +1,63 @@
 """From a problem's equations and conditions to its first-order system."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.problem.expressions import D, rough_along
-from dualnn.problem.specification import Specification
+from dualnn.problem.specification import Specification, Statement
+from dualnn.system.chain_rule import expanded, expanded_inside, lowered_by_equations
 from dualnn.system.checks import check_data, find_breaks
-from dualnn.system.faces import aligned, crosswise_derivatives, face
-from dualnn.system.posedness import check_conditions
+from dualnn.system.faces import Conditions, aligned, crosswise_derivatives, face
+from dualnn.system.limits import with_inner_coefficients
+from dualnn.system.posedness import check_posedness
+from dualnn.system.redundant import imposed_conditions
+from dualnn.system.sampling import is_periodic, sample
+from dualnn.system.singular import regular
 from dualnn.system.system import System
 
 
 def derive(problem: Specification) -> System:
-    """Make inner derivatives primal fields, outer ones fluxes, and conditions face fluxes."""
+    """Make inner derivatives primal fields, outer ones fluxes, and conditions face fluxes.
+
+    An inner derivative such as d(c^3 - c, x) is a field of its own, which conditions on c_x do not
+    reach. If that leaves a condition unimposed, such derivatives are carried out instead.
+    """
     check_data(problem)
-    declared = [Symbol(name) for name in problem.fields]
+    check_posedness(problem)
     residuals = [regular(problem, equation.residual) for equation in problem.equations]
+    conditions = [with_inner_coefficients(problem, c) for c in imposed_conditions(problem)]
+    try:
+        return _first_order(problem, residuals, conditions)
+    except ProblemError:
+        with suppress(ProblemError):
+            residuals = [expanded_inside(problem, residual) for residual in residuals]
+            conditions = [
+                replace(c, residual=lowered_by_equations(problem, expanded(problem, c.residual)))
+                for c in conditions
+            ]
+            return _first_order(problem, residuals, conditions)
+        raise
+
+
+def _first_order(
+    problem: Specification, residuals: Sequence[Expr], statements: Sequence[Statement]
+) -> System:
+    declared = [Symbol(name) for name in problem.fields]
     needed = {inner for r in residuals for node in r.atoms(D) for inner in node.args[0].atoms(D)}
-    needed |= crosswise_derivatives(problem)
+    needed |= crosswise_derivatives(problem, statements)
     while True:
         symbols = _name_derivatives(problem, needed)
         rows = [_split(problem, residual, symbols, needed) for residual in residuals]
         if len(symbols) == len(needed):
             break
-    check_conditions(problem)
-    rows = [aligned(problem, row, symbols) for row in rows]
+    conditions = Conditions(problem, statements, symbols)
+    rows = [aligned(conditions, row) for row in rows]
     fields = (*declared, *symbols.values())
     definitions = {}
     for node, symbol in symbols.items():
@@ -35,7 +67,7 @@ def derive(problem: Specification) -> System:
         rows.append((along, symbol))
     flux, source = zip(*rows, strict=True)
     faces = {
-        (axis, end): face(problem, (axis, end), [row[axis] for row in flux], symbols)
+        (axis, end): face(conditions, (axis, end), [row[axis] for row in flux])
         for axis in range(len(problem.axes))
         for end in (0, 1)
         if axis not in problem.periodic
@@ -63,20 +95,17 @@ def _name_derivatives(problem: Specification, nodes: set[D]) -> dict[D, Symbol]:
     return symbols
 
 
-def regular(problem: Specification, residual: Expr) -> Expr:
-    """Multiply by denominators that vanish on a face, such as the r of radial forms."""
-    powers: dict[Expr, Expr] = {}
-    for power in residual.atoms(sympy.Pow):
-        if power.base in problem.axes and power.exp.is_Integer and power.exp < 0:
-            axis = problem.axes.index(power.base)
-            if 0 in (problem.box.lower[axis], problem.box.upper[axis]):
-                powers[power.base] = max(powers.get(power.base, 0), -power.exp)
-    if not powers:
-        return residual
-    factor = sympy.Mul(*(base**exponent for base, exponent in powers.items()))
-    hidden = {node: sympy.Dummy() for node in residual.atoms(D)}
-    cleared = sympy.expand_mul(factor * residual.xreplace(hidden))
-    return cleared.xreplace({dummy: node for node, dummy in hidden.items()})
+def _may_enter_flux(problem: Specification, coefficient: Expr, axis: Symbol) -> bool:
+    """Whether a·∂u may be written ∂(a·u) − ∂a·u. Fluxes are continuous, so a must be too."""
+    if not coefficient.has(axis):
+        return True
+    if rough_along(coefficient, axis):
+        return False
+    index = problem.axes.index(axis)
+    if index in problem.periodic:
+        return is_periodic(problem, coefficient, index)
+    # A quotient such as sin(x)/x has no value to give the flux on its face.
+    return not any(np.isnan(sample(problem, coefficient, (index, end))).all() for end in (0, 1))
 
 
 def _split(
@@ -91,7 +120,7 @@ def _split(
     for node, dummy in outer.items():
         inner, axis = node.args[0].xreplace(symbols), node.args[1]
         coefficient = lowered.diff(dummy)
-        if coefficient.has(*fields) or rough_along(coefficient, axis):
+        if coefficient.has(*fields) or not _may_enter_flux(problem, coefficient, axis):
             needed.add(node)
             continue
         flux[axis] += coefficient * inner

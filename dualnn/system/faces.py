@@ -1,6 +1,8 @@
 """What the conditions say about the fluxes on each face."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from itertools import combinations, product
 
 import sympy
@@ -10,7 +12,8 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
 from dualnn.problem.expressions import D, rough_along
 from dualnn.problem.specification import Specification, Statement, quoting
-from dualnn.system.sampling import magnitude, vanishes_on
+from dualnn.system.limits import from_inside
+from dualnn.system.sampling import is_periodic, magnitude, vanishes_on
 from dualnn.system.system import Face
 
 CANCELLED = 1e-13
@@ -19,63 +22,79 @@ Row = tuple[tuple[Expr, ...], Expr]
 """One equation's fluxes along the axes, and its source."""
 
 
-def _fields(problem: Specification, symbols: dict[D, Symbol]) -> list[Symbol]:
-    return [*map(Symbol, problem.fields), *symbols.values()]
+@dataclass(frozen=True)
+class Conditions:
+    """The conditions to impose, and the primal field that stands for each inner derivative."""
+
+    problem: Specification
+    statements: Sequence[Statement]
+    symbols: dict[D, Symbol]
+
+    @property
+    def fields(self) -> list[Symbol]:
+        return [*map(Symbol, self.problem.fields), *self.symbols.values()]
+
+    def on(self, side: Side) -> list[Statement]:
+        return [statement for statement in self.statements if statement.side == side]
+
+    def across(self, axis: int) -> set[Symbol]:
+        """The primal fields that are derivatives along an axis."""
+        along = self.problem.axes[axis]
+        return {symbol for node, symbol in self.symbols.items() if node.args[1] == along}
+
+    def solved(self, side: Side) -> dict[Symbol, Expr]:
+        """Solve each condition for the highest derivative across the face in which it is linear."""
+        solved: dict[Symbol, Expr] = {}
+        for condition in self.on(side):
+            with quoting(condition.text):
+                solved = self.extended(side, solved, condition.residual)
+        return solved
+
+    def extended(
+        self, side: Side, solved: dict[Symbol, Expr], residual: Expr
+    ) -> dict[Symbol, Expr]:
+        """What is `solved` on a face, with one more relation."""
+        residual, across = residual.xreplace(self.symbols).xreplace(solved), self.across(side[0])
+        if residual.has(D):
+            raise ProblemError(
+                "a condition may only use derivatives of lower order than the equations"
+            )
+        present = residual.free_symbols
+        for field in sorted(reversed(self.fields), key=lambda field: field not in across):
+            if field not in present:
+                continue
+            slope = residual.diff(field)
+            if not slope.has(field) and not vanishes_on(self.problem, slope, side):
+                value = {field: -residual.xreplace({field: sympy.S.Zero}) / slope}
+                return {known: e.xreplace(value) for known, e in solved.items()} | value
+        raise ProblemError(
+            f"it repeats or contradicts another condition at "
+            f"{self.problem.box.label(side)}, or is linear in none of its unknowns"
+        )
 
 
-def _across(problem: Specification, axis: int, symbols: dict[D, Symbol]) -> set[Symbol]:
-    """The primal fields that are derivatives along an axis."""
-    return {symbol for node, symbol in symbols.items() if node.args[1] == problem.axes[axis]}
-
-
-def crosswise_derivatives(problem: Specification) -> set[D]:
+def crosswise_derivatives(problem: Specification, conditions: Sequence[Statement]) -> set[D]:
     """First derivatives in space along a face that its conditions relate to those across it."""
     found: set[D] = set()
-    for condition in problem.conditions:
+    time = Symbol("t") if problem.time is None else problem.axes[problem.time]
+    for condition in conditions:
         assert condition.side is not None
         nodes, normal = condition.residual.atoms(D), problem.axes[condition.side[0]]
         first = {node for node in nodes if node.args[0].is_Symbol}
         if first == nodes and any(node.args[1] == normal for node in nodes):
-            found |= {node for node in nodes if node.args[1] != normal and node.args[1].name != "t"}
+            found |= {node for node in nodes if node.args[1] not in (normal, time)}
     return found
 
 
-def _solve_conditions(
-    problem: Specification, side: Side, symbols: dict[D, Symbol]
-) -> dict[Symbol, Expr]:
-    """Solve each condition for the highest derivative across the face in which it is linear."""
-    across = _across(problem, side[0], symbols)
-    fields = sorted(reversed(_fields(problem, symbols)), key=lambda field: field not in across)
-    solved: dict[Symbol, Expr] = {}
-    for condition in (condition for condition in problem.conditions if condition.side == side):
-        with quoting(condition.text):
-            residual = condition.residual.xreplace(symbols).xreplace(solved)
-            if residual.has(D):
-                raise ProblemError(
-                    "a condition may only use derivatives of lower order than the equations"
-                )
-            for field in fields:
-                slope = residual.diff(field)
-                if not slope.has(field) and not vanishes_on(problem, slope, side):
-                    break
-            else:
-                raise ProblemError(
-                    f"it repeats or contradicts another condition at "
-                    f"{problem.box.label(side)}, or is linear in none of its unknowns"
-                )
-        value = {field: -residual.xreplace({field: sympy.S.Zero}) / slope}
-        solved = {known: e.xreplace(value) for known, e in solved.items()} | value
-    return solved
-
-
 def _along_face(
-    problem: Specification, side: Side, solved: dict[Symbol, Expr], symbols: dict[D, Symbol]
+    conditions: Conditions, side: Side, solved: dict[Symbol, Expr]
 ) -> dict[Symbol, Expr]:
     """The derivatives along a face of the values given on it, as u_xxt needs at t = 0."""
+    problem, symbols = conditions.problem, conditions.symbols
     found: dict[Symbol, Expr] = {}
     for node, symbol in symbols.items():
         inner, axis = node.args[0].xreplace(symbols).xreplace(solved | found), node.args[1]
-        smooth = not inner.has(*_fields(problem, symbols)) and not rough_along(inner, axis)
+        smooth = not inner.has(*conditions.fields) and not rough_along(inner, axis)
         if smooth and axis != problem.axes[side[0]] and symbol not in solved:
             found[symbol] = inner.diff(axis)
     return found
@@ -89,6 +108,7 @@ def _imposed(
     fields: Sequence[Symbol],
 ) -> Expr:
     """A flux with the conditions put in, without the fields that then cancel."""
+    flux = from_inside(problem, flux, side)
     result = flux.xreplace(solved)
     if any(value.has(*fields) for value in solved.values()):
         for field in flux.free_symbols & result.free_symbols & set(fields):
@@ -100,25 +120,28 @@ def _imposed(
     return result
 
 
-def aligned(problem: Specification, row: Row, symbols: dict[D, Symbol]) -> Row:
+def aligned(conditions: Conditions, row: Row) -> Row:
     """The same equation, with fluxes that the conditions determine where that can be arranged.
 
     A term u_xy is as much ∂ₓ(u_y) as ∂_y(u_x). Adding ∂ₓ(a u_y) − ∂_y(a u_x), which holds no second
     derivative, moves it between the two fluxes. So a traction or an absorbing end, which mixes
     derivatives across and along its face, becomes a condition on the flux.
     """
-    flux, source, fields = list(row[0]), row[1], _fields(problem, symbols)
+    problem, symbols = conditions.problem, conditions.symbols
+    flux, source = list(row[0]), row[1]
     pairs = combinations(range(len(problem.axes)), 2)
     for field, (j, k) in product(map(Symbol, problem.fields), pairs):
         first, second = problem.axes[j], problem.axes[k]
         along_first, along_second = symbols.get(D(field, first)), symbols.get(D(field, second))
         if along_first is None or along_second is None:
             continue
-        on_first = _surplus(problem, flux[j], j, field, along_second, symbols)
-        on_second = _surplus(problem, flux[k], k, field, along_first, symbols)
+        on_first = _surplus(conditions, flux[j], j, field, along_second)
+        on_second = _surplus(conditions, flux[k], k, field, along_first)
         share = _blended(problem, {side: -value for side, value in on_first.items()} | on_second)
         rough = rough_along(share, first) or rough_along(share, second)
-        if share == 0 or share.has(*fields) or rough:
+        if share == 0 or share.has(*conditions.fields) or rough:
+            continue
+        if not all(is_periodic(problem, share, axis) for axis in {j, k} & set(problem.periodic)):
             continue
         flux[j] += share * along_second
         flux[k] -= share * along_first
@@ -127,22 +150,17 @@ def aligned(problem: Specification, row: Row, symbols: dict[D, Symbol]) -> Row:
 
 
 def _surplus(
-    problem: Specification,
-    flux: Expr,
-    axis: int,
-    field: Symbol,
-    tangential: Symbol,
-    symbols: dict[D, Symbol],
+    conditions: Conditions, flux: Expr, axis: int, field: Symbol, tangential: Symbol
 ) -> dict[Side, Expr]:
     """On each face across an axis whose conditions give a flux's normal derivatives, but not the
     field: the coefficient of the field's `tangential` derivative that is left in the flux."""
-    normal = _across(problem, axis, symbols)
+    problem, normal = conditions.problem, conditions.across(axis)
     found: dict[Side, Expr] = {}
     if not flux.has(*normal):
         return found
     for side in (axis, 0), (axis, 1):
-        solved = _solve_conditions(problem, side, symbols)
-        imposed = _imposed(problem, side, flux, solved, _fields(problem, symbols))
+        solved = conditions.solved(side)
+        imposed = _imposed(problem, side, flux, solved, conditions.fields)
         if not imposed.has(*normal) and field not in solved:
             place = {problem.axes[axis]: problem.box.position(side)}
             found[side] = imposed.diff(tangential).subs(place)
@@ -173,41 +191,85 @@ def _rank(rows: Sequence[set[Symbol]]) -> int:
     return sum(assign(row, set()) for row in range(len(rows)))
 
 
-def face(
-    problem: Specification, side: Side, fluxes: Sequence[Expr], symbols: dict[D, Symbol]
-) -> Face:
+def face(conditions: Conditions, side: Side, fluxes: Sequence[Expr]) -> Face:
     """Keep the fluxes that the conditions constrain; the duals of the others vanish.
 
-    Each condition must take one degree of freedom from the fluxes.
+    Each condition must take a degree of freedom from the fluxes.
     """
-    conditions = [condition for condition in problem.conditions if condition.side == side]
-    fields, solved = _fields(problem, symbols), _solve_conditions(problem, side, symbols)
+    problem, fields, solved = conditions.problem, conditions.fields, conditions.solved(side)
     present = {equation: flux for equation, flux in enumerate(fluxes) if flux != 0}
-    vanishing = {i for i, flux in present.items() if vanishes_on(problem, flux, side)}
-    constraints = len(conditions)
-    if any(present[i].has(*symbols.values()) for i in vanishing):
-        # On the axis of a cylinder or sphere, a condition can state symmetry, or start an ODE.
-        slopes = [value for field, value in solved.items() if field in symbols.values()]
+    zeros = {i: sympy.S.Zero for i, flux in present.items() if vanishes_on(problem, flux, side)}
+    live = {i: flux for i, flux in present.items() if i not in zeros}
+    constraints = len(solved)
+    if any(present[i].has(*conditions.symbols.values()) for i in zeros):
+        # On the axis of a cylinder or sphere, a slope of zero only states symmetry.
+        slopes = [value for field, value in solved.items() if field in conditions.symbols.values()]
         constraints -= sum(vanishes_on(problem, slope, side) for slope in slopes)
-        if constraints > 0 and len(conditions) < len(problem.conditions):
-            raise _not_a_flux(problem, side, conditions[-1])
-    for known in _known_values(problem, side, solved, symbols):
+    if side == (problem.time, 0):
+        return Face(
+            dict(sorted((_initial_fluxes(conditions, side, live, constraints) | zeros).items()))
+        )
+    # Fluxes may depend on each other, as h·u, u and h do. At a wall, one condition may also
+    # silence several of them, which is allowed if no use of the conditions gives an exact count.
+    before = _rank([flux.free_symbols & set(fields) for flux in live.values()])
+    all_used = all(any(flux.has(field) for flux in live.values()) for field in solved)
+    loose = []
+    for known in _known_values(conditions, side, solved):
         imposed = {
-            i: sympy.S.Zero if i in vanishing else _imposed(problem, side, flux, known, fields)
-            for i, flux in present.items()
+            i: zeros.get(i, _imposed(problem, side, f, known, fields)) for i, f in present.items()
         }
         unknowns = {i: flux.free_symbols & set(fields) for i, flux in imposed.items()}
         freedom = _rank(list(unknowns.values()))
-        if constraints == 0 or len(present) - len(vanishing) - freedom == constraints:
-            return Face({i: flux for i, flux in imposed.items() if _is_constrained(i, unknowns)})
-    raise _not_a_flux(problem, side, conditions[-1])
+        found = Face({i: flux for i, flux in imposed.items() if _is_constrained(i, unknowns)})
+        if constraints == 0 or before - freedom == constraints:
+            return found
+        if all_used and before - freedom > constraints:
+            loose.append(found)
+    if not loose:
+        raise _not_a_flux(problem, side, conditions.on(side)[-1])
+    return loose[0]
+
+
+def _initial_fluxes(
+    conditions: Conditions, side: Side, fluxes: dict[int, Expr], constraints: int
+) -> dict[int, Expr]:
+    """All fluxes at the start of an evolution, since marching needs every one.
+
+    A field that an equation without time ties to the others, like the strain in p + u_x, is taken
+    from that equation if it is algebraic. Otherwise it stays in the flux as a trace.
+    """
+    problem, fields, solved = conditions.problem, conditions.fields, conditions.solved(side)
+    if constraints > len(fluxes) and len(problem.fields) == 1:
+        raise _not_a_flux(problem, side, conditions.on(side)[-1])
+
+    def imposed(known: dict[Symbol, Expr]) -> dict[int, Expr]:
+        return {i: _imposed(problem, side, flux, known, fields) for i, flux in fluxes.items()}
+
+    completed = solved
+    for equation in problem.equations:
+        if not equation.residual.has(D):
+            with suppress(ProblemError):
+                completed = conditions.extended(side, completed, equation.residual)
+    for given in (solved, completed):
+        for known in _known_values(conditions, side, given):
+            found = imposed(known)
+            if not any(flux.has(*fields) for flux in found.values()):
+                return found
+    known = _known_values(conditions, side, solved)[-1]
+    reached = _rank([flux.free_symbols & set(known) for flux in fluxes.values()])
+    if reached < len(fluxes):
+        raise ProblemError(
+            f"The conditions at {problem.box.label(side)} do not fix every quantity whose rate of "
+            "change the equations hold. State the initial value of each such field."
+        )
+    return imposed(known)
 
 
 def _known_values(
-    problem: Specification, side: Side, solved: dict[Symbol, Expr], symbols: dict[D, Symbol]
+    conditions: Conditions, side: Side, solved: dict[Symbol, Expr]
 ) -> list[dict[Symbol, Expr]]:
     """What the conditions give on a face, with ever more use of derivatives along it."""
-    along = _along_face(problem, side, solved, symbols)
+    along = _along_face(conditions, side, solved)
     completed = {field: value.xreplace(along) for field, value in solved.items()}
     return [solved, completed, completed | along]
 

@@ -1,184 +1,206 @@
-"""Whether the equations can be marched in time, and how many conditions each face takes."""
+"""Whether the equations and their conditions fit. A problem is refused only where that is sure."""
 
 import numpy as np
-from scipy.linalg import eigvals
-from sympy import Symbol
+import sympy
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
-from dualnn.geometry.polynomials import Array
 from dualnn.problem.specification import Specification, Statement
-from dualnn.system.sampling import Term, best_match, sample, terms, vanishes_on
+from dualnn.system.dependence import check_independence
+from dualnn.system.entering import Count, check_determined, entering_modes, free_modes, is_linear
+from dualnn.system.growth import check_growth
+from dualnn.system.redundant import imposed_conditions
+from dualnn.system.sampling import sample, terms
+from dualnn.system.singular import Rows, degenerate_orders, linearised
+from dualnn.system.states import stated
+from dualnn.system.symbol import determinant_order, orders_along
 
-PROBES = 48
-Rows = list[list[Term]]
+INCONSISTENT = 1e-3
+"""Initial values that miss a constraint by this share of its terms were not merely rounded."""
 
 
-def check_conditions(problem: Specification) -> None:
-    """Each axis needs as many conditions as the equations' order along it, on the right faces."""
-    rows = [
-        [term for term in terms(e.residual, problem) if not vanishes_on(problem, term.coefficient)]
-        for e in problem.equations
-    ]
-    fields = list(map(Symbol, problem.fields))
-    leading = [term.coefficient for row in rows for term in row if any(term.orders)]
-    linear = not any(coefficient.has(*fields) for coefficient in leading)
-    if problem.time is not None and linear:
-        _check_growth(problem, rows, problem.time)
-    for axis in range(len(problem.axes)):
-        order = _total_order(rows, axis)
-        for end, wanted in enumerate(_shares(problem, axis, order)):
-            side = axis, end
-            is_axis = order == 2 * len(rows) and _singular(problem, rows, side)
-            if _is_directed(problem, rows, axis) and not is_axis:
-                wanted = _wanted_by_waves(problem, rows, side, wanted, linear)
-            _check_count(problem, side, least=0 if is_axis else wanted, most=wanted)
+def check_posedness(problem: Specification) -> None:
+    """The equations must be independent and stable, with the right conditions on each face."""
+    rows, time = linearised(problem), problem.time
+    if _order(problem, rows, 0) < 0:
+        raise ProblemError("The equations do not determine every field; check each appears.")
+    check_independence(problem, rows)
+    if time is not None:
+        check_growth(problem, rows, time)
+    for axis in problem.periodic:
+        for end in (0, 1):
+            _check_count(problem, (axis, end), Count(0, 0))
+    others = [axis for axis in range(len(problem.axes)) if axis not in problem.periodic]
+    # Without its initial values, the direction of a problem's waves would be misjudged.
+    for axis in sorted(others, key=lambda axis: problem.box.axes[axis] != "t"):
+        two_point = len(problem.axes) == 1 and _given(problem, (axis, 1))
+        if axis == time or (problem.box.axes[axis] == "t" and not two_point):
+            _check_start(problem, rows, axis)
+        else:
+            _check_axis(problem, rows, axis)
 
 
 def _given(problem: Specification, side: Side) -> list[Statement]:
-    return [condition for condition in problem.conditions if condition.side == side]
+    return [condition for condition in imposed_conditions(problem) if condition.side == side]
 
 
-def _total_order(rows: Rows, axis: int) -> int:
+def _unit(problem: Specification, axis: int) -> list[int]:
+    return [1 if other == axis else 0 for other in range(len(problem.axes))]
+
+
+def _order(problem: Specification, rows: Rows, axis: int) -> int:
     """The order of the system along an axis, with each field governed by its own equation."""
-    orders = _orders(rows, axis)
-    order = int(orders[range(len(rows)), best_match(orders)].sum())
-    if order < 0:
-        raise ProblemError("The equations do not determine every field; check each appears.")
-    return order
+    return determinant_order(rows, _unit(problem, axis))
 
 
-def _shares(problem: Specification, axis: int, order: int) -> tuple[int, int]:
-    """How the conditions along an axis fall to its two faces, if no waves decide that."""
-    lower, upper = (len(_given(problem, (axis, end))) for end in (0, 1))
-    is_ode = len(problem.axes) == 1
-    if axis in problem.periodic:
-        return 0, 0
-    if problem.box.axes[axis] == "t" and not (is_ode and upper > 0):
-        return order, 0
-    if lower + upper == order and (is_ode or order % 2 == 1):
-        return lower, upper
-    return (order + 1) // 2, order // 2
+def _spared(problem: Specification, rows: Rows, side: Side) -> int:
+    """How many conditions boundedness may replace on a face where equations are singular.
+
+    It is one for each of first or second order. Beyond that, several solutions are bounded.
+    """
+    orders = degenerate_orders(problem, side)
+    for equation, row in enumerate(rows):
+        varying = [term.coefficient for term in row if term.coefficient.has(problem.axes[side[0]])]
+        order = max((term.orders[side[0]] for term in row), default=0)
+        if order > 1 and any(np.isinf(sample(problem, c, side)).all() for c in varying):
+            orders[equation] = order
+    return len([order for order in orders.values() if order <= 2])
 
 
-def _is_directed(problem: Specification, rows: Rows, axis: int) -> bool:
-    """Whether waves may tell the two faces of an axis apart, which takes an odd derivative."""
-    if problem.time in (None, axis) or axis in problem.periodic:
+def _check_start(problem: Specification, rows: Rows, time: int) -> None:
+    """An evolution takes initial values only. Those of constrained fields are optional."""
+    order, start = _order(problem, rows, time), (time, 0)
+    highest = orders_along(rows, _unit(problem, time)).max(axis=0)
+    most = int(np.maximum(highest, 1).sum()) if order else 0
+    _check_count(problem, start, Count(order - _spared(problem, rows, start), most))
+    _check_count(problem, (time, 1), Count(0, 0))
+    if len(_given(problem, start)) > order:
+        for equation, row in zip(problem.equations, rows, strict=True):
+            if not any(term.orders[time] for term in row):
+                _check_consistent(problem, equation, start)
+
+
+def _check_consistent(problem: Specification, constraint: Statement, start: Side) -> None:
+    """An equation without a time derivative holds at the start too."""
+    parts = [stated(problem, part, start) for part in sympy.Add.make_args(constraint.residual)]
+    if None in parts or len(parts) == 1:
+        return
+    values = np.array([sample(problem, part, start) for part in parts])
+    if np.abs(values.sum(axis=0)).mean() > INCONSISTENT * np.abs(values).sum(axis=0).mean():
+        raise ProblemError(
+            f"Too many conditions at {problem.box.label(start)}: they contradict "
+            f"'{constraint.text}', which holds there too. Remove the initial value of the field "
+            "that this equation determines, or correct it."
+        )
+
+
+def _check_axis(problem: Specification, rows: Rows, axis: int) -> None:
+    """Each face takes the modes that enter through it, and the two share the free ones."""
+    order, sides = _order(problem, rows, axis), [(axis, 0), (axis, 1)]
+    given = [len(_given(problem, side)) for side in sides]
+    if problem.time is None and 2 * given[0] == 2 * given[1] == order:
+        return
+    free = free_modes(problem, rows, axis)
+    spared = [_spared(problem, rows, side) for side in sides]
+    counts = [_directed(problem, rows, side, order - free, spared[side[1]]) for side in sides]
+    for side, count in zip(sides, counts, strict=True):
+        _check_count(problem, side, Count(count.least, count.most + free))
+    least = sum(count.least for count in counts) + max(free - sum(spared), 0)
+    most = sum(count.most for count in counts) + free
+    if problem.time is None and not _may_turn(problem, rows, axis):
+        least, most = max(least, order - sum(spared)), min(most, order)
+    if sum(given) < least:
+        end = int(np.argmin([given[k] + spared[k] - counts[k].least for k in (0, 1)]))
+        raise _missing(problem, sides[end], given[end] + least - sum(given))
+    if sum(given) > most:
+        end = 0 if given[0] - counts[0].least > given[1] - counts[1].least else 1
+        raise _too_many(problem, sides[end], max(given[end] + most - sum(given), 0))
+    if problem.time is not None:
+        _check_fields(problem, rows, axis, [side for side in sides if not spared[side[1]]])
+
+
+def _directed(problem: Specification, rows: Rows, side: Side, modes: int, spared: int) -> Count:
+    """The conditions that a face takes for the modes that have a direction."""
+    axis = side[0]
+    halves = Count(max(modes // 2 - spared, 0), (modes + 1) // 2)
+    odd = any(term.orders[axis] % 2 for row in rows for term in row)
+    mirrored = problem.time is not None and not odd
+    degenerate = degenerate_orders(problem, side).values()
+    if modes == 0 or mirrored or max(degenerate, default=0) > 1 or spared > len(degenerate):
+        return halves
+    count = entering_modes(problem, rows, side)
+    if count is None:
+        return halves
+    if problem.time is not None and is_linear(problem, rows) and not spared:
+        return Count(count.least, count.least)
+    return count
+
+
+def _may_turn(problem: Specification, rows: Rows, axis: int) -> bool:
+    """Whether steady transport may enter through both faces of an axis, or through neither."""
+    if len(problem.axes) == 1:
         return False
-    return any(term.orders[axis] % 2 == 1 for row in rows for term in row)
+    for row in rows:
+        if max(term.orders[axis] for term in row) == 1:
+            for term in (term for term in row if term.orders[axis]):
+                signs = np.sign(sample(problem, term.coefficient))
+                if np.ptp(signs) > 0 or not is_linear(problem, [[term]]):
+                    return True
+    return False
 
 
-def _wanted_by_waves(
-    problem: Specification, rows: Rows, side: Side, otherwise: int, linear: bool
-) -> int:
-    """The conditions on a face: one for each wave that enters.
-
-    In a nonlinear problem that may vary with the state, and any count within its range will do.
-    """
-    entering = _entering(problem, rows, side)
-    if not entering:
-        return otherwise
-    if len(entering) > 1 and linear:
-        raise ProblemError(
-            f"The flow enters through only part of {problem.box.label(side)}; "
-            "conditions on part of a face are not supported."
-        )
-    return int(np.clip(len(_given(problem, side)), min(entering), max(entering)))
-
-
-def _check_count(problem: Specification, side: Side, least: int, most: int) -> None:
-    given, label = _given(problem, side), problem.box.label(side)
-    if len(given) > most:
-        raise ProblemError(
-            f"Too many conditions at {label}: the equations take {most} there, but "
-            f"have {', '.join(repr(c.text) for c in given)}. Remove or move one."
-        )
-    if len(given) < least:
-        raise ProblemError(
-            f"A condition is missing at {label}: the equations need {least} there "
-            f"and have {len(given)}. Add one, as in '{problem.fields[0]} = 0 at {label}'."
-        )
-
-
-def _orders(rows: Rows, axis: int) -> Array:
-    """The highest derivative along an axis, (equations, fields); very negative where absent."""
-    orders = np.full((len(rows), len(rows)), -1000)
-    for equation, row in enumerate(rows):
-        for term in row:
-            orders[equation, term.field] = max(orders[equation, term.field], term.orders[axis])
-    return orders
-
-
-def _singular(problem: Specification, rows: Rows, side: Side) -> bool:
-    """Whether a face is a singular point of the equations, like r = 0."""
-
-    def finite(place: Side | None) -> bool:
-        return all(np.isfinite(sample(problem, e.residual, place)).any() for e in problem.equations)
-
-    top = _orders(rows, side[0]).max()
-    highest = [term for row in rows for term in row if term.orders[side[0]] == top]
-    vanishing = all(vanishes_on(problem, term.coefficient, side) for term in highest)
-    return vanishing or (not finite(side) and finite(None))
-
-
-def _roots(
-    problem: Specification, rows: Rows, axis: int, rates: Array, side: Side | None = None
-) -> list[Array]:
-    """At some points, the rates along `axis` for which exp(rates · x) solves the frozen equations.
-
-    They are the finite eigenvalues of a matrix polynomial, found from its companion pencil.
-    """
-    size, degree = len(rows), int(_orders(rows, axis).max())
-    powers = np.zeros((PROBES, degree + 1, size, size), complex)
-    rates = np.where(np.arange(len(rates)) == axis, 1, rates)
-    for equation, row in enumerate(rows):
-        for field, orders, coefficient in row:
-            values = sample(problem, coefficient, side)[:PROBES]
-            if side is not None:  # sin(πx) is not quite zero at x = 1
-                values = values * (
-                    abs(values) > 1e-13 * np.median(abs(sample(problem, coefficient)))
-                )
-            powers[:, orders[axis], equation, field] += values * np.prod(rates ** np.array(orders))
-    found = []
-    for matrices in np.unique(powers[np.isfinite(powers).all(axis=(1, 2, 3))], axis=0):
-        norms = np.abs(matrices).max(axis=(1, 2))
-        low, high = np.flatnonzero(norms)[[0, -1]] if norms.any() else (0, 0)
-        if low == high:
-            found.append(np.zeros(0))
-            continue
-        unit = (norms[low] / norms[high]) ** (1 / (high - low))
-        matrices = (matrices * unit ** np.arange(degree + 1)[:, None, None])[low : high + 1]
-        for others in ((0, 2), (0, 1)):
-            matrices /= np.maximum(np.abs(matrices).max(axis=others, keepdims=True), 1e-300)
-        count = size * (high - low)
-        left, right = np.eye(count, k=size, dtype=complex), np.eye(count, dtype=complex)
-        left[-size:], right[-size:, -size:] = -np.hstack(list(matrices[:-1])), matrices[-1]
-        roots = eigvals(left, right)
-        found.append(unit * roots[np.abs(roots) < 1e10])
-    return found
-
-
-def _entering(problem: Specification, rows: Rows, side: Side) -> set[int]:
-    """How many fast-growing modes decay away from a face, at its points: one condition each."""
-    assert problem.time is not None
-    rates = 0.7j / np.array(problem.box.lengths)
-    rates[problem.time] = 1e4 / problem.box.lengths[problem.time]
-    inward = 1 - 2 * side[1]
-    roots = _roots(problem, rows, side[0], rates, side)
-    return {int(np.sum(inward * found.real < 0)) for found in roots}
-
-
-def _check_growth(problem: Specification, rows: Rows, time: int) -> None:
-    """Refuse equations in which ever shorter waves grow ever faster."""
-    box = problem.box
-    for axis in (axis for axis in range(len(box.axes)) if axis != time):
-        growth = []
-        for waves in (1e6, 1e7):
-            rates = 1j * np.where(np.arange(len(box.axes)) == axis, waves, 1) / box.lengths
-            roots = np.concatenate([*_roots(problem, rows, time, rates), []])
-            growth.append(roots.real[roots.real > 1e-5 * np.abs(roots)].max(initial=0))
-        if growth[1] > 3 * growth[0] and growth[0] * box.lengths[time] > 50:
+def _check_fields(problem: Specification, rows: Rows, axis: int, sides: list[Side]) -> None:
+    """The conditions of an evolution must be on the right fields, on the regular `sides`."""
+    for side in sides:
+        given = _given(problem, side)
+        mixed = any(len(terms(c.residual, problem)) > 1 for c in given)
+        if given and (len(rows) > 1 or mixed):
+            check_determined(problem, rows, side, given)
+    if len(sides) < 2 or len(rows) == 1:
+        return
+    conditions = [*_given(problem, sides[0]), *_given(problem, sides[1])]
+    named = {term.field for c in conditions for term in terms(c.residual, problem)}
+    for field in set(range(len(rows))) - named:
+        # A field that is only integrated along the axis feeds back into nothing that could fix it.
+        own = [[term.orders for term in row if term.field == field] for row in rows]
+        orders = [orders for row in own for orders in row]
+        integrated = any(o[axis] for o in orders) and all(sum(o) == o[axis] for o in orders)
+        if integrated and sum(map(bool, own)) == 1:
+            name, label = problem.fields[field], problem.box.label(sides[0])
             raise ProblemError(
-                f"'{problem.equations[0].text}' is ill-posed forwards in time: short waves along "
-                f"{box.axes[axis]} grow without limit. Check the sign of the highest derivative."
+                f"A condition on {name} is missing at {label} or {problem.box.label(sides[1])}. "
+                f"State one in place of another field's, as in '{name} = 0 at {label}'."
             )
+
+
+def _check_count(problem: Specification, side: Side, count: Count) -> None:
+    given = len(_given(problem, side))
+    if given > count.most:
+        raise _too_many(problem, side, count.most)
+    if given < count.least:
+        raise _missing(problem, side, count.least)
+
+
+def _too_many(problem: Specification, side: Side, most: int) -> ProblemError:
+    return ProblemError(
+        f"Too many conditions at {problem.box.label(side)}: the equations take {most} there, but "
+        f"have {', '.join(repr(c.text) for c in _given(problem, side))}. Remove or move one."
+    )
+
+
+def _missing(problem: Specification, side: Side, least: int) -> ProblemError:
+    label, given = problem.box.label(side), _given(problem, side)
+    opposite = side[0], 1 - side[1]
+    here, there = (
+        {term.field for c in _given(problem, s) for term in terms(c.residual, problem)}
+        for s in (side, opposite)
+    )
+    absent = set(range(len(problem.fields))) - here
+    field = problem.fields[min(absent & there or absent or {0})]
+    consequence = ""
+    if there and not here and problem.box.axes[side[0]] != "t":
+        consequence = f" With conditions at {problem.box.label(opposite)} alone, it is ill-posed."
+    return ProblemError(
+        f"A condition is missing at {label}: the equations need {least} there "
+        f"and have {len(given)}.{consequence} Add one, as in '{field} = 0 at {label}'."
+    )

@@ -1,6 +1,6 @@
 """Typical values of a problem's expressions, and the terms of its linearised equations."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -14,8 +14,16 @@ from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.expressions import D
 from dualnn.problem.specification import Specification
+from dualnn.system.limits import from_inside, inside
 
 SAMPLES = 2001
+NEAR, ROUNDED_ZERO = 1e-6, 1e-7
+"""sin(πx) is not quite zero at x = 1. A value on a face is taken for zero if it is below
+ROUNDED_ZERO times the value at NEAR of the axis from the face."""
+SEAM = 1e-13
+"""A relative difference between the two ends of a periodic axis that is only rounding."""
+Values = dict[Any, Any]
+"""Arrays (SAMPLES,) for the axes, fields and derivatives."""
 
 
 class Term(NamedTuple):
@@ -58,22 +66,47 @@ def field_range(problem: Specification, field: Symbol) -> tuple[float, float]:
     return (low, high) if high > low else (min(low, 1.1 * low), max(low, 1.1 * low))
 
 
-def sample(problem: Specification, expression: Expr, side: Side | None = None) -> Array:
-    """Values (SAMPLES,) at scattered points of the box or a face, for typical fields."""
+def unknowns_in(problem: Specification, expressions: Iterable[Expr]) -> list[Expr]:
+    """The fields and derivatives in some expressions, in a fixed order."""
+    found: set[Expr] = set()
+    for expression in expressions:
+        found |= expression.free_symbols | expression.atoms(D)
+    return sorted(found - {*problem.axes, *problem.constants}, key=str)
+
+
+def typical_state(problem: Specification, unknowns: Iterable[Expr], side: Side | None) -> Values:
+    """Scattered points of the box or a face, and typical values there of some unknowns."""
     box = problem.box
-    values: dict[Any, Any] = {
+    values: Values = {
         axis: box.lower[j] + box.lengths[j] * _uniform(j) for j, axis in enumerate(problem.axes)
     }
     if side is not None:
         values[problem.axes[side[0]]] = np.full(SAMPLES, box.position(side))
-    unknowns = (expression.free_symbols | expression.atoms(D)) - {*values, *problem.constants}
-    for stream, unknown in enumerate(sorted(unknowns, key=str) if unknowns else (), len(values)):
+    for stream, unknown in enumerate(unknowns, len(values)):
         inner, length = unknown, 1.0
         while isinstance(inner, D):
             inner, length = inner.args[0], length * box.lengths[problem.axes.index(inner.args[1])]
         low, high = field_range(problem, inner)
         values[unknown] = (low + (high - low) * _uniform(stream)) / length
+    return values
+
+
+def sample(problem: Specification, expression: Expr, side: Side | None = None) -> Array:
+    """Values (SAMPLES,) at scattered points of the box or a face, for typical fields."""
+    values = typical_state(problem, unknowns_in(problem, [expression]), side)
     return problem.evaluate([expression], values)[0] + np.zeros(SAMPLES)
+
+
+def coefficient_values(
+    problem: Specification, coefficient: Expr, state: Values, side: Side | None
+) -> Array:
+    """Values (SAMPLES,) in a state. On a face they are limits from inside, with exact zeros."""
+    if side is None or not coefficient.has(problem.axes[side[0]]):
+        return problem.evaluate([coefficient], state)[0] + np.zeros(SAMPLES)
+    limit = from_inside(problem, coefficient, side)
+    near = state | {problem.axes[side[0]]: np.float64(inside(problem, side, NEAR))}
+    on_face, nearby = (problem.evaluate([limit], at)[0] + np.zeros(SAMPLES) for at in (state, near))
+    return np.where(np.abs(on_face) < ROUNDED_ZERO * np.abs(nearby), 0.0, on_face)
 
 
 def magnitude(problem: Specification, expression: Expr, side: Side | None = None) -> float:
@@ -89,7 +122,17 @@ def magnitude(problem: Specification, expression: Expr, side: Side | None = None
 def vanishes_on(problem: Specification, expression: Expr, side: Side | None = None) -> bool:
     if expression.is_Number or expression in map(Symbol, problem.fields):
         return expression == 0 or bool(expression.is_zero)
-    return not sample(problem, expression, side).any()
+    state = typical_state(problem, unknowns_in(problem, [expression]), side)
+    return not coefficient_values(problem, expression, state, side).any()
+
+
+def is_periodic(problem: Specification, coefficient: Expr, axis: int) -> bool:
+    """Whether a coefficient has the same values on the two faces across an axis."""
+    lower, upper = (sample(problem, coefficient, (axis, end)) for end in (0, 1))
+    size = np.maximum(np.abs(lower), np.abs(upper))
+    if vanishes_on(problem, coefficient, (axis, 0)):
+        return vanishes_on(problem, coefficient, (axis, 1))
+    return bool(np.all(np.abs(upper - lower) <= SEAM * size))
 
 
 def best_match(merit: Array) -> Array:
