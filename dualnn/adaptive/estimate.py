@@ -11,6 +11,8 @@ WORST_GAIN = 0.9
 LAYER_OVERCOUNT = 10
 """In a slice, the jumps that mark a layer count it as if it filled its cell, and so overstate its
 squared error about this much."""
+RESOLVED_JUMP = 0.2
+"""Of a motion that a slice resolves, the companion's jump is below this share of the slab's."""
 
 
 def squared_error(slab: Slab, companion: Slab, singular_data: bool) -> Array:
@@ -28,3 +30,18 @@ def squared_error(slab: Slab, companion: Slab, singular_data: bool) -> Array:
     else:
         missed = missed / LAYER_OVERCOUNT
     return difference + missed + companion.iteration_error**2
+
+
+def erased_vibration(slab: Slab, companion: Slab, frequency: float) -> Array:
+    """The squared L² norm in space (declared,) of what both solutions drop at a slice's start.
+
+    A mode far too fast for a slice is lost at once, as a jump that the higher degree does not
+    reduce. A lost velocity is a lost amplitude at the lowest such `frequency`.
+    """
+    system = slab.form.system
+    own, richer = (one.form.initial_jumps(one.form.base(one.piece)) for one in (slab, companion))
+    lost = np.maximum(richer - RESOLVED_JUMP**2 * own, 0)
+    for field, (inner, axis) in system.definitions.items():
+        if axis == slab.mesh.time and inner in system.fields:
+            lost[system.fields.index(inner)] += lost[field] / frequency**2
+    return lost[: system.declared]

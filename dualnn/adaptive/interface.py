@@ -7,18 +7,23 @@ values at points.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, Self, TypeVar
+
+import numpy as np
 
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
+from dualnn.solving.job import GRACE, Job
 from dualnn.system.system import System
 
+OUT_OF_TIME = "the time ran out (budget.seconds)"
 
-class TooLarge(Exception):
-    """A mesh would pass the budget; the message says by how much."""
+
+class OverBudget(Exception):
+    """A mesh takes more unknowns, memory or time than the budget has; the message says which."""
 
 
 class Mesh(ABC):
@@ -55,6 +60,25 @@ class Mesh(ABC):
     def time_modes(self) -> int:
         """The base state's modes in time."""
 
+    @property
+    @abstractmethod
+    def cell_count(self) -> int:
+        """The number of cells. Values for each cell come in the order of `Form.samples`."""
+
+    @property
+    @abstractmethod
+    def resolution(self) -> Array:
+        """About the largest wave number along each axis that any cell can hold, (axes,)."""
+
+    @abstractmethod
+    def phases(self, wave_numbers: Array) -> list[Array]:
+        """For each direction's parts, the most radians for each mode that waves turn through in a
+        cell, from their wave numbers (cells, axes)."""
+
+    @abstractmethod
+    def keeping(self, other: Self, cells: Array) -> Self:
+        """This mesh, refined as far as needed to hold the marked cells of a finer one."""
+
     @abstractmethod
     def during(self, start: float, end: float) -> Self:
         """The same cells in space over another slice. A steady mesh stays as it is."""
@@ -84,6 +108,32 @@ class Mesh(ABC):
     @abstractmethod
     def coarsened(self, direction: int, labels: Array) -> Self:
         """The mesh after some of those mergers."""
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """An error in the residual that quadrature may have made. A kind of mesh adds what it is.
+
+    Its shares, which add up to 1, fall to each direction's parts in `space`, and to `time`.
+    """
+
+    space: list[Array]
+    time: float
+
+
+@dataclass(frozen=True)
+class Interface:
+    """Points between cells that have one unit `normal` (axes,), and the primal fields (primal, n)
+    `before` and `after` them, at the moment in the slice when those differ least.
+
+    `coordinates` has an array (n,) for each axis, and `weights` (n,) include the slice's length.
+    """
+
+    normal: Array
+    coordinates: list[Array]
+    weights: Array
+    before: Array
+    after: Array
 
 
 class Form(ABC):
@@ -126,6 +176,19 @@ class Form(ABC):
     def load(self, equation: int, values: Array) -> Array:
         """The residual of a source in one equation, from its values at the quadrature points."""
 
+    @abstractmethod
+    def samples(self, base: Array) -> tuple[list[Array], Array]:
+        """A few points of each cell: each axis's coordinates (cells, n), and the primal fields
+        (primal, cells, n)."""
+
+    @abstractmethod
+    def interfaces(self, base: Array) -> Iterator[Interface]:
+        """The base state on both sides of the faces between a slice's cells."""
+
+    @abstractmethod
+    def initial_jumps(self, base: Array) -> Array:
+        """The squared L² norms in space (primal,) of the jumps at the start of a slice."""
+
 
 class Factors(ABC):
     """The factorised dual problem for the equations linearised at some base state."""
@@ -154,6 +217,12 @@ class Indicators:
     space: list[Array]
     time: Array
 
+    def with_doubt(self, doubt: Doubt, squares: Array) -> "Indicators":
+        """These, and a doubt that changes the declared fields by so much (declared,)."""
+        pairs = zip(self.space, doubt.space, strict=True)
+        space = [own + np.outer(squares, shares) for own, shares in pairs]
+        return Indicators(space, self.time + squares * doubt.time)
+
     @property
     def total(self) -> Array:
         """(declared,)"""
@@ -165,13 +234,15 @@ class Plan:
     """What the data ask of the meshes, before anything is solved.
 
     The `first` mesh sees all features of the data, and the `coarsest` those that outlast the
-    initial values. Slices end at `stops`. With `singular_data`, no mesh could resolve a feature.
+    initial values. Slices end at `stops`. With `singular_data`, no mesh could resolve a feature,
+    and with `unseen_data`, there were too many features to find them all.
     """
 
     first: Mesh
     coarsest: Mesh
     stops: Array
     singular_data: bool
+    unseen_data: bool
 
 
 OwnMesh = TypeVar("OwnMesh", bound=Mesh)
@@ -179,10 +250,16 @@ OwnForm = TypeVar("OwnForm", bound=Form)
 
 
 class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
-    """One kind of mesh, for one system. `stored` lists its classes that a checkpoint holds."""
+    """One kind of mesh, for one job. `stored` lists its classes that a checkpoint holds."""
 
+    job: Job
     system: System
     stored: Sequence[type]
+
+    def check_time(self) -> None:
+        """Break off any work that has gone past the budget and its grace."""
+        if self.job.overdue(GRACE):
+            raise OverBudget(OUT_OF_TIME)
 
     @abstractmethod
     def plan(self, tol: float) -> Plan:
@@ -204,7 +281,7 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
     def factorise(
         self, form: OwnForm, base: Array, scales: Array, coupled: Callable[[int, int], bool]
     ) -> Factors:
-        """The factors at a base state, for primal fields of sizes `scales`; or TooLarge.
+        """The factors at a base state, for primal fields of sizes `scales`; or OverBudget.
 
         The linearisation holds only the (equation, field) pairs that are `coupled`.
         """
@@ -214,3 +291,11 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
         self, form: OwnForm, piece: Piece, correction: Piece, homogeneous: bool
     ) -> Indicators:
         """Where the error of a solved base state lies. Its conditions may be `homogeneous`."""
+
+    @abstractmethod
+    def doubt(self, form: OwnForm, base: Array) -> Doubt | None:
+        """What the quadrature may miss of the residual at a base state, if anything."""
+
+    @abstractmethod
+    def doubtful_load(self, form: OwnForm, doubt: Doubt) -> Array:
+        """That error as a residual, on any form with the same cells."""

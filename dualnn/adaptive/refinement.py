@@ -4,16 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualnn.adaptive.interface import Mesh, TooLarge
+from dualnn.adaptive.interface import OUT_OF_TIME, Mesh, OverBudget
 from dualnn.adaptive.marking import Marking
+from dualnn.adaptive.modes import steady_wave_numbers
 from dualnn.adaptive.sizes import FieldSizes
 from dualnn.adaptive.slab import Slab, SlabSolver
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
-from dualnn.solving.job import Job
-from dualnn.system.scaling import TINY, largest_ratio, reference_sizes
+from dualnn.solving.job import GRACE, Job
+from dualnn.system.scaling import TINY, largest_ratio, reference_sizes, relative_error
 
-OUT_OF_TIME = "the time ran out (budget.seconds)"
+COST_POWER = 1.5
+"""A solve's time grows at most as about this power of its unknowns."""
+COMPANION_COST = 2.5
+"""The companion takes about this many times as long as its slab."""
+RESOLVED_PHASE = 1.3
+"""A cell holds a wave that turns through this many radians for each mode; 2 is the very limit."""
 MAX_ROUNDS = 60
 """Enough bisections to go from the whole box to the narrowest cell, and some more."""
 MAX_UNSETTLED = 10
@@ -44,11 +50,16 @@ class Excess:
 
 
 class Refiner:
-    """Adapts meshes to a target. `stopped` says why it may no longer refine."""
+    """Adapts meshes to a target. `stopped` says why it may no longer refine.
+
+    If that has left a mode unresolved which the estimate cannot see, the result is `unchecked`.
+    """
 
     def __init__(self, job: Job, solve: SlabSolver) -> None:
         self.job, self.solve, self.system = job, solve, solve.system
         self.sizes, self.marking, self.stopped = FieldSizes(self.system), Marking(), ""
+        self.unchecked = False
+        self._last_cost = (1, 0.0)  # the size of the last mesh, and its seconds
 
     def adapt(
         self,
@@ -63,25 +74,32 @@ class Refiner:
         previous, unsettled = np.inf, 0
         for rounds_left in range(rounds, -1, -1):
             excess = self._excess(slab, target, is_first=before is None)
+            too_wide = _too_wide_for_waves(slab)
             self._report(slab, target, excess)
             if self.job.overdue():
                 self.stopped = self.stopped or OUT_OF_TIME
             if not slab.settled:
                 unsettled += 1
             exhausted = self.stopped or rounds_left == 0 or unsettled > MAX_UNSETTLED
-            if exhausted or _is_resolved(slab, target, excess, previous):
+            sees_waves = not any(marks.any() for marks in too_wide)
+            if exhausted or (sees_waves and _is_resolved(slab, target, excess, previous)):
                 break
             previous = excess.space
-            mesh = slab.mesh.refined(self.marking.to_refine(excess.parts), excess.parts)
+            if sees_waves:
+                mesh = slab.mesh.refined(self.marking.to_refine(excess.parts), excess.parts)
+            else:
+                mesh = slab.mesh.refined(too_wide, too_wide)
             if mesh.parts == slab.mesh.parts:
                 break
             try:
+                slab.release()
                 origin = slab.piece if slab.settled else start
                 slab = self._solve_within_budget(mesh, before, origin, target)
-            except TooLarge as error:
+            except OverBudget as error:
                 self.stopped = str(error)
                 break
         slab.require_settled()
+        self.unchecked = self.unchecked or not sees_waves
         return slab, excess
 
     def coarsened(self, slab: Slab, coarsest: Mesh, target: float, turn: int) -> Mesh:
@@ -94,17 +112,33 @@ class Refiner:
             mesh = mesh.coarsened(direction, labels[marks])
         return mesh
 
+    def sizes_for(self, slab: Slab) -> Array:
+        """The declared fields' sizes (declared,), as far as they are known at a slab."""
+        return self.sizes.for_slab(_root_mean_squares(slab))
+
+    def relative(self, slab: Slab, errors: Array) -> float:
+        """The largest ratio of root mean square errors (declared,) to those sizes."""
+        return relative_error(self.system.problem, errors, self.sizes_for(slab))
+
     def _solve_within_budget(
         self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float
     ) -> Slab:
         unknowns = len(self.system.fields) * mesh.base_size
         if unknowns > self.job.budget.unknowns:
-            raise TooLarge(f"the next mesh needs {unknowns} unknowns (budget.unknowns)")
-        return self.solve(mesh, before, start, tol)
+            raise OverBudget(f"the next mesh needs {unknowns} unknowns (budget.unknowns)")
+        # A steady solve has nothing to show unless its last mesh and companion are finished.
+        size, seconds = self._last_cost
+        expected = (1 + COMPANION_COST) * seconds * (mesh.base_size / size) ** COST_POWER
+        left = self.job.seconds_left(GRACE)
+        if mesh.time is None and seconds > 0 and expected > left:
+            raise OverBudget(OUT_OF_TIME)
+        slab = self.solve(mesh, before, start, tol)
+        self._last_cost = mesh.base_size, left - self.job.seconds_left(GRACE)
+        return slab
 
     def _excess(self, slab: Slab, target: float, is_first: bool) -> Excess:
         volume, indicators = slab.mesh.volume, slab.indicators
-        own = np.sqrt(slab.piece.energy()[: self.system.declared] / volume)
+        own = _root_mean_squares(slab)
         # A nonlinear problem's first slab may be far from the solution, and far too large.
         if self.system.linear or not is_first:
             self.sizes.observe(own)
@@ -128,6 +162,10 @@ class Refiner:
         self.job.monitor.progress(done, f"{unknowns} unknowns")
 
 
+def _root_mean_squares(slab: Slab) -> Array:
+    return np.sqrt(slab.piece.first(slab.form.system.declared).energy() / slab.mesh.volume)
+
+
 def _is_resolved(slab: Slab, target: float, excess: Excess, previous: float) -> bool:
     """Whether a finer mesh in space would be of no use. The last round had `previous` excess."""
     noise = excess.noise if slab.settled else (UNSETTLED_TARGET / target) ** 2
@@ -137,3 +175,11 @@ def _is_resolved(slab: Slab, target: float, excess: Excess, previous: float) -> 
         return True
     near_floor = target < TARGET_NEAR_ROUNDING and excess.space < (ROUNDING_FLOOR / target) ** 2
     return near_floor and excess.space > previous / 4
+
+
+def _too_wide_for_waves(slab: Slab) -> list[Array]:
+    """Marks for the parts of a steady mesh that could not show a resonance."""
+    if slab.mesh.time is not None or not slab.settled:
+        return []
+    numbers = steady_wave_numbers(slab.form, slab.form.base(slab.piece))
+    return [phases > RESOLVED_PHASE for phases in slab.mesh.phases(numbers)]

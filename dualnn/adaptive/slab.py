@@ -1,13 +1,13 @@
 """The solved base state on one mesh, by base-state resets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dualnn.adaptive.interface import Discretisation, Factors, Form, Indicators, Mesh
+from dualnn.adaptive.interface import Discretisation, Doubt, Factors, Form, Indicators, Mesh
 from dualnn.adaptive.resets import ResetControl
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
@@ -28,30 +28,31 @@ class Diverged(np.linalg.LinAlgError):
     """The equations could not be solved on a mesh; the message says how that showed."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Slab:
     """A base state on one mesh, and its dual correction.
 
     `iteration_error` (declared,) is the L² error that the resets may have left, and `settled` says
-    whether they converged.
+    whether they converged. A `doubt` about the quadrature is counted in the indicators.
     """
 
     form: Form
-    factors: Factors
+    factors: Factors | None
     piece: Piece
     correction: Piece
     iteration_error: Array
     settled: bool
     resets: int
-    _indicate: Callable[[], Indicators] = field(repr=False)
+    indicators: Indicators
+    doubt: Doubt | None
 
     @property
     def mesh(self) -> Mesh:
         return self.form.mesh
 
-    @cached_property
-    def indicators(self) -> Indicators:
-        return self._indicate()
+    def release(self) -> None:
+        """Let go of the factors, whose memory the next ones may need."""
+        self.factors = None
 
     def require_settled(self) -> None:
         if not self.settled:
@@ -73,16 +74,28 @@ class SlabSolver:
         self.system = discretisation.system
         self._scales: dict[object, Array] = {}
 
-    def __call__(self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float) -> Slab:
-        """The slab after `before`, from the base state `start`; LinAlgError if a slice diverges."""
+    def __call__(
+        self,
+        mesh: Mesh,
+        before: Piece | None,
+        start: Piece | None,
+        tol: float,
+        companion_of: Slab | None = None,
+    ) -> Slab:
+        """The slab after `before`, from the base state `start`; LinAlgError if a slice diverges.
+
+        A companion takes on the doubt of its slab as an error, so that the effect shows in their
+        difference, now and in all later slices.
+        """
         linear, marched = self.system.linear, mesh.time is not None
         form: Form = self.discretisation.form(mesh, before)
         # A steady linear solve starts from zero, so that two of them stall at different places.
         base = form.base(None if linear and not marched else start)
-        offset = 0 if self.source is None else form.residual(base) + self.source(form)
+        offset = self._offset(form, base, companion_of)
         control = ResetControl(tol, linear, marched)
         factors, scales = self._factorised(form, base)
         while True:
+            self.discretisation.check_time()
             response = factors.respond(form.residual(base) - offset)
             step = factors.reset(response)
             moved = self._norms(form, step)
@@ -90,7 +103,7 @@ class SlabSolver:
             control.sizes.append(size)
             damping = 1.0
             if not linear and not marched and size > UNDAMPED_STEP:
-                damping = _damping(form, factors, scales, base, step)
+                damping = _damping(form, factors, scales, base, step, offset)
             elif not np.isfinite(size):
                 raise Diverged("the base state is not finite")
             if damping == 0:
@@ -99,11 +112,18 @@ class SlabSolver:
             if control.is_finished():
                 break
             if control.needs_new_factors():
+                del factors  # first, to make room
                 factors, scales = self._factorised(form, base)
         if marched and not control.is_settled():
             raise Diverged("the base-state resets do not converge")
         piece, correction = form.piece(base), factors.correction(response, mesh)
-        homogeneous = self.source is not None
+        is_probe = self.source is not None
+        indicators = self.discretisation.indicators(form, piece, correction, is_probe)
+        doubt = None if is_probe or companion_of else self.discretisation.doubt(form, base)
+        if doubt is not None:
+            load = self.discretisation.doubtful_load(form, doubt)
+            effect = self._norms(form, factors.reset(factors.respond(load)))
+            indicators = indicators.with_doubt(doubt, effect**2)
         return Slab(
             form,
             factors,
@@ -112,8 +132,17 @@ class SlabSolver:
             iteration_error=moved * control.remainder(),
             settled=control.is_settled(),
             resets=len(control.sizes),
-            _indicate=partial(self.discretisation.indicators, form, piece, correction, homogeneous),
+            indicators=indicators,
+            doubt=doubt,
         )
+
+    def _offset(self, form: Form, base: Array, companion_of: Slab | None) -> Array | float:
+        """What the residual has to equal."""
+        if self.source is not None:
+            return form.residual(base) + self.source(form)
+        if companion_of is not None and companion_of.doubt is not None:
+            return self.discretisation.doubtful_load(form, companion_of.doubt)
+        return 0.0
 
     def _norms(self, form: Form, base: Array) -> Array:
         """The L² norms of the declared fields."""
@@ -152,7 +181,9 @@ class SlabSolver:
         return self._scales[lengths, least]
 
 
-def _damping(form: Form, factors: Factors, scales: Array, base: Array, step: Array) -> float:
+def _damping(
+    form: Form, factors: Factors, scales: Array, base: Array, step: Array, offset: Array | float
+) -> float:
     """The largest share of a Newton step over which the equations stay nearly linear; else zero.
 
     After that share, the rest of the step should be what the same factors ask for next.
@@ -166,7 +197,7 @@ def _damping(form: Form, factors: Factors, scales: Array, base: Array, step: Arr
         smallest *= norm(base) / length
     share = 1.0
     while share > smallest:
-        following = factors.reset(factors.respond(form.residual(base + share * step)))
+        following = factors.reset(factors.respond(form.residual(base + share * step) - offset))
         curvature = norm(following - (1 - share) * step) / (share * length)
         if curvature <= LARGEST_CURVATURE:
             return share

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dualnn.adaptive.interface import TooLarge
+from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.tensor.mesh import EXTRA, TensorMesh
@@ -13,7 +13,7 @@ from dualnn.errors import ProblemError
 from dualnn.nn.models import BSpline, unit_breaks
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
-from dualnn.solving.job import Job, Solver, single_threaded
+from dualnn.solving.job import OUT_OF_TIME, Job, Solver, single_threaded
 from dualnn.solving.marching import Marcher, Rejected, Slices, Stopped, march
 from dualnn.solving.progress import unpack
 
@@ -67,7 +67,7 @@ class _GivenSlices(Marcher[Slices]):
 
     def __init__(self, job: Job, mesh: TensorMesh) -> None:
         self.job, self.mesh, self.stops = job, mesh, mesh.stops
-        self.discretisation = TensorDiscretisation(job.problem, job.budget.memory)
+        self.discretisation = TensorDiscretisation(job)
         self.solve = SlabSolver(self.discretisation)
 
     def _now(self, state: Slices) -> float:
@@ -92,7 +92,9 @@ class _GivenSlices(Marcher[Slices]):
         try:
             slab = self.solve(mesh, state.last, base, SETTLED)
             slab.require_settled()
-        except TooLarge as error:
+        except OverBudget as error:
+            if self.job.overdue():
+                raise Stopped(OUT_OF_TIME) from None
             raise ProblemError(f"Refused: {error}; {SMALLER}.") from None
         except np.linalg.LinAlgError as error:
             if mesh.time is None or end - start < SHORTEST_SLICE * np.diff(self.stops).min():

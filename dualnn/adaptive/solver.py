@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.adaptive.growth import GrowthLimit
 from dualnn.adaptive.interface import Discretisation, Mesh, Plan
 from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
@@ -48,7 +49,7 @@ class Adaptive(Solver):
     """Splines with a solved base state, whose knots, degree and slices follow from `tol`."""
 
     def run(self, job: Job) -> Solution:
-        return solve_adaptively(job, TensorDiscretisation(job.problem, job.budget.memory))
+        return solve_adaptively(job, TensorDiscretisation(job))
 
 
 def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solution:
@@ -56,12 +57,15 @@ def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solu
     goal = job.tol / SAFETY
     with single_threaded():
         plan, refiner = discretisation.plan(job.tol), Refiner(job, SlabSolver(discretisation))
-        if job.problem.time is None and refiner.system.linear:
-            refiner.stopped = check_uniqueness(job, discretisation, plan.first)
-        unique = not refiner.stopped
+        if plan.unseen_data:
+            refiner.stopped = "the data have more features than can be searched for"
+        elif job.problem.time is None and refiner.system.linear:
+            first, refiner.stopped = check_uniqueness(job, discretisation, plan.first)
+            plan = replace(plan, first=first)
+        refiner.unchecked = bool(refiner.stopped)
         best = _sweep_until(goal, refiner, plan).best
     solution = _solution(job, best)
-    solution.converged = unique and best.complete and best.estimate <= goal
+    solution.converged = best.complete and best.estimate <= goal and not refiner.unchecked
     if not solution.converged:
         reason = "refinement no longer helps, as round-off or a singularity limits it"
         solution.message = f"The tolerance was not met: {refiner.stopped or reason}."
@@ -80,7 +84,7 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
 
     progress = Progress(begin(mesh, goal), refiner.sizes.values)
     if job.resumed is not None:
-        progress = unpack(job.resumed, [Progress, Sweep, *discretisation.stored])
+        progress = unpack(job.resumed, [Progress, Sweep, GrowthLimit, *discretisation.stored])
     while True:
         progress = _finish_sweep(refiner, plan, progress)
         sweep = progress.current

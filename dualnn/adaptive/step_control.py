@@ -1,5 +1,6 @@
 """The length of the next time slice, and the error that it may have."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -48,6 +49,8 @@ class StepControl:
     """… unless the step has been the same for so many slices."""
     shortest: float = 1e-12
     """The shortest step as a share of the time, near which float64 cannot tell times apart."""
+    fewest_floats: float = 100
+    """Far from t = 0, it holds at least so many floats."""
     transient: float = 1e-6
     """Within this share of the time after a jump, steps may be shorter than `shortest`."""
     shortest_range: tuple[float, float] = (1e-2, 1e3)
@@ -71,9 +74,11 @@ class StepControl:
     def _ratio(self, slices: int) -> float:
         return 2.0 if slices < self.long_run else 2**0.5
 
-    def _since_jump(self, start: float, time: float) -> float:
-        """How long after the last jump before a slice's `start` a time is."""
-        return time - max(jump for jump in self.jumps if jump <= start)
+    def _between_jumps(self, start: float) -> tuple[float, float]:
+        """The last jump at or before a slice's start, and the next one or the end."""
+        index = bisect_right(self.jumps, start)
+        following = self.jumps[index] if index < len(self.jumps) else self.stops[-1]
+        return self.jumps[index - 1], following
 
     def end_of(self, start: float, size: float, slices: int) -> float:
         """The end of the slice that follows so many others."""
@@ -82,10 +87,13 @@ class StepControl:
             size = (stop - start) / np.ceil((stop - start) / (self.stretch * size))
         return stop if start + self.stretch * size >= stop else start + size
 
-    def local_target(self, start: float, end: float, target: float, estimate: float) -> float:
+    def local_target(
+        self, start: float, end: float, target: float, estimate: float, errors_fade: bool = True
+    ) -> float:
         """The relative error allowed in a slice, when the sweep so far has `estimate`."""
-        elapsed = self._since_jump(start, end)
-        share = max(1, self.span / (self.early * elapsed))
+        jump, following = self._between_jumps(start)
+        elapsed = end - jump
+        share = max(1, (following - jump) / (self.early * elapsed)) if errors_fade else 1
         if estimate > self.accumulating * target:
             own = self.independent_slices * (end - start) / elapsed
             share *= np.clip(own, self.smallest_share, 1)
@@ -93,9 +101,11 @@ class StepControl:
 
     def is_shortest(self, start: float, end: float) -> bool:
         """Whether a slice cannot be shortened again."""
-        settled = self._since_jump(start, start) / (self.transient * self.span)
+        settled = (start - self._between_jumps(start)[0]) / (self.transient * self.span)
         share = self.shortest * np.clip(settled, *self.shortest_range)
-        return bool(end - start < share * max(self.span, abs(start)))
+        return bool(
+            end - start < max(share * self.span, self.fewest_floats * np.spacing(abs(start)))
+        )
 
     def after_failure(self, size: float) -> Step:
         """The step to try after the resets diverged."""

@@ -5,26 +5,32 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dualnn.adaptive.estimate import squared_error
-from dualnn.adaptive.interface import Mesh, Plan, TooLarge
+from dualnn.adaptive.admissibility import check_roots, expansion_error
+from dualnn.adaptive.estimate import erased_vibration, squared_error
+from dualnn.adaptive.growth import GrowthLimit
+from dualnn.adaptive.interface import Mesh, OverBudget, Plan
+from dualnn.adaptive.modes import Spectra, Spectrum
 from dualnn.adaptive.refinement import Excess, Refiner
 from dualnn.adaptive.slab import Diverged, Slab
 from dualnn.adaptive.step_control import Step, StepControl
 from dualnn.adaptive.uniqueness import has_kernel
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
+from dualnn.solving.job import GRACE
 from dualnn.solving.marching import Marcher, Rejected, Stopped
 from dualnn.solving.progress import stored_as
 from dualnn.system.scaling import relative_error
 
 ROUND_OFF = 2e-15
 """The least relative error that float64 lets a solution claim."""
-GRACE_SECONDS = 5
-"""How long a sweep may go on without refining, after the time has run out."""
 COMPANION_TOLERANCE = 0.1
 """The companion's resets go on to this share of the target, so that it shows the solution's."""
 STEADY_RETRIES = (4, 2, 1)
 """How often a failed steady solve is tried again on a bisected mesh, by the number of axes."""
+SEED_GAIN = 10
+"""A cell counts as unstable if its local growth could multiply a seed by this in the time left."""
+ERASED_SHARE = 0.3
+"""The share of the target that the vibrations lost in one slice may take."""
 BLOW_UP_GROWTH = 100
 BLOW_UP_LATE_GROWTH = 3
 """A failed sweep has blown up if it grew this much in all, or this much in its later slices."""
@@ -35,6 +41,7 @@ class Sweep:
     """A sweep up to `now`. `error` and `norm` are squared L² norms of the declared fields.
 
     `companion` is the companion's last slice. `step` and `unchanged` are the next `Step`.
+    `errors_fade` until a vibration has been seen that outlasts a step.
     """
 
     target: float
@@ -49,6 +56,8 @@ class Sweep:
     unknowns: int = 0
     estimate: float = np.inf
     complete: bool = False
+    growth: GrowthLimit = GrowthLimit()
+    errors_fade: bool = True
 
     @classmethod
     def begin(cls, stops: Array, declared: int, mesh: Mesh, target: float) -> "Sweep":
@@ -59,6 +68,16 @@ class Sweep:
         return replace(self, mesh=mesh, step=step.size, unchanged=step.unchanged)
 
 
+@dataclass
+class _Trial:
+    """An attempt at the slice from `state` to `end`, with the mesh that it has come to."""
+
+    state: Sweep
+    end: float
+    mesh: Mesh
+    target: float
+
+
 class Sweeper(Marcher[Sweep]):
     """Solves each slice and its companion. Each starts from its own past, so errors accumulate."""
 
@@ -67,7 +86,7 @@ class Sweeper(Marcher[Sweep]):
         self.job, self.system, self.time = refiner.job, refiner.system, plan.first.time
         jumps = () if self.time is None else self.system.breaks[self.time]
         self.control = StepControl(plan.stops, (plan.stops[0], *jumps), plan.first.time_modes)
-        self.steady_failures = 0
+        self.spectra, self.steady_failures = Spectra(self.system), 0
 
     def share_done(self, state: Sweep) -> float:
         return (state.now - self.plan.stops[0]) / self.control.span
@@ -76,7 +95,7 @@ class Sweeper(Marcher[Sweep]):
         return state.now, self.control.end_of(state.now, state.step, len(state.pieces))
 
     def out_of_time(self, state: Sweep) -> bool:
-        return bool(self.refiner.stopped) and self.job.overdue(GRACE_SECONDS)
+        return bool(self.refiner.stopped) and self.job.overdue(GRACE)
 
     def keep(self, state: Sweep) -> None:
         if not self.refiner.stopped:
@@ -86,60 +105,113 @@ class Sweeper(Marcher[Sweep]):
         return f"estimate {state.estimate:.1e}"
 
     def advance(self, state: Sweep, start: float, end: float) -> Sweep:
-        mesh, target = state.mesh.during(start, end), state.target
-        if self.time is not None:
-            target = self.control.local_target(start, end, state.target, state.estimate)
+        trial = _Trial(state, end, state.mesh.during(start, end), state.target)
         try:
-            slab, excess = self._adapt(state, mesh, target)
-            mesh = slab.mesh
-            self._check_step(state, end, mesh, excess)
-            companion = self._companion(state, slab)
-        except TooLarge as error:
+            following = self._steady(trial) if self.time is None else self._slice(trial)
+        except OverBudget as error:
             self.refiner.stopped = str(error)
             raise Stopped(str(error)) from None
         except np.linalg.LinAlgError as error:
-            raise self._after_failure(state, end, mesh, str(error)) from None
-        following = self._extended(state, end, slab, companion)
-        self.job.monitor.scalars(
-            following.unknowns, {"refinement/error_estimate": following.estimate}
+            raise self._after_failure(state, end, trial.mesh, str(error)) from None
+        curves = {"refinement/error_estimate": following.estimate}
+        self.job.monitor.scalars(following.unknowns, curves)
+        return following
+
+    def _steady(self, trial: _Trial) -> Sweep:
+        slab, _ = self._adapt(trial)
+        try:
+            companion = self._companion(trial, slab)
+        except OverBudget:  # the solution is worth having, even without an estimate
+            return self._extended(trial.state, trial.end, slab, slab, np.inf)
+        if not self.system.linear and has_kernel(companion):
+            raise Diverged("the linearised equations are singular")
+        return self._extended(trial.state, trial.end, slab, companion, 0.0)
+
+    def _slice(self, trial: _Trial) -> Sweep:
+        state, end, modes = trial.state, trial.end, self.control.modes
+        size, remaining = end - state.now, self.plan.stops[-1] - state.now
+        trial.target = self.control.local_target(
+            state.now, end, state.target, state.estimate, state.errors_fade
         )
+        slab, own = self._adapt(trial)
+        self._require_short_enough(trial, own.time)
+
+        spectrum = self.spectra(slab.form, slab.form.base(slab.piece))
+        growth = state.growth.facing(float(spectrum.growth.max()))
+        growth_excess = growth.excess(size, modes, state.target)
+        self._require_short_enough(trial, growth_excess)
+        if growth_excess > 1:
+            self.refiner.unchecked = True
+
+        companion = self._companion(trial, slab)
+        erased, erased_excess = self._erased(trial, slab, companion, spectrum)
+        if not self.control.is_shortest(state.now, end):
+            self._require_short_enough(trial, erased_excess)
+
+        spread = expansion_error(slab, age=end - self.plan.stops[0])
+        following = self._extended(trial.state, end, slab, companion, erased + spread)
+        companion.release()
         if following.complete:
             return following
-        slices = len(state.pieces)
-        step = Step(2 * (end - start))  # without refinement, what is left is done in haste
+        if slab.mesh.parts:
+            growth = growth.after(size, modes, state.target, own.time)
+        step, slices = Step(2 * size), len(state.pieces)  # without refinement, the rest is hurried
         if not self.refiner.stopped:
-            taken = Step(end - start, state.unchanged)
-            step = self.control.after_acceptance(taken, excess.time, slab.resets, slices)
-        mesh = self.refiner.coarsened(slab, self.plan.coarsest, target, turn=slices)
-        return following.continued_with(mesh, step)
+            taken, excess = Step(size, state.unchanged), max(own.time, growth_excess, erased_excess)
+            step = self.control.after_acceptance(taken, excess, slab.resets, slices)
+        # Where a seed can grow, a mesh keeps all that it has seen, however small.
+        unstable = spectrum.growth * remaining > np.log(SEED_GAIN)
+        coarsest = self.plan.coarsest.keeping(slab.mesh, unstable)
+        mesh = self.refiner.coarsened(slab, coarsest, trial.target, turn=slices)
+        return replace(following, growth=growth).continued_with(mesh, step)
 
-    def _adapt(self, state: Sweep, mesh: Mesh, target: float) -> tuple[Slab, Excess]:
-        before = start = state.pieces[-1] if state.pieces else None
+    def _adapt(self, trial: _Trial) -> tuple[Slab, Excess]:
+        before = start = trial.state.pieces[-1] if trial.state.pieces else None
         if start is None and not self.system.linear:
-            start = self.refiner.solve.discretisation.first_state(mesh, self.job.guess)
-        return self.refiner.adapt(mesh, before, start, target)
+            start = self.refiner.solve.discretisation.first_state(trial.mesh, self.job.guess)
+        slab, excess = self.refiner.adapt(trial.mesh, before, start, trial.target)
+        trial.mesh = slab.mesh
+        return slab, excess
 
-    def _check_step(self, state: Sweep, end: float, mesh: Mesh, excess: Excess) -> None:
-        """Reject a slice whose error in time is too large."""
-        if not excess.time > 1 or self.refiner.stopped:
+    def _require_short_enough(self, trial: _Trial, excess: float) -> None:
+        """Reject a slice whose squared error in time is `excess` times that allowed."""
+        state = trial.state
+        if not excess > 1 or self.refiner.stopped:
             return
-        if self.control.is_shortest(state.now, end):
+        if self.control.is_shortest(state.now, trial.end):
             raise Diverged("the slices shrink to nothing")
-        step = self.control.after_rejection(end - state.now, excess.time, len(state.pieces))
-        raise Rejected(state.continued_with(mesh, step))
+        step = self.control.after_rejection(trial.end - state.now, excess, len(state.pieces))
+        raise Rejected(state.continued_with(trial.mesh, step))
 
-    def _companion(self, state: Sweep, slab: Slab) -> Slab:
-        solve, before = self.refiner.solve, state.companion
+    def _erased(
+        self, trial: _Trial, slab: Slab, companion: Slab, spectrum: Spectrum
+    ) -> tuple[Array | float, float]:
+        """The squared error, over the time to come, of the vibrations that both solutions lose in
+        a slice; and its excess."""
+        state, size = trial.state, trial.end - trial.state.now
+        lifetime, frequency = spectrum.ringing(size, self.control.modes)
+        if lifetime == 0:
+            return 0.0, 0.0
+        lifetime = min(lifetime, self.plan.stops[-1] - state.now)
+        if lifetime > self.control.span / self.control.early:
+            trial.state = replace(state, errors_fade=False)
+        erased = lifetime * erased_vibration(slab, companion, frequency)
+        volume = self.system.box.volume
+        errors = np.sqrt(erased / volume)
+        return erased, (self.refiner.relative(slab, errors) / (ERASED_SHARE * state.target)) ** 2
+
+    def _companion(self, trial: _Trial, slab: Slab) -> Slab:
+        solve, before, target = self.refiner.solve, trial.state.companion, trial.state.target
+        check_roots(slab, max(trial.target, ROUND_OFF) * self.refiner.sizes_for(slab))
+        slab.release()
         try:
-            tol = COMPANION_TOLERANCE * state.target
-            companion = solve(slab.mesh.enriched(), before, slab.piece, tol)
-        except TooLarge as error:
+            tol = COMPANION_TOLERANCE * target
+            companion = solve(slab.mesh.enriched(), before, slab.piece, tol, slab)
+        except OverBudget as error:
             # The solution is still worth having: a poorer companion overestimates its error.
             self.refiner.stopped = str(error)
-            companion = solve(slab.mesh.enriched(-2), before, slab.piece, state.target)
+            companion = solve(slab.mesh.enriched(-2), before, slab.piece, target, slab)
         companion.require_settled()
-        if self.time is None and not self.system.linear and has_kernel(companion):
-            raise Diverged("the linearised equations are singular")
         return companion
 
     def _after_failure(
@@ -159,9 +231,11 @@ class Sweeper(Marcher[Sweep]):
             return Stopped(f"{failure} at t = {state.now:.6g}; {_likely_cause(state)} there")
         return Rejected(state.continued_with(mesh, self.control.after_failure(end - state.now)))
 
-    def _extended(self, state: Sweep, end: float, slab: Slab, companion: Slab) -> Sweep:
-        """The sweep with one more slice, and its estimate."""
-        error = state.error + squared_error(slab, companion, self.plan.singular_data)
+    def _extended(
+        self, state: Sweep, end: float, slab: Slab, companion: Slab, shared: Array | float
+    ) -> Sweep:
+        """The sweep with one more slice. Both solutions have the squared error `shared`."""
+        error = state.error + shared + squared_error(slab, companion, self.plan.singular_data)
         norm = state.norm + companion.piece.energy()[: self.system.declared]
         estimate = np.inf
         if np.isfinite([error, norm]).all():

@@ -1,10 +1,12 @@
 """Whether a steady problem has exactly one solution."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dualnn.adaptive.interface import Discretisation, Form, Mesh, TooLarge
+from dualnn.adaptive.interface import Discretisation, Form, Mesh, OverBudget
+from dualnn.adaptive.modes import steady_wave_numbers
 from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.resets import MAX_RESETS
 from dualnn.adaptive.slab import Slab, SlabSolver
@@ -27,6 +29,12 @@ LAYER_TARGET = 0.03
 PROBE_AGREEMENT = 1e-2
 """The relative squared difference below which the probe's companion confirms it."""
 PROBE_MESHES = 4
+FEW_RADIANS = 6
+"""Any mesh resolves a wave that turns through fewer radians in the whole box."""
+WAVE_ROUNDS = 2
+"""The rounds of refinement for waves, beyond those that reach their length."""
+CHIRP_REACH = 1.6
+"""The chirp ends at this multiple of the operator's wave number, and so passes it well inside."""
 
 
 def has_kernel(slab: Slab) -> bool:
@@ -36,6 +44,7 @@ def has_kernel(slab: Slab) -> bool:
     many, and no comparison of meshes would show that.
     """
     form, factors, declared = slab.form, slab.factors, slab.form.system.declared
+    assert factors is not None
     base = form.base(slab.piece)
     disturbance = np.zeros_like(base)
     for field in range(declared):
@@ -50,22 +59,29 @@ def has_kernel(slab: Slab) -> bool:
     return True
 
 
-def check_uniqueness(job: Job, discretisation: Discretisation[Any, Any], mesh: Mesh) -> str:
+def check_uniqueness(
+    job: Job, discretisation: Discretisation[Any, Any], mesh: Mesh
+) -> tuple[Mesh, str]:
     """Refuse a linear operator that has no settled response to a generic source.
 
-    Returns the reason if the check could not be finished, and else nothing.
+    Returns the mesh to solve on, and the reason if the check could not be finished. Where the
+    operator has waves, that mesh is the probe's, which has resolved any resonance.
     """
-    prober = Refiner(job, SlabSolver(discretisation, _generic_source))
+    form = discretisation.form(mesh, None)
+    numbers = steady_wave_numbers(form, form.base(None)).max(axis=0)
+    numbers[numbers * mesh.lengths < FEW_RADIANS] = 0
+    prober = Refiner(job, SlabSolver(discretisation, partial(_generic_source, numbers)))
     thinnest = _thinnest_layer(prober.system)
     try:
-        if _probe_settles(prober, mesh, thinnest):
-            return prober.stopped
-    except TooLarge as error:
-        return str(error)
+        probed = _settled_mesh(prober, mesh, thinnest, has_waves=bool(numbers.any()))
+        if probed is not None:
+            return probed if numbers.any() else mesh, prober.stopped
+    except OverBudget as error:
+        return mesh, str(error)
     except np.linalg.LinAlgError:
         pass
     if thinnest < THINNEST_LAYER:
-        return f"a layer of {thinnest:.0e} of the box is too thin for float64"
+        return mesh, f"a layer of {thinnest:.0e} of the box is too thin for float64"
     raise ProblemError(
         f"'{job.problem.equations[0].text}' with these conditions has no solution or "
         "no unique one, as far as float64 can tell. If only derivatives are given, fix the "
@@ -84,22 +100,26 @@ def _thinnest_layer(system: System) -> float:
     return min([1, *widths])
 
 
-def _probe_settles(prober: Refiner, mesh: Mesh, thinnest: float) -> bool:
-    """Whether the response to a generic source converges, or the budget ends before that shows."""
+def _settled_mesh(prober: Refiner, mesh: Mesh, thinnest: float, has_waves: bool) -> Mesh | None:
+    """A mesh on which the response to a generic source has converged, or the budget has ended."""
     # An unresolved layer slows the resets as a kernel does, so the thinnest one must be seen.
     target = min(PROBE_TARGET, LAYER_TARGET * thinnest**0.5)
     rounds, declared = 1 + int(-np.log2(thinnest)), prober.system.declared
+    if has_waves:
+        rounds += WAVE_ROUNDS
     for _ in range(PROBE_MESHES):
         slab, _ = prober.adapt(mesh, None, None, target, rounds)
+        slab.release()
         companion = prober.solve(slab.mesh.enriched(), None, None, target)
-        if has_kernel(companion):
-            return False
+        if has_kernel(companion) and not prober.stopped:
+            return None
+        companion.release()
         richer = companion.piece.first(declared)
         difference = (richer - slab.piece.first(declared)).energy()
         if largest_ratio(difference, richer.energy()) < PROBE_AGREEMENT or prober.stopped:
-            return True
+            return slab.mesh
         mesh = slab.mesh.bisected()
-    return False
+    return None
 
 
 def _generic_function(form: Form, index: int) -> Array:
@@ -111,14 +131,18 @@ def _generic_function(form: Form, index: int) -> Array:
     return np.exp(exponent)
 
 
-def _generic_source(form: Form) -> Array:
+def _generic_source(wave_numbers: Array, form: Form) -> Array:
     """The residual of a generic source in each of the user's equations.
 
-    It vanishes at the faces, so that it causes no singularity at a corner or on an axis.
+    It vanishes at the faces, so that it causes no singularity at a corner or on an axis. A chirp
+    through the operator's `wave_numbers` (axes,) excites whichever mode is near resonance.
     """
     system, scales = form.system, natural_scales(form.system)
     points = np.stack(np.broadcast_arrays(*form.coordinates), axis=-1)
     bump = 4.0 ** len(system.faces) * system.box.distance(points, system.faces) ** 2
+    unit = system.box.to_unit(points)
+    phases = CHIRP_REACH / 2 * wave_numbers * system.box.lengths * unit**2
+    bump = bump * np.cos(phases).prod(axis=-1)
     loads = [
         form.load(i, scales.amplitude * scales.equations[i] * bump * _generic_function(form, i))
         for i in range(system.declared)

@@ -10,10 +10,7 @@ import sympy
 import torch
 from sympy import Expr, Symbol
 
-FUNCTIONS = {
-    name: getattr(sympy, name)
-    for name in "sin cos tan asin acos atan sinh cosh tanh exp log erf erfc".split()  # noqa: SIM905
-}
+from dualnn.problem.functions import in_numpy
 
 
 class D(sympy.Function):
@@ -37,6 +34,11 @@ class Given(sympy.Function):
     """Given(name, *arguments): a table or Python callable, looked up by name."""
 
 
+INSIDE = "inside"
+"""A key for `evaluate`: coordinates just off a face, at which switches are taken instead. That
+gives a coefficient's limit from that side."""
+
+
 @lru_cache(maxsize=4096)
 def _number(atom: Expr) -> float:
     return float(atom) if atom.is_real else float("nan")
@@ -55,15 +57,15 @@ def evaluate(expression: Expr, values: Mapping[Any, Any], use_torch: bool = Fals
     if expression.is_Pow:
         return parts[0] ** (int(expression.exp) if expression.exp.is_Integer else parts[1])
     if isinstance(expression, Where):
+        if INSIDE in values:
+            parts[0] = evaluate(expression.args[0], {**values, **values[INSIDE]}, use_torch)
         return (torch if use_torch else np).where(parts[0] > 0, parts[1], parts[2])
     if isinstance(expression, Given):
         return _call(parts[0], parts[1:], use_torch)
     name = type(expression).__name__
     if use_torch:
         return getattr(torch, name)(parts[0])
-    if name.startswith("erf"):
-        return getattr(torch, name)(torch.as_tensor(parts[0])).numpy()
-    return getattr(np, name)(parts[0])
+    return in_numpy(name)(parts[0])
 
 
 def _call(function: Callable[..., Any], arguments: list[Any], use_torch: bool) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
-from dualnn.problem.reading import read_table
+from dualnn.problem.tables import read_table
 
 Table = tuple[Array, ...]
 """One ascending line for each argument, then the values on their grid."""

@@ -11,7 +11,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.problem.expressions import FUNCTIONS, D, Given, Where, evaluate, rough_along
+from dualnn.problem.expressions import D, Given, Where, rough_along
+from dualnn.problem.functions import FUNCTIONS
 
 MAX_LENGTH = 4000
 MAX_NESTING = 24
@@ -24,9 +25,14 @@ PI = Symbol("pi")
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|<=|>=|\S")
 _TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "²": "^2", "³": "^3"}
+    {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*"}
     | {"≤": "<=", "≥": ">=", "\u00b5": "\u03bc"}
 )
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_EXPONENT = re.compile(rf"([⁺⁻]?[{_SUPERSCRIPTS}]+)([\w.]?)")
+_LOWERED = str.maketrans(_SUPERSCRIPTS + "⁺⁻", "0123456789+-")
+_RELATIONS = ("<", "<=", ">", ">=")
+_AND, _OR = ("and", "&"), ("or", "|")
 _PIECEWISE: dict[str, Callable[..., Expr]] = {
     "where": Where,
     "abs": lambda a: Where(a, a, -a),
@@ -45,7 +51,13 @@ _ARGUMENTS = dict.fromkeys([*FUNCTIONS, "sqrt", "laplacian", "abs", "sign"], 1) 
 
 def normalise(text: str) -> str:
     """Replace pasted typography by what it stands for."""
-    return text.translate(_TYPOGRAPHY).strip()
+    return _EXPONENT.sub(_lowered, text.translate(_TYPOGRAPHY)).strip()
+
+
+def _lowered(match: re.Match[str]) -> str:
+    """A run of superscripts is one exponent, which must not swallow what follows it."""
+    exponent, following = match.groups()
+    return "^" + exponent.translate(_LOWERED) + (f" {following}" if following else "")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -136,25 +148,26 @@ def _checked(expression: Expr) -> Expr:
     return expression
 
 
-def _apply(function: Callable[..., Expr], *arguments: Expr) -> Expr:
-    """Apply a function; numbers are folded in floating point, where a tower overflows at once."""
-    if all(argument.is_Number for argument in arguments):
-        slots = sympy.symbols(f"slot:{len(arguments)}")
-        values = {slot: np.float64(a) for slot, a in zip(slots, arguments, strict=True)}
+def _power(base: Expr, exponent: Expr) -> Expr:
+    """Numbers are folded in floating point, where a tower overflows at once."""
+    if base.is_Number and exponent.is_Number:
         with np.errstate(all="ignore"):
-            return _checked(sympy.Float(float(evaluate(function(*slots), values))))
-    if function is sympy.Pow and arguments[1].is_Number and abs(arguments[1]) > MAX_EXPONENT:
+            return _checked(sympy.Float(float(np.float64(base) ** np.float64(exponent))))
+    if exponent.is_Number and abs(exponent) > MAX_EXPONENT:
         raise ProblemError(f"exponents are limited to {MAX_EXPONENT}")
-    # Unevaluated, so that SymPy cannot rewrite it with functions outside the allow-list.
-    return _checked(function(*arguments, evaluate=function is sympy.Pow))
+    return _checked(base**exponent)
 
 
 class _Parser:
     def __init__(self, tokens: list[str], scope: Scope) -> None:
         self.tokens, self.scope, self.depth = tokens[::-1], scope, 0
+        self.truths: set[Expr] = set()  # the comparisons in parentheses
+
+    def peek(self, *options: str) -> bool:
+        return bool(self.tokens) and self.tokens[-1] in options
 
     def take(self, *options: str) -> str | None:
-        return self.tokens.pop() if self.tokens and self.tokens[-1] in options else None
+        return self.tokens.pop() if self.peek(*options) else None
 
     def expect(self, token: str) -> None:
         if not self.take(token):
@@ -185,7 +198,7 @@ class _Parser:
         else:
             result = self.atom()
             if self.take("^", "**"):
-                result = _apply(sympy.Pow, result, self.power())
+                result = _power(result, self.power())
         self.depth -= 1
         return result
 
@@ -194,9 +207,7 @@ class _Parser:
             raise ProblemError("it ends where a number or name should follow")
         token = self.tokens.pop()
         if token == "(":
-            result = self.sum()
-            self.expect(")")
-            return result
+            return self.parenthesis()
         if re.match(r"\.?[0-9]", token):
             whole = token.isdigit() and len(token) < 10
             return sympy.Integer(int(token)) if whole else _checked(sympy.Float(float(token)))
@@ -204,31 +215,42 @@ class _Parser:
             raise ProblemError(f"unexpected '{token}'; only mathematics is allowed")
         return self.call(token) if self.take("(") else self.scope.lookup(token)
 
-    def indicator(self) -> Expr:
-        """Comparisons, chained or joined by `and` and `or`, as an expression that is 1 or 0."""
-        result, left, compared = sympy.S.One, self.sum(), False
-        while relation := self.take("<", "<=", ">", ">="):
-            right, compared = self.sum(), True
+    def parenthesis(self) -> Expr:
+        """What follows an opening parenthesis. A comparison in it counts as 1 or 0."""
+        result = self.sum()
+        if self.peek(*_RELATIONS, *_AND, *_OR):
+            result = Where(self.condition(result), 1, 0)
+            self.truths.add(result)
+        self.expect(")")
+        return result
+
+    def comparison(self, left: Expr) -> Expr:
+        """One comparison or a chain, from its first operand, as an expression that is 1 or 0."""
+        if not self.peek(*_RELATIONS):
+            if left in self.truths:
+                return left
+            raise ProblemError("a comparison is needed, as in where(x < 1 and y > 0, a, b)")
+        result = sympy.S.One
+        while relation := self.take(*_RELATIONS):
+            right = self.sum()
             gap = right - left if "<" in relation else left - right
             result *= Where(-gap, 0, 1) if "=" in relation else Where(gap, 1, 0)
             left = right
-        if not compared:
-            raise ProblemError("where(...) starts with a comparison, as in where(x < 1, a, b)")
         return result
 
-    def condition(self) -> Expr:
-        """Positive where any alternative holds."""
-        alternatives = [self.indicator()]
-        while word := self.take("and", "or"):
-            earlier = alternatives.pop() if word == "and" else 1
-            alternatives.append(earlier * self.indicator())
+    def condition(self, first: Expr) -> Expr:
+        """Comparisons joined by `and` and `or`, from the first operand; positive where true."""
+        alternatives = [self.comparison(first)]
+        while word := self.take(*_AND, *_OR):
+            earlier = alternatives.pop() if word in _AND else 1
+            alternatives.append(earlier * self.comparison(self.sum()))
         return sympy.Add(*alternatives)
 
     def call(self, name: str) -> Expr:
         counts = _ARGUMENTS | {key: len(names) for key, names in self.scope.functions.items()}
         if name not in counts:
             raise ProblemError(f"unknown function '{name}'. {suggestion(name, counts)}")
-        arguments = [self.condition() if name == "where" else self.sum()]
+        arguments = [self.condition(self.sum()) if name == "where" else self.sum()]
         while self.take(","):
             arguments.append(self.sum())
         self.expect(")")
@@ -255,5 +277,5 @@ def _built_in(name: str, arguments: list[Expr], scope: Scope) -> Expr:
     if name in _PIECEWISE:
         return _PIECEWISE[name](*arguments)
     if name == "sqrt":
-        return _apply(sympy.Pow, first, sympy.S.Half)
-    return _apply(FUNCTIONS[name], first)
+        return _power(first, sympy.S.Half)
+    return FUNCTIONS[name](first)

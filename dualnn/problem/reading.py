@@ -1,32 +1,28 @@
-"""Problem files and tables, read as editors and spreadsheets save them."""
+"""Text and problem files, read as editors save them."""
 
 import codecs
-import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.parser import normalise
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 8
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
-def _text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int) -> str:
+    """A file's text with plain line ends, in whichever Unicode encoding it was saved."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+            raw = file.read(max_bytes + 1)
     except (OSError, ValueError) as error:
         raise ProblemError(
             f"Cannot read {path} ({type(error).__name__}); check the path."
         ) from None
-    if len(raw) > MAX_BYTES:
-        raise ProblemError(f"{path} is larger than the limit of {MAX_BYTES} bytes; shorten it.")
+    if len(raw) > max_bytes:
+        raise ProblemError(f"{path} is larger than the limit of {max_bytes} bytes; shorten it.")
     encoding = "utf-8-sig"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
@@ -39,7 +35,7 @@ def _text(path: Path) -> str:
 
 def read_problem_file(path: Path) -> dict[str, Any]:
     """The file's keys, with every scalar left as text for the expression parser."""
-    text = _text(path).replace("\u00a0", " ").expandtabs(2)
+    text = read_text(path, MAX_BYTES).replace("\u00a0", " ").expandtabs(2)
     for number, line in enumerate(text.split("\n"), 1):
         if "\ufffd" in line.split("#")[0]:
             raise ProblemError(f"{path}, line {number}: '{line}' is not Unicode; save it as UTF-8.")
@@ -72,29 +68,3 @@ def _plain(node: Any, seen: set[int], depth: int) -> Any:
             )
         result[name] = _plain(value, seen, depth + 1)
     return result
-
-
-def read_table(path: Path, name: str) -> tuple[Array, Array]:
-    """Two numeric columns below any title and header, sorted by the first."""
-    rows: dict[float, float] = {}
-    for number, line in enumerate(_text(path).split("\n"), 1):
-        line = normalise(line.split("#")[0])
-        separator = next((mark for mark in ";\t," if mark in line), None)
-        cells = [cell.strip(" \u00a0\"'") for cell in line.split(separator)]
-        cells = [cell for cell in cells if cell]
-        numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-        where = f"{path}, line {number}: '{line[:100]}'"
-        if not rows and len(cells) == 2 and cells[0] == name:
-            raise ProblemError(f"{where} puts '{name}' first; its values go in the second column.")
-        # A row with one unreadable number must not pass for a header.
-        if not cells or not (rows or numeric[0] or numeric == [False, True]):
-            continue
-        if len(cells) != 2 or not all(numeric):
-            raise ProblemError(f"{where} must be two numbers, without units or digit grouping.")
-        abscissa, value = (float(cell.replace(",", ".")) for cell in cells)
-        if not np.isfinite([abscissa, value]).all() or rows.setdefault(abscissa, value) != value:
-            raise ProblemError(f"{where} is not finite or contradicts an earlier row; correct it.")
-    if len(rows) < 2:
-        raise ProblemError(f"{path} needs at least two rows of two numbers.")
-    abscissae, values = np.array(sorted(rows.items())).T
-    return abscissae, values

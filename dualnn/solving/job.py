@@ -19,6 +19,8 @@ from dualnn.solving.progress import Keeper
 from dualnn.system.problem import Problem
 
 DEFAULT_TOL = 1e-6
+GRACE = 0.1
+"""The share of the budget's time that a solver may take beyond it, to finish what it has."""
 OUT_OF_TIME = "The time ran out (budget.seconds)."
 
 
@@ -39,7 +41,11 @@ class Job:
     started: float = field(default_factory=time.perf_counter)
 
     def overdue(self, grace: float = 0) -> bool:
-        return time.perf_counter() > self.started + self.budget.seconds + grace
+        """Whether the budget's time is over, and the share `grace` of it more."""
+        return self.seconds_left(grace) < 0
+
+    def seconds_left(self, grace: float = 0) -> float:
+        return self.started + (1 + grace) * self.budget.seconds - time.perf_counter()
 
     def keep(self, progress: Any, solution: Callable[[], Solution]) -> None:
         """Offer a point to resume from, and the solution so far. Neither may change afterwards."""

@@ -1,53 +1,107 @@
 """Edges that make narrow features of the data visible to a first mesh."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.geometry.polynomials import Array, analysis, gauss, legendre
-from dualnn.problem.expressions import D, Where
+from dualnn.problem import functions
+from dualnn.problem.expressions import D, Given, Where
 from dualnn.problem.specification import Specification, Statement
 from dualnn.system.derivation import regular
+from dualnn.system.intervals import Interval, enclose
 from dualnn.system.system import System
 
-PROBES = 8193
-MAX_EDGES = 2000
+PROBES = 512
+CALLABLE_PROBES = 8192
+"""Even probes along an axis. A callable has no bounds to lead further probes, so it gets more."""
+MAX_PROBES = 400_000
+MAX_EDGES = 20_000
+"""With more features than this along an axis, the search gives up."""
+MAX_SLANTED_EDGES = 2_000
+"""The same for a function of several axes, which the solver goes on to watch by itself."""
 FINEST = 1e-9
 """The share of an axis at which bisection gives up: the data are singular there."""
+SEEN = 1e-2
+"""A cell sees a function if its Gauss points predict it to this share of its size there. The
+solver's own refinement does the rest."""
+NEGLIGIBLE = 1e-2
+"""By default, so much of a function's largest value may go unseen."""
+STEEP = 0.5
+"""Probes are added until a function cannot vary by this share of its size between two, …"""
+HIDDEN = 0.1
+"""… nor pass its values at both by this share of them."""
+ANCHORS = 4
+"""A function of several axes is examined along lines through so many generic points."""
+ZOOMS, ZOOM_TRIALS = 16, 400
+"""The search for the zero of a function's argument narrows fourfold so often, on so many points."""
 
 
-def feature_edges(system: System, statements: list[Statement], axis: int, order: int) -> Array:
+class Features(NamedTuple):
+    """Edges along an axis, and whether the search for them was `complete`."""
+
+    edges: Array
+    complete: bool
+
+
+def is_function(node: Expr) -> bool:
+    """Whether a node is an elementary function, a power, a table or a callable."""
+    return bool(node.is_Pow or node.is_Function) and not isinstance(node, Where | D)
+
+
+def find_features(
+    system: System,
+    statements: Sequence[Statement],
+    axis: int,
+    order: int,
+    negligible: float = NEGLIGIBLE,
+) -> Features:
     """Edges between which `order` Gauss points see every function in the statements.
 
     Each function is examined alone, so that a faint feature is not lost beside a strong one.
     """
     problem, box = system.problem, system.box
     edges = np.array([box.lower[axis], *system.breaks[axis], box.upper[axis]])
-    fields = [Symbol(name) for name in problem.fields]
+    complete, breaks = True, len(system.breaks[axis])
     for statement in statements:
         if statement.side is not None and statement.side[0] == axis:
             continue
-        residual = statement.residual if statement.side else regular(problem, statement.residual)
-        for node in sorted(residual.atoms(sympy.Function, sympy.Pow), key=str):
-            if (
-                node.has(problem.axes[axis])
-                and not node.has(*fields, D)
-                and not isinstance(node, Where)
-                and not _gentle(problem, node, order)
-            ):
-                for anchor in _anchors(problem, node, statement):
-                    edges = _resolve(problem, node, anchor, axis, edges, order)
-    return edges
+        for node in _functions(problem, statement, axis, order):
+            lines = [_Line(problem, node, at, axis) for at in _anchors(problem, node, statement)]
+            if len(lines) == 1:
+                edges, seen = _resolve(lines[0], edges, order, negligible, breaks + MAX_EDGES)
+                complete = complete and seen
+                continue
+            for line in lines:
+                edges, _ = _resolve(line, edges, order, NEGLIGIBLE, breaks + MAX_SLANTED_EDGES)
+    return Features(edges, complete)
 
 
-def _gentle(problem: Specification, node: Expr, order: int) -> bool:
-    """Whether a node is a low power, a long wave or a slow exponential of a linear argument."""
-    if not isinstance(node, sympy.sin | sympy.cos | sympy.exp | sympy.Pow):
+def _functions(problem: Specification, statement: Statement, axis: int, order: int) -> list[Expr]:
+    """The functions of the axes in a statement that may have features along one of them."""
+    residual = statement.residual if statement.side else regular(problem, statement.residual)
+    fields = [Symbol(name) for name in problem.fields]
+    return [
+        node
+        for node in sorted(filter(is_function, residual.atoms(sympy.Function, sympy.Pow)), key=str)
+        if node.has(problem.axes[axis])
+        and not node.has(*fields, D)
+        and not is_gentle(problem, node, order)
+    ]
+
+
+def is_gentle(problem: Specification, node: Expr, order: int) -> bool:
+    """Whether a node is a low power, a long wave or a slow exponential of a linear argument, or a
+    table of an axis, whose rows are breaks. Any cell with `order` points sees those."""
+    if isinstance(node, Given):
+        return node.args[0].name in problem.tables and set(node.args[1:]) <= set(problem.axes)
+    if not isinstance(node, functions.sin | functions.cos | functions.exp | sympy.Pow):
         return False
-    argument, rise = node.args[0], 0.0
-    for term in sympy.Add.make_args(argument):
+    rise = 0.0
+    for term in sympy.Add.make_args(node.args[0]):
         factors = [factor for factor in sympy.Mul.make_args(term) if factor.has(*problem.axes)]
         if len(factors) > 1 or any(factor not in problem.axes for factor in factors):
             return False
@@ -57,9 +111,11 @@ def _gentle(problem: Specification, node: Expr, order: int) -> bool:
     return bool(node.exp.is_Integer and 0 < node.exp < order if node.is_Pow else rise < order / 2)
 
 
-def _value(problem: Specification, node: Expr, points: Array) -> Array:
-    values = problem.evaluate([node], dict(zip(problem.axes, points.T, strict=True)))[0]
-    return np.nan_to_num(values + np.zeros(len(points)), nan=0, posinf=1e300, neginf=-1e300)
+def _values(problem: Specification, node: Expr, coordinates: Sequence[Array]) -> Array:
+    """A node's values, with zero where it is not finite: a pole's neighbours show it anyway."""
+    values = problem.evaluate([node], dict(zip(problem.axes, coordinates, strict=True)))[0]
+    values = values + np.zeros(np.broadcast_shapes(*map(np.shape, coordinates)))
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _anchors(problem: Specification, node: Expr, statement: Statement) -> Iterator[Array]:
@@ -67,48 +123,80 @@ def _anchors(problem: Specification, node: Expr, statement: Statement) -> Iterat
     lower, upper = np.array(problem.box.lower), np.array(problem.box.upper)
     if statement.side is not None:
         lower[statement.side[0]] = upper[statement.side[0]] = problem.box.position(statement.side)
-    generator = np.random.default_rng(0)
-    if len(node.free_symbols & set(problem.axes)) > 1:
-        yield from generator.uniform(lower, upper, (4, len(lower)))
     centre, reach = (lower + upper) / 2, (upper - lower) / 2
-    argument = node.base if node.is_Pow and node.base.has(*problem.axes) else node.args[-1]
-    for _ in range(16):
-        trial = np.clip(centre + reach * generator.uniform(-1, 1, (400, len(lower))), lower, upper)
-        centre, reach = trial[np.abs(_value(problem, argument, trial)).argmin()], reach / 4
+    if sum(node.has(axis) for axis, own in zip(problem.axes, reach, strict=True) if own) > 1:
+        generator = np.random.default_rng(0)
+        yield from generator.uniform(lower, upper, (ANCHORS, len(lower)))
+        argument = node.base if node.is_Pow and node.base.has(*problem.axes) else node.args[-1]
+        for _ in range(ZOOMS):
+            trials = centre + reach * generator.uniform(-1, 1, (ZOOM_TRIALS, len(lower)))
+            trials = np.clip(trials, lower, upper)
+            centre = trials[np.abs(_values(problem, argument, list(trials.T))).argmin()]
+            reach = reach / 4
     yield centre
 
 
-def _resolve(
-    problem: Specification, node: Expr, anchor: Array, axis: int, edges: Array, order: int
-) -> Array:
-    def along(line: Array) -> Array:
-        points = np.tile(anchor, (len(line), 1))
-        points[:, axis] = line
-        return _value(problem, node, points)
+class _Line:
+    """A function along an axis, through an anchor."""
 
-    length = edges[-1] - edges[0]
-    offsets = length * 0.5 ** np.arange(1, 32)
-    probes = np.concatenate(
-        [
-            np.linspace(edges[0], edges[-1], PROBES) + 1e-5 * length,
-            anchor[axis] + offsets,
-            anchor[axis] - offsets,
-        ]
-    )
-    probes = probes[(edges[0] < probes) & (probes < edges[-1])]
-    truth, nodes = along(probes), gauss(order)[0]
-    size = np.abs(truth).max()
-    while len(edges) < MAX_EDGES and len(probes):
-        widths, cell = np.diff(edges), np.searchsorted(edges, probes) - 1
-        seen = along((edges[:-1, None] + widths[:, None] * nodes).ravel()).reshape(-1, order)
-        fitted = np.einsum(
-            "pm,pm->p",
-            legendre((probes - edges[cell]) / widths[cell], order),
-            (seen @ analysis(order, order).T)[cell],
-        )
-        poor = np.unique(cell[np.abs(fitted - truth) > 1e-2 * size])
-        poor = poor[widths[poor] > FINEST * length]
-        again = np.isin(cell, poor)
-        probes, truth = probes[again], truth[again]
-        edges = np.union1d(edges, edges[poor] + widths[poor] / 2)
-    return edges
+    def __init__(self, problem: Specification, node: Expr, anchor: Array, axis: int) -> None:
+        self.problem, self.node, self.anchor, self.axis = problem, node, anchor, axis
+        self.low, self.high = problem.box.lower[axis], problem.box.upper[axis]
+        self.finest = max(FINEST * (self.high - self.low), 1e3 * np.spacing(abs(self.high)))
+
+    def __call__(self, points: Array) -> Array:
+        coordinates = list(self.anchor)
+        coordinates[self.axis] = points
+        return _values(self.problem, self.node, coordinates)
+
+    def _bounds(self, left: Array, right: Array) -> Interval:
+        known = {a: Interval(x, x) for a, x in zip(self.problem.axes, self.anchor, strict=True)}
+        known[self.problem.axes[self.axis]] = Interval(left, right)
+        return enclose(self.problem, self.node, known)
+
+    def probes(self, negligible: float) -> tuple[Array, bool]:
+        """Points between which the function's bounds hide nothing, and whether that was reached."""
+        count = CALLABLE_PROBES if self.node.has(Given) else PROBES
+        # The probes avoid round numbers, where data are often singular.
+        unit = (np.arange(count) + 0.381966) / count
+        found = [self.low + (self.high - self.low) * unit]
+        left, right = np.append(self.low, found[0]), np.append(found[0], self.high)
+        size = 0.0
+        while len(left) and sum(map(len, found)) < MAX_PROBES:
+            seen, bounds = Interval.around(self(left), self(right)), self._bounds(left, right)
+            size = max(size, seen.magnitude.max())
+            beyond = np.maximum(bounds.high - seen.high, seen.low - bounds.low)
+            hidden = beyond > HIDDEN * seen.magnitude + negligible * size
+            steep = (bounds.width > STEEP * size) & (right - left > self.finest)
+            # A hidden feature is sought even below the finest cell, so that it is known of.
+            cut = steep | (hidden & (right - left > self.finest / 1e3))
+            middle = (left[cut] + right[cut]) / 2
+            found.append(middle)
+            left, right = np.append(left[cut], middle), np.append(middle, right[cut])
+        return np.concatenate(found), not len(left)
+
+
+def _resolve(line: _Line, edges: Array, order: int, negligible: float, most: int) -> Features:
+    """Bisect cells until they see a function, or there are more than `most` edges."""
+    with np.errstate(all="ignore"):
+        probes, complete = line.probes(negligible)
+    truth = line(probes)
+    floor = negligible * np.abs(truth).max()
+    # Just inside a cell's ends, the tail of a neighbour's feature shows.
+    nodes, ends = gauss(order)[0], np.array([1e-6, 1 - 1e-6])
+    active = np.arange(len(edges) - 1)
+    while len(edges) <= most and len(active):
+        left, widths = edges[active], np.diff(edges)[active]
+        values = line(left[:, None] + widths[:, None] * np.append(nodes, ends))
+        modes = values[:, :order] @ analysis(order, order).T
+        misses = np.abs(modes @ legendre(ends, order).T - values[:, order:]).max(axis=1)
+        cell = np.maximum(np.searchsorted(left, probes, side="right") - 1, 0)
+        fitted = (legendre((probes - left[cell]) / widths[cell], order) * modes[cell]).sum(axis=1)
+        np.maximum.at(misses, cell, np.abs(fitted - truth))
+        allowed = np.maximum(SEEN * np.abs(values[:, :order]).max(axis=1), floor)
+        poor = (misses > allowed) & (widths > line.finest)
+        probes, truth = probes[poor[cell]], truth[poor[cell]]
+        middles = (left + widths / 2)[poor]
+        edges = np.union1d(edges, middles)
+        active = np.searchsorted(edges, np.union1d(left[poor], middles))
+    return Features(edges, complete and not len(active))

@@ -9,7 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.geometry.box import Box, Side
-from dualnn.problem.expressions import Where
+from dualnn.problem.expressions import INSIDE, Where
 from dualnn.problem.specification import Specification
 
 
@@ -70,6 +70,11 @@ class System:
     def linear(self) -> bool:
         return all(map(self.linear_on, (None, *self.faces)))
 
+    @cached_property
+    def has_constant_coefficients(self) -> bool:
+        slopes = self.pairing(None, 1).values()
+        return not any(slope.has(*self.problem.axes, *self.fields) for slope in slopes)
+
     @lru_cache(maxsize=64)  # noqa: B019
     def linear_on(self, side: Side | None) -> bool:
         """Whether the terms in the box, or on a face, are linear in the primal fields."""
@@ -85,6 +90,27 @@ class System:
     def switches(self, expression: Expr) -> bool:
         """Whether an expression jumps or kinks at a place that depends on the solution."""
         return any(node.args[0].has(*self.fields) for node in expression.atoms(Where))
+
+    def roots(self, expression: Expr) -> list[Expr]:
+        """The positive fractional powers of the fields in an expression, such as sqrt(h)."""
+        found = []
+        for power in sorted(expression.atoms(sympy.Pow), key=str):
+            constant = power.exp.free_symbols <= set(self.problem.constants)
+            if constant and self.is_live(power.base):
+                (exponent,) = self.problem.evaluate([power.exp], {})
+                if exponent > 0 and exponent % 1 != 0:
+                    found.append(power)
+        return found
+
+    @lru_cache(maxsize=4096)  # noqa: B019
+    def continued(self, expression: Expr) -> Expr:
+        """The expression with its roots continued by zero, where their argument is negative.
+
+        An argument that starts at zero, or falls to it, is often slightly negative in an iterate.
+        """
+        return expression.xreplace(
+            {root: Where(root.base, root, 0) for root in self.roots(expression)}
+        )
 
     def jacobian(self, expression: Expr) -> dict[int, Expr]:
         """The non-zero derivatives of an expression by the primal fields."""
@@ -127,9 +153,15 @@ class System:
         expressions: Iterable[Expr],
         coordinates: Iterable[Any],
         state: Iterable[Any] | None = None,
+        inside: tuple[int, Any] | None = None,
     ) -> list[Any]:
-        """Values, from one array per axis and per primal field: all NumPy or all torch."""
-        values = dict(zip(self.problem.axes, coordinates, strict=True))
+        """Values, from one array per axis and per primal field: all NumPy or all torch.
+
+        On a face, `inside` is its axis and a coordinate just off it, from where limits are taken.
+        """
+        values: dict[Any, Any] = dict(zip(self.problem.axes, coordinates, strict=True))
+        if inside is not None:
+            values[INSIDE] = {self.problem.axes[inside[0]]: inside[1]}
         if state is not None:
             pairs = zip(self.fields, state, strict=True)
             values |= {field: value for field, value in pairs if value is not None}

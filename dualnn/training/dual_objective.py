@@ -23,7 +23,7 @@ from dualnn.errors import ConvexityError, TrainingError
 from dualnn.nn.jets import Field
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
-from dualnn.system.features import feature_edges
+from dualnn.system.features import find_features
 from dualnn.training.objective import Objective, Stage
 
 DEFAULT_POINTS = (96, 32, 14)
@@ -54,7 +54,9 @@ class DualObjective(Objective):
         self.part, self.ridge, self.points = part, ridge, points or DEFAULT_POINTS[axes - 1]
         self.weights = potential_weights(problem.system, weights)
         statements = [*problem.equations, *problem.conditions]
-        self.edges = [feature_edges(problem.system, statements, axis, 24) for axis in range(axes)]
+        self.edges = [
+            find_features(problem.system, statements, axis, 24).edges for axis in range(axes)
+        ]
         self.kinks: list[float] = []
         self.level, self._losses = 0, dict[int, DualLoss]()
         job.budget.require(self._bytes(0), "use a smaller model or fewer solver.points")

@@ -40,7 +40,7 @@ def opened(value):
 @pytest.mark.parametrize("name", ["helmholtz", "bratu", "burgers", "convective_end", "rigid_body"])
 def test_a_sealed_mesh_gives_the_same_solution(name):
     problem = built_in(name)
-    tensor = discretisation.TensorDiscretisation(problem, 2**30)
+    tensor = discretisation.TensorDiscretisation(Job(problem))
     found, plain = (
         solve_adaptively(Job(problem, tol=1e-4), sealed(tensor)),
         dualnn.solve(problem, 1e-4),

@@ -4,7 +4,7 @@ SciPy's only sparse direct solver is an LU that is some ten times slower on thes
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -63,7 +63,13 @@ class Front(NamedTuple):
 class Dissected:
     """Nested dissection: boxes of cells are merged in pairs, eliminating the face between them."""
 
-    def __init__(self, fronts: Sequence[Front], parts: Sequence[Part], size: int) -> None:
+    def __init__(
+        self,
+        fronts: Sequence[Front],
+        parts: Sequence[Part],
+        size: int,
+        check_time: Callable[[], None],
+    ) -> None:
         by_cell = defaultdict(list)
         for part in parts:
             for group, member in np.ndindex(part.cells.shape):
@@ -74,6 +80,7 @@ class Dissected:
         pending: list[tuple[Array, Array]] = []
         place = np.zeros(size + 1, int)
         for cells, inner, outer in fronts:
+            check_time()
             count = len(inner) + len(outer)
             place[np.concatenate([inner, outer, [size]])] = np.arange(count + 1)
             matrix = np.zeros((count + 1, count + 1))
@@ -130,7 +137,7 @@ class Skeleton:
             unknowns, counts = np.unique(self.numbers[box], return_counts=True)
             outer = unknowns[(counts < owners[unknowns]) & (unknowns < self.size)]
             if box.size == 1 or len(unknowns) <= LEAF_UNKNOWNS:
-                yield Front(box.ravel(), np.setdiff1d(unknowns, [*outer, self.size]), outer)
+                yield Front(box.ravel(), np.setdiff1d(unknowns, np.append(outer, self.size)), outer)
                 return
             halves = [list(dissect(half)) for half in np.array_split(box, 2, np.argmax(box.shape))]
             yield from (front for half in halves for front in half)
@@ -146,7 +153,9 @@ class Skeleton:
         sizes = [(len(front.inner), len(front.inner) + len(front.outer)) for front in self.fronts]
         return 8 * count * sum(a * b for a, b in sizes) + 24 * max(b for _, b in sizes) ** 2
 
-    def factorise(self, parts: Sequence[Part]) -> Banded | Dissected:
+    def factorise(
+        self, parts: Sequence[Part], check_time: Callable[[], None]
+    ) -> Banded | Dissected:
         size, width = self.size, self.band
         if width <= WIDEST_BAND:
             band = np.zeros(size * width + 1)
@@ -160,4 +169,4 @@ class Skeleton:
                 )
             with suppress(np.linalg.LinAlgError):
                 return Banded(band[:-1].reshape(size, width))
-        return Dissected(self.fronts, parts, size)
+        return Dissected(self.fronts, parts, size, check_time)

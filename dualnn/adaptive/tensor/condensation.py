@@ -63,7 +63,9 @@ class Linearisation:
         cells = repr(self.form.mesh.cells).encode()
         return blake2b(self.common + cells + self.rows.tobytes()).digest()
 
+    @cached_property
     def groups(self) -> dict[bytes, list[int]]:
+        """The cells that share each matrix, by a key that is the same on any mesh."""
         groups = defaultdict(list)
         for cell, row in enumerate(self.rows):
             groups[row.tobytes()].append(cell)

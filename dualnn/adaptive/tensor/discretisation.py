@@ -1,27 +1,35 @@
 """The tensor mesh as the default solver's loops see it, with the factors that it keeps."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from dualnn.adaptive.interface import Discretisation, Indicators, Plan
+from dualnn.adaptive.interface import Discretisation, Doubt, Indicators, OverBudget, Plan
 from dualnn.adaptive.tensor.condensation import Cells, Linearisation
-from dualnn.adaptive.tensor.factorisation import Factorisation
+from dualnn.adaptive.tensor.factorisation import Factorisation, factor_bytes
 from dualnn.adaptive.tensor.indicators import indicators
 from dualnn.adaptive.tensor.mesh import TensorMesh
+from dualnn.adaptive.tensor.quadrature_error import TermDoubt, quadrature_doubt
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
+from dualnn.problem.specification import Statement
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.first_state import first_state
-from dualnn.system.features import FINEST, feature_edges
-from dualnn.system.problem import Problem
+from dualnn.solving.job import Job
+from dualnn.system.features import FINEST, find_features
 from dualnn.system.system import System
 
 KEPT_BYTES = 2**29
 KEPT_CELLS = 400
 KEPT_SLICES = 6
 """The factors of a solution and its companion, for three step sizes."""
+
+WORK_ARRAYS = 24
+"""A solve holds about so many arrays with a value for each field at each Gauss point."""
+UNSEEN_SHARE = 0.01
+"""What a first mesh does not see of a function stays below this share of the tolerance."""
 
 SPARE_MODES = 4
 """A cell has about one mode for each digit of the tolerance, and so many more, within limits.
@@ -39,12 +47,12 @@ CONSTANT_SOLID_MODES = (8, 11)
 
 
 class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
-    """Tensor meshes of a problem's box, whose factorisations may take `memory` bytes each."""
+    """Tensor meshes of a problem's box. All their factors together stay within the budget."""
 
     stored = (TensorMesh, Piece)
 
-    def __init__(self, problem: Problem, memory: float) -> None:
-        self.problem, self.system, self.memory = problem, problem.system, memory
+    def __init__(self, job: Job) -> None:
+        self.job, self.problem, self.system = job, job.problem, job.problem.system
         self._cells: dict[bytes, list[Cells]] = {}
         self._factors: dict[bytes, Factorisation] = {}
 
@@ -52,16 +60,25 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
         problem, modes = self.problem, _modes(tol, self.system)
         statements = [*problem.equations, *problem.conditions]
         lasting = [statement for statement in statements if statement.side != (problem.time, 0)]
-        first, coarsest = (
-            TensorMesh(
-                tuple(feature_edges(self.system, own, axis, n) for axis, n in enumerate(modes)),
-                modes,
-                problem.time,
-            )
-            for own in (statements, lasting)
-        )
+        coarsest, complete = self._seeing(lasting, modes, tol)
+        first = coarsest
+        if not self.system.linear and problem.time is None:
+            statements += [Statement("guess", guess) for guess in problem.guess.values()]
+        if len(statements) > len(lasting):
+            first, complete = self._seeing(statements, modes, tol)
         singular = any(np.diff(line).min() <= FINEST * np.ptp(line) for line in first.edges)
-        return Plan(first, coarsest, coarsest.stops, singular)
+        return Plan(first, coarsest, coarsest.stops, singular, unseen_data=not complete)
+
+    def _seeing(
+        self, statements: list[Statement], modes: tuple[int, ...], tol: float
+    ) -> tuple[TensorMesh, bool]:
+        """The mesh that sees the features of some statements, and whether all were found."""
+        found = [
+            find_features(self.system, statements, axis, order, UNSEEN_SHARE * tol)
+            for axis, order in enumerate(modes)
+        ]
+        mesh = TensorMesh(tuple(own.edges for own in found), modes, self.problem.time)
+        return mesh, all(own.complete for own in found)
 
     def following(self, mesh: TensorMesh, guess: Solution) -> TensorMesh:
         for axis in mesh.space:
@@ -79,9 +96,18 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
     ) -> Indicators:
         return indicators(form, piece, correction, homogeneous)
 
+    def doubt(self, form: WeakForm, base: Array) -> Doubt | None:
+        return quadrature_doubt(form, base)
+
+    def doubtful_load(self, form: WeakForm, doubt: Doubt) -> Array:
+        assert isinstance(doubt, TermDoubt)
+        shape = (-1, *[1] * len(form.mesh.edges))
+        return form.integral({term: own.reshape(shape) for term, own in doubt.densities.items()})
+
     def factorise(
         self, form: WeakForm, base: Array, scales: Array, coupled: Callable[[int, int], bool]
     ) -> Factorisation:
+        self.check_time()
         slopes = [
             (term, field, slope)
             for term, field, slope in form.slopes(base)
@@ -89,13 +115,33 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
         ]
         operator = Linearisation(form, slopes, scales)
         if not self.system.linear:
-            return Factorisation(operator, {}, self.memory)
+            return self._factorised(operator, {})
         factors = self._factors.pop(operator.key, None)
         if factors is None:
             self._make_room(operator)
-            factors = Factorisation(operator, self._cells, self.memory)
+            factors = self._factorised(operator, self._cells)
         self._factors[operator.key] = factors  # last, as the most recently used
         return factors
+
+    def _factorised(
+        self, operator: Linearisation, known: dict[bytes, list[Cells]]
+    ) -> Factorisation:
+        needed, memory = (
+            factor_bytes(operator).peak + _form_bytes(operator.form),
+            self.job.budget.memory,
+        )
+        if needed > memory:
+            raise OverBudget(f"the mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)")
+        if needed + self._kept_bytes() > memory:
+            self._factors.clear()
+            self._cells.clear()
+        return Factorisation(operator, known, self.check_time)
+
+    def _cell_bytes(self) -> int:
+        return sum(a.nbytes for blocks in self._cells.values() for block in blocks for a in block)
+
+    def _kept_bytes(self) -> int:
+        return self._cell_bytes() + sum(factors.bytes for factors in self._factors.values())
 
     def _make_room(self, operator: Linearisation) -> None:
         """Drop the oldest factors, and the cells that an operator lacks, if too much is kept."""
@@ -105,10 +151,15 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
             del kept[next(iter(kept))]
         while len(kept) > 1 and sum(factors.bytes for factors in kept.values()) > KEPT_BYTES:
             del kept[next(iter(kept))]
-        held = sum(a.nbytes for blocks in self._cells.values() for block in blocks for a in block)
-        if held > KEPT_BYTES or len(self._cells) > KEPT_CELLS:
-            needed = operator.groups()
+        if len(self._cells) > KEPT_CELLS or self._cell_bytes() > KEPT_BYTES:
+            needed = operator.groups
             self._cells = {key: cells for key, cells in self._cells.items() if key in needed}
+
+
+def _form_bytes(form: WeakForm) -> int:
+    """About the memory of the residuals, responses and base states on a mesh."""
+    points = form.mesh.cell_count * math.prod(form.mesh.orders)
+    return 8 * WORK_ARRAYS * len(form.system.fields) * points
 
 
 def _modes(tol: float, system: System) -> tuple[int, ...]:
@@ -121,13 +172,8 @@ def _modes(tol: float, system: System) -> tuple[int, ...]:
     elif time is not None:
         in_space = np.clip(wanted, *SPACE_MODES_ON_THREE_AXES)
         in_time = np.clip(even, *TIME_MODES_ON_THREE_AXES)
-    elif _has_constant_coefficients(system):
+    elif system.has_constant_coefficients:
         in_space = in_time = np.clip(wanted - 1, *CONSTANT_SOLID_MODES)
     else:
         in_space = in_time = np.clip(wanted, *SOLID_MODES)
     return tuple(int(in_time if axis == time else in_space) for axis in range(axes))
-
-
-def _has_constant_coefficients(system: System) -> bool:
-    slopes = system.pairing(None, 1).values()
-    return not any(slope.has(*system.problem.axes, *system.fields) for slope in slopes)

@@ -9,14 +9,14 @@ slice into stages of two time modes, each a dual problem in space, solved one af
 The resets use the true residual, so they correct the averaging.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import schur
 
-from dualnn.adaptive.interface import Factors, Mesh, TooLarge
+from dualnn.adaptive.interface import Factors, Mesh
 from dualnn.adaptive.tensor.cholesky import Part
 from dualnn.adaptive.tensor.condensation import Cells, Linearisation
 from dualnn.adaptive.tensor.layout import EPSILON, SPLIT_ABOVE, Block
@@ -79,11 +79,34 @@ def _condensed(
         yield part[:, None], operator.condense(part, stages)
 
 
+class FactorBytes(NamedTuple):
+    """The memory of one cell's matrices, of all factors, and of making them."""
+
+    cell: int
+    kept: int
+    peak: int
+
+
+def factor_bytes(operator: Linearisation) -> FactorBytes:
+    form = operator.form
+    modes = form.mesh.time_modes
+    copies = min(modes, 2)
+    blocks = [
+        8 * len(block.columns) * copies * (modes * len(block.columns) + len(block.rows))
+        for block in operator.layout.blocks
+    ]
+    kept = sum(blocks) * len(operator.groups) + form.space.skeleton.bytes(modes // copies)
+    return FactorBytes(sum(blocks), kept, kept + 2 * max(blocks))
+
+
 class Factorisation(Factors):
     """The factors of a linearised operator. Equal cells, here or in `known`, are condensed once."""
 
     def __init__(
-        self, operator: Linearisation, known: dict[bytes, list[Cells]], memory: float
+        self,
+        operator: Linearisation,
+        known: dict[bytes, list[Cells]],
+        check_time: Callable[[], None],
     ) -> None:
         form, self.layout = operator.form, operator.layout
         self.space, self.mesh = space, mesh = form.space, form.mesh
@@ -94,21 +117,17 @@ class Factorisation(Factors):
             stages = np.stack(
                 [self.schur[k : k + 2, k : k + 2] for k in range(0, len(self.schur), 2)]
             )
-        self.copies = copies = stages.shape[1]
-        groups, blocks = operator.groups(), self.layout.blocks
-        sizes = [
-            8 * len(b.columns) * copies * (len(stages) * copies * len(b.columns) + len(b.rows))
-            for b in blocks
-        ]
-        self.bytes = sum(sizes) * len(groups) + space.skeleton.bytes(len(stages))
-        if (needed := self.bytes + 2 * max(sizes)) > memory:
-            raise TooLarge(f"the mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)")
+        self.copies = stages.shape[1]
+        size, blocks = factor_bytes(operator), self.layout.blocks
+        self.bytes = size.kept
         self.batches: list[_Batch] = []
-        for members, condensed in _condensed(operator, groups, known, stages, sum(sizes)):
+        for members, condensed in _condensed(operator, operator.groups, known, stages, size.cell):
             self.batches += map(partial(self._batch, members), blocks, condensed)
+            check_time()
         self.factors = [
             space.skeleton.factorise(
-                [Part(b.cells, b.shared, b.matrices.complement[:, stage]) for b in self.batches]
+                [Part(b.cells, b.shared, b.matrices.complement[:, stage]) for b in self.batches],
+                check_time,
             )
             for stage in range(len(stages) if space.skeleton.size else 0)
         ]

@@ -1,19 +1,16 @@
 """Where the error of a base state lies, axis by axis."""
 
 import numpy as np
-from sympy import Expr
 
 from dualnn.adaptive.interface import Indicators
 from dualnn.adaptive.tensor.spaces import shapes
-from dualnn.adaptive.tensor.weak_form import Term, WeakForm
-from dualnn.geometry.polynomials import Array, analysis, contract, gauss, legendre
+from dualnn.adaptive.tensor.weak_form import WeakForm
+from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
-from dualnn.system.scaling import TINY, natural_scales, variation
+from dualnn.system.scaling import TINY
 
 DECAY_TRUST = 0.75
 """The decay of the last modes is extrapolated to this power only, since it often slows."""
-NEAR_END = 1e-9
-"""How far inside a cell, as a share of its width, a term's value at its end is taken."""
 
 
 def indicators(form: WeakForm, piece: Piece, correction: Piece, homogeneous: bool) -> Indicators:
@@ -33,8 +30,6 @@ def indicators(form: WeakForm, piece: Piece, correction: Piece, homogeneous: boo
         ]
         if axis != mesh.time:
             estimates.append(_per_cell(np.moveaxis(corrected, mode_axis, -1)[..., modes:], axis))
-        if count == 1:
-            estimates.append(_switches(form, piece))
         found.append(np.maximum.reduce(estimates))
     in_time = np.zeros(declared) if mesh.time is None else found[mesh.time][:, 0]
     return Indicators([found[axis] for axis in mesh.space], in_time)
@@ -70,7 +65,7 @@ def _jumps(form: WeakForm, piece: Piece, axis: int, homogeneous: bool) -> Array:
         slopes = system.jacobian(row[axis])
         if len(slopes) != 1:
             continue
-        ((field, slope),) = slopes.items()
+        (field,) = slopes
         if field >= system.declared:
             continue
         squares[field] += _jumps_between_cells(form, piece.coefficients[field], axis)
@@ -78,7 +73,7 @@ def _jumps(form: WeakForm, piece: Piece, axis: int, homogeneous: bool) -> Array:
             cell = 0 if end == 0 else -1
             for term in form.terms.get((axis, end), ()):
                 if term.equation == equation:
-                    squares[field, cell] += _missed_condition(form, base, term, slope, homogeneous)
+                    squares[field, cell] += form.missed(base, term, field, homogeneous)
     # The squared norm of the first missing mode, if that has to make up the jump.
     return squares * np.diff(mesh.edges[axis]) / (2 * mesh.modes[axis] + 1)
 
@@ -100,58 +95,3 @@ def _jumps_between_cells(form: WeakForm, coefficients: Array, axis: int) -> Arra
     if not periodic:
         after[-1] = 0
     return (after + np.roll(after, 1)) / 4
-
-
-def _missed_condition(
-    form: WeakForm, base: Array, term: Term, slope: Expr, homogeneous: bool
-) -> float:
-    """The integral over a face of the squared amount by which a field misses a term's flux.
-
-    `slope` is the flux's derivative by that field.
-    """
-    assert term.side is not None
-    system, face, axis = form.system, form.places[term.side], term.side[0]
-    own = form.state(base, term.side)
-    given = form.inherited if form.is_inherited(term.side) else own
-    flux, slopes = system.evaluate([system.flux[term.equation][axis], slope], face.coordinates, own)
-    (imposed,) = system.evaluate([term.expression], face.coordinates, given)
-    if homogeneous:
-        imposed = imposed - system.evaluate([term.expression], face.coordinates, 0 * own)[0]
-    missed = np.where(slopes != 0, (flux - imposed) / slopes, 0)
-    if axis == form.mesh.time:  # what the mesh in space cannot hold is not time's fault
-        projections = [basis @ analysis(*basis.shape) for basis in form.places[None].bases]
-        projections[axis] = np.eye(1)
-        missed = contract(missed, projections)
-    return float(np.sum(missed**2 * np.abs(face.weights)))
-
-
-def _switches(form: WeakForm, piece: Piece) -> Array:
-    """On one axis, the squared error (declared, cells) from a switch that the solution trips.
-
-    Between a cell's end and its first Gauss point, no rule sees it. It shows as a difference
-    between a term's value at the end and the value that the Gauss points lead one to expect.
-    """
-    system = form.system
-    relative = np.zeros(len(form.widths))
-    if not system.linear:
-        for term in form.terms[None]:
-            if system.switches(term.expression):
-                relative += _missed_at_ends(form, piece, term)
-    return np.outer(piece.energy()[: system.declared], relative**2)
-
-
-def _missed_at_ends(form: WeakForm, piece: Piece, term: Term) -> Array:
-    """A term's integral (cells,) that the Gauss points may miss, relative to its row's flux."""
-    system, (order,), (edges,) = form.system, form.mesh.orders, form.mesh.edges
-    nodes, ends = gauss(order)[0], np.array([NEAR_END, 1 - NEAR_END])
-    unit, flux = np.append(nodes, ends), system.flux[term.equation][0]
-    points = edges[:-1, None] + form.widths * unit
-    state = piece.coefficients @ legendre(unit, form.mesh.modes[0]).T
-    values, fluxes = system.evaluate([term.expression, flux], [points], state)
-    expected = values[:, :order] @ (legendre(ends, order) @ analysis(order, order)).T
-    missed = np.abs(values[:, order:] - expected).sum(axis=1) * nodes[0] * form.widths[:, 0]
-    scales = natural_scales(system, layers=False)
-    size = max(scales.amplitude * variation(system, flux, scales.fields), np.abs(fluxes).max())
-    if term.axis is not None:
-        size *= system.box.lengths[0]
-    return missed / size if size else np.zeros_like(missed)

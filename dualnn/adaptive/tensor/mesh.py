@@ -72,6 +72,35 @@ class TensorMesh(Mesh):
     def time_modes(self) -> int:
         return 1 if self.time is None else self.modes[self.time]
 
+    @property
+    def cell_count(self) -> int:
+        return math.prod(self.cells)
+
+    @property
+    def resolution(self) -> Array:
+        return 2 * np.array(self.modes) / [np.diff(line).min() for line in self.edges]
+
+    def _largest_along(self, axis: int, values: Array) -> Array:
+        """The largest of some values (cells,) in each interval along an axis."""
+        by_interval = np.moveaxis(values.reshape(self.cells), axis, 0)
+        return by_interval.reshape(self.cells[axis], -1).max(axis=1)
+
+    def phases(self, wave_numbers: Array) -> list[Array]:
+        return [
+            self._largest_along(axis, wave_numbers[:, axis])
+            * np.diff(self.edges[axis])
+            / self.modes[axis]
+            for axis in self.space
+        ]
+
+    def keeping(self, other: Self, cells: Array) -> Self:
+        mesh = self
+        for axis in self.space:
+            line, marks = other.edges[axis], other._largest_along(axis, cells)
+            kept = np.union1d(line[:-1][marks], line[1:][marks])
+            mesh = mesh.with_edges(axis, np.union1d(self.edges[axis], kept))
+        return mesh
+
     def with_edges(self, axis: int, line: Array) -> Self:
         return replace(self, edges=(*self.edges[:axis], line, *self.edges[axis + 1 :]))
 
@@ -95,7 +124,8 @@ class TensorMesh(Mesh):
     def refined(self, marks: Sequence[Array], errors: Sequence[Array]) -> Self:
         mesh = self
         for axis, marked, own in zip(self.space, marks, errors, strict=True):
-            wide = np.diff(self.edges[axis]) > NARROWEST * self.lengths[axis]
+            line = self.edges[axis]
+            wide = np.diff(line) > NARROWEST * np.maximum(self.lengths[axis], np.abs(line[1:]))
             # Time slices keep to halves, which can merge again.
             shares = _graded_cuts(own) if self.time is None else 0.5
             mesh = mesh._cut(axis, marked & wide, shares)

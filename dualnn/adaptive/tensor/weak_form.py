@@ -1,13 +1,14 @@
 """The gradient of the dual functional at a base state, and its linearisation, cell by cell."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from dualnn.adaptive.interface import Form
+from dualnn.adaptive.interface import Form, Interface
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.spaces import dual_space, shapes
 from dualnn.geometry.box import Side
@@ -22,6 +23,11 @@ from dualnn.geometry.polynomials import (
 )
 from dualnn.results.piecewise import Piece
 from dualnn.system.system import System
+
+SAMPLES = (14, 6, 3)
+"""The most Gauss points along each axis of a cell that are samples, by the number of axes."""
+OFF_FACE = 1e-9
+"""A coefficient's limit on a face is taken this share of a cell away from it."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Place:
     bases: list[Array]  # per axis, the base state's modes at the points
 
 
+@lru_cache(maxsize=16)
 def _terms(system: System, time: int | None, is_first: bool) -> dict[Side | None, list[Term]]:
     """The terms in the cells, under None, and on each face that has any."""
     in_cells = [Term(i, source) for i, source in enumerate(system.source)]
@@ -58,7 +65,10 @@ def _terms(system: System, time: int | None, is_first: bool) -> dict[Side | None
         # A face term of value zero stays: it is a condition, and a miss of it is an error.
         if fluxes:
             terms[side] = [Term(i, flux, side=side) for i, flux in fluxes.items()]
-    return terms
+    return {
+        side: [replace(term, expression=system.continued(term.expression)) for term in own]
+        for side, own in terms.items()
+    }
 
 
 class WeakForm(Form):
@@ -125,8 +135,13 @@ class WeakForm(Form):
         return contract(values, list(map(analysis, self.mesh.orders, self.mesh.modes)))
 
     def load(self, equation: int, values: Array) -> Array:
+        return self.integral({Term(equation, sympy.S.One): values})
+
+    def integral(self, values: Mapping[Term, Array]) -> Array:
+        """The residual of terms that have these values at the points of their places."""
         local = np.zeros_like(self._data)
-        self.test(Term(equation, sympy.S.One), values, local)
+        for term, own in values.items():
+            self.test(term, own, local)
         return self._arranged(local)
 
     def _place(self, side: Side | None) -> Place:
@@ -175,11 +190,100 @@ class WeakForm(Form):
 
     def _integrate(self, terms: list[Term], state: Array | None, local: Array) -> None:
         if terms:
-            coordinates = self.places[terms[0].side].coordinates
-            expressions = [term.expression for term in terms]
-            values = self.system.evaluate(expressions, coordinates, state)
+            values = self._values(terms[0].side, [term.expression for term in terms], state)
             for term, value in zip(terms, values, strict=True):
                 self.test(term, value, local)
+
+    def _values(
+        self, side: Side | None, expressions: list[Expr], state: Array | None
+    ) -> list[Array]:
+        """Terms at a place. What one slice hands to the next is its flux just before its end."""
+        handed_on = self.is_inherited(side) or side == (self.mesh.time, 1)
+        inside = self._off_face(side, -1) if side is not None and handed_on else None
+        return self.system.evaluate(expressions, self.places[side].coordinates, state, inside)
+
+    def _off_face(self, side: Side, direction: int) -> tuple[int, float]:
+        """A face's axis, and a coordinate just above or below the face."""
+        axis, end = side
+        line = self.mesh.edges[axis]
+        position, width = (line[-1], line[-1] - line[-2]) if end else (line[0], line[1] - line[0])
+        return axis, position + direction * max(OFF_FACE * width, 4 * np.spacing(abs(position)))
+
+    def missed(self, base: Array, term: Term, field: int, homogeneous: bool = False) -> float:
+        """The integral over its face of the squared change in a field that a term's flux asks for.
+
+        With `homogeneous`, the conditions have no data.
+        """
+        assert term.side is not None
+        system, face, (axis, end) = self.system, self.places[term.side], term.side
+        own = self.state(base, term.side)
+        given = self.inherited if self.is_inherited(term.side) else own
+        flux = system.continued(system.flux[term.equation][axis])
+        expressions, inside = (
+            [flux, system.jacobian(flux)[field]],
+            self._off_face(term.side, 1 - 2 * end),
+        )
+        fluxes, slopes = system.evaluate(expressions, face.coordinates, own, inside)
+        (imposed,) = self._values(term.side, [term.expression], given)
+        if homogeneous:
+            imposed = imposed - self._values(term.side, [term.expression], 0 * own)[0]
+        missed = np.where(slopes != 0, (fluxes - imposed) / slopes, 0)
+        if axis == self.mesh.time:  # what the mesh in space cannot hold is not time's fault
+            projections = [basis @ analysis(*basis.shape) for basis in self.places[None].bases]
+            projections[axis] = np.eye(1)
+            missed = contract(missed, projections)
+        return float(np.sum(missed**2 * np.abs(face.weights)))
+
+    def initial_jumps(self, base: Array) -> Array:
+        """A flux's jump is laid to the first field in it."""
+        time, jumps = self.mesh.time, np.zeros(len(base))
+        assert time is not None
+        for term in self.terms.get((time, 0), ()):
+            if fields := self.system.jacobian(self.system.flux[term.equation][time]):
+                field = min(fields)
+                jumps[field] = max(jumps[field], self.missed(base, term, field))
+        return jumps
+
+    def samples(self, base: Array) -> tuple[list[Array], Array]:
+        place, most = self.places[None], SAMPLES[len(self.mesh.edges) - 1]
+        chosen = [np.linspace(0, n - 1, min(n, most)).round().astype(int) for n in self.mesh.orders]
+        state = contract(base, [basis[own] for basis, own in zip(place.bases, chosen, strict=True)])
+        coordinates = [
+            np.broadcast_to(line.take(own, 1 + axis), state.shape[1:]).reshape(len(self.widths), -1)
+            for axis, (line, own) in enumerate(zip(place.coordinates, chosen, strict=True))
+        ]
+        return coordinates, state.reshape(*state.shape[:2], -1)
+
+    def interfaces(self, base: Array) -> Iterator[Interface]:
+        mesh, place = self.mesh, self.places[None]
+        assert mesh.time is not None
+        for axis in mesh.space:
+            position = self.space.position[axis]
+            inner = (position < mesh.cells[axis] - 1) | (axis in self.system.periodic)
+            if not inner.any():
+                continue
+            following = np.roll(np.arange(len(position)).reshape(mesh.cells), -1, axis).ravel()
+            ends, sides = shapes(mesh.modes[axis], mesh.orders[axis], False).ends, []
+            for cells, end in (inner, 1), (following[inner], 0):
+                bases = [*place.bases[:axis], ends[[end]], *place.bases[axis + 1 :]]
+                sides.append(contract(base[:, cells], bases))
+            gaps = np.abs(sides[1] - sides[0])[: self.system.declared].sum(axis=0)
+            moment = gaps.argmin(axis=1 + mesh.time, keepdims=True)
+            lines = [line[inner] for line in place.coordinates]
+            lines[axis] = mesh.edges[axis][1 + position[inner]].reshape(-1, *[1] * len(lines))
+            weights = place.weights[inner].sum(axis=(1 + axis, 1 + mesh.time), keepdims=True)
+            weights = weights.reshape(len(weights), -1) / self.widths[inner, axis, None]
+            picked = np.array(
+                [
+                    np.take_along_axis(
+                        np.broadcast_to(v, gaps.shape), moment, 1 + mesh.time
+                    ).ravel()
+                    for v in (*lines, *sides[0], *sides[1])
+                ]
+            )
+            coordinates, before, after = np.split(picked, [len(lines), len(lines) + len(base)])
+            normal = np.eye(len(lines))[axis]
+            yield Interface(normal, list(coordinates), weights.ravel(), before, after)
 
     def residual(self, base: Array) -> Array:
         """∫ (F·∇D + R D) − ∮ D F·n per unit of time, (cells, local, time modes), inner first."""

@@ -16,6 +16,7 @@ from dualnn.dual.base_state import as_field
 from dualnn.dual.output_layer import output_weights
 from dualnn.nn import BSplineBasis, DualFields, ShallowNetwork
 from dualnn.results.piecewise import Piece
+from dualnn.solving.job import Job
 
 
 def splines_of(problem, mesh):
@@ -43,7 +44,7 @@ def test_the_solved_base_state_minimises_the_autograd_correction(problem):
     edges = np.array([0, 0.3, 1])
     mesh = TensorMesh((edges,) * len(problem.axes), (3,) * len(problem.axes), None)
     slab, duals = (
-        SlabSolver(TensorDiscretisation(problem, 2**30))(mesh, None, None, 1e-12),
+        SlabSolver(TensorDiscretisation(Job(problem)))(mesh, None, None, 1e-12),
         splines_of(problem, mesh),
     )
     loss = dualnn.DualLoss(problem, base=as_field(slab.piece), cells=mesh.edges, order=5)
@@ -66,7 +67,7 @@ def test_the_stages_make_one_galerkin_step():
         TensorMesh((np.array([0.0, 1.0]),), (4,), 0),
         built_in("ivp").with_parameters(a=-3),
     )
-    piece = SlabSolver(TensorDiscretisation(problem, 2**30))(mesh, None, None, 1e-13).piece
+    piece = SlabSolver(TensorDiscretisation(Job(problem)))(mesh, None, None, 1e-13).piece
     above, below = pade(1 / factorial(np.arange(8)), 4)
     assert piece(np.ones((1, 1)))[0, 0] == pytest.approx(above(-3) / below(-3), rel=1e-12)
 
@@ -82,7 +83,7 @@ def test_blocks_and_dissection_change_nothing(name, monkeypatch):
         mesh = TensorMesh(
             (edges, edges, np.array([0, 0.5]))[:count], (6, 6, 4)[:count], problem.time
         )
-        return SlabSolver(TensorDiscretisation(problem, 2**30))(mesh, None, None, 1e-12)
+        return SlabSolver(TensorDiscretisation(Job(problem)))(mesh, None, None, 1e-12)
 
     plain, fast = solved(10**6, 10**6), solved(20, 0)
     assert [len(slab.factors.layout.blocks) > 1 for slab in (plain, fast)] == [False, True]

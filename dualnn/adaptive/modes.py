@@ -1,0 +1,115 @@
+"""Modes that a mesh must resolve however small they are: those that grow, ring on or resonate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualnn.adaptive.interface import Form
+from dualnn.geometry.polynomials import Array
+from dualnn.system.dispersion import Frozen, freeze
+from dualnn.system.system import System
+
+WAVE_RATIO = 1.5
+MAX_WAVES = 24
+"""Wave numbers are tried at this ratio, from the box's to the mesh's, but no more than so many."""
+UNIFORM = 1e-3
+"""This share of the longest wave's number stands for zero, at which constraints degenerate."""
+DAMPED_PHASE = 0.5
+"""A slice starts to damp a vibration that turns through this many radians for each time mode."""
+RESONANT_DAMPING = 0.1
+"""A steady wave can resonate if it decays by less than this for each radian."""
+SKEW = (0.37, 0.53, 0.71)
+"""Along the other axes, such a wave has these shares of a half wave: any small unequal numbers."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The `rates` in time (groups, waves, modes) of plane waves in a slab.
+
+    `group` (cells, points) says where each applies, and `crossing` (groups, waves, modes) is the
+    time in which a wave leaves the box, which is infinite if it can come back.
+    """
+
+    rates: Array
+    group: Array
+    crossing: Array
+
+    @property
+    def growth(self) -> Array:
+        """The fastest growth rate in each cell, (cells,), and zero where nothing grows."""
+        return np.nan_to_num(self.rates.real).max(axis=(1, 2), initial=0)[self.group].max(axis=1)
+
+    def ringing(self, step: float, modes: int) -> tuple[float, float]:
+        """Of the vibrations that a step damps: how long the square of the most lasting one really
+        lasts, and the lowest frequency of those that outlast the step."""
+        frequency, decay = np.abs(self.rates.imag), np.maximum(-self.rates.real, 0)
+        lifetime = np.minimum(1 / (2 * decay), self.crossing)
+        lasting = (frequency * step > DAMPED_PHASE * modes) & (lifetime > step)
+        if not lasting.any():
+            return 0.0, np.inf
+        return float(lifetime[lasting].max()), float(frequency[lasting].min() / WAVE_RATIO)
+
+
+class Spectra:
+    """Finds the spectra of a system's slabs, but only once if its coefficients are constant."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._constant: dict[tuple[int, ...], tuple[Array, Array]] = {}
+
+    def __call__(self, form: Form, base: Array) -> Spectrum:
+        system, lengths = self.system, np.array(self.system.box.lengths)
+        octaves = tuple(np.ceil(np.log2(form.mesh.resolution * lengths / np.pi)).astype(int))
+        if not system.has_constant_coefficients:
+            frozen = freeze(system, *form.samples(base))
+            rates, crossing = self._solved(frozen, octaves)
+            return Spectrum(rates, frozen.group, crossing)
+        if octaves not in self._constant:
+            self._constant[octaves] = self._solved(freeze(system, *form.samples(base)), octaves)
+        rates, crossing = self._constant[octaves]
+        return Spectrum(rates, np.zeros((form.mesh.cell_count, 1), int), crossing)
+
+    def _solved(self, frozen: Frozen, octaves: tuple[int, ...]) -> tuple[Array, Array]:
+        system, time = self.system, self.system.problem.time
+        assert time is not None
+        lengths = np.array(system.box.lengths)
+        waves = _half_waves(octaves, time) * np.pi / lengths
+        rates = frozen.rates(time, waves, 1 / lengths[time])
+        crossing = np.full(rates.shape, np.inf)
+        if len(lengths) > 1 and not system.periodic:
+            # A wave comes back only as one that runs the other way.
+            forth, back = (np.any(sign * rates.imag > 0, axis=2, keepdims=True) for sign in (1, -1))
+            phases = (waves @ lengths)[:, None]
+            crossing = np.where(forth & back, np.inf, phases / np.abs(rates.imag))
+        return rates, crossing
+
+
+def _half_waves(octaves: tuple[int, ...], time: int) -> Array:
+    """Half waves in the box (waves, axes): along each axis in space, and along the diagonals."""
+    space = [axis for axis in range(len(octaves)) if axis != time]
+    uniform = np.where(np.arange(len(octaves)) == time, 0, UNIFORM)
+    units = np.eye(len(octaves))[space]
+    directions = list(units)
+    if len(space) == 2:
+        directions += [units[0] + units[1], units[0] - units[1]]
+    found = [uniform[None]]
+    for direction in directions:
+        top = max(1, max(octaves[axis] for axis in space if direction[axis]))
+        count = min(MAX_WAVES, 1 + int(np.ceil(top / np.log2(WAVE_RATIO))))
+        found.append(uniform + np.outer(2.0 ** np.linspace(0, top, count), direction))
+    return np.concatenate(found)
+
+
+def steady_wave_numbers(form: Form, base: Array) -> Array:
+    """The largest wave number (cells, axes) of the undamped waves that a steady operator has."""
+    system, lengths = form.system, np.array(form.system.box.lengths)
+    frozen = freeze(system, *form.samples(base))
+    found = []
+    for axis, length in enumerate(lengths):
+        across = np.array(SKEW[: len(lengths)]) * np.pi / lengths
+        across[axis] = 0
+        rates = frozen.rates(axis, across[None], 1 / length)[:, 0]
+        numbers = np.abs(rates.imag)
+        numbers = np.where(np.abs(rates.real) < RESONANT_DAMPING * numbers, numbers, 0)
+        found.append(numbers.max(axis=1)[frozen.group].mean(axis=1))
+    return np.stack(found, axis=1)
