@@ -1,5 +1,7 @@
 """The error of a slab, from a companion solution of higher degree."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dualnn.adaptive.slab import Slab
@@ -30,6 +32,27 @@ def squared_error(slab: Slab, companion: Slab, singular_data: bool) -> Array:
     else:
         missed = missed / LAYER_OVERCOUNT
     return difference + missed + companion.iteration_error**2
+
+
+@dataclass(frozen=True)
+class Ringing:
+    """Vibrations that the true solution has and the computed ones lack: their squared L² norms in
+    space (declared,), and the `lifetime` over which those fall by a factor of e."""
+
+    squares: Array | float = 0.0
+    lifetime: float = np.inf
+
+    def __add__(self, other: "Ringing") -> "Ringing":
+        if not np.any(self.squares):
+            return other
+        return Ringing(self.squares + other.squares, max(self.lifetime, other.lifetime))
+
+    def error(self, duration: float) -> Array | float:
+        """The squared L² norms over the time to come, or a little more."""
+        return self.squares * min(duration, self.lifetime)
+
+    def after(self, duration: float) -> "Ringing":
+        return Ringing(self.squares * np.exp(-duration / self.lifetime), self.lifetime)
 
 
 def erased_vibration(slab: Slab, companion: Slab, frequency: float) -> Array:

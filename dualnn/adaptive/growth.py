@@ -1,7 +1,12 @@
-"""The limit on the step size that keeps a small, growing seed from being erased."""
+"""Where small disturbances grow: the limit on the step size, and the weight of an error."""
 
 import math
 from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dualnn.adaptive.slab import Slab
+from dualnn.geometry.polynomials import Array
 
 MAX_OVERSHOOT = 8.0
 """A step counts as at most this many times too long: a failed slab's rates are a poor guide."""
@@ -14,6 +19,31 @@ PROBATION = 16
 sight. If none does, the assumed rate is halved."""
 SAME_RATE = 1.5
 """A local rate that changes by more than this factor belongs to a new instability."""
+STRONG_GAIN = 1e3
+"""A smaller gain is left to the next sweep, whose target is tighter everywhere."""
+LARGEST_GAIN = 1e100
+"""Its square still fits into float64."""
+
+
+def error_weights(slab: Slab, sizes: Array, exponents: Array) -> list[Array]:
+    """How many times an error may grow in each direction's parts, (declared, parts).
+
+    Ahead of a front that runs into an unstable state, errors grow with the field until that has
+    reached its size, by exp(`exponents`) (cells,) at most. There they count relative to the field.
+    """
+    mesh, declared = slab.mesh, len(sizes)
+    gains = np.exp(np.minimum(exponents, np.log(LARGEST_GAIN)))
+    gains[gains < STRONG_GAIN] = 1
+    weights = [np.tile(own, (declared, 1)) for own in mesh.largest(gains)]
+    if gains.max() > 1:
+        values = np.abs(slab.form.samples(slab.form.base(slab.piece))[1]).max(axis=2)
+        for field, size in enumerate(sizes):
+            for direction, local in enumerate(mesh.largest(values[field])):
+                # A cell's error reaches its neighbours, where the field may be far smaller.
+                local = np.maximum(mesh.least_nearby(direction, local), size / LARGEST_GAIN)
+                own = weights[direction][field]
+                own[:] = np.clip(np.nan_to_num(size / local), 1, own)
+    return weights
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,14 @@ class Mesh(ABC):
         """About the largest wave number along each axis that any cell can hold, (axes,)."""
 
     @abstractmethod
+    def largest(self, values: Array) -> list[Array]:
+        """For each direction's parts, the largest of some values (cells,) in them."""
+
+    @abstractmethod
+    def least_nearby(self, direction: int, values: Array) -> Array:
+        """For each part, the least of some values (parts,) in it and its neighbours."""
+
+    @abstractmethod
     def phases(self, wave_numbers: Array) -> list[Array]:
         """For each direction's parts, the most radians for each mode that waves turn through in a
         cell, from their wave numbers (cells, axes)."""

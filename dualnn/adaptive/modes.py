@@ -6,6 +6,7 @@ import numpy as np
 
 from dualnn.adaptive.interface import Form
 from dualnn.geometry.polynomials import Array
+from dualnn.results.piecewise import Piece
 from dualnn.system.dispersion import Frozen, freeze
 from dualnn.system.system import System
 
@@ -56,8 +57,14 @@ class Spectra:
     def __init__(self, system: System) -> None:
         self.system = system
         self._constant: dict[tuple[int, ...], tuple[Array, Array]] = {}
+        self._last: tuple[Piece, Spectrum] | None = None
 
-    def __call__(self, form: Form, base: Array) -> Spectrum:
+    def __call__(self, form: Form, piece: Piece) -> Spectrum:
+        if self._last is None or self._last[0] is not piece:
+            self._last = piece, self._spectrum(form, form.base(piece))
+        return self._last[1]
+
+    def _spectrum(self, form: Form, base: Array) -> Spectrum:
         system, lengths = self.system, np.array(self.system.box.lengths)
         octaves = tuple(np.ceil(np.log2(form.mesh.resolution * lengths / np.pi)).astype(int))
         if not system.has_constant_coefficients:

@@ -1,9 +1,11 @@
 """The mesh in space: solve, estimate, mark and refine, and merge again behind moving fronts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dualnn.adaptive.growth import error_weights
 from dualnn.adaptive.interface import OUT_OF_TIME, Mesh, OverBudget
 from dualnn.adaptive.marking import Marking
 from dualnn.adaptive.modes import steady_wave_numbers
@@ -20,6 +22,8 @@ COMPANION_COST = 2.5
 """The companion takes about this many times as long as its slab."""
 RESOLVED_PHASE = 1.3
 """A cell holds a wave that turns through this many radians for each mode; 2 is the very limit."""
+PLAUSIBLE_ERROR = 0.03
+"""With a relative error below this, a slab shows the size of the solution."""
 MAX_ROUNDS = 60
 """Enough bisections to go from the whole box to the narrowest cell, and some more."""
 MAX_UNSETTLED = 10
@@ -68,12 +72,16 @@ class Refiner:
         start: Piece | None,
         target: float,
         rounds: int = MAX_ROUNDS,
+        exponents: Callable[[Slab], Array] | None = None,
     ) -> tuple[Slab, Excess]:
-        """Refine in space until the relative error is below `target`, or that is of no use."""
+        """Refine in space until the relative error is below `target`, or that is of no use.
+
+        `exponents` gives the logarithm of the gain that an error may still have in each cell.
+        """
         slab = self._solve_within_budget(mesh, before, start, target)
         previous, unsettled = np.inf, 0
         for rounds_left in range(rounds, -1, -1):
-            excess = self._excess(slab, target, is_first=before is None)
+            excess = self._excess(slab, target, before is None, exponents)
             too_wide = _too_wide_for_waves(slab)
             self._report(slab, target, excess)
             if self.job.overdue():
@@ -136,18 +144,26 @@ class Refiner:
         self._last_cost = mesh.base_size, left - self.job.seconds_left(GRACE)
         return slab
 
-    def _excess(self, slab: Slab, target: float, is_first: bool) -> Excess:
+    def _excess(
+        self, slab: Slab, target: float, is_first: bool, exponents: Callable[[Slab], Array] | None
+    ) -> Excess:
         volume, indicators = slab.mesh.volume, slab.indicators
         own = _root_mean_squares(slab)
-        # A nonlinear problem's first slab may be far from the solution, and far too large.
-        if self.system.linear or not is_first:
-            self.sizes.observe(own)
         errors = np.sqrt(indicators.total / volume)
+        # A nonlinear problem's first slab may be far from the solution, and far too large.
+        plausible = slab.mesh.time is not None and largest_ratio(errors, own) < PLAUSIBLE_ERROR
+        if self.system.linear or not is_first or plausible:
+            self.sizes.observe(own)
         sizes = reference_sizes(self.system.problem, errors, self.sizes.for_slab(own))
         allowed = np.maximum((target * sizes) ** 2 * volume, TINY)
         noise = largest_ratio(slab.iteration_error, np.sqrt(allowed))
+        space = indicators.space
+        if exponents is not None and space:
+            is_rounding = sizes > self.sizes.for_slab(own)
+            weights = error_weights(slab, np.where(is_rounding, 0, sizes), exponents(slab))
+            space = [parts * weight**2 for parts, weight in zip(space, weights, strict=True)]
         return Excess(
-            parts=[np.max(parts / allowed[:, None], axis=0) for parts in indicators.space],
+            parts=[np.max(parts / allowed[:, None], axis=0) for parts in space],
             time=float(np.max(indicators.time / allowed)),
             noise=min(noise, LARGEST_NOISE / target) ** 2,
         )

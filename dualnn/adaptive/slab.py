@@ -12,7 +12,7 @@ from dualnn.adaptive.resets import ResetControl
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 from dualnn.system.idle import idle_part
-from dualnn.system.scaling import SCALE_BASE, natural_scales, relative_error
+from dualnn.system.scaling import SCALE_BASE, natural_scales, relative_error, variation
 
 UNDAMPED_STEP = 1e-6
 """A Newton step below this relative size is taken in full, without a test."""
@@ -63,6 +63,7 @@ class SlabSolver:
     """Solves a system on any mesh of a discretisation.
 
     With a `source`, which gives a residual on a form, that replaces all data of a linear problem.
+    With `measures_slopes`, derivatives are scaled by the base state instead of by the operator.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class SlabSolver:
     ) -> None:
         self.discretisation, self.source = discretisation, source
         self.system = discretisation.system
+        self.measures_slopes = False
         self._scales: dict[object, Array] = {}
 
     def __call__(
@@ -178,7 +180,22 @@ class SlabSolver:
             least = tuple(SCALE_BASE ** np.floor(np.log(sizes) / np.log(SCALE_BASE)))
         if (lengths, least) not in self._scales:
             self._scales[lengths, least] = natural_scales(self.system, lengths, least=least).fields
-        return self._scales[lengths, least]
+        scales = self._scales[lengths, least]
+        return _measured(form, base, scales) if self.measures_slopes else scales
+
+
+def _measured(form: Form, base: Array, scales: Array) -> Array:
+    """The scales, with each derivative as large as it is in a base state, beside the fields.
+
+    An operator may imply a thin layer where the solution has none, far out on a long interval.
+    """
+    system, scales = form.system, scales.copy()
+    largest = np.abs(form.samples(base)[1]).max(axis=(1, 2))
+    amplitude = np.max(largest[: system.declared] / scales[: system.declared])
+    for index, (inner, axis) in system.definitions.items():
+        smooth = variation(system, inner, scales) / form.mesh.lengths[axis]
+        scales[index] = max(smooth, largest[index] / (amplitude or 1)) or 1.0
+    return scales
 
 
 def _damping(
@@ -193,8 +210,7 @@ def _damping(
         return float(np.sqrt(scales**-2.0 @ form.squares(state)))
 
     length, smallest = norm(step), SMALLEST_DAMPING
-    if 0 < norm(base) < length:
-        smallest *= norm(base) / length
+    smallest *= np.clip(norm(base) / length, SMALLEST_DAMPING**3, 1)
     share = 1.0
     while share > smallest:
         following = factors.reset(factors.respond(form.residual(base + share * step) - offset))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.adaptive.estimate import Ringing
 from dualnn.adaptive.growth import GrowthLimit
 from dualnn.adaptive.interface import Discretisation, Mesh, Plan
 from dualnn.adaptive.refinement import Refiner
@@ -84,7 +85,9 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
 
     progress = Progress(begin(mesh, goal), refiner.sizes.values)
     if job.resumed is not None:
-        progress = unpack(job.resumed, [Progress, Sweep, GrowthLimit, *discretisation.stored])
+        progress = unpack(
+            job.resumed, [Progress, Sweep, GrowthLimit, Ringing, *discretisation.stored]
+        )
     while True:
         progress = _finish_sweep(refiner, plan, progress)
         sweep = progress.current

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from dualnn.adaptive.admissibility import check_roots, expansion_error
-from dualnn.adaptive.estimate import erased_vibration, squared_error
+from dualnn.adaptive.estimate import Ringing, erased_vibration, squared_error
 from dualnn.adaptive.growth import GrowthLimit
 from dualnn.adaptive.interface import Mesh, OverBudget, Plan
 from dualnn.adaptive.modes import Spectra, Spectrum
@@ -29,8 +30,6 @@ STEADY_RETRIES = (4, 2, 1)
 """How often a failed steady solve is tried again on a bisected mesh, by the number of axes."""
 SEED_GAIN = 10
 """A cell counts as unstable if its local growth could multiply a seed by this in the time left."""
-ERASED_SHARE = 0.3
-"""The share of the target that the vibrations lost in one slice may take."""
 BLOW_UP_GROWTH = 100
 BLOW_UP_LATE_GROWTH = 3
 """A failed sweep has blown up if it grew this much in all, or this much in its later slices."""
@@ -41,7 +40,8 @@ class Sweep:
     """A sweep up to `now`. `error` and `norm` are squared L² norms of the declared fields.
 
     `companion` is the companion's last slice. `step` and `unchanged` are the next `Step`.
-    `errors_fade` until a vibration has been seen that outlasts a step.
+    `errors_fade` until a vibration has been seen that outlasts a step, and `ringing` is what both
+    solutions have lost of such vibrations.
     """
 
     target: float
@@ -58,6 +58,7 @@ class Sweep:
     complete: bool = False
     growth: GrowthLimit = GrowthLimit()
     errors_fade: bool = True
+    ringing: Ringing = Ringing()
 
     @classmethod
     def begin(cls, stops: Array, declared: int, mesh: Mesh, target: float) -> "Sweep":
@@ -129,14 +130,14 @@ class Sweeper(Marcher[Sweep]):
 
     def _slice(self, trial: _Trial) -> Sweep:
         state, end, modes = trial.state, trial.end, self.control.modes
-        size, remaining = end - state.now, self.plan.stops[-1] - state.now
+        size = end - state.now
         trial.target = self.control.local_target(
             state.now, end, state.target, state.estimate, state.errors_fade
         )
         slab, own = self._adapt(trial)
         self._require_short_enough(trial, own.time)
 
-        spectrum = self.spectra(slab.form, slab.form.base(slab.piece))
+        spectrum = self.spectra(slab.form, slab.piece)
         growth = state.growth.facing(float(spectrum.growth.max()))
         growth_excess = growth.excess(size, modes, state.target)
         self._require_short_enough(trial, growth_excess)
@@ -144,12 +145,12 @@ class Sweeper(Marcher[Sweep]):
             self.refiner.unchecked = True
 
         companion = self._companion(trial, slab)
-        erased, erased_excess = self._erased(trial, slab, companion, spectrum)
+        ringing, erased_excess = self._erased(trial, slab, companion, spectrum)
         if not self.control.is_shortest(state.now, end):
             self._require_short_enough(trial, erased_excess)
 
         spread = expansion_error(slab, age=end - self.plan.stops[0])
-        following = self._extended(trial.state, end, slab, companion, erased + spread)
+        following = self._extended(trial.state, end, slab, companion, ringing.error(size) + spread)
         companion.release()
         if following.complete:
             return following
@@ -160,18 +161,26 @@ class Sweeper(Marcher[Sweep]):
             taken, excess = Step(size, state.unchanged), max(own.time, growth_excess, erased_excess)
             step = self.control.after_acceptance(taken, excess, slab.resets, slices)
         # Where a seed can grow, a mesh keeps all that it has seen, however small.
-        unstable = spectrum.growth * remaining > np.log(SEED_GAIN)
+        unstable = self._exponents(state, slab) > np.log(SEED_GAIN)
         coarsest = self.plan.coarsest.keeping(slab.mesh, unstable)
         mesh = self.refiner.coarsened(slab, coarsest, trial.target, turn=slices)
-        return replace(following, growth=growth).continued_with(mesh, step)
+        following = replace(following, growth=growth, ringing=ringing.after(size))
+        return following.continued_with(mesh, step)
 
     def _adapt(self, trial: _Trial) -> tuple[Slab, Excess]:
         before = start = trial.state.pieces[-1] if trial.state.pieces else None
         if start is None and not self.system.linear:
             start = self.refiner.solve.discretisation.first_state(trial.mesh, self.job.guess)
-        slab, excess = self.refiner.adapt(trial.mesh, before, start, trial.target)
+        exponents = None if self.time is None else partial(self._exponents, trial.state)
+        slab, excess = self.refiner.adapt(
+            trial.mesh, before, start, trial.target, exponents=exponents
+        )
         trial.mesh = slab.mesh
         return slab, excess
+
+    def _exponents(self, state: Sweep, slab: Slab) -> Array:
+        """The local growth rate in each cell, times the time that is left."""
+        return self.spectra(slab.form, slab.piece).growth * (self.plan.stops[-1] - state.now)
 
     def _require_short_enough(self, trial: _Trial, excess: float) -> None:
         """Reject a slice whose squared error in time is `excess` times that allowed."""
@@ -185,20 +194,20 @@ class Sweeper(Marcher[Sweep]):
 
     def _erased(
         self, trial: _Trial, slab: Slab, companion: Slab, spectrum: Spectrum
-    ) -> tuple[Array | float, float]:
-        """The squared error, over the time to come, of the vibrations that both solutions lose in
-        a slice; and its excess."""
+    ) -> tuple[Ringing, float]:
+        """The lost vibrations with those of this slice, and the excess of the latter."""
         state, size = trial.state, trial.end - trial.state.now
         lifetime, frequency = spectrum.ringing(size, self.control.modes)
         if lifetime == 0:
-            return 0.0, 0.0
-        lifetime = min(lifetime, self.plan.stops[-1] - state.now)
+            return state.ringing, 0.0
         if lifetime > self.control.span / self.control.early:
             trial.state = replace(state, errors_fade=False)
-        erased = lifetime * erased_vibration(slab, companion, frequency)
-        volume = self.system.box.volume
-        errors = np.sqrt(erased / volume)
-        return erased, (self.refiner.relative(slab, errors) / (ERASED_SHARE * state.target)) ** 2
+        lost = Ringing(erased_vibration(slab, companion, frequency), lifetime)
+        remaining, volume = self.plan.stops[-1] - state.now, self.system.box.volume
+        relative = self.refiner.relative(slab, np.sqrt(lost.error(remaining) / volume))
+        # It is counted in the estimate as it is, so it need not tighten as fast as the target.
+        excess = relative**2 / (self.job.tol * state.target)
+        return state.ringing + lost, excess
 
     def _companion(self, trial: _Trial, slab: Slab) -> Slab:
         solve, before, target = self.refiner.solve, trial.state.companion, trial.state.target
@@ -217,10 +226,15 @@ class Sweeper(Marcher[Sweep]):
     def _after_failure(
         self, state: Sweep, end: float, mesh: Mesh, failure: str
     ) -> Rejected | Stopped:
-        """A slice is halved, and a steady mesh bisected, for as long as that makes sense."""
+        """A slice is halved. A steady solve is tried with other scales, and then a bisected mesh."""
         if self.refiner.stopped:
             return Stopped(self.refiner.stopped)
         if self.time is None:
+            solver = self.refiner.solve
+            if self.system.definitions and not self.system.linear:
+                solver.measures_slopes = not solver.measures_slopes
+            if solver.measures_slopes:
+                return Rejected(state)
             self.steady_failures += 1
             if self.steady_failures <= STEADY_RETRIES[len(self.system.box.axes) - 1]:
                 return Rejected(replace(state, mesh=mesh.bisected()))

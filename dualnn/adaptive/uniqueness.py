@@ -13,7 +13,7 @@ from dualnn.adaptive.slab import Slab, SlabSolver
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
 from dualnn.solving.job import Job
-from dualnn.system.scaling import largest_ratio, natural_scales
+from dualnn.system.scaling import largest_ratio, natural_scales, reference_sizes
 from dualnn.system.system import System
 
 THINNEST_LAYER = 1e-7
@@ -47,8 +47,11 @@ def has_kernel(slab: Slab) -> bool:
     assert factors is not None
     base = form.base(slab.piece)
     disturbance = np.zeros_like(base)
+    sizes = np.abs(base[:declared]).reshape(declared, -1).max(axis=1)
+    # A field that is only rounding is disturbed as much as its terms would make it.
+    sizes = reference_sizes(form.system.problem, sizes, sizes)
     for field in range(declared):
-        size = DISTURBANCE * (np.abs(base[field]).max() or 1)
+        size = DISTURBANCE * (sizes[field] or 1)
         disturbance[field] = size * form.project(_generic_function(form, field))
     residual, first = form.residual(base), form.squares(disturbance)[:declared]
     for _ in range(MAX_RESETS):

@@ -85,6 +85,13 @@ class TensorMesh(Mesh):
         by_interval = np.moveaxis(values.reshape(self.cells), axis, 0)
         return by_interval.reshape(self.cells[axis], -1).max(axis=1)
 
+    def largest(self, values: Array) -> list[Array]:
+        return [self._largest_along(axis, values) for axis in self.space]
+
+    def least_nearby(self, direction: int, values: Array) -> Array:
+        padded = np.pad(values, 1, mode="edge")
+        return np.minimum.reduce([padded[:-2], values, padded[2:]])
+
     def phases(self, wave_numbers: Array) -> list[Array]:
         return [
             self._largest_along(axis, wave_numbers[:, axis])
