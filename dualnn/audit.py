@@ -1,7 +1,7 @@
 """The error of anybody's network, found without an exact solution."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,12 @@ from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline
 from dualnn.results.piecewise import Piece
 from dualnn.results.plots import plot_fields
+from dualnn.results.probing import probed
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, single_threaded
 from dualnn.system.problem import Problem
+from dualnn.system.scaling import largest_ratio
 from dualnn.system.system import System
 from dualnn.training.strong_form import StrongForm
 
@@ -73,39 +75,57 @@ def audit(problem: Problem, net: Field) -> Report:
     """
     if not isinstance(problem, Problem) or not callable(net):
         raise ProblemError("audit() takes a Problem, and a module or function of the points.")
-    primal = _primal_fields(problem.system, net)
-
-    def values(points: Array) -> Array:
-        return torch.cat(list(map(primal, torch.tensor(points).split(BATCH)))).numpy()
-
-    pieces = [Piece.sample(problem.system, values)]
-    return audit_sampled(net, pieces, References(problem, Budget()))
+    primal = _in_numpy(_primal_fields(problem.system, net))
+    with torch.no_grad():
+        declared = _in_numpy(_declared_fields(problem.system, net))
+        piece, unseen = probed(Piece.sample(problem.system, primal), primal, declared)
+    report = audit_sampled(net, [piece], References(problem, Budget()))
+    # What no mesh could hold of the network is error too.
+    sizes = np.sqrt(piece.first(len(unseen)).energy() / problem.box.volume)
+    estimate = float(np.hypot(report.error_estimate, largest_ratio(unseen, sizes)))
+    return replace(report, error_estimate=estimate)
 
 
 def audit_sampled(net: Field, pieces: Sequence[Piece], references: References) -> Report:
     """The audit of a network whose primal fields are known as `pieces`."""
     problem = references.problem
     audited = Solution(problem, pieces)
-    references.check_solvable()
-    corrected = assess(audited, Job(problem), references, CORRECTION_GAIN)
+    job = Job(problem, budget=references.budget)
+    references.check_solvable(job)
+    corrected = assess(audited, job, references, CORRECTION_GAIN)
     bound = _lower_bound(problem, _primal_fields(problem.system, net))
     return Report(bound, audited.error_estimate, corrected, audited)
 
 
-def _primal_fields(system: System, net: Field) -> Field:
-    """From points (N, axes) to all primal fields (N, primal), the derivatives by autograd."""
+def _in_numpy(function: Field) -> Callable[[Array], Array]:
+    return lambda points: torch.cat(list(map(function, torch.tensor(points).split(BATCH)))).numpy()
+
+
+def _declared_fields(system: System, net: Field) -> Field:
+    """The network, checked, and with float64 on both sides: (N, axes) to (N, declared)."""
     like = next(net.parameters(), None) if isinstance(net, torch.nn.Module) else None
 
-    @torch.enable_grad()
-    def primal(points: Tensor) -> Tensor:
-        points = points.detach().requires_grad_()
+    def declared(points: Tensor) -> Tensor:
         values = net(points if like is None else points.to(like))
-        if not isinstance(values, Tensor) or (system.definitions and not values.requires_grad):
+        needs_slopes = points.requires_grad and system.definitions
+        if not isinstance(values, Tensor) or (needs_slopes and not values.requires_grad):
             raise ProblemError("The network must return a tensor that autograd can differentiate.")
         values = (values[:, None] if values.ndim == 1 else values).to(points)
         if values.shape != (len(points), system.declared) or not values.isfinite().all():
             raise ProblemError(f"The network must return finite values (N, {system.declared}).")
-        return torch.stack(StrongForm(system, points, values).state, 1).detach()
+        return values
+
+    return declared
+
+
+def _primal_fields(system: System, net: Field) -> Field:
+    """From points (N, axes) to all primal fields (N, primal), the derivatives by autograd."""
+    declared = _declared_fields(system, net)
+
+    @torch.enable_grad()
+    def primal(points: Tensor) -> Tensor:
+        points = points.detach().requires_grad_()
+        return torch.stack(StrongForm(system, points, declared(points)).state, 1).detach()
 
     return primal
 

@@ -203,7 +203,7 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
         solver = VariableProjection(
             solver.weights, solver.base, solver.buffer, solver.slices, steps=0
         )
-    references.check_solvable()
+    references.check_solvable(job)
     solution = solver.run(job)
     assess(solution, job, references)
     return solution

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import state
+from problems import SQUARE, on_faces, state
 
 import dualnn
 from dualnn.app.gallery import built_in
@@ -41,3 +41,17 @@ def test_a_nonlinear_problem():
     )
     assert report.error_estimate == pytest.approx(1e-3, rel=0.02)
     assert report.lower_bound == pytest.approx(1e-3, rel=0.02)
+
+
+@pytest.mark.parametrize("width", [3e-3, 1e-4])
+def test_a_narrow_spike_is_not_missed(width):
+    report = dualnn.audit(
+        built_in("laplace"), lambda x: x + torch.exp(-(((x - 0.4321) / width) ** 2))
+    )
+    assert report.error_estimate == pytest.approx((3 * width * (np.pi / 2) ** 0.5) ** 0.5, rel=0.02)
+
+
+def test_a_narrow_spike_on_two_axes():
+    problem = state(SQUARE, "laplacian(u) = 0", on_faces(1))
+    report = dualnn.audit(problem, lambda p: 1 + torch.exp(-((p - 0.37) ** 2).sum(1) / 2e-3**2))
+    assert report.error_estimate == pytest.approx(2e-3 * (np.pi / 2) ** 0.5, rel=0.02)

@@ -12,6 +12,10 @@ from dualnn.solving.job import Job, single_threaded
 from dualnn.system.problem import Problem
 
 REFERENCE_SECONDS = 20.0
+REFERENCE_GRACE = 0.15
+"""A job that has used up its time may take this share of it more, for its reference, …"""
+LEAST_SHARE = 0.05
+"""… and the first one gets this share in any case."""
 MARGIN = 4
 """How many times more accurate than a solution its reference should be."""
 SOLVABLE_TOL = 1e-3
@@ -47,21 +51,22 @@ class References:
         found = [own for own in self._started_from(guess) if own.converged]
         return min(found, key=lambda own: own.error_estimate, default=None)
 
-    def to(self, tol: float, guess: Solution | None = None) -> Solution:
-        """One that meets a tolerance, or else has been tried for it."""
+    def to(self, tol: float, job: Job, guess: Solution | None = None) -> Solution:
+        """One that meets a tolerance, or else has been tried for it in the time that a job has."""
         for own in self._started_from(guess):
             if (own.tol or np.inf) <= tol:
                 return own
-        budget = replace(self.budget, seconds=min(self.budget.seconds, REFERENCE_SECONDS))
+        left = max(job.seconds_left(REFERENCE_GRACE), LEAST_SHARE * self.budget.seconds)
+        budget = replace(self.budget, seconds=min(left, REFERENCE_SECONDS))
         reference = Adaptive().run(Job(self.problem, tol=tol, budget=budget, guess=guess))
         reference.tol = tol
         self._found.append((guess and guess.pieces, reference))
         return reference
 
-    def check_solvable(self) -> None:
+    def check_solvable(self, job: Job) -> None:
         """Refuse a steady linear problem with no unique solution before any training is spent."""
         if self.problem.time is None and self.problem.system.linear:
-            self.to(SOLVABLE_TOL)
+            self.to(SOLVABLE_TOL, job)
 
 
 def assess(
@@ -74,7 +79,7 @@ def assess(
     if not np.isfinite(solution.pieces[0].coefficients).all():
         return solution
     guess = _branch(solution, job)
-    best = reference = references.best(guess) or references.to(FIRST_TOL, guess)
+    best = reference = references.best(guess) or references.to(FIRST_TOL, job, guess)
     trusted = False
     for _ in range(MAX_REFERENCES):
         own = reference.error_estimate
@@ -88,7 +93,9 @@ def assess(
         trusted = trusted or reference.converged
         if gap > margin * own or not reference.converged or own < FINEST_TOL:
             break
-        reference = references.to(max(min(gap, own) / (MARGIN * margin), FINEST_TOL), guess)
+        if job.overdue(REFERENCE_GRACE):
+            break
+        reference = references.to(max(min(gap, own) / (MARGIN * margin), FINEST_TOL), job, guess)
     solution.converged = solution.whole and trusted and solution.error_estimate <= job.tol / SAFETY
     solution.message = _message(solution, job.tol)
     return best

@@ -226,7 +226,7 @@ class Sweeper(Marcher[Sweep]):
     def _after_failure(
         self, state: Sweep, end: float, mesh: Mesh, failure: str
     ) -> Rejected | Stopped:
-        """A slice is halved. A steady solve is tried with other scales, and then a bisected mesh."""
+        """A slice is halved. A steady solve is tried with other scales, then a bisected mesh."""
         if self.refiner.stopped:
             return Stopped(self.refiner.stopped)
         if self.time is None:
