@@ -173,6 +173,11 @@ class Form(ABC):
         """The squared L² norm of each field of a base state, (fields,)."""
 
     @abstractmethod
+    def weights(self, scales: Array) -> Array:
+        """Factors on a base state, after which its Euclidean norm is the L² norm of its fields,
+        each divided by its scale (fields,)."""
+
+    @abstractmethod
     def project(self, values: Array) -> Array:
         """One field of a base state, from its values at the quadrature points."""
 

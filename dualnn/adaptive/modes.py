@@ -1,6 +1,6 @@
 """Modes that a mesh must resolve however small they are: those that grow, ring on or resonate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,9 @@ MAX_WAVES = 24
 """Wave numbers are tried at this ratio, from the box's to the mesh's, but no more than so many."""
 UNIFORM = 1e-3
 """This share of the longest wave's number stands for zero, at which constraints degenerate."""
+NEARLY_FASTEST = 0.7
+NOTABLE_GAIN = 1.5
+"""A vibration that grows less than this in the time left counts as one that only rings on."""
 DAMPED_PHASE = 0.5
 """A slice starts to damp a vibration that turns through this many radians for each time mode."""
 RESONANT_DAMPING = 0.1
@@ -28,17 +31,32 @@ class Spectrum:
     """The `rates` in time (groups, waves, modes) of plane waves in a slab.
 
     `group` (cells, points) says where each applies, and `crossing` (groups, waves, modes) is the
-    time in which a wave leaves the box, which is infinite if it can come back.
+    time in which a wave leaves the box, which is infinite if it can come back. `numbers`
+    (waves,) count the half waves in the box.
     """
 
     rates: Array
     group: Array
     crossing: Array
+    numbers: Array
 
     @property
     def growth(self) -> Array:
         """The fastest growth rate in each cell, (cells,), and zero where nothing grows."""
         return np.nan_to_num(self.rates.real).max(axis=(1, 2), initial=0)[self.group].max(axis=1)
+
+    def unstable_rate(self, duration: float) -> float:
+        """The largest modulus of a rate that a step must resolve, since its mode grows.
+
+        In each group, that is the longest wave which grows nearly as fast as any.
+        """
+        rates = np.nan_to_num(self.rates)
+        growth = rates.real.max(axis=2)
+        nearly = NEARLY_FASTEST * growth.max(axis=1, keepdims=True)
+        longest = np.where(growth >= nearly, self.numbers, np.inf).argmin(axis=1)
+        chosen = rates[np.arange(len(rates)), longest]
+        moduli = np.abs(chosen[chosen.real * duration > np.log(NOTABLE_GAIN)])
+        return float(max(moduli.max(initial=0), growth.max()))
 
     def ringing(self, step: float, modes: int) -> tuple[float, float]:
         """Of the vibrations that a step damps: how long the square of the most lasting one really
@@ -56,7 +74,7 @@ class Spectra:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._constant: dict[tuple[int, ...], tuple[Array, Array]] = {}
+        self._constant: dict[tuple[int, ...], Spectrum] = {}
         self._last: tuple[Piece, Spectrum] | None = None
 
     def __call__(self, form: Form, piece: Piece) -> Spectrum:
@@ -68,15 +86,12 @@ class Spectra:
         system, lengths = self.system, np.array(self.system.box.lengths)
         octaves = tuple(np.ceil(np.log2(form.mesh.resolution * lengths / np.pi)).astype(int))
         if not system.has_constant_coefficients:
-            frozen = freeze(system, *form.samples(base))
-            rates, crossing = self._solved(frozen, octaves)
-            return Spectrum(rates, frozen.group, crossing)
+            return self._solved(freeze(system, *form.samples(base)), octaves)
         if octaves not in self._constant:
             self._constant[octaves] = self._solved(freeze(system, *form.samples(base)), octaves)
-        rates, crossing = self._constant[octaves]
-        return Spectrum(rates, np.zeros((form.mesh.cell_count, 1), int), crossing)
+        return replace(self._constant[octaves], group=np.zeros((form.mesh.cell_count, 1), int))
 
-    def _solved(self, frozen: Frozen, octaves: tuple[int, ...]) -> tuple[Array, Array]:
+    def _solved(self, frozen: Frozen, octaves: tuple[int, ...]) -> Spectrum:
         system, time = self.system, self.system.problem.time
         assert time is not None
         lengths = np.array(system.box.lengths)
@@ -86,9 +101,9 @@ class Spectra:
         if len(lengths) > 1 and not system.periodic:
             # A wave comes back only as one that runs the other way.
             forth, back = (np.any(sign * rates.imag > 0, axis=2, keepdims=True) for sign in (1, -1))
-            phases = (waves @ lengths)[:, None]
+            phases = (np.abs(waves) @ lengths)[:, None]
             crossing = np.where(forth & back, np.inf, phases / np.abs(rates.imag))
-        return rates, crossing
+        return Spectrum(rates, frozen.group, crossing, np.abs(waves) @ lengths / np.pi)
 
 
 def _half_waves(octaves: tuple[int, ...], time: int) -> Array:

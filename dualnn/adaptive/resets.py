@@ -15,7 +15,9 @@ TRANSIENT_RESETS = 3
 SETTLED_STEP = 1e-9
 """A last step below this counts as converged, whatever the tolerance."""
 SLOW_RATE = 0.1
-"""A steady Newton iteration that contracts more slowly than this is linearised anew."""
+"""An iteration that contracts more slowly than this is linearised anew, or accelerated."""
+FIRST_RESETS = 2
+"""In a slice, only the mean over time is factorised, and that is known after so many resets."""
 LARGE_STEADY_STEP = 1e-2
 LARGE_SLICE_STEP = 1e-3
 """After a step larger than these, the linearisation is out of date."""
@@ -56,13 +58,24 @@ class ResetControl:
     def needs_new_factors(self) -> bool:
         if self.linear:
             return False
-        if self.marched:  # only the mean over time matters, and that is known after two resets
-            return len(self.sizes) == 2 and self.sizes[-1] > LARGE_SLICE_STEP
+        if self.marched:
+            return len(self.sizes) == FIRST_RESETS and self.sizes[-1] > LARGE_SLICE_STEP
         return self._rate() > SLOW_RATE or self.sizes[-1] > LARGE_STEADY_STEP
 
+    def needs_acceleration(self) -> bool:
+        """Whether a slice's resets have been slow, since its factors were last made."""
+        rates = [self._rate(ago) for ago in range(len(self.sizes) - FIRST_RESETS)]
+        return self.marched and any(rate > SLOW_RATE for rate in rates)
+
     def is_settled(self) -> bool:
-        """Whether the last base state can be taken as the solution on this mesh."""
-        return self._is_direct or self.sizes[-1] <= max(self.tol, SETTLED_STEP)
+        """Whether the last base state can be taken as the solution on this mesh.
+
+        Small steps are not enough: a slow iteration has many of them still to go.
+        """
+        if self._is_direct or self.sizes[-1] <= max(SAFETY * self.tol, SETTLED_STEP):
+            return True
+        rate = max(self._rate(), self._rate(ago=1))
+        return self.sizes[-1] <= self.tol * min(1, (1 - rate) / max(rate, 0.5))
 
     def remainder(self) -> float:
         """The error that is left, as a multiple of the last step: a geometric series."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.adaptive.anderson import Anderson
 from dualnn.adaptive.interface import Discretisation, Doubt, Factors, Form, Indicators, Mesh
 from dualnn.adaptive.resets import ResetControl
 from dualnn.geometry.polynomials import Array
@@ -96,10 +97,14 @@ class SlabSolver:
         offset = self._offset(form, base, companion_of)
         control = ResetControl(tol, linear, marched)
         factors, scales = self._factorised(form, base)
+        anderson: Anderson | None = None
         while True:
             self.discretisation.check_time()
             response = factors.respond(form.residual(base) - offset)
             step = factors.reset(response)
+            if control.needs_acceleration():
+                anderson = anderson or Anderson(form.weights(scales))
+                step = anderson(base, step)
             moved = self._norms(form, step)
             size = relative_error(self.system.problem, moved, self._norms(form, base + step))
             control.sizes.append(size)
@@ -118,10 +123,24 @@ class SlabSolver:
                 factors, scales = self._factorised(form, base)
         if marched and not control.is_settled():
             raise Diverged("the base-state resets do not converge")
-        piece, correction = form.piece(base), factors.correction(response, mesh)
+        error = moved * control.remainder()
+        return self._slab(form, factors, base, response, error, control, companion_of is not None)
+
+    def _slab(
+        self,
+        form: Form,
+        factors: Factors,
+        base: Array,
+        response: Array,
+        iteration_error: Array,
+        control: ResetControl,
+        is_companion: bool,
+    ) -> Slab:
+        """A solved base state, with the indicators of its error."""
+        piece, correction = form.piece(base), factors.correction(response, form.mesh)
         is_probe = self.source is not None
         indicators = self.discretisation.indicators(form, piece, correction, is_probe)
-        doubt = None if is_probe or companion_of else self.discretisation.doubt(form, base)
+        doubt = None if is_probe or is_companion else self.discretisation.doubt(form, base)
         if doubt is not None:
             load = self.discretisation.doubtful_load(form, doubt)
             effect = self._norms(form, factors.reset(factors.respond(load)))
@@ -131,7 +150,7 @@ class SlabSolver:
             factors,
             piece,
             correction,
-            iteration_error=moved * control.remainder(),
+            iteration_error,
             settled=control.is_settled(),
             resets=len(control.sizes),
             indicators=indicators,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.adaptive.conditions import missed_condition
 from dualnn.adaptive.estimate import Ringing
 from dualnn.adaptive.growth import GrowthLimit
 from dualnn.adaptive.interface import Discretisation, Mesh, Plan
@@ -67,6 +68,12 @@ def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solu
         best = _sweep_until(goal, refiner, plan).best
     solution = _solution(job, best)
     solution.converged = best.complete and best.estimate <= goal and not refiner.unchecked
+    if (
+        best.complete
+        and best.estimate < 1
+        and (miss := missed_condition(solution, max(job.tol, best.estimate)))
+    ):
+        solution.converged, solution.error_estimate, refiner.stopped = False, np.inf, miss
     if not solution.converged:
         reason = "refinement no longer helps, as round-off or a singularity limits it"
         solution.message = f"The tolerance was not met: {refiner.stopped or reason}."
@@ -88,6 +95,8 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
         progress = unpack(
             job.resumed, [Progress, Sweep, GrowthLimit, Ringing, *discretisation.stored]
         )
+        if progress.current.mesh.time != mesh.time:  # it was once solved as a steady problem
+            progress = Progress(begin(mesh, goal), refiner.sizes.values)
     while True:
         progress = _finish_sweep(refiner, plan, progress)
         sweep = progress.current

@@ -30,6 +30,7 @@ STEADY_RETRIES = (4, 2, 1)
 """How often a failed steady solve is tried again on a bisected mesh, by the number of axes."""
 SEED_GAIN = 10
 """A cell counts as unstable if its local growth could multiply a seed by this in the time left."""
+EXPANSION = "a jump should spread into a fan; add some viscosity, or smooth the data"
 BLOW_UP_GROWTH = 100
 BLOW_UP_LATE_GROWTH = 3
 """A failed sweep has blown up if it grew this much in all, or this much in its later slices."""
@@ -138,7 +139,7 @@ class Sweeper(Marcher[Sweep]):
         self._require_short_enough(trial, own.time)
 
         spectrum = self.spectra(slab.form, slab.piece)
-        growth = state.growth.facing(float(spectrum.growth.max()))
+        growth = state.growth.facing(spectrum.unstable_rate(self.plan.stops[-1] - state.now))
         growth_excess = growth.excess(size, modes, state.target)
         self._require_short_enough(trial, growth_excess)
         if growth_excess > 1:
@@ -152,6 +153,8 @@ class Sweeper(Marcher[Sweep]):
         spread = expansion_error(slab, age=end - self.plan.stops[0])
         following = self._extended(trial.state, end, slab, companion, ringing.error(size) + spread)
         companion.release()
+        if self.refiner.relative(slab, np.sqrt(spread / self.system.box.volume)) > self.job.tol:
+            self.refiner.stopped = self.refiner.stopped or EXPANSION
         if following.complete:
             return following
         if slab.mesh.parts:
@@ -213,13 +216,15 @@ class Sweeper(Marcher[Sweep]):
         solve, before, target = self.refiner.solve, trial.state.companion, trial.state.target
         check_roots(slab, max(trial.target, ROUND_OFF) * self.refiner.sizes_for(slab))
         slab.release()
+        # With a switch, a slice can have several solutions. The companion must find its own.
+        start = before if slab.doubt is not None and before is not None else slab.piece
         try:
             tol = COMPANION_TOLERANCE * target
-            companion = solve(slab.mesh.enriched(), before, slab.piece, tol, slab)
+            companion = solve(slab.mesh.enriched(), before, start, tol, slab)
         except OverBudget as error:
             # The solution is still worth having: a poorer companion overestimates its error.
             self.refiner.stopped = str(error)
-            companion = solve(slab.mesh.enriched(-2), before, slab.piece, target, slab)
+            companion = solve(slab.mesh.enriched(-2), before, start, target, slab)
         companion.require_settled()
         return companion
 

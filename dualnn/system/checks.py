@@ -9,7 +9,6 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.problem.expressions import Where
 from dualnn.problem.specification import Specification, quoting
-from dualnn.system.breaks import find_breaks as find_breaks
 from dualnn.system.breaks import table_arguments
 from dualnn.system.sampling import sample
 

@@ -11,8 +11,9 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.problem.expressions import D, rough_along
 from dualnn.problem.specification import Specification, Statement
+from dualnn.system.breaks import find_breaks
 from dualnn.system.chain_rule import expanded, expanded_inside, lowered_by_equations
-from dualnn.system.checks import check_data, find_breaks
+from dualnn.system.checks import check_data
 from dualnn.system.faces import Conditions, aligned, crosswise_derivatives, face
 from dualnn.system.limits import with_inner_coefficients
 from dualnn.system.posedness import check_posedness

@@ -11,8 +11,8 @@ from dualnn.geometry.polynomials import Array, analysis, gauss, legendre
 from dualnn.problem import functions
 from dualnn.problem.expressions import D, Given, Where
 from dualnn.problem.specification import Specification, Statement
-from dualnn.system.derivation import regular
 from dualnn.system.intervals import Interval, enclose
+from dualnn.system.singular import regular
 from dualnn.system.system import System
 
 PROBES = 512

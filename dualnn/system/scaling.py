@@ -12,8 +12,8 @@ from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.expressions import D
 from dualnn.problem.specification import Specification
-from dualnn.system.derivation import regular
 from dualnn.system.sampling import best_match, magnitude, terms
+from dualnn.system.singular import regular
 from dualnn.system.system import System
 
 NOISE = 1e-11

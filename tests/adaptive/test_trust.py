@@ -23,6 +23,12 @@ SOLVED = {
         "u = 1 + 1e-7 at t = 0",
         "1 + 1/(1 + (1e7 - 1)*exp(-60*max(t - 9, 0)))",
     ),
+    "a vibration that grows": (
+        {"t": [0, 12]},
+        "u_tt - 2*u_t + 901*(u - 1) = 0",
+        "u = 1 at t = 0; u_t = 3e-6 at t = 0",
+        "1 + 1e-7*exp(t)*sin(30*t)",
+    ),
     "a short unstable wave": (
         rod(1.6),
         "u_t = -u_xxxx/(10*pi)^4*10 - 20*u_xx/(10*pi)^2",
@@ -83,6 +89,12 @@ SOLVED = {
         "u_t = -sqrt(u)",
         "u = 1 at t = 0",
         "max(1 - t/2, 0)^2",
+    ),
+    "a singular start": (
+        {"t": [0, 3]},
+        "u_tt + 2*u_t/t + u^5 = 0",
+        "u = 1 at t = 0; u_t = 0 at t = 0",
+        "1/sqrt(1 + t^2/3)",
     ),
     "seconds since 1970": (
         {"t": [1.7e9, 1.7e9 + 10]},
@@ -153,7 +165,8 @@ def test_blasius_on_a_long_interval(guess):
 def test_poiseuille_flow():
     problem = state(
         SQUARE,
-        "u*u_x + v*u_y + p_x = laplacian(u)/20; u*v_x + v*v_y + p_y = laplacian(v)/20; u_x + v_y = 0",
+        "u*u_x + v*u_y + p_x = laplacian(u)/20;"
+        "u*v_x + v*v_y + p_y = laplacian(v)/20; u_x + v_y = 0",
         "u = 4*y*(1 - y) at x = 0; v = 0 at x = 0; u_x/20 = p at x = 1; v_x = 0 at x = 1;"
         f"{on_faces(0, 'y')}; {on_faces(0, 'y', 'v')}",
         {"u": "4*y*(1 - y)", "v": "0", "p": "0.4*(1 - x)"},
@@ -170,3 +183,22 @@ def test_a_growth_that_never_shows_stops_limiting_the_step():
         limit = limit.facing(101.0).after(step, 10, 1e-6, excess=0.0)
     assert limit.excess(2 * step, 10, 1e-6) < 1 < limit.facing(200.0).excess(step, 10, 1e-6)
     assert limit.after(step, 10, 1e-6, excess=0.5).excess(2 * step, 10, 1e-6) > 1
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        state(LINE, "x^2*u_xx + x*u_x + (x^2 - 1)*u = 0", "u = 1 at x = 0; u = 1 at x = 1"),
+        state(LINE, "u_xx + u_x/x = 0", "u = 0 at x = 0; u = 1 at x = 1"),
+        state(LINE, "d(sqrt(x)*u_x, x) = 0", "u = 0.999 at x = 0; u = 1 at x = 1"),
+        state(
+            rod(),
+            "u_t = u_xx; v_xx = u",
+            f"u = 0 at t = 0; v = x at t = 0; {HELD}; {on_faces(0, 'x', 'v')}",
+            fields="u v",
+        ),
+    ],
+)
+def test_a_condition_that_cannot_be_imposed_is_checked(problem):
+    solution = dualnn.solve(problem)
+    assert not solution.converged and "no freedom" in solution.message

@@ -26,7 +26,7 @@ KEPT_CELLS = 400
 KEPT_SLICES = 6
 """The factors of a solution and its companion, for three step sizes."""
 
-WORK_ARRAYS = 24
+WORK_ARRAYS = 32
 """A solve holds about so many arrays with a value for each field at each Gauss point."""
 UNSEEN_SHARE = 0.01
 """What a first mesh does not see of a function stays below this share of the tolerance."""

@@ -71,12 +71,17 @@ def _watched(system: System, expression: Expr, side: Side | None, order: int) ->
             continue
         if node.is_Pow and node.exp.is_Integer and 0 < node.exp < order:
             continue
-        varying = node.args[0] if isinstance(node, Where) else node
+        varying = _varying(node)
         if system.is_live(varying) and axes:
             nodes.append(node)
         elif varying.has(*axes) and sole_axis(problem, varying, fixed) is None:
             nodes += [] if is_gentle(problem, node, order) else [node]
     return tuple(nodes)
+
+
+def _varying(node: Expr) -> Expr:
+    """What decides where a node is rough."""
+    return node.args[0] if isinstance(node, Where) else node
 
 
 class _Boxes:
@@ -173,7 +178,11 @@ def _term_doubt(
     if not np.isfinite(spread).all():  # a pole, perhaps a removable one: the corners must do
         at_corners = _hull(problem.evaluate([term.expression], boxes.corners)[0]).width
         spread = np.where(np.isfinite(spread), spread, np.nan_to_num(at_corners, posinf=0))
-    errors = np.where(marked, spread, 0) * boxes.shares
+    errors = np.where(marked, spread, 0)
+    if form.mesh.time is not None and any(map(form.system.is_live, map(_varying, nodes))):
+        # A switch that the solution trips can hasten itself, to any moment of the slice.
+        errors = errors.max(axis=1 + form.mesh.time, keepdims=True)
+    errors = errors * boxes.shares
     density, shares = np.zeros(len(cells)), np.zeros((len(cells), len(problem.axes)))
     density[suspect] = errors.reshape(len(errors), -1).sum(axis=1)
     if not density.any():

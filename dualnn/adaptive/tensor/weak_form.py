@@ -131,6 +131,10 @@ class WeakForm(Form):
         flat = base.reshape(*base.shape[:2], -1)
         return np.einsum("fcm,fcm->fc", flat, flat) @ self.widths.prod(axis=1)
 
+    def weights(self, scales: Array) -> Array:
+        weights = np.outer(1 / scales, np.sqrt(self.widths.prod(axis=1)))
+        return weights.reshape(*weights.shape, *[1] * len(self.mesh.modes))
+
     def project(self, values: Array) -> Array:
         return contract(values, list(map(analysis, self.mesh.orders, self.mesh.modes)))
 
