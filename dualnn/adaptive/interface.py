@@ -204,7 +204,12 @@ class Form(ABC):
 
 
 class Factors(ABC):
-    """The factorised dual problem for the equations linearised at some base state."""
+    """The factorised dual problem for the equations linearised at some base state.
+
+    If they are `averaged` over a slice's time, new ones do not make the resets any faster.
+    """
+
+    averaged: bool
 
     @abstractmethod
     def respond(self, residual: Array) -> Array:

@@ -12,6 +12,8 @@ DIVERGING_RATE = 0.9
 """A slice with a contraction rate above this is cheaper to shorten than to iterate."""
 TRANSIENT_RESETS = 3
 """The first resets of a slice may grow, while the stages pass the error along."""
+TRANSIENT_NEWTON_STEPS = 8
+"""A field that starts from zero takes some Newton steps to find even its size."""
 SETTLED_STEP = 1e-9
 """A last step below this counts as converged, whatever the tolerance."""
 SLOW_RATE = 0.1
@@ -25,11 +27,15 @@ LARGE_SLICE_STEP = 1e-3
 
 @dataclass
 class ResetControl:
-    """Follows the relative `sizes` of the resets' steps, in a slice if `marched`."""
+    """Follows the relative `sizes` of the resets' steps, in a slice if `marched`.
+
+    The factors may be those of coefficients `averaged` over time.
+    """
 
     tol: float
     linear: bool
     marched: bool
+    averaged: bool
     sizes: list[float] = field(default_factory=list)
 
     def _rate(self, ago: int = 0) -> float:
@@ -52,20 +58,21 @@ class ResetControl:
             rate = min(rate, self._rate(ago=1))
         converged = size <= SAFETY * self.tol
         stalled = rate > STALLED_RATE and (size < ROUNDING_STEP or self._is_direct)
-        diverging = self.marched and count > TRANSIENT_RESETS and rate > DIVERGING_RATE
+        patience = TRANSIENT_RESETS if self.averaged else TRANSIENT_NEWTON_STEPS
+        diverging = self.marched and count > patience and rate > DIVERGING_RATE
         return converged or stalled or diverging or count == MAX_RESETS
 
     def needs_new_factors(self) -> bool:
         if self.linear:
             return False
-        if self.marched:
+        if self.averaged:
             return len(self.sizes) == FIRST_RESETS and self.sizes[-1] > LARGE_SLICE_STEP
         return self._rate() > SLOW_RATE or self.sizes[-1] > LARGE_STEADY_STEP
 
     def needs_acceleration(self) -> bool:
         """Whether a slice's resets have been slow, since its factors were last made."""
         rates = [self._rate(ago) for ago in range(len(self.sizes) - FIRST_RESETS)]
-        return self.marched and any(rate > SLOW_RATE for rate in rates)
+        return self.averaged and any(rate > SLOW_RATE for rate in rates)
 
     def is_settled(self) -> bool:
         """Whether the last base state can be taken as the solution on this mesh.

@@ -95,8 +95,8 @@ class SlabSolver:
         # A steady linear solve starts from zero, so that two of them stall at different places.
         base = form.base(None if linear and not marched else start)
         offset = self._offset(form, base, companion_of)
-        control = ResetControl(tol, linear, marched)
         factors, scales = self._factorised(form, base)
+        control = ResetControl(tol, linear, marched, factors.averaged)
         anderson: Anderson | None = None
         while True:
             self.discretisation.check_time()

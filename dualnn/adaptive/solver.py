@@ -105,8 +105,11 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
             return progress
         target = sweep.target * np.clip(goal / (SAFETY * sweep.estimate), *TIGHTENING)
         sizes = np.sqrt(sweep.norm / job.problem.box.volume)
-        following = begin(sweep.mesh if steady else mesh, target)
-        progress = Progress(following, sizes, progress.best, estimates)
+        if steady:
+            # If the indicators saw nothing to refine, the error is the quadrature's.
+            unchanged = len(estimates) > 1 and sweep.mesh.parts == mesh.parts
+            mesh = sweep.mesh.bisected() if unchanged else sweep.mesh
+        progress = Progress(begin(mesh, target), sizes, progress.best, estimates)
 
 
 def _finish_sweep(refiner: Refiner, plan: Plan, progress: Progress) -> Progress:

@@ -30,6 +30,8 @@ STEADY_RETRIES = (4, 2, 1)
 """How often a failed steady solve is tried again on a bisected mesh, by the number of axes."""
 SEED_GAIN = 10
 """A cell counts as unstable if its local growth could multiply a seed by this in the time left."""
+ORDINARY_SHORTEST = (1e-10, 1.0)
+"""An ODE's slices are cheap and its time scales far apart, so they may be much shorter."""
 EXPANSION = "a jump should spread into a fan; add some viscosity, or smooth the data"
 BLOW_UP_GROWTH = 100
 BLOW_UP_LATE_GROWTH = 3
@@ -88,6 +90,8 @@ class Sweeper(Marcher[Sweep]):
         self.job, self.system, self.time = refiner.job, refiner.system, plan.first.time
         jumps = () if self.time is None else self.system.breaks[self.time]
         self.control = StepControl(plan.stops, (plan.stops[0], *jumps), plan.first.time_modes)
+        if not plan.first.parts:
+            self.control = replace(self.control, shortest_range=ORDINARY_SHORTEST)
         self.spectra, self.steady_failures = Spectra(self.system), 0
 
     def share_done(self, state: Sweep) -> float:

@@ -45,9 +45,9 @@ def has_kernel(slab: Slab) -> bool:
     """
     form, factors, declared = slab.form, slab.factors, slab.form.system.declared
     assert factors is not None
-    base = form.base(slab.piece)
+    base = form.base(None if form.system.linear else slab.piece)
     disturbance = np.zeros_like(base)
-    sizes = np.abs(base[:declared]).reshape(declared, -1).max(axis=1)
+    sizes = np.abs(form.base(slab.piece)[:declared]).reshape(declared, -1).max(axis=1)
     # A field that is only rounding is disturbed as much as its terms would make it.
     sizes = reference_sizes(form.system.problem, sizes, sizes)
     for field in range(declared):

@@ -84,8 +84,11 @@ def governing(problem: Specification) -> tuple[Array, list[list[tuple[Expr, Side
 
 
 @lru_cache(maxsize=16)
-def _declared_sizes(problem: Specification) -> Array:
-    """Each field is as large as its data, its source and the other fields can make it."""
+def _declared_sizes(problem: Specification, nonlinear: bool = True) -> Array:
+    """Each field is as large as its data, its source and the other fields can make it.
+
+    Coupling by `nonlinear` terms rests on a guess at the fields, which can be far too large.
+    """
     (sizes, statements), count = governing(problem), len(problem.fields)
     own = np.array([rows[0][2] for rows in statements])
     data = np.array(
@@ -95,6 +98,8 @@ def _declared_sizes(problem: Specification) -> Array:
         if Symbol(name) in problem.guess:
             data[field] = max(data[field], _magnitude(problem, problem.guess[Symbol(name)]))
     coupling = sizes / own[:, None] - np.eye(count)
+    if not nonlinear:
+        coupling *= [_linear_terms(problem, rows[0][0]) for rows in statements]
     # Around a loop of fields, the gain says nothing about sizes: only the balance does.
     loops = connected_components(coupling > 0, connection="strong")[1]
     for loop in np.flatnonzero(np.bincount(loops) > 1):
@@ -103,6 +108,15 @@ def _declared_sizes(problem: Specification) -> Array:
     for _ in range(count - 1):
         data = np.maximum(data, (coupling * data).max(axis=1))
     return np.where(data > 0, data, data.max() or 1.0)
+
+
+def _linear_terms(problem: Specification, residual: Expr) -> Array:
+    """Marks (fields,) for the fields that have only terms with coefficients free of fields."""
+    linear = np.ones(len(problem.fields), bool)
+    for field, _, coefficient in terms(residual, problem):
+        if coefficient.has(*map(Symbol, problem.fields)):
+            linear[field] = False
+    return linear
 
 
 def natural_scales(
@@ -168,7 +182,7 @@ def reference_sizes(problem: Specification, errors: Array, norms: Array) -> Arra
     A field that cancels to rounding has no relative error. It is measured against the size that
     it would have without the cancellation.
     """
-    expected = _declared_sizes(problem)
+    expected = _declared_sizes(problem, nonlinear=False)
     expected = expected * np.max(norms / expected)
     return np.where((norms <= NOISE * expected) & (errors >= 1e-2 * norms), expected, norms)
 

@@ -63,10 +63,10 @@ def test_a_linear_problem_merges_only_many_cells():
     ],
 )
 def test_resets_in_a_slice(sizes, finished, settled):
-    control = ResetControl(1e-6, linear=False, marched=True, sizes=sizes)
+    control = ResetControl(1e-6, linear=False, marched=True, averaged=True, sizes=sizes)
     assert (control.is_finished(), control.is_settled()) == (finished, settled)
 
 
 def test_the_remainder_is_that_of_a_geometric_series():
-    control = ResetControl(1e-3, linear=False, marched=False, sizes=[4e-6, 1e-6])
+    control = ResetControl(1e-3, linear=False, marched=False, averaged=False, sizes=[4e-6, 1e-6])
     assert control.remainder() == pytest.approx(sum(0.25**k for k in range(1, 40)))

@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dualnn.adaptive.interface import Discretisation, Doubt, Indicators, OverBudget, Plan
+from dualnn.adaptive.interface import Discretisation, Doubt, Factors, Indicators, OverBudget, Plan
 from dualnn.adaptive.tensor.condensation import Cells, Linearisation
 from dualnn.adaptive.tensor.factorisation import Factorisation, factor_bytes
 from dualnn.adaptive.tensor.indicators import indicators
 from dualnn.adaptive.tensor.mesh import TensorMesh
+from dualnn.adaptive.tensor.ordinary import StepFactors
 from dualnn.adaptive.tensor.quadrature_error import TermDoubt, quadrature_doubt
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
@@ -101,13 +102,14 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
 
     def doubtful_load(self, form: WeakForm, doubt: Doubt) -> Array:
         assert isinstance(doubt, TermDoubt)
-        shape = (-1, *[1] * len(form.mesh.edges))
-        return form.integral({term: own.reshape(shape) for term, own in doubt.densities.items()})
+        return doubt.load(form)
 
     def factorise(
         self, form: WeakForm, base: Array, scales: Array, coupled: Callable[[int, int], bool]
-    ) -> Factorisation:
+    ) -> Factors:
         self.check_time()
+        if not form.mesh.space:
+            return StepFactors(form, base)
         slopes = [
             (term, field, slope)
             for term, field, slope in form.slopes(base)

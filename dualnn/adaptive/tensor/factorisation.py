@@ -117,6 +117,7 @@ class Factorisation(Factors):
             stages = np.stack(
                 [self.schur[k : k + 2, k : k + 2] for k in range(0, len(self.schur), 2)]
             )
+        self.averaged = mesh.time is not None
         self.copies = stages.shape[1]
         size, blocks = factor_bytes(operator), self.layout.blocks
         self.bytes = size.kept

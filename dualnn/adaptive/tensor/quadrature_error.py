@@ -37,6 +37,17 @@ class TermDoubt(Doubt):
 
     densities: dict[Term, Array]
 
+    def load(self, form: WeakForm) -> Array:
+        """The errors as a residual. A constant flux may have no effect at all, so that of a flux
+        is tilted across its cell, as far as one at a point would be, and with the same mean."""
+        values, count = {}, len(form.mesh.edges)
+        for term, density in self.densities.items():
+            values[term] = density.reshape(-1, *[1] * count)
+            if term.axis is not None:
+                tilt = 6 * gauss(form.mesh.orders[term.axis])[0] - 2
+                values[term] = values[term] * tilt.reshape(-1, *[1] * (count - 1 - term.axis))
+        return form.integral(values)
+
 
 def quadrature_doubt(form: WeakForm, base: Array) -> TermDoubt | None:
     """The doubt about a base state's residual, or None if the rule sees all terms."""

@@ -300,26 +300,31 @@ class WeakForm(Form):
         duration = 1.0 if self.mesh.time is None else self.widths[0, self.mesh.time]
         return local.take(self.space.order, axis=1) / duration
 
-    def slopes(self, base: Array) -> Iterator[tuple[Term, int, Array]]:
-        """(term, field, the term's derivative by that field, averaged over the slice's time).
-
-        The derivative is broadcastable to (cells, *points in space), and signed on a face.
-        """
-        time, count = self.mesh.time, len(self.mesh.edges)
+    def pointwise_slopes(self, base: Array) -> Iterator[tuple[Term, int, Array]]:
+        """(term, field, the term's derivative by that field at the points of its place)."""
+        ones = np.ones([1] * (1 + len(self.mesh.edges)))
         for side, terms in self._live.items():
-            if side is not None and side[0] == time:
-                continue
-            place = self.places[side]
             state = None if self.system.linear else self.state(base, side)
             for term in terms:
                 jacobian = self.system.jacobian(term.expression)
-                values = self.system.evaluate(jacobian.values(), place.coordinates, state)
+                values = self._values(side, list(jacobian.values()), state)
                 for field, value in zip(jacobian, values, strict=True):
-                    slope = value * np.ones([1] * (1 + count))
-                    if time is not None:
-                        slope = np.moveaxis(slope, 1 + time, -1)
-                        slope = slope @ gauss(slope.shape[-1])[1]
-                    if side is not None:
-                        on_face, slope = slope, np.zeros((len(self.widths), *slope.shape[1:]))
-                        slope[place.cells] = on_face * (1 - 2 * side[1])
-                    yield term, field, slope
+                    yield term, field, value * ones
+
+    def slopes(self, base: Array) -> Iterator[tuple[Term, int, Array]]:
+        """The same, averaged over the slice's time, and without the faces in time.
+
+        The derivative is broadcastable to (cells, *points in space), and signed on a face.
+        """
+        time = self.mesh.time
+        for term, field, slope in self.pointwise_slopes(base):
+            side = term.side
+            if side is not None and side[0] == time:
+                continue
+            if time is not None:
+                slope = np.moveaxis(slope, 1 + time, -1)
+                slope = slope @ gauss(slope.shape[-1])[1]
+            if side is not None:
+                on_face, slope = slope, np.zeros((len(self.widths), *slope.shape[1:]))
+                slope[self.places[side].cells] = on_face * (1 - 2 * side[1])
+            yield term, field, slope
