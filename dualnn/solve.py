@@ -171,7 +171,7 @@ def run(request: Request, references: References) -> Solution:
         raise
     solution.tol, solution.seconds = job.tol, earlier_seconds + time.perf_counter() - job.started
     if job.keeper is not None:
-        job.keeper.finish(solution, resumable=job.overdue() and not solution.converged)
+        job.keeper.finish(solution, resumable=_ran_out(solution))
     return solution
 
 
@@ -207,3 +207,8 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
     solution = solver.run(job)
     assess(solution, job, references)
     return solution
+
+
+def _ran_out(solution: Solution) -> bool:
+    """Whether more time would be of use."""
+    return not solution.converged and "budget.seconds" in solution.message

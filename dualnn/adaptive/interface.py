@@ -16,6 +16,7 @@ import numpy as np
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
+from dualnn.solving.budget import seconds_for
 from dualnn.solving.job import GRACE, Job
 from dualnn.system.system import System
 
@@ -274,9 +275,11 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
     system: System
     stored: Sequence[type]
 
-    def check_time(self) -> None:
-        """Break off any work that has gone past the budget and its grace."""
-        if self.job.overdue(GRACE):
+    def check_time(self, operations: float = 0) -> None:
+        """Break off work that is past the budget and its grace, or would be after so many
+        floating-point `operations` that cannot be interrupted."""
+        needed = seconds_for(operations)
+        if self.job.overdue(GRACE - needed / self.job.budget.seconds):
             raise OverBudget(OUT_OF_TIME)
 
     @abstractmethod

@@ -1,11 +1,18 @@
 """Limits on what a solve may spend."""
 
 import os
+import time
 from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from dualnn.errors import ProblemError, require_number
+
+FEW_OPERATIONS = 1e9
+"""Less work than this takes no time that a budget would notice."""
+TIMED_SIZE = 300
 
 
 @cache
@@ -21,9 +28,30 @@ def _machine_bytes() -> float:
     return min(limits)
 
 
+@cache
+def _operations_per_second() -> float:
+    matrix, fastest = np.ones((TIMED_SIZE, TIMED_SIZE)), np.inf
+    for _ in range(3):
+        start = time.perf_counter()
+        np.dot(matrix, matrix)
+        fastest = min(fastest, time.perf_counter() - start)
+    return 2 * TIMED_SIZE**3 / fastest
+
+
+def seconds_for(operations: float) -> float:
+    """About how long dense linear algebra takes on this machine."""
+    return operations / _operations_per_second() if operations > FEW_OPERATIONS else 0.0
+
+
 @dataclass(frozen=True)
 class Budget:
-    """Base-state unknowns in one slice, memory of one factorisation, and wall time."""
+    """Limits on one solve, as in `solve(problem, budget=Budget(seconds=10))`.
+
+    Attributes:
+        unknowns: the base state's unknowns in one slice of the default solver.
+        memory_gib: the solver's working memory.
+        seconds: the wall time, with the derivation and the error estimate.
+    """
 
     unknowns: int = 2_000_000
     memory_gib: float = 3.0

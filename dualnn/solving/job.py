@@ -19,7 +19,7 @@ from dualnn.solving.progress import Keeper
 from dualnn.system.problem import Problem
 
 DEFAULT_TOL = 1e-6
-GRACE = 0.1
+GRACE = 0.05
 """The share of the budget's time that a solver may take beyond it, to finish what it has."""
 OUT_OF_TIME = "The time ran out (budget.seconds)."
 

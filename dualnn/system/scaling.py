@@ -18,6 +18,7 @@ from dualnn.system.system import System
 
 NOISE = 1e-11
 """A field that cancels to this share of its expected size may be rounding and nothing else."""
+NOISY = 1e-2
 SCALE_BASE = 8.0
 """Sizes are rounded to its powers: they are rough, and like fields should weigh the same."""
 TINY = 1e-300
@@ -84,7 +85,7 @@ def governing(problem: Specification) -> tuple[Array, list[list[tuple[Expr, Side
 
 
 @lru_cache(maxsize=16)
-def _declared_sizes(problem: Specification, nonlinear: bool = True) -> Array:
+def _driven_sizes(problem: Specification, nonlinear: bool) -> Array:
     """Each field is as large as its data, its source and the other fields can make it.
 
     Coupling by `nonlinear` terms rests on a guess at the fields, which can be far too large.
@@ -107,7 +108,13 @@ def _declared_sizes(problem: Specification, nonlinear: bool = True) -> Array:
         coupling[block] /= np.abs(np.linalg.eigvals(coupling[block])).max()
     for _ in range(count - 1):
         data = np.maximum(data, (coupling * data).max(axis=1))
-    return np.where(data > 0, data, data.max() or 1.0)
+    return data
+
+
+def _declared_sizes(problem: Specification, nonlinear: bool = True) -> Array:
+    """A field that nothing is seen to drive is taken to be as large as any."""
+    driven = _driven_sizes(problem, nonlinear)
+    return np.where(driven > 0, driven, driven.max() or 1.0)
 
 
 def _linear_terms(problem: Specification, residual: Expr) -> Array:
@@ -184,7 +191,9 @@ def reference_sizes(problem: Specification, errors: Array, norms: Array) -> Arra
     """
     expected = _declared_sizes(problem, nonlinear=False)
     expected = expected * np.max(norms / expected)
-    return np.where((norms <= NOISE * expected) & (errors >= 1e-2 * norms), expected, norms)
+    # Of a field that only nonlinear terms drive, little is expected: it must also look like noise.
+    credible = (_driven_sizes(problem, False) > 0) | (errors >= NOISY * norms)
+    return np.where((norms <= NOISE * expected) & credible, expected, norms)
 
 
 def variation(system: System, expression: Expr, sizes: Array) -> float:

@@ -53,6 +53,7 @@ class _StageRun:
         self.objective, self.stage, self.job, self.report = objective, stage, job, report
         self.start, self.stop = start, start + stage.steps
         self.optimiser: Optimiser | None = None
+        self._left = job.seconds_left()
 
     def validated(self, state: Round) -> Round:
         """The untrained state, judged as the result of a round would be."""
@@ -111,5 +112,7 @@ class _StageRun:
         return state
 
     def _any_process_is_late(self) -> bool:
-        like = next(self.objective.module.parameters())
-        return bool(total(like.new_tensor(float(self.job.overdue()))))
+        """Whether another round like the last would pass the budget."""
+        before, self._left = self._left, self.job.seconds_left()
+        late = self.job.overdue((self._left - before) / self.job.budget.seconds)
+        return bool(total(next(self.objective.module.parameters()).new_tensor(float(late))))

@@ -99,6 +99,12 @@ def factor_bytes(operator: Linearisation) -> FactorBytes:
     return FactorBytes(sum(blocks), kept, kept + 2 * max(blocks))
 
 
+def _operations(block: Block, time_modes: int) -> float:
+    """About the work of condensing one cell's block: its Gram matrices, then each stage."""
+    rows, columns, copies = len(block.rows), len(block.columns), min(time_modes, 2)
+    return (copies * columns) ** 2 * (2.0 * rows + time_modes * columns)
+
+
 class Factorisation(Factors):
     """The factors of a linearised operator. Equal cells, here or in `known`, are condensed once."""
 
@@ -106,7 +112,7 @@ class Factorisation(Factors):
         self,
         operator: Linearisation,
         known: dict[bytes, list[Cells]],
-        check_time: Callable[[], None],
+        check_time: Callable[..., None],
     ) -> None:
         form, self.layout = operator.form, operator.layout
         self.space, self.mesh = space, mesh = form.space, form.mesh
@@ -121,6 +127,8 @@ class Factorisation(Factors):
         self.copies = stages.shape[1]
         size, blocks = factor_bytes(operator), self.layout.blocks
         self.bytes = size.kept
+        if operator.groups.keys() - known.keys():
+            check_time(sum(_operations(block, mesh.time_modes) for block in blocks))
         self.batches: list[_Batch] = []
         for members, condensed in _condensed(operator, operator.groups, known, stages, size.cell):
             self.batches += map(partial(self._batch, members), blocks, condensed)
