@@ -26,10 +26,12 @@ MAX_SLANTED_EDGES = 2_000
 FINEST = 1e-9
 """The share of an axis at which bisection gives up: the data are singular there."""
 SEEN = 1e-2
-"""A cell sees a function if its Gauss points predict it to this share of its size there. The
+"""A cell sees a function if its Gauss points predict it to this share of its range there. The
 solver's own refinement does the rest."""
 NEGLIGIBLE = 1e-2
 """By default, so much of a function's largest value may go unseen."""
+ROUNDING, CALLABLE_NOISE = 1e-12, 1e-6
+"""Below these shares, a miss is noise. A callable may compute in float32."""
 STEEP = 0.5
 """Probes are added until a function cannot vary by this share of its size between two, …"""
 HIDDEN = 0.1
@@ -178,6 +180,7 @@ class _Line:
 
 def _resolve(line: _Line, edges: Array, order: int, negligible: float, most: int) -> Features:
     """Bisect cells until they see a function, or there are more than `most` edges."""
+    negligible = max(negligible, CALLABLE_NOISE if line.node.has(Given) else ROUNDING)
     with np.errstate(all="ignore"):
         probes, complete = line.probes(negligible)
     truth = line(probes)
@@ -193,7 +196,7 @@ def _resolve(line: _Line, edges: Array, order: int, negligible: float, most: int
         cell = np.maximum(np.searchsorted(left, probes, side="right") - 1, 0)
         fitted = (legendre((probes - left[cell]) / widths[cell], order) * modes[cell]).sum(axis=1)
         np.maximum.at(misses, cell, np.abs(fitted - truth))
-        allowed = np.maximum(SEEN * np.abs(values[:, :order]).max(axis=1), floor)
+        allowed = np.maximum(SEEN * np.ptp(values[:, :order], axis=1), floor)
         poor = (misses > allowed) & (widths > line.finest)
         probes, truth = probes[poor[cell]], truth[poor[cell]]
         middles = (left + widths / 2)[poor]

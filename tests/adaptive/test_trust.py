@@ -71,6 +71,13 @@ SOLVED = {
         "u = 0 at t = 0",
         "sqrt(pi)/2*(1 + erf((t - 0.499977)/1e-5))",
     ),
+    "a steep step whose tail crosses an edge": (
+        {"t": [0, 1]},
+        "u_t = 1e3*(tanh((t - 0.4995)/1e-4) - tanh((t - 0.4997)/1e-4))",
+        "u = 0 at t = 0",
+        "0.2 + 1e3*(abs(t - 0.4995) - abs(t - 0.4997))"
+        "+ 0.1*log((1 + exp(-2e4*abs(t - 0.4995)))/(1 + exp(-2e4*abs(t - 0.4997))))",
+    ),
     "a barrier in the field": (
         {"t": [0, 3]},
         "u_t = where(abs(u - 1) < 1e-3, 2e-3, 1)",
