@@ -142,6 +142,8 @@ class SlabSolver:
         indicators = self.discretisation.indicators(form, piece, correction, is_probe)
         doubt = None if is_probe or is_companion else self.discretisation.doubt(form, base)
         if doubt is not None:
+            if control.marched and not factors.averaged:  # the last step may have tripped a switch
+                factors, _ = self._factorised(form, base)
             load = self.discretisation.doubtful_load(form, doubt)
             effect = self._norms(form, factors.reset(factors.respond(load)))
             indicators = indicators.with_doubt(doubt, effect**2)

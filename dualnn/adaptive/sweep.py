@@ -221,7 +221,10 @@ class Sweeper(Marcher[Sweep]):
         check_roots(slab, max(trial.target, ROUND_OFF) * self.refiner.sizes_for(slab))
         slab.release()
         # With a switch, a slice can have several solutions. The companion must find its own.
-        start = before if slab.doubt is not None and before is not None else slab.piece
+        switches = any(map(self.system.switches, self.system.pairing(None).values()))
+        start = slab.piece
+        if before is not None and (switches or slab.doubt is not None):
+            start = before
         try:
             tol = COMPANION_TOLERANCE * target
             companion = solve(slab.mesh.enriched(), before, start, tol, slab)

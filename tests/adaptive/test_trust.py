@@ -84,6 +84,12 @@ SOLVED = {
         "u = 0 at t = 0",
         "max(min(t, 0.999 + 2e-3*(t - 0.999)), t - 0.998)",
     ),
+    "a capacity that drops with the field": (
+        {"t": [0, 10]},
+        "(1 + where(abs(u - 3) < 1e-3, 1e3, 0))*u_t = 1",
+        "u = 0 at t = 0",
+        "max(min(t, 2.999 + (t - 2.999)/1001), t - 2)",
+    ),
     "near a high resonance": (
         LINE,
         "u_xx + (40*pi + 1e-4)^2*(u - 1) = 0",

@@ -23,7 +23,11 @@ from dualnn.system.scaling import TINY
 from dualnn.system.system import System
 
 STEEP = 0.5
-"""A function is unresolved where it may vary by this share of its size in the cell, in one box."""
+"""A function is unresolved where it may vary by this share of its range in the cell, in one box."""
+ROUNDING = 1e-12
+SMOOTH = ("sin", "cos", "atan", "sinh", "cosh", "tanh", "exp", "erf", "erfc")
+GENTLE_RISE = 2.0
+"""These functions have no feature while their argument changes by less than this."""
 NEAR_END = 1e-9
 """A cell's boxes end this share of its width inside it, which leaves out a jump on its face."""
 CANCELLATION = 0.25
@@ -134,8 +138,21 @@ def _is_unresolved(system: System, node: Expr, bounds: dict[Expr, Interval]) -> 
     if isinstance(node, Where):
         return enclose(system.problem, node.args[0], bounds).switches
     own = enclose(system.problem, node, bounds)
-    size = own.magnitude.max(axis=tuple(range(1, own.width.ndim)), keepdims=True)
-    return (own.width > STEEP * size) | np.isinf(own.width)
+    within = tuple(range(1, own.width.ndim))
+    span = own.high.max(within, keepdims=True) - own.low.min(within, keepdims=True)
+    return (own.width > STEEP * span + ROUNDING * own.magnitude) | np.isinf(own.width)
+
+
+def _is_suspect(system: System, node: Expr, bounds: dict[Expr, Interval]) -> Array:
+    """Marks for cells, from the bounds of the axes and fields on the whole of them."""
+    if isinstance(node, Where):
+        return _is_unresolved(system, node, bounds)
+    if isinstance(node, Given):  # a callable's bounds are only samples, too few for a whole cell
+        return np.ones(1, bool)
+    if type(node).__name__ in SMOOTH:
+        return ~(enclose(system.problem, node.args[0], bounds).width < GENTLE_RISE)
+    own = enclose(system.problem, node, bounds)
+    return ~(own.width < STEEP * own.magnitude)
 
 
 def _suspect_cells(form: WeakForm, base: Array, term: Term, nodes: tuple[Expr, ...]) -> Array:
@@ -155,9 +172,8 @@ def _suspect_cells(form: WeakForm, base: Array, term: Term, nodes: tuple[Expr, .
             modes = coefficients[cells].reshape(len(cells), -1)
             reach = np.abs(modes[:, 1:]) @ peaks[1:]
             bounds[field] = Interval(modes[:, 0] - reach, modes[:, 0] + reach)
-    marks = [_is_unresolved(system, node, bounds) for node in nodes]
-    # A callable's bounds are only samples, too few of them for a whole cell.
-    return np.logical_or.reduce(marks) | any(node.has(Given) for node in nodes)
+    marks = (_is_suspect(system, node, bounds) for node in nodes)
+    return reduce(np.logical_or, marks, np.zeros(len(cells), bool))
 
 
 def _term_doubt(
@@ -189,7 +205,7 @@ def _term_doubt(
     if not np.isfinite(spread).all():  # a pole, perhaps a removable one: the corners must do
         at_corners = _hull(problem.evaluate([term.expression], boxes.corners)[0]).width
         spread = np.where(np.isfinite(spread), spread, np.nan_to_num(at_corners, posinf=0))
-    errors = np.where(marked, spread, 0)
+    errors = np.where(marked, np.fmax(spread, _weakened(form.system, term, boxes, known)), 0)
     if form.mesh.time is not None and any(map(form.system.is_live, map(_varying, nodes))):
         # A switch that the solution trips can hasten itself, to any moment of the slice.
         errors = errors.max(axis=1 + form.mesh.time, keepdims=True)
@@ -205,6 +221,29 @@ def _term_doubt(
     blame /= np.maximum(blame.sum(axis=1, keepdims=True), TINY)
     shares[suspect] = blame * masses.sum(axis=1, keepdims=True) / masses.sum()
     return density * effective_boxes**-CANCELLATION, shares
+
+
+def _weakened(system: System, term: Term, boxes: _Boxes, known: dict[Expr, Interval]) -> Array:
+    """The error in a term that would change a derivative in it as much as a smaller coefficient.
+
+    The factors know only a coefficient's usual size in a cell. Where it may be ten times smaller,
+    the derivative may be ten times larger, for the same product.
+    """
+    error = np.zeros(())
+    for field, slope in system.jacobian(term.expression).items():
+        if field >= system.declared and system.is_live(slope):
+            bounds = enclose(system.problem, slope, known)
+            least = np.maximum(bounds.low, -bounds.high)
+            name, within = system.fields[field], tuple(range(1, len(boxes.shares.shape) + 1))
+            rest = term.expression.xreplace({name: sympy.S.Zero})
+            values, rests = np.abs(
+                np.broadcast_arrays(*system.problem.evaluate([slope, rest], boxes.corners))
+            )
+            products = np.maximum(values * np.abs(boxes.corners[name]), rests)
+            change = np.median(products, within, keepdims=True) * (1 / least - 1 / bounds.magnitude)
+            usual = values.mean(within, keepdims=True)
+            error = np.fmax(error, np.where(least > 0, usual * change, 0))
+    return error
 
 
 def _directions(system: System, node: Expr, boxes: _Boxes, side: Side | None) -> Array:
