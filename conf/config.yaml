@@ -15,6 +15,7 @@ pinn: {} # pinn.width, pinn.steps and the like, for method=pinn
 seed: 0
 device: cpu
 resume: null # the folder of an interrupted run
+start: null # the folder of a trained run, whose weights to begin with
 describe: false # print the derived system and functional
 export: null # npz, csv or vtk
 budget:

@@ -7,14 +7,17 @@ from dualnn.dual.finite import maximum_entropy_coordinates, solve_linear, solve_
 from dualnn.dual.functional import DualLoss
 from dualnn.dual.output_layer import solve_output_layer
 from dualnn.errors import CheckpointError, ConvexityError, ProblemError, TrainingError
+from dualnn.load import load
 from dualnn.nn.models import KAN, MLP, BSpline, FreeRePU, Polynomial, RePU
-from dualnn.results.solution import Solution, load
+from dualnn.results.solution import Solution
 from dualnn.solve import solve
 from dualnn.solving.budget import Budget
 from dualnn.solving.monitor import Monitor
 from dualnn.system.problem import Problem
+from dualnn.training.error_loss import ErrorLoss
+from dualnn.training.learned_base import LearnedBase
 from dualnn.training.pinn import PINN
-from dualnn.training.solvers import LBFGS, Adam, AdamLBFGS, VariableProjection
+from dualnn.training.solvers import LBFGS, Adam, AdamLBFGS, GaussNewton, VariableProjection
 
 __all__ = [
     "KAN",
@@ -29,7 +32,10 @@ __all__ = [
     "ClosedForm",
     "ConvexityError",
     "DualLoss",
+    "ErrorLoss",
     "FreeRePU",
+    "GaussNewton",
+    "LearnedBase",
     "Monitor",
     "Polynomial",
     "Problem",

@@ -26,7 +26,8 @@ from dualnn.solving.job import Job, single_threaded
 from dualnn.system.problem import Problem
 from dualnn.system.scaling import largest_ratio
 from dualnn.system.system import System
-from dualnn.training.strong_form import StrongForm
+from dualnn.training.error_loss import checked
+from dualnn.training.strong_form import primal_fields
 
 DUAL_SPACES = (BSpline(64, 5), BSpline(12, 4), BSpline(2, 4))
 """The dual fields of the lower bound, by the number of axes."""
@@ -77,7 +78,7 @@ def audit(problem: Problem, net: Field) -> Report:
         raise ProblemError("audit() takes a Problem, and a module or function of the points.")
     primal = _in_numpy(_primal_fields(problem.system, net))
     with torch.no_grad():
-        declared = _in_numpy(_declared_fields(problem.system, net))
+        declared = _in_numpy(checked(net, len(problem.fields)))
         piece, unseen = probed(Piece.sample(problem.system, primal), primal, declared)
     report = audit_sampled(net, [piece], References(problem, Budget()))
     # What no mesh could hold of the network is error too.
@@ -101,31 +102,17 @@ def _in_numpy(function: Field) -> Callable[[Array], Array]:
     return lambda points: torch.cat(list(map(function, torch.tensor(points).split(BATCH)))).numpy()
 
 
-def _declared_fields(system: System, net: Field) -> Field:
-    """The network, checked, and with float64 on both sides: (N, axes) to (N, declared)."""
-    like = next(net.parameters(), None) if isinstance(net, torch.nn.Module) else None
-
-    def declared(points: Tensor) -> Tensor:
-        values = net(points if like is None else points.to(like))
-        needs_slopes = points.requires_grad and system.definitions
-        if not isinstance(values, Tensor) or (needs_slopes and not values.requires_grad):
-            raise ProblemError("The network must return a tensor that autograd can differentiate.")
-        values = (values[:, None] if values.ndim == 1 else values).to(points)
-        if values.shape != (len(points), system.declared) or not values.isfinite().all():
-            raise ProblemError(f"The network must return finite values (N, {system.declared}).")
-        return values
-
-    return declared
-
-
 def _primal_fields(system: System, net: Field) -> Field:
     """From points (N, axes) to all primal fields (N, primal), the derivatives by autograd."""
-    declared = _declared_fields(system, net)
+    declared = checked(net, system.declared)
 
     @torch.enable_grad()
     def primal(points: Tensor) -> Tensor:
         points = points.detach().requires_grad_()
-        return torch.stack(StrongForm(system, points, declared(points)).state, 1).detach()
+        values = declared(points)
+        if system.definitions and not values.requires_grad:
+            raise ProblemError("The network must return a tensor that autograd can differentiate.")
+        return torch.stack(primal_fields(system, points, values), 1).detach()
 
     return primal
 

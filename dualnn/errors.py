@@ -15,7 +15,11 @@ class TrainingError(RuntimeError):
     """Training has no result that can be reported."""
 
 
-class ConvexityError(TrainingError):
+class SliceTooLong(TrainingError):
+    """A fit has failed that may succeed on a shorter slice of time."""
+
+
+class ConvexityError(SliceTooLong):
     """A nonlinear problem's Lagrangian is not convex in the primal fields, so has no minimum."""
 
 

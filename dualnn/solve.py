@@ -1,65 +1,32 @@
 """The one entry point: a problem, a model and a solver give a solution."""
 
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from dualnn.adaptive.assessment import References, assess
-from dualnn.adaptive.solved_base import SolvedBase
+from dualnn.adaptive.assessment import References, assess, confirm
 from dualnn.adaptive.solver import Adaptive
+from dualnn.choices import choose, described, trains
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.errors import ProblemError, require_count
-from dualnn.nn.models import MODELS, BSpline, FixedModel, Model
-from dualnn.problem.parser import suggestion
-from dualnn.results.solution import Solution, load
+from dualnn.load import load
+from dualnn.nn.models import FixedModel
+from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import DEFAULT_TOL, Job, Solver
 from dualnn.solving.monitor import Monitor
-from dualnn.solving.progress import Keeper, interrupted
-from dualnn.solving.sharding import is_first
+from dualnn.solving.progress import Interrupted, Keeper
+from dualnn.solving.sharding import Processes
 from dualnn.system.problem import Problem
-from dualnn.training.solvers import LBFGS, Adam, AdamLBFGS, Training, VariableProjection
+from dualnn.training.network import network_of
+from dualnn.training.solvers import VariableProjection
 
-SOLVERS: dict[str, Any] = {
-    "adaptive": Adaptive,
-    "solved_base": SolvedBase,
-    "closed_form": ClosedForm,
-    "varpro": VariableProjection,
-    "adam": Adam,
-    "lbfgs": LBFGS,
-    "adam_lbfgs": AdamLBFGS,
-}
-
-
-def _choose(choice: Any, kinds: Mapping[str, Any], base: type) -> Any:
-    if isinstance(choice, str) and choice in kinds:
-        return kinds[choice]()
-    if not isinstance(choice, base):
-        what = base.__name__.lower()
-        raise ProblemError(f"Unknown {what} '{choice}'. {suggestion(str(choice), kinds)}")
-    return choice
-
-
-def default_solver(model: Model) -> str:
-    if isinstance(model, BSpline):
-        return "adaptive" if model == BSpline() else "solved_base"
-    return "closed_form" if isinstance(model, FixedModel) else "varpro"
-
-
-def _check_pair(model: Model, solver: Solver) -> None:
-    if isinstance(solver, Adaptive) and model != BSpline():
-        reason = "The adaptive solver chooses its own spline space"
-    elif isinstance(solver, SolvedBase) and not isinstance(model, BSpline):
-        reason = "The solved base state needs model=bspline"
-    elif isinstance(solver, Training) and isinstance(model, FixedModel):
-        reason = "Training needs free hidden layers (model=repu_free, kan or mlp)"
-    else:
-        return
-    raise ProblemError(f"{reason}; for this model, use solver={default_solver(model)}.")
+TRAINING_SHARE = 0.9
+"""Training leaves the rest of the budget's time for sampling its result and for the estimate."""
 
 
 def _device(name: str | torch.device) -> torch.device:
@@ -71,12 +38,6 @@ def _device(name: str | torch.device) -> torch.device:
             f"device '{name}' cannot compute in float64 ({cause}); use cpu."
         ) from None
     return torch.device(name)
-
-
-def _described(choice: Any) -> dict[str, str]:
-    """A model or solver as text, which a checkpoint can hold and compare."""
-    values = {field.name: getattr(choice, field.name) for field in fields(choice)}
-    return {"": type(choice).__name__} | {k: repr(v) for k, v in values.items() if not callable(v)}
 
 
 def solve(
@@ -92,16 +53,19 @@ def solve(
     device: str | torch.device = "cpu",
     checkpoint: str | Path | None = None,
     resume: str | Path | None = None,
+    start: Solution | str | Path | None = None,
+    shard: bool = False,
 ) -> Solution:
     """Solve to a relative L² error `tol` (default 1e-6) in each declared field.
 
     By default the mesh and degree are chosen to meet `tol`. Any other model is solved or trained
-    as it is, and `converged` then says whether it happens to meet `tol`.
+    as it is, and `converged` says whether it meets `tol`. Training stops at a `tol` that is given.
 
     Args:
         problem: the equations and their conditions.
         tol: the relative L² error allowed.
-        model: the dual fields, by name or as an object such as `MLP(32, 2)`.
+        model: a name, an object such as `MLP(32, 2)`, or any `torch.nn.Module` from points
+            (N, axes) to fields (N, fields), of which a copy is trained.
         solver: by name or as an object such as `ClosedForm("identity")`; the model has a default.
         guess: an earlier solution, as a nonlinear problem's first base state.
         budget: limits on time, memory and unknowns.
@@ -109,6 +73,8 @@ def solve(
         seed, device: for the networks.
         checkpoint: a file for the progress, and then for the result.
         resume: such a file from the same call, to go on from.
+        start: a trained solution, or its checkpoint, whose weights training begins with.
+        shard: share the training out among the processes of torch.distributed.
 
     Returns:
         The best solution found, with its error estimate and verdict.
@@ -123,13 +89,18 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise ProblemError("solve() takes a Problem; read a file with Problem.from_file(path).")
-    request = Request(tol, model, solver, guess, monitor, seed, device, checkpoint, resume)
+    request = Request(
+        tol, model, solver, guess, monitor, seed, device, checkpoint, resume, start, shard
+    )
     return run(request, References(problem, budget or Budget()))
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `solve` besides the problem and the budget, not yet checked."""
+    """The arguments of `solve` besides the problem, not yet checked.
+
+    Without a `budget`, a run has that of its references.
+    """
 
     tol: float | None = None
     model: Any = None
@@ -140,27 +111,31 @@ class Request:
     device: str | torch.device = "cpu"
     checkpoint: str | Path | None = None
     resume: str | Path | None = None
+    start: Solution | str | Path | None = None
+    shard: bool = False
+    budget: Budget | None = None
 
 
 def run(request: Request, references: References) -> Solution:
     """Solve the problem of `references`, which several runs on that problem may share."""
-    job, solver = _checked(request, references)
+    earlier = None if request.resume is None else Interrupted(request.resume)
+    job, solver = _checked(request, references, earlier)
     settings = {
         "tol": float(job.tol),
         "seed": job.seed,
-        "model": _described(job.model),
-        "solver": _described(solver),
+        "model": described(job.model),
+        "solver": described(solver),
     }
-    checkpoint = request.checkpoint if is_first() else None
+    checkpoint = request.checkpoint if job.processes.is_first else None
     earlier_seconds = 0.0
-    if request.resume is not None:
-        progress, earlier_seconds = interrupted(request.resume, job.problem, settings)
-        if progress is None:  # that run was finished
-            solution = load(request.resume)
-            if checkpoint:
+    if earlier is not None:
+        earlier.require_same(job.problem, settings)
+        if earlier.progress is None:  # that run was finished
+            solution = load(earlier.path)
+            if checkpoint and Path(checkpoint).resolve() != Path(earlier.path).resolve():
                 solution.save(checkpoint)
             return solution
-        job = replace(job, resumed=progress)
+        job, earlier_seconds = replace(job, resumed=earlier.progress), earlier.seconds
     if checkpoint:
         job = replace(job, keeper=Keeper(checkpoint, settings, job.started - earlier_seconds))
     try:
@@ -175,7 +150,9 @@ def run(request: Request, references: References) -> Solution:
     return solution
 
 
-def _checked(request: Request, references: References) -> tuple[Job, Solver]:
+def _checked(
+    request: Request, references: References, earlier: Interrupted | None
+) -> tuple[Job, Solver]:
     problem, guess = references.problem, request.guess
     tol = DEFAULT_TOL if request.tol is None else request.tol
     if not isinstance(tol, int | float) or not 0 < tol < 1:
@@ -187,12 +164,30 @@ def _checked(request: Request, references: References) -> tuple[Job, Solver]:
         and set(problem.fields) <= set(guess.names)
     ):
         raise ProblemError("guess must be a Solution with the problem's axes and fields.")
-    model = _choose(request.model or "bspline", MODELS, Model)
-    solver = _choose(request.solver or default_solver(model), SOLVERS, Solver)
-    _check_pair(model, solver)
+    model, solver = choose(request.model, request.solver, earlier.settings if earlier else None)
+    for name in "start", "shard":
+        if getattr(request, name) and not trains(solver):
+            raise ProblemError(
+                f"`{name}` is for training; use model=mlp, kan or repu_free, or a PINN."
+            )
+    start = load(request.start) if isinstance(request.start, str | Path) else request.start
+    if not isinstance(start, Solution | None):
+        raise ProblemError("start must be a trained Solution, or the path of its checkpoint.")
     monitor, device = request.monitor or Monitor(), _device(request.device)
-    job = Job(problem, model, tol, references.budget, monitor, guess, request.seed, device)
-    return job, solver
+    job = Job(
+        problem,
+        model,
+        tol,
+        request.budget or references.budget,
+        monitor,
+        guess,
+        request.seed,
+        device,
+    )
+    processes = Processes.of_group() if request.shard else Processes()
+    return replace(
+        job, processes=processes, stops_at_tol=request.tol is not None, start=start
+    ), solver
 
 
 def _solved(job: Job, solver: Solver, references: References) -> Solution:
@@ -204,8 +199,15 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
             solver.weights, solver.base, solver.buffer, solver.slices, steps=0
         )
     references.check_solvable(job)
-    solution = solver.run(job)
-    assess(solution, job, references)
+    own = replace(job, reference=partial(references.to, job=job, guess=job.guess))
+    if trains(solver):
+        own = replace(own, budget=replace(job.budget, seconds=TRAINING_SHARE * job.budget.seconds))
+    solution = solver.run(own)
+    if solver.has_estimate:
+        confirm(solution, job, references)
+    else:
+        assess(solution, job, references)
+    solution.network = network_of(solution, job.model)
     return solution
 
 

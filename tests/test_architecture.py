@@ -9,20 +9,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "errors",
-    "geometry",
-    "problem",
-    "system",
-    "results",
-    "nn",
-    "solving",
-    "dual",
-    "adaptive",
-    "training",
-    "solve",
-    "audit",
-    "app",
-]  # noqa: SIM905
+    *("errors", "geometry", "problem", "system", "results", "nn", "solving", "dual", "adaptive"),
+    *("training", "choices", "load", "solve", "audit", "app"),
+]
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text("utf-8")

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dualnn.adaptive.conditions import missed_condition
 from dualnn.adaptive.solver import SAFETY, Adaptive
 from dualnn.results.fields import distance
 from dualnn.results.solution import Solution
@@ -101,6 +102,27 @@ def assess(
     return best
 
 
+def confirm(solution: Solution, job: Job, references: References) -> None:
+    """Give a solution that has its own estimate a verdict.
+
+    That estimate lacks the default solver's checks for seeds, resonances and hidden data. So before
+    convergence is claimed, the default solver may object, if it finds a solution.
+    """
+    goal = job.tol / SAFETY
+    if solution.whole and solution.error_estimate <= goal:
+        reference = references.to(goal / MARGIN, job, _branch(solution, job))
+        if reference.whole:
+            with single_threaded():
+                least = distance(solution, reference) - SAFETY * reference.error_estimate
+            if least > goal:
+                solution.error_estimate = least
+        if miss := missed_condition(solution, job.tol):
+            solution.error_estimate, solution.message = np.inf, f"Not converged: {miss}."
+            return
+    solution.converged = solution.whole and solution.error_estimate <= goal
+    solution.message = _message(solution, job.tol)
+
+
 def _branch(solution: Solution, job: Job) -> Solution | None:
     """The reference's guess: of several steady solutions, it must be the one that was found."""
     if job.problem.time is not None or job.problem.system.linear:
@@ -124,5 +146,5 @@ def _message(solution: Solution, tol: float) -> str:
         return solution.message
     verdict = f"This model does not reach {tol:g}; enlarge it or use the default solver."
     if not np.isfinite(solution.error_estimate):
-        verdict = "Its error is unknown: the default solver found no solution to compare with."
+        verdict = "Its error is unknown: no better solution was found to compare with."
     return f"{solution.message} {verdict}".strip()

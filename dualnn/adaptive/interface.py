@@ -145,6 +145,22 @@ class Interface:
     after: Array
 
 
+@dataclass(frozen=True)
+class Nodes:
+    """`points` (cells, n, axes) with quadrature `weights` (cells, n).
+
+    `analysis` (n, n) takes a field's values at a cell's points to its flattened coefficients. The
+    derivative along an axis takes them to its values, by `slopes` (axes, n, n) over `widths`
+    (cells, axes).
+    """
+
+    points: Array
+    weights: Array
+    analysis: Array
+    slopes: Array
+    widths: Array
+
+
 class Form(ABC):
     """The system tested with the dual fields on one mesh."""
 
@@ -187,6 +203,14 @@ class Form(ABC):
         """The gradient of the dual functional at a base state, with zero dual fields."""
 
     @abstractmethod
+    def adjoint(self, base: Array, duals: Array) -> Array:
+        """The gradient by the base state of Σ duals × residual, on a mesh that is not marched."""
+
+    @abstractmethod
+    def nodes(self) -> Nodes:
+        """Points whose values determine a base state."""
+
+    @abstractmethod
     def load(self, equation: int, values: Array) -> Array:
         """The residual of a source in one equation, from its values at the quadrature points."""
 
@@ -222,7 +246,11 @@ class Factors(ABC):
 
     @abstractmethod
     def correction(self, response: Array, mesh: Mesh) -> Piece:
-        """W⁻¹A*D of the declared fields. At a solved base state, it lies in the higher modes."""
+        """W⁻¹A*D. At a solved base state, it lies in the higher modes."""
+
+    @abstractmethod
+    def duals(self, residual: Array) -> Array:
+        """The dual fields K⁻¹r on a mesh that is not marched, arranged as the residual r is."""
 
 
 @dataclass(frozen=True)
@@ -264,6 +292,10 @@ class Plan:
     unseen_data: bool
 
 
+def all_pairs(equation: int, field: int) -> bool:
+    return True
+
+
 OwnMesh = TypeVar("OwnMesh", bound=Mesh)
 OwnForm = TypeVar("OwnForm", bound=Form)
 
@@ -278,13 +310,20 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
     def check_time(self, operations: float = 0) -> None:
         """Break off work that is past the budget and its grace, or would be after so many
         floating-point `operations` that cannot be interrupted."""
-        needed = seconds_for(operations)
-        if self.job.overdue(GRACE - needed / self.job.budget.seconds):
+        if self.job.overdue(GRACE - seconds_for(operations) / self.job.budget.seconds):
             raise OverBudget(OUT_OF_TIME)
 
     @abstractmethod
     def plan(self, tol: float) -> Plan:
         """The meshes to start from, with a degree that suits the tolerance."""
+
+    @abstractmethod
+    def whole(self, modes: int, before: Piece | None = None) -> OwnMesh:
+        """A first mesh on which time is an axis like any other, after the slice `before`."""
+
+    @abstractmethod
+    def holding(self, piece: Piece) -> OwnMesh:
+        """Such a mesh whose base states have a piece's cells and modes."""
 
     @abstractmethod
     def following(self, mesh: OwnMesh, guess: Solution) -> OwnMesh:
@@ -300,11 +339,17 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
 
     @abstractmethod
     def factorise(
-        self, form: OwnForm, base: Array, scales: Array, coupled: Callable[[int, int], bool]
+        self,
+        form: OwnForm,
+        base: Array,
+        scales: Array,
+        coupled: Callable[[int, int], bool] = all_pairs,
+        solved_base: bool = True,
     ) -> Factors:
         """The factors at a base state, for primal fields of sizes `scales`; or OverBudget.
 
-        The linearisation holds only the (equation, field) pairs that are `coupled`.
+        The linearisation holds only the (equation, field) pairs that are `coupled`. Without
+        `solved_base`, the factors are those of the plain dual problem, for a given base state.
         """
 
     @abstractmethod

@@ -22,6 +22,8 @@ DAMPED_PHASE = 0.5
 """A slice starts to damp a vibration that turns through this many radians for each time mode."""
 RESONANT_DAMPING = 0.1
 """A steady wave can resonate if it decays by less than this for each radian."""
+RESOLVED_PHASE = 1.3
+"""A cell holds a wave that turns through this many radians for each mode; 2 is the very limit."""
 SKEW = (0.37, 0.53, 0.71)
 """Along the other axes, such a wave has these shares of a half wave: any small unequal numbers."""
 
@@ -135,3 +137,11 @@ def steady_wave_numbers(form: Form, base: Array) -> Array:
         numbers = np.where(np.abs(rates.real) < RESONANT_DAMPING * numbers, numbers, 0)
         found.append(numbers.max(axis=1)[frozen.group].mean(axis=1))
     return np.stack(found, axis=1)
+
+
+def too_wide_for_waves(form: Form, piece: Piece) -> list[Array]:
+    """Marks for the parts of a steady mesh that could not show a resonance."""
+    if form.mesh.time is not None:
+        return []
+    numbers = steady_wave_numbers(form, form.base(piece))
+    return [phases > RESOLVED_PHASE for phases in form.mesh.phases(numbers)]

@@ -8,7 +8,7 @@ import numpy as np
 from dualnn.adaptive.growth import error_weights
 from dualnn.adaptive.interface import OUT_OF_TIME, Mesh, OverBudget
 from dualnn.adaptive.marking import Marking
-from dualnn.adaptive.modes import steady_wave_numbers
+from dualnn.adaptive.modes import too_wide_for_waves
 from dualnn.adaptive.sizes import FieldSizes
 from dualnn.adaptive.slab import Slab, SlabSolver
 from dualnn.geometry.polynomials import Array
@@ -20,8 +20,6 @@ COST_POWER = 1.5
 """A solve's time grows at most as about this power of its unknowns."""
 COMPANION_COST = 2.5
 """The companion takes about this many times as long as its slab."""
-RESOLVED_PHASE = 1.3
-"""A cell holds a wave that turns through this many radians for each mode; 2 is the very limit."""
 PLAUSIBLE_ERROR = 0.03
 """With a relative error below this, a slab shows the size of the solution."""
 MAX_ROUNDS = 60
@@ -82,7 +80,7 @@ class Refiner:
         previous, unsettled = np.inf, 0
         for rounds_left in range(rounds, -1, -1):
             excess = self._excess(slab, target, before is None, exponents)
-            too_wide = _too_wide_for_waves(slab)
+            too_wide = too_wide_for_waves(slab.form, slab.piece) if slab.settled else []
             self._report(slab, target, excess)
             if self.job.overdue():
                 self.stopped = self.stopped or OUT_OF_TIME
@@ -191,11 +189,3 @@ def _is_resolved(slab: Slab, target: float, excess: Excess, previous: float) -> 
         return True
     near_floor = target < TARGET_NEAR_ROUNDING and excess.space < (ROUNDING_FLOOR / target) ** 2
     return near_floor and excess.space > previous / 4
-
-
-def _too_wide_for_waves(slab: Slab) -> list[Array]:
-    """Marks for the parts of a steady mesh that could not show a resonance."""
-    if slab.mesh.time is not None or not slab.settled:
-        return []
-    numbers = steady_wave_numbers(slab.form, slab.form.base(slab.piece))
-    return [phases > RESOLVED_PHASE for phases in slab.mesh.phases(numbers)]

@@ -101,7 +101,7 @@ class _GivenSlices(Marcher[Slices]):
                 message = f"Stopped: {error}; refine the model, or leave its size open."
                 raise Stopped(message) from None
             raise Rejected(replace(state, halvings=state.halvings + 1)) from None
-        loss = -0.5 * float(slab.correction.energy().sum())
+        loss = -0.5 * float(slab.correction.first(problem.system.declared).energy().sum())
         fit = Solution(problem, [slab.piece], unknowns=slab.form.unknowns, loss=loss)
         return replace(state.followed_by(fit), halvings=0)
 

@@ -21,6 +21,8 @@ from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march
 from dualnn.solving.progress import unpack
 
+STORED = TensorDiscretisation.stored
+"""The meshes and pieces that a checkpoint may hold."""
 SAFETY = 2.0
 """`converged` needs an estimate this many times below the tolerance."""
 MAX_SWEEPS = 5
@@ -51,7 +53,12 @@ class Adaptive(Solver):
     """Splines with a solved base state, whose knots, degree and slices follow from `tol`."""
 
     def run(self, job: Job) -> Solution:
-        return solve_adaptively(job, TensorDiscretisation(job))
+        return solve_adaptively(job, discretise(job))
+
+
+def discretise(job: Job) -> Discretisation[Any, Any]:
+    """The kind of mesh that suits a job's domain."""
+    return TensorDiscretisation(job)
 
 
 def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solution:

@@ -1,10 +1,11 @@
-"""The closed-form dual, the trained dual and the PINN on one problem."""
+"""The default solver, a trained dual network and a PINN on one problem."""
 
 import csv
 import math
 import time
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,15 @@ from dualnn.results.checkpoint import FILE
 from dualnn.results.fields import distance
 from dualnn.results.plots import panels
 from dualnn.results.solution import Solution
-from dualnn.solve import Request, run
+from dualnn.solve import TRAINING_SHARE, Request, run
+from dualnn.solving.budget import Budget
+from dualnn.training.learned_base import LearnedBase
+from dualnn.training.optimisation import OPEN_STEPS
+from dualnn.training.pinn import PINN
+from dualnn.training.solvers import GaussNewton
 
 COLUMNS = ("method", "error", "estimate", "parameters", "seconds")
+LABELS = {"closed_form": "closed_form (the default solver, no network)"}
 LOOSER_TOLERANCES = (1e-2, 1e-4)
 """The default solver has no curve of its own, so it is also run to these."""
 FINER = 1e-2
@@ -98,14 +105,33 @@ class _Comparison:
         self.curves[name] = _curve(folder, solution, self.error_of)
         folder.record(solution)
 
-    def train(self, name: str, model: Any, solver: Any) -> None:
+    def train(self, name: str, model: Any, solver: Any, budget: Budget | None = None) -> None:
         with _Timed(self.path / name, self.settings.values) as folder:
             try:
-                solution = self.settings.solve(self.path, folder, model, solver, name)
+                solution = self.settings.solve(self.path, folder, model, solver, name, budget)
             except TrainingError as error:
                 print(f"{name} has no result: {error}")
                 return
             self._record(name, folder, solution)
+
+    def matched_pinn(self) -> tuple[PINN, Budget | None]:
+        """The PINN with the trained dual's optimiser, size and time, wherever its keys are open."""
+        pinn, trained = self.settings.pinn, self.solutions.get("trained")
+        file = self.path / "pinn" / FILE
+        if self.settings.values["resume"] and file.exists():  # it keeps the keys that it had
+            return pinn, None
+        if trained is None or not trained.networks:
+            return pinn, None
+        by_gauss_newton = isinstance(self.settings.solver, LearnedBase | GaussNewton)
+        if pinn.optimiser is None and not pinn.uses_adam and not by_gauss_newton:
+            pinn = replace(pinn, optimiser="adam_lbfgs")
+        if pinn.width is None:
+            pinn = replace(pinn, **_same_size(trained, pinn.depth))
+        if pinn.steps is not None:
+            return pinn, None
+        budget = self.settings.references.budget
+        seconds = min(trained.seconds / TRAINING_SHARE, budget.seconds)
+        return replace(pinn, steps=OPEN_STEPS), replace(budget, seconds=seconds)
 
     def table(self) -> list[dict[str, Any]]:
         """One row for each method, also written and printed."""
@@ -118,14 +144,15 @@ class _Comparison:
         print("{:<12}{:>10}{:>10}{:>12}{:>10}".format(*COLUMNS))
         for row in rows:
             print("{:<12}{:>10.1e}{:>10.1e}{:>12}{:>10.2f}".format(*row))
+        print("closed_form is the default solver: splines, and no network.")
         return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
 
     def audit(self, folder: RunFolder) -> dict[str, float]:
-        """The audit of the PINN, if its network is at hand; also drawn and printed."""
+        """The audit of the PINN, if it has a result; also drawn and printed."""
         pinn = self.solutions.get("pinn")
-        if pinn is None or pinn.model is None:
+        if pinn is None or pinn.network is None or not pinn.whole:
             return {}
-        report = audit_sampled(pinn.model, pinn.pieces, self.settings.references)
+        report = audit_sampled(pinn.network, pinn.pieces, self.settings.references)
         folder.picture("audit", report.plot)
         corrected = self.error_of(report.corrected)
         print(
@@ -139,13 +166,27 @@ class _Comparison:
         }
 
 
+def _same_size(trained: Solution, depth: int | None) -> dict[str, Any]:
+    """The width and depth of a tanh network with about as many parameters as one trained slice."""
+    problem, record = trained.problem, trained.networks[0]
+    if depth is None and record["kind"] == "primal" and record["model"]["name"] == "mlp":
+        return {key: record["model"][key] for key in ("width", "depth")}
+    depth, wanted = depth or 2, trained.unknowns / len(trained.networks)
+    inputs, outputs = len(problem.axes), len(problem.fields)
+
+    def miss(width: int) -> float:
+        return abs(width * (inputs + 1 + outputs + (depth - 1) * (width + 1)) + outputs - wanted)
+
+    return {"width": min(range(1, int(wanted) + 2), key=miss), "depth": depth}
+
+
 def compare(settings: Settings, path: Path) -> Solution:
     """Run each method in a subfolder, write the table and the plot, and return the closed form."""
     with RunFolder(path, settings.values) as top:
         top.bar.close()
         comparison = _Comparison(settings, path)
         comparison.train("trained", settings.model, settings.solver)
-        comparison.train("pinn", None, settings.pinn)
+        comparison.train("pinn", None, *comparison.matched_pinn())
         rows = comparison.table()
         top.picture("comparison", partial(_plot, settings.problem.name, comparison.curves))
         audited = comparison.audit(top)
@@ -160,7 +201,9 @@ def _plot(title: str, curves: dict[str, Curve], path: Path) -> None:
     figure.set_size_inches(6, 4)
     for name, curve in curves.items():
         if curve:
-            panel.loglog(*zip(*curve, strict=True), "o-", markersize=3, label=name)
+            panel.loglog(
+                *zip(*curve, strict=True), "o-", markersize=3, label=LABELS.get(name, name)
+            )
     panel.set(xlabel="wall time (s)", ylabel="relative L² error", title=title)
     panel.legend()
     figure.savefig(path)

@@ -18,10 +18,9 @@ from dualnn.adaptive.solver import Adaptive
 from dualnn.app.compare import compare
 from dualnn.app.run_folder import RunFolder
 from dualnn.app.settings import Settings, run_folder_of
+from dualnn.choices import trains
 from dualnn.errors import ProblemError, TrainingError
 from dualnn.solving.monitor import Monitor
-from dualnn.solving.sharding import is_first
-from dualnn.training.solvers import Training
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 OPEN_GROUPS = ("problem.parameters.", "model.", "solver.", "pinn.")
@@ -48,19 +47,19 @@ OmegaConf.register_new_resolver("run_folder", _run_folder, replace=True)
 
 
 @contextmanager
-def _processes(settings: Settings) -> Iterator[None]:
-    """Join the other processes of torchrun, if there are any."""
+def _processes(settings: Settings) -> Iterator[bool]:
+    """Join the other processes of torchrun; True if there are any."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield
+        yield False
         return
     method = settings.values["method"]
-    if method == "compare" or (method == "dual" and not isinstance(settings.solver, Training)):
+    if method == "compare" or (method == "dual" and not trains(settings.solver)):
         raise ProblemError("torchrun shares out training only; use a trained model or method=pinn.")
     if on_gpu := settings.values["device"] == "cuda":
         settings.values["device"] = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
     distributed.init_process_group("nccl" if on_gpu else "gloo")
     try:
-        yield
+        yield True
     finally:
         distributed.destroy_process_group()
 
@@ -76,14 +75,14 @@ def _run(config: DictConfig, path: Path) -> int:
     model, solver = (
         (None, settings.pinn) if values["method"] == "pinn" else (settings.model, settings.solver)
     )
-    with _processes(settings):
-        if not is_first():
-            settings.solve(path, Monitor(), model, solver)
+    with _processes(settings) as shard:
+        if shard and distributed.get_rank() > 0:
+            settings.solve(path, Monitor(), model, solver, shard=True)
             return 0
         if values["method"] == "compare":
             return 0 if compare(settings, path).converged else NOT_CONVERGED
         with RunFolder(path, values) as folder:
-            solution = settings.solve(path, folder, model, solver)
+            solution = settings.solve(path, folder, model, solver, shard=shard)
             print(folder.record(solution), flush=True)
     # A model of a given size promises no accuracy unless a tolerance was asked for.
     promised = values["tol"] is not None or isinstance(solver, Adaptive) or not solution.whole

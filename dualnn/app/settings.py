@@ -9,6 +9,7 @@ import yaml
 
 from dualnn.adaptive.assessment import References
 from dualnn.app.gallery import built_in
+from dualnn.choices import SOLVERS, default_solver
 from dualnn.errors import ProblemError
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
 from dualnn.problem.parser import suggestion
@@ -16,7 +17,7 @@ from dualnn.problem.specification import KEYS as PROBLEM_KEYS
 from dualnn.results.checkpoint import FILE
 from dualnn.results.export import FORMATS
 from dualnn.results.solution import Solution
-from dualnn.solve import SOLVERS, Request, default_solver, run
+from dualnn.solve import Request, run
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Solver
 from dualnn.solving.monitor import Monitor
@@ -25,7 +26,7 @@ from dualnn.training.pinn import PINN
 
 KEYS = (
     *("problem", "problem_file", "method", "model", "solver", "pinn", "tol", "budget"),
-    *("seed", "device", "resume", "describe", "export"),
+    *("seed", "device", "resume", "start", "describe", "export"),
 )
 METHODS = ("dual", "pinn", "compare")
 
@@ -62,6 +63,17 @@ def _named(kinds: Mapping[str, Any], values: Any, group: str, default: str = "")
     return _built(kinds[name], values, group)
 
 
+def _solver_for(model: Model, values: Any) -> str:
+    """The model's default solver, unless keys are given that only `varpro` has."""
+    default = default_solver(model)
+    given = set(values) - {"name"} if isinstance(values, Mapping) else set()
+    if default == "learned_base" and given & (
+        set(_keys(SOLVERS["varpro"])) - set(_keys(SOLVERS[default]))
+    ):
+        return "varpro"
+    return default
+
+
 def _problem(values: dict[str, Any], name: str, keys: Sequence[str]) -> Problem:
     """The chosen problem. Overridden parameters must be ones that its file declares."""
     prefix = "problem.parameters."
@@ -88,6 +100,7 @@ def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     file = run_folder_of(values["resume"]) / "config.yaml"
     try:
         earlier = _checked(yaml.safe_load(file.read_text(encoding="utf-8")), KEYS)
+        earlier.setdefault("start", None)  # a key that the first release lacks
         earlier |= {key: earlier[key] for key in KEYS}
     except (OSError, ValueError, KeyError, yaml.YAMLError):
         raise ProblemError(f"{file} is missing or damaged; give resume= a run's folder.") from None
@@ -141,7 +154,7 @@ class Settings:
                     "In method=compare, model= is the trained one: repu_free, kan or mlp."
                 )
             model = MLP()
-        solver = _named(SOLVERS, values["solver"], "solver", default_solver(model))
+        solver = _named(SOLVERS, values["solver"], "solver", _solver_for(model, values["solver"]))
         pinn = _built(PINN, values["pinn"], "pinn")
         budget = _built(Budget, values["budget"], "budget")
         for group, kinds, choice in ("model", MODELS, model), ("solver", SOLVERS, solver):
@@ -151,7 +164,14 @@ class Settings:
         return cls(values, problem, model, solver, pinn, References(problem, budget))
 
     def solve(
-        self, folder: Path, monitor: Monitor, model: Any, solver: Any, part: str = ""
+        self,
+        folder: Path,
+        monitor: Monitor,
+        model: Any,
+        solver: Any,
+        part: str = "",
+        budget: Budget | None = None,
+        shard: bool = False,
     ) -> Solution:
         """Solve into a run's folder, or its subfolder `part`, resuming if that was asked for."""
         values, resume = self.values, None
@@ -166,5 +186,16 @@ class Settings:
             device=values["device"],
             checkpoint=folder / part / FILE,
             resume=resume,
+            start=self._start(part) if solver is not None else None,
+            shard=shard,
+            budget=budget,
         )
         return run(request, self.references)
+
+    def _start(self, part: str) -> Path | None:
+        """The run whose weights to begin with; of a comparison, the same part."""
+        if not self.values["start"]:
+            return None
+        return (
+            run_folder_of(self.values["start"]) / part if part else Path(str(self.values["start"]))
+        )

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from dualnn.dual.functional import DualLoss, Patch
-from dualnn.dual.sliced_solver import Slice
 from dualnn.errors import ConvexityError
 from dualnn.geometry.polynomials import Array, contract, gauss, legendre
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
 from dualnn.results.piecewise import Piece, on_grids
 from dualnn.solving.first_state import first_state
+from dualnn.solving.windows import Slice
 from dualnn.system.system import System
 
 MAX_RESETS = 12

@@ -10,13 +10,14 @@ import torch
 from dualnn.dual.base_state import as_field, primal_values, reset_base
 from dualnn.dual.functional import DualLoss, potential_weights
 from dualnn.dual.output_layer import minimise, output_weights, patch_features, patch_jets
-from dualnn.dual.sliced_solver import Slice, SlicedSolver
+from dualnn.dual.sliced_solver import SlicedSolver
 from dualnn.dual.splines import SplineForm
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline, FixedModel
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import single_threaded
+from dualnn.solving.windows import Slice
 from dualnn.system.problem import Problem
 
 SPARE_POINTS = 3

@@ -12,7 +12,7 @@ from dualnn.errors import ConvexityError, ProblemError
 from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array
 from dualnn.nn.jets import Field, jet
-from dualnn.solving import sharding
+from dualnn.solving.sharding import Processes
 from dualnn.system.problem import Problem
 from dualnn.system.scaling import natural_scales
 from dualnn.system.system import System
@@ -79,7 +79,8 @@ class DualLoss:
         device: torch.device | str = "cpu",
     ) -> None:
         self.system = system = problem.system
-        self.base, self.linear, self.shared, box = base, system.linear, False, system.box
+        self.base, self.linear, box = base, system.linear, system.box
+        self.processes = Processes()
         self.weights = torch.tensor(potential_weights(system, weights), dtype=torch.float64).to(
             device
         )
@@ -91,16 +92,16 @@ class DualLoss:
             points, measure = map(self.weights.new_tensor, box.quadrature(self.edges, order, side))
             self.patches.append(Patch(points, measure, side))
 
-    def sharded(self) -> "DualLoss":
+    def sharded(self, processes: Processes) -> "DualLoss":
         """This process's share of the loss, under torch.distributed."""
         part = copy(self)
-        part.patches = [Patch(*sharding.share(p.points, p.weights), p.side) for p in self.patches]
-        part.shared = True
+        part.patches = [Patch(*processes.share(p.points, p.weights), p.side) for p in self.patches]
+        part.processes = processes
         return part
 
     def total(self, tensor: Tensor) -> Tensor:
         """A sum over this loss's points, completed by the other shares."""
-        return sharding.total(tensor) if self.shared else tensor
+        return self.processes.total(tensor)
 
     def base_state(self, points: Tensor) -> Tensor:
         """Ū, (N, primal)."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from dualnn.dual.functional import DualLoss
+from dualnn.dual.functional import DualLoss, Pairing, Patch
 from dualnn.errors import ConvexityError
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
@@ -43,17 +43,23 @@ def set_output_weights(duals: DualFields, weights: Tensor) -> None:
         layer.data.copy_(part.detach())
 
 
+def weighted_slope(loss: DualLoss, patch: Patch, found: Pairing) -> Tensor:
+    """A* (primal, 1 + axes, N, duals), weighted so that the squares of A*D add up as in −S."""
+    slope = found.slope * (patch.weights / loss.potential(patch).T).sqrt()[:, None, :, None]
+    if found.root is None:
+        return slope
+    flat = slope.permute(2, 0, 1, 3)
+    solved = torch.linalg.solve_triangular(found.root, flat.flatten(2), upper=False)
+    return solved.reshape(flat.shape).permute(1, 2, 0, 3)
+
+
 def design_matrix(loss: DualLoss, duals: DualFields, features: Features) -> tuple[Tensor, Tensor]:
     """G (rows, unknowns) and f (unknowns,): a change d of the output weights changes −S by
     ½ |G d|² − f·d, to second order. K = GᵀG is the stiffness matrix."""
     blocks, loads = [], []
     for patch, own in zip(loss.patches, features, strict=True):
         found = loss.minimiser(patch, duals.jets(patch.points, own).detach())
-        slope = found.slope * (patch.weights / loss.potential(patch).T).sqrt()[:, None, :, None]
-        if found.root is not None:
-            flat = slope.permute(2, 0, 1, 3)
-            solved = torch.linalg.solve_triangular(found.root, flat.flatten(2), upper=False)
-            slope = solved.reshape(flat.shape).permute(1, 2, 0, 3)
+        slope = weighted_slope(loss, patch, found)
         # Most entries of A* vanish, and on most faces all of them do.
         present = slope.ne(0).any(2).tolist()
         for m in (m for m, rows in enumerate(present) if any(map(any, rows))):
@@ -88,7 +94,12 @@ def _newton_step(
     load = loss.total(load) - ridge * output_weights(duals)
     if not ridge:
         return _pseudo_inverse(design)(load), load
-    stiffness = loss.total(design.T @ design)
+    factor = ridged_factor(loss.total(design.T @ design), ridge)
+    return torch.cholesky_solve(load[:, None], factor)[:, 0], load
+
+
+def ridged_factor(stiffness: Tensor, ridge: float) -> Tensor:
+    """The Cholesky factor of K plus a ridge, which is added in place."""
     diagonal = stiffness.diagonal()
     diagonal += ridge + 1e-15 * diagonal
     factor, failed = torch.linalg.cholesky_ex(stiffness)
@@ -97,7 +108,7 @@ def _newton_step(
         ridge = 100 * ridge
         diagonal += ridge
         factor, failed = torch.linalg.cholesky_ex(stiffness)
-    return torch.cholesky_solve(load[:, None], factor)[:, 0], load
+    return factor
 
 
 @torch.no_grad()

@@ -44,21 +44,48 @@ class Inputs(nn.Module):
         return torch.cat([self(jets[0])[None], slopes])
 
 
-class Dense(nn.Module):
+class Affine(nn.Module):
+    """A map with weights (inputs, outputs), and perhaps a bias.
+
+    While it has a `tape`, it notes there the jets that it was given and those that it made.
+    """
+
+    def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
+        super().__init__()
+        self.weight, self.size = nn.Parameter(weight), weight.shape[1]
+        self.bias = None if bias is None else nn.Parameter(bias)
+        self.tape: list[tuple[Affine, Tensor, Tensor]] | None = None
+
+    def affine(self, jets: Tensor) -> Tensor:
+        """For jets of any order (entries, N, inputs), of which the first entry is the values."""
+        mapped = jets @ self.weight
+        if self.bias is not None:
+            mapped[0] += self.bias
+        if self.tape is not None:
+            self.tape.append((self, jets, mapped))
+        return mapped
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.affine(inputs[None])[0]
+
+    def push(self, jets: Tensor) -> Tensor:
+        return self.affine(jets)
+
+
+class Dense(Affine):
     """An affine map followed by tanh, or by the RePU of a given `degree`."""
 
     def __init__(self, weight: Tensor, bias: Tensor, degree: int | None = None) -> None:
-        super().__init__()
-        self.weight, self.bias, self.degree = nn.Parameter(weight), nn.Parameter(bias), degree
-        self.size = len(bias)
+        super().__init__(weight, bias)
+        self.degree = degree
 
     def forward(self, inputs: Tensor) -> Tensor:
-        inner = inputs @ self.weight + self.bias
+        inner = super().forward(inputs)
         return inner.tanh() if self.degree is None else inner.relu() ** self.degree
 
     def push(self, jets: Tensor) -> Tensor:
-        mapped = jets @ self.weight
-        inner = mapped[0] + self.bias
+        mapped = self.affine(jets)
+        inner = mapped[0]
         if self.degree is None:
             values = inner.tanh()
             return chain(values, 1 - values * values, mapped)
@@ -86,16 +113,3 @@ class Splines(nn.Module):
         local = chain(values, slopes, inner)
         spread = local.new_zeros(*local.shape[:2], self.basis.size)
         return spread.scatter(2, columns.expand_as(local), local).reshape(*jets.shape[:2], -1)
-
-
-class Linear(nn.Module):
-    """A linear map with weights (inputs, outputs)."""
-
-    def __init__(self, weight: Tensor) -> None:
-        super().__init__()
-        self.weight, self.size = nn.Parameter(weight), weight.shape[1]
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return inputs @ self.weight
-
-    push = forward

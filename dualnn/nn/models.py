@@ -1,19 +1,22 @@
 """The families of dual fields."""
 
 import math
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from torch import Generator, nn
+from torch import Generator, Tensor, nn
 
-from dualnn.errors import require_count
+from dualnn.errors import ProblemError, require_count
 from dualnn.geometry.polynomials import Array
 from dualnn.nn import BSplineBasis, DualFields, PolynomialBasis, RePUBasis, ShallowNetwork
 from dualnn.nn.bases import Basis
-from dualnn.nn.layers import Dense, Inputs, Linear, Splines, random_planes
+from dualnn.nn.layers import Affine, Dense, Inputs, Splines, random_planes
 from dualnn.nn.networks import LayeredNetwork
+from dualnn.nn.primal import glorot
 from dualnn.system.problem import Problem
 
 MAX_KINKS = 8
@@ -120,8 +123,42 @@ class Polynomial(FixedModel):
         return PolynomialBasis(degree, ends)
 
 
+Planes = Callable[[int], tuple[Tensor, Tensor]]
+"""Draws so many planes through a network's inputs, as weights (inputs, count) and biases."""
+
+
 @dataclass(frozen=True)
-class FreeRePU(Model):
+class Demand:
+    """How hard a solution is to represent: its `axes`, and its `detail`, which is about the number
+    of half waves, layers and fronts along all of them."""
+
+    axes: int
+    detail: float
+
+
+@dataclass(frozen=True)
+class FreeModel(Model):
+    """A network with free hidden layers. It may represent the dual fields, or the declared ones."""
+
+    def filled(self, **sizes: int) -> Self:
+        """The model with these sizes wherever its own are left open."""
+        return replace(self, **{k: v for k, v in sizes.items() if getattr(self, k) is None})
+
+    def sized_for(self, demand: Demand) -> Self:
+        """With all sizes chosen, as a network for the declared fields."""
+        raise NotImplementedError
+
+    def least_parameters(self) -> int:
+        """A lower bound on the parameters of such a network, from the sizes that are given."""
+        raise NotImplementedError
+
+    def hidden(self, planes: Planes, generator: Generator) -> list[Any]:
+        """The hidden layers of such a network."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class FreeRePU(FreeModel):
     """A shallow network of 2n neurons ReLUᵖ(w·x + b); `p` is the degree of μ and `q` that of λ.
 
     On one axis they start as RePU's, on n uniform cells; on more, as random planes.
@@ -147,48 +184,110 @@ class FreeRePU(Model):
         degree = (self.q or p + 1) if dual < len(problem.fields) else p
         return LayeredNetwork(inputs, Dense(weight / reach, bias / reach, degree))
 
+    def sized_for(self, demand: Demand) -> Self:
+        return self.filled(n=int(min(8 + 12 * demand.axes + 6 * demand.detail, 130)), p=7)
+
+    def least_parameters(self) -> int:
+        return 6 * (self.n or 1)
+
+    def hidden(self, planes: Planes, generator: Generator) -> list[Any]:
+        assert self.n and self.p
+        weight, bias = planes(2 * self.n)
+        reach = (weight.abs().sum(0) + bias).clamp(min=0.5 * weight.norm(dim=0))
+        return [Dense(weight / reach, bias / reach, self.q or self.p)]
+
 
 @dataclass(frozen=True)
-class MLP(Model):
-    """`depth` hidden layers of `width` tanh neurons."""
+class MLP(FreeModel):
+    """`depth` hidden layers of `width` tanh neurons, as in `MLP(width=20, depth=3)`.
 
-    width: int = 64
-    depth: int = 2
+    As a dual field, it has two layers of 64 by default.
+    """
+
+    width: int | None = None
+    depth: int | None = None
 
     def size(self, problem: Problem) -> int:
-        return self.width
+        return self.width or 64
 
     def network(self, problem: Problem, dual: int, generator: Generator) -> nn.Module:
         layers: list[Any] = [Inputs(len(problem.axes), kinks_of(problem))]
+        width = self.size(problem)
         # The more neurons there are along an axis, the sharper each can be.
-        first = max(0.7, (self.width ** (1 / len(problem.axes)) / 10) ** 0.6)
-        for gain in [first] + [0.7] * (self.depth - 1):
-            layers.append(Dense(*random_planes(layers[-1].size, self.width, gain, generator)))
+        first = max(0.7, (width ** (1 / len(problem.axes)) / 10) ** 0.6)
+        for gain in [first] + [0.7] * ((self.depth or 2) - 1):
+            layers.append(Dense(*random_planes(layers[-1].size, width, gain, generator)))
         return LayeredNetwork(*layers)
 
+    def sized_for(self, demand: Demand) -> Self:
+        width = int(min(8 + 3 * demand.axes + demand.detail, 28))
+        return self.filled(width=width, depth=2)
+
+    def least_parameters(self) -> int:
+        width = self.width or 1
+        return 3 * width + width**2 * ((self.depth or 2) - 1)
+
+    def hidden(self, planes: Planes, generator: Generator) -> list[Any]:
+        assert self.width and self.depth
+        deeper = [Dense(*glorot(self.width, self.width, generator)) for _ in range(self.depth - 1)]
+        return [Dense(*planes(self.width)), *deeper]
+
 
 @dataclass(frozen=True)
-class KAN(Model):
-    """`depth` hidden layers of `width` nodes; each edge is a spline of degree `p` on `n` cells."""
+class KAN(FreeModel):
+    """`depth` hidden layers of `width` nodes; each edge is a spline of degree `p` on `n` cells.
 
-    width: int = 8
-    depth: int = 1
-    n: int = 3
-    p: int = 5
+    As a dual field, it is `KAN(width=8, depth=1, n=3, p=5)` by default.
+    """
+
+    width: int | None = None
+    depth: int | None = None
+    n: int | None = None
+    p: int | None = None
 
     def size(self, problem: Problem) -> int:
-        return self.width * (self.n + self.p)
+        return (self.width or 8) * ((self.n or 3) + (self.p or 5))
 
     def network(self, problem: Problem, dual: int, generator: Generator) -> nn.Module:
-        layers: list[Any] = [Inputs(len(problem.axes), kinks_of(problem))]
+        inputs = Inputs(len(problem.axes), kinks_of(problem))
+        planes = partial(random_planes, inputs.size, gain=1.5, generator=generator)
+        return LayeredNetwork(
+            inputs, *self.filled(width=8, depth=1, n=3, p=5).hidden(planes, generator)
+        )
+
+    def sized_for(self, demand: Demand) -> Self:
+        width = int(min(4 + 2 * demand.axes + demand.detail, 20))
+        return self.filled(width=width, depth=1, n=3, p=7)
+
+    def least_parameters(self) -> int:
+        width, splines = self.width or 1, (self.n or 3) + (self.p or 7)
+        return splines * (2 * width + width**2 * ((self.depth or 1) - 1))
+
+    def hidden(self, planes: Planes, generator: Generator) -> list[Any]:
+        assert self.width and self.depth and self.n and self.p
         # Splines with these coefficients are straight, so the layers start as random planes.
         knots = np.clip(np.arange(1 - self.p, self.n + self.p) / self.n, 0, 1)
         straight = torch.tensor(4 * np.convolve(knots, np.ones(self.p) / self.p, "valid") - 2)
-        for _ in range(self.depth):
-            weight, bias = random_planes(layers[-1].size, self.width, 1.5, generator)
+        layers: list[Any] = []
+        for level in range(self.depth):
+            if level == 0:
+                weight, bias = planes(self.width)
+            else:
+                weight, bias = random_planes(self.width, self.width, 1.5, generator)
             edges = weight[:, None] * straight[:, None] + bias / len(weight)
-            layers += [Splines(len(weight), self.n, self.p), Linear(edges.flatten(0, 1))]
-        return LayeredNetwork(*layers, Splines(self.width, self.n, self.p))
+            layers += [Splines(len(weight), self.n, self.p), Affine(edges.flatten(0, 1))]
+        return [*layers, Splines(self.width, self.n, self.p)]
+
+
+@dataclass(frozen=True)
+class OwnModule(Model):
+    """A user's module from points (N, axes), in their own units, to the declared fields."""
+
+    module: nn.Module
+
+    def __post_init__(self) -> None:
+        if not any(parameter.requires_grad for parameter in self.module.parameters()):
+            raise ProblemError("The model has no parameter to train.")
 
 
 MODELS = {

@@ -70,7 +70,12 @@ class LayeredNetwork(Network):
 
     def kinks(self) -> list[float]:
         first = self.layers[0]
-        if self.inputs.size > 1 or not isinstance(first, Dense) or first.degree is None:
+        if (
+            self.inputs.size > 1
+            or not isinstance(first, Dense)
+            or first.degree is None
+            or first.bias is None
+        ):
             return []
         places = (1 - first.bias / first.weight[0]) / 2
         return places[(places > 0) & (places < 1)].tolist()

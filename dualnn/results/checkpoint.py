@@ -11,7 +11,8 @@ from dualnn.errors import CheckpointError, ProblemError
 from dualnn.problem.given import argument_names
 from dualnn.system.problem import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks the networks and some of the progress, all of which have defaults."""
 FILE = "checkpoint.pt"
 
 
@@ -79,9 +80,9 @@ def read(path: str | Path) -> dict[str, Any]:
         raise CheckpointError(
             f"{file} is truncated or is not a dualnn checkpoint; use another copy."
         )
-    if content.get("version") != FORMAT_VERSION:
+    if content.get("version") not in range(1, FORMAT_VERSION + 1):
         raise CheckpointError(
             f"{file} has format version {content.get('version')}, but this release reads "
-            f"version {FORMAT_VERSION}; upgrade dualnn."
+            f"versions up to {FORMAT_VERSION}; upgrade dualnn."
         )
     return content

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dualnn.geometry.polynomials import (
     Array,
@@ -28,8 +29,21 @@ def on_grids(function: Callable[[Array], Array]) -> Callable[[list[Array]], Arra
     return lambda lines: function(grid_points(lines)).T.reshape(-1, *map(len, lines))
 
 
+def _cells(edges: Array, line: Array) -> Any:
+    return np.clip(np.searchsorted(edges, line, side="right") - 1, 0, len(edges) - 2)
+
+
+def _legendre(unit: Tensor, modes: int) -> Tensor:
+    """`legendre` in torch, by the three-term recurrence."""
+    x = 2 * unit - 1
+    columns = [torch.ones_like(x), x]
+    for n in range(1, modes - 1):
+        columns.append(((2 * n + 1) * x * columns[n] - n * columns[n - 1]) / (n + 1))
+    return torch.stack(columns[:modes], 1) * x.new_tensor(np.sqrt(2 * np.arange(modes) + 1))
+
+
 def _locate(edges: Array, line: Array, modes: int) -> tuple[Any, Array]:
-    cell = np.clip(np.searchsorted(edges, line, side="right") - 1, 0, len(edges) - 2)
+    cell = _cells(edges, line)
     return cell, legendre((line - edges[cell]) / (edges[cell + 1] - edges[cell]), modes)
 
 
@@ -56,6 +70,24 @@ class Piece:
                 values = np.einsum("fn...m,nm->fn...", values, basis)
             result[start : start + step] = values.T
         return result
+
+    def at(self, points: Tensor) -> Tensor:
+        """Values (N, fields) at points (N, axes), which autograd can differentiate."""
+        cells, bases = [], []
+        for line, edges, modes in zip(points.T, self.edges, self.modes, strict=True):
+            cell = _cells(edges, line.detach().cpu().numpy())
+            low, width = (line.new_tensor(ends[cell]) for ends in (edges, np.diff(edges)))
+            cells.append(cell)
+            bases.append(_legendre((line - low) / width, modes))
+        values = points.new_tensor(self.coefficients[(slice(None), *cells)])
+        for basis in reversed(bases):
+            values = torch.einsum("fn...m,nm->fn...", values, basis)
+        return values.T
+
+    def __add__(self, other: "Piece") -> "Piece":
+        """The sum, on this piece's mesh."""
+        theirs = other.on_mesh(self.edges, self.modes).coefficients
+        return Piece(self.edges, self.coefficients + theirs)
 
     def __sub__(self, other: "Piece") -> "Piece":
         """The difference, on this piece's mesh."""

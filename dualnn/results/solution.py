@@ -38,12 +38,17 @@ class Solution(Fields):
         unknowns: the dual coefficients, or a network's parameters, over all slices.
         loss: −S, or a PINN's mean squared residual.
         model: the network of the last slice, if any; it is not saved.
+        network: of a trained run, a module from points (N, axes) to the fields (N, fields), with
+            its base state and all slices.
+        networks: each slice's weights and what rebuilds its network, as a checkpoint holds them.
     """
 
     _: KW_ONLY
     unknowns: int = 0
     loss: float = 0.0
     model: Any = field(default=None, repr=False)
+    network: Any = field(default=None, repr=False)
+    networks: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     message: str = ""
     seconds: float = 0.0
     converged: bool = False
@@ -62,6 +67,7 @@ class Solution(Fields):
         return {
             "problem": checkpoint.stored_problem(self.problem),
             "pieces": [piece.state() for piece in self.pieces],
+            "networks": list(self.networks),
             "names": list(self.names),
             "tol": self.tol and float(self.tol),
             **{key: kind(getattr(self, key)) for key, kind in _SCALARS.items()},
@@ -85,14 +91,15 @@ class Solution(Fields):
         export_fields(self, path, points)
 
 
-def load(path: str | Path) -> Solution:
-    """The solution in a checkpoint file or a run's folder, as in `load("checkpoints/heat/run")`."""
+def read_solution(path: str | Path) -> Solution:
+    """The solution in a checkpoint file or a run's folder, with its networks not yet built."""
     content = checkpoint.read(path)
     try:
         stored = content["solution"]
         return Solution(
             checkpoint.restored_problem(stored["problem"]),
             [Piece.from_state(state) for state in stored["pieces"]],
+            networks=tuple(stored.get("networks", ())),
             **{key: stored[key] for key in (*_SCALARS, "names", "tol")},
         )
     except (KeyError, TypeError, AttributeError):

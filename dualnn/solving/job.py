@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.monitor import Monitor
 from dualnn.solving.progress import Keeper
+from dualnn.solving.sharding import Processes
 from dualnn.system.problem import Problem
 
 DEFAULT_TOL = 1e-6
@@ -26,7 +27,11 @@ OUT_OF_TIME = "The time ran out (budget.seconds)."
 
 @dataclass(frozen=True)
 class Job:
-    """One solve. `resumed` is the progress that an interrupted one gave to `keep`."""
+    """One solve. `resumed` is the progress that an interrupted one gave to `keep`.
+
+    Training begins with the weights of `start`, and ends early if it `stops_at_tol`. A solver with
+    no estimate of its own can tell that from the default solver's `reference` to a tolerance.
+    """
 
     problem: Problem
     model: Model = BSpline()
@@ -38,6 +43,10 @@ class Job:
     device: torch.device = torch.device("cpu")
     keeper: Keeper | None = None
     resumed: Any = None
+    processes: Processes = Processes()
+    stops_at_tol: bool = False
+    start: Solution | None = None
+    reference: Callable[[float], Solution] | None = None
     started: float = field(default_factory=time.perf_counter)
 
     def overdue(self, grace: float = 0) -> bool:
@@ -54,7 +63,9 @@ class Job:
 
 
 class Solver:
-    """A way to solve. One that makes no error estimate leaves it infinite, and is given one."""
+    """A way to solve. Unless it `has_estimate` of its own, the default solver gives it one."""
+
+    has_estimate: ClassVar[bool] = False
 
     def run(self, job: Job) -> Solution:
         raise NotImplementedError

@@ -88,6 +88,7 @@ class Slices:
     loss: float = 0.0
     message: str = ""
     inner: Any = None
+    networks: tuple[dict[str, Any], ...] = ()
 
     @property
     def last(self) -> Piece | None:
@@ -101,6 +102,7 @@ class Slices:
             loss=self.loss + fit.loss,
             message=fit.message or self.message,
             inner=None,
+            networks=(*self.networks, *fit.networks),
         )
 
     def solution(self, problem: Problem, fit: Callable[[], Solution] | None = None) -> Solution:
@@ -109,5 +111,10 @@ class Slices:
         if not done.pieces:
             return replace(Solution.missing(problem), message=done.message)
         return Solution(
-            problem, done.pieces, unknowns=done.unknowns, loss=done.loss, message=done.message
+            problem,
+            done.pieces,
+            unknowns=done.unknowns,
+            loss=done.loss,
+            message=done.message,
+            networks=done.networks,
         )

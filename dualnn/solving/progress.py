@@ -101,19 +101,28 @@ class Keeper:
         checkpoint.write(self.path, solution.state(), run)
 
 
-def interrupted(path: str | Path, problem: Problem, settings: dict[str, Any]) -> tuple[Any, float]:
-    """The progress in a checkpoint of this same solve, None if it is finished, and its seconds."""
-    content = checkpoint.read(path)
-    wanted = settings | {"problem": checkpoint.stored_problem(problem)}
-    try:
-        stored = content["solution"]
-        # A solution that was saved by hand has no run, and knows only its tolerance.
-        run = content.get("run") or {"settings": {"tol": stored["tol"]}, "progress": None}
-        for key, value in {"problem": stored["problem"], **run["settings"]}.items():
-            if value != wanted[key]:
+class Interrupted:
+    """A run's checkpoint: its `settings`, its `progress`, None if it is finished, and `seconds`."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path, content = path, checkpoint.read(path)
+        try:
+            stored = content["solution"]
+            # A solution that was saved by hand has no run, and knows only its tolerance.
+            run = content.get("run") or {"settings": {"tol": stored["tol"]}, "progress": None}
+            self.settings: dict[str, Any] = {"problem": stored["problem"], **run["settings"]}
+            self.progress, self.seconds = run["progress"], stored["seconds"]
+        except (KeyError, TypeError):
+            raise CheckpointError(f"{path} holds no complete run; solve again.") from None
+
+    def require_same(self, problem: Problem, settings: dict[str, Any]) -> None:
+        """Refuse another solve. A model or solver may have gained keys since."""
+        wanted = settings | {"problem": checkpoint.stored_problem(problem)}
+        for key, value in self.settings.items():
+            now = wanted.get(key)
+            if isinstance(value, dict) and isinstance(now, dict):
+                now = {name: now.get(name) for name in value}
+            if value != now:
                 raise CheckpointError(
-                    f"{path} was made with another {key}; resume with the same one."
+                    f"{self.path} was made with another {key}; resume with the same one."
                 )
-        return run["progress"], stored["seconds"]
-    except (KeyError, TypeError):
-        raise CheckpointError(f"{path} holds no complete run; solve again.") from None

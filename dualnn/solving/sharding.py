@@ -1,30 +1,45 @@
-"""Quadrature points shared out among the processes of torch.distributed, if there are several."""
+"""Points shared out among the processes of torch.distributed, where a solve asks for that."""
+
+from dataclasses import dataclass
 
 from torch import Tensor, distributed
 
-
-def processes() -> int:
-    running = distributed.is_available() and distributed.is_initialized()
-    return distributed.get_world_size() if running else 1
+from dualnn.errors import ProblemError
 
 
-def is_first() -> bool:
-    """Whether this is the process that writes files."""
-    return processes() == 1 or distributed.get_rank() == 0
+@dataclass(frozen=True)
+class Processes:
+    """This process's `rank` among the `count` that share a solve. By default it is alone."""
 
+    rank: int = 0
+    count: int = 1
 
-def share(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """This process's part of a rule. A rule with too few points is split by weight."""
-    count = processes()
-    if count == 1 or len(points) < count:
-        return points, weights / count
-    own = slice(distributed.get_rank(), None, count)
-    return points[own], weights[own]
+    @classmethod
+    def of_group(cls) -> "Processes":
+        """All processes of the default group."""
+        if not (distributed.is_available() and distributed.is_initialized()):
+            raise ProblemError("shard=True needs torch.distributed.init_process_group first.")
+        return cls(distributed.get_rank(), distributed.get_world_size())
 
+    @property
+    def is_first(self) -> bool:
+        """Whether this is the process that writes files."""
+        return self.rank == 0
 
-def total(tensor: Tensor) -> Tensor:
-    """The sum over all processes. Every process must call it, in the same order."""
-    if processes() > 1:
-        tensor = tensor.detach().contiguous().clone()
-        distributed.all_reduce(tensor)
-    return tensor
+    @property
+    def own(self) -> slice:
+        """This process's part of a sequence."""
+        return slice(self.rank, None, self.count)
+
+    def share(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """This process's part of a rule. A rule with too few points is split by weight."""
+        if len(points) < self.count:
+            return points, weights / self.count
+        return points[self.own], weights[self.own]
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum over all processes. Every process must call it, in the same order."""
+        if self.count > 1:
+            tensor = tensor.detach().contiguous().clone()
+            distributed.all_reduce(tensor)
+        return tensor

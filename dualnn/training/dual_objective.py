@@ -9,23 +9,35 @@ import torch
 from torch import Tensor, nn
 
 from dualnn.dual.base_state import as_field, primal_values, reset_base
-from dualnn.dual.functional import DualLoss, potential_weights
+from dualnn.dual.functional import DualLoss, Pairing, potential_weights
 from dualnn.dual.output_layer import (
+    Features,
     design_matrix,
     minimise,
     output_weights,
     patch_features,
     patch_jets,
+    ridged_factor,
     set_output_weights,
+    weighted_slope,
 )
-from dualnn.dual.sliced_solver import Slice
 from dualnn.errors import ConvexityError, TrainingError
+from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.jets import Field
+from dualnn.nn.models import KAN, MLP, Model
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
+from dualnn.solving.windows import Slice
 from dualnn.system.features import find_features
-from dualnn.training.objective import Objective, Stage
+from dualnn.training import records
+from dualnn.training.gauss_newton import gram
+from dualnn.training.objective import NormalEquations, Objective, Stage
+from dualnn.training.stopping import error_against_reference, step_seconds
 
+PROJECTED = ("varpro", "gauss_newton")
+"""The optimisers that leave the output layers to the closed form."""
+SOLVE_COST = 4
+"""With those solves, an entry of the Jacobian costs so many times one of plain values."""
 DEFAULT_POINTS = (96, 32, 14)
 """Gauss points along each axis, by the number of axes."""
 MAX_POINTS = (2_000, 12_000, 12_000)
@@ -45,6 +57,7 @@ class DualObjective(Objective):
     def __init__(
         self,
         part: Slice,
+        model: Model,
         weights: Any,
         bases: list[Field | int | None],
         points: int | None,
@@ -57,26 +70,45 @@ class DualObjective(Objective):
         self.edges = [
             find_features(problem.system, statements, axis, 24).edges for axis in range(axes)
         ]
+        self.processes, record = job.processes, records.starting_record(part, "dual", job.model)
+        self.model = model if record is None else records.model_of(record)
         self.kinks: list[float] = []
         self.level, self._losses = 0, dict[int, DualLoss]()
         job.budget.require(self._bytes(0), "use a smaller model or fewer solver.points")
-        self.module = self.duals = job.model.build(problem, job.seed).to(job.device)
+        self.module = self.duals = self.model.build(problem, job.seed).to(job.device)
+        if record is not None:
+            records.load_weights(self.duals, record["state"])
         fine = partial(self._loss, max(1, self._level_for(DEFAULT_POINTS[axes - 1])))
         with torch.no_grad():
             # The unit is about ½‖U − Ū‖², so that the loss starts at 0 and ends near −1.
-            self.base, self.unit = None, np.inf
+            self.base, self.base_piece, self.unit = None, None, np.inf
+            earlier = None
+            if record is not None and record["base"] and len(bases) > 1:
+                earlier = Piece.from_state(
+                    record["base"]
+                )  # its hidden layers have learned the rest
+                bases = [as_field(earlier)]
             for base in bases:
+                piece = earlier
                 if isinstance(base, int):
-                    base = as_field(reset_base(part, base, self.duals, fine, self._first_solve))
+                    piece = reset_base(part, base, self.duals, fine, self._first_solve)
+                    base = as_field(piece)
                 loss = fine(base)
                 loss.linear = True
                 self._first_solve(loss)
                 if (unit := abs(float(self._value(loss))) or 1.0) < self.unit / BASE_GAIN:
-                    self.base, self.unit = base, unit
+                    self.base, self.base_piece, self.unit = base, piece, unit
             if self.unit == np.inf:
                 raise TrainingError("The loss is not finite at the start; check the data and base.")
             self.duals.scales *= self.unit**0.5
             set_output_weights(self.duals, 0 * output_weights(self.duals))
+            if record is not None:  # the output layers of a start belong to its own base state
+                self._solve_outputs(self._shared_loss(0))
+
+    def _solve_outputs(self, loss: DualLoss) -> Features:
+        features = patch_features(loss, self.duals)
+        minimise(loss, self.duals, features, self.ridge * self.unit)
+        return features
 
     def _level_for(self, points: int) -> int:
         return int(np.ceil(np.log(points / self.points) / np.log(GROWTH)))
@@ -110,9 +142,9 @@ class DualObjective(Objective):
         return float(np.prod([(len(e) - 1) * n for e, n in zip(*self._rule(level), strict=True)]))
 
     def _bytes(self, level: int) -> float:
-        problem, model = self.part.problem, self.part.job.model
+        problem, model = self.part.problem, self.model
         columns = len(problem.system.duals) * model.size(problem)
-        layers = getattr(model, "depth", 1)
+        layers = getattr(model, "depth", None) or 2 if isinstance(model, MLP | KAN) else 1
         rows = self._count(level + 1) * (1 + len(problem.axes)) * 3 ** len(problem.periodic)
         return 8 * columns * (10 * layers * rows + columns * (3 + 100 * (layers - 1)))
 
@@ -128,8 +160,11 @@ class DualObjective(Objective):
         if kinks != self.kinks:
             self.kinks, self._losses = kinks, {}
         if level not in self._losses:
-            self._losses[level] = self._loss(level, self.base).sharded()
+            self._losses[level] = self._loss(level, self.base).sharded(self.processes)
         return self._losses[level]
+
+    def curves(self) -> dict[str, float]:
+        return {"training/refinements": self.level}
 
     def use_level(self, level: int) -> bool:
         many = self._count(level) > MAX_POINTS[len(self.edges) - 1]
@@ -139,23 +174,80 @@ class DualObjective(Objective):
         return True
 
     def parameters(self, stage: Stage) -> list[nn.Parameter]:
-        solved = {id(net.weight) for net in self.duals.output_layers() if stage.kind == "varpro"}
+        outputs = self.duals.output_layers() if stage.kind in PROJECTED else []
+        solved = {id(network.weight) for network in outputs}
         return [parameter for parameter in self.duals.parameters() if id(parameter) not in solved]
 
     def loss(self, stage: Stage) -> Tensor:
         loss = self._shared_loss(self.level)
-        features = patch_features(loss, self.duals)
-        if stage.kind == "varpro":
-            # At the solved output weights, the gradient needs no derivative of the solve.
-            minimise(loss, self.duals, features, self.ridge * self.unit)
-        value = loss.of_jets(patch_jets(loss, self.duals, features)) / self.unit
+        # At the solved output weights, the gradient needs no derivative of the solve.
+        solved = stage.kind in PROJECTED
+        features = self._solve_outputs(loss) if solved else patch_features(loss, self.duals)
+        return self._trusted(loss, patch_jets(loss, self.duals, features))
+
+    def _trusted(self, loss: DualLoss, jets: list[Tensor]) -> Tensor:
+        value = loss.of_jets(jets) / self.unit
         if not loss.linear and loss.total(value) < -TRUSTED:
             raise ConvexityError("The dual fields have left the neighbourhood of the base state.")
         return value
 
     def penalty(self, stage: Stage) -> float:
         weights = output_weights(self.duals).detach()
-        return self.ridge * float(weights @ weights) / 2 if stage.kind == "varpro" else 0.0
+        return self.ridge * float(weights @ weights) / 2 if stage.kind in PROJECTED else 0.0
+
+    def linearised(self, stage: Stage) -> NormalEquations:
+        """With J = ∂U_H/∂θ for the hidden layers, less what the output layers can make up for."""
+        loss, parameters = self._shared_loss(self.level), self.parameters(stage)
+        with recording(self.duals) as tape:
+            features = self._solve_outputs(loss)
+            jets = patch_jets(loss, self.duals, features)
+            value = self._trusted(loss, jets)
+            with torch.no_grad():
+                found = list(map(loss.minimiser, loss.patches, jets))
+                slope = torch.cat(
+                    [weighted_slope(loss, *pair) for pair in zip(loss.patches, found, strict=True)],
+                    2,
+                )
+            rows = (slope * torch.cat(jets, 1)).sum((1, 3))
+            jacobian = torch.cat([taped_jacobian(tape, row, parameters) for row in rows])
+            slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+        with torch.no_grad():
+            per_dual = [torch.cat(own, 1) for own in zip(*features, strict=True)]
+            columns = [
+                torch.einsum("mkn,knf->mnf", slope[..., i], own) for i, own in enumerate(per_dual)
+            ]
+            design, ridge = torch.cat(columns, 2).flatten(0, 1), self.ridge * self.unit
+            factor = ridged_factor(loss.total(design.T @ design), ridge)
+            outputs = torch.cholesky_solve(loss.total(design.T @ jacobian), factor)
+            matrix = loss.total(gram([jacobian - design @ outputs], jacobian[0]))
+            matrix += ridge * outputs.T @ outputs
+        self.work += step_seconds(
+            len(jacobian) * self.processes.count, sum(outputs.shape), SOLVE_COST
+        )
+        before = [own.detach() for own in jets]
+        level = float(loss.total(value.detach())) + self.penalty(stage)
+        penalty = self.penalty(stage)
+
+        def gain() -> float:
+            now = self._shared_loss(self.level)
+            after = patch_jets(now, self.duals, self._solve_outputs(now))
+            if now is not loss or not loss.linear:
+                return level - float(now.total(self._trusted(now, after))) - self.penalty(stage)
+            rise = loss.total(_rise(loss, found, before, after)) / self.unit
+            return penalty - self.penalty(stage) - float(rise)
+
+        gradient = loss.total(torch.cat([own.flatten() for own in slopes]))
+        return NormalEquations(matrix / self.unit, gradient, gain)
+
+    def error(self, enough: float) -> float:
+        loss, declared = self._loss(0, self.base), self.part.problem.system.declared
+
+        def fields(points: Tensor) -> Tensor:
+            return points.new_tensor(
+                primal_values(loss, self.duals, points.cpu().numpy())[:, :declared]
+            )
+
+        return error_against_reference(self, fields, self.part, enough)
 
     def validation(self) -> Tensor:
         return self._value(self._shared_loss(self.level + 1)) / self.unit
@@ -172,6 +264,34 @@ class DualObjective(Objective):
         primal = partial(primal_values, self._loss(0, self.base), duals)
         piece = Piece.sample(self.part.kept.system, primal, edges, points)
         unknowns = sum(parameter.numel() for parameter in duals.parameters())
+        base, given = self.base_piece, self.base
+        if base is None and given is not None:  # a user's function, which a checkpoint cannot hold
+            like = self.duals.scales
+            base = Piece.sample(
+                self.part.problem.system,
+                lambda at: given(like.new_tensor(at)).detach().cpu().numpy(),
+            )
+        record = records.of_dual(self.part, self.model, duals, self.weights, base)
         return Solution(
-            self.part.kept, [piece], unknowns=unknowns, loss=loss * self.unit, model=duals
+            self.part.kept,
+            [piece],
+            unknowns=unknowns,
+            loss=loss * self.unit,
+            model=duals,
+            networks=(record,),
         )
+
+
+def _rise(
+    loss: DualLoss, found: list[Pairing], before: list[Tensor], after: list[Tensor]
+) -> Tensor:
+    """The change in a linear problem's −S, from that of the jets. Two values of −S would cancel."""
+    total = loss.weights.new_zeros(())
+    for patch, pairing, old, new in zip(loss.patches, found, before, after, strict=True):
+        change = new - old
+        adjoint = (pairing.slope * change).sum((1, 3)).T
+        density = (pairing.value * change).sum((0, 2)) + (adjoint**2 / loss.potential(patch)).sum(
+            1
+        ) / 2
+        total = total + patch.weights @ density
+    return total

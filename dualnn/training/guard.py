@@ -9,7 +9,6 @@ import torch
 
 from dualnn.errors import ConvexityError
 from dualnn.solving.progress import stored_as
-from dualnn.solving.sharding import total
 from dualnn.training.objective import Objective, Stage
 
 AGREEMENT = 0.1
@@ -25,7 +24,8 @@ class Round:
     """Everything that decides how training goes on. `best` has the lowest validation loss.
 
     The rule has been refined `level` times. `unconfirmed` counts the rounds since `best` whose
-    progress validation did not see, and `setbacks` those that left the convex region.
+    progress validation did not see, and `setbacks` those that left the convex region. `rule` and
+    `work` are the objective's, and training is `finished` if it has stopped before its last step.
     """
 
     module: dict[str, Any]
@@ -38,10 +38,14 @@ class Round:
     unconfirmed: int = field(default=0, metadata=stored_as("strikes"))
     setbacks: int = 0
     message: str = ""
+    rule: Any = None
+    work: float = 0.0
+    finished: bool = False
 
 
 def measure(objective: Objective, stage: Stage) -> tuple[float, float]:
     """The training and validation losses; the second is infinite outside the convex region."""
+    total = objective.processes.total
     with torch.no_grad():
         loss = float(total(objective.loss(stage)))
         try:

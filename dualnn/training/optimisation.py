@@ -4,35 +4,79 @@ import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 
 import torch
 
 from dualnn.errors import ConvexityError, TrainingError
-from dualnn.solving.job import OUT_OF_TIME, Job
-from dualnn.solving.sharding import total
+from dualnn.results.piecewise import PREVIEW_POINTS, SAMPLE_POINTS
+from dualnn.results.solution import Solution
+from dualnn.solving.job import OUT_OF_TIME
+from dualnn.solving.windows import Slice
 from dualnn.training import guard
+from dualnn.training.gauss_newton import GaussNewtonSteps
 from dualnn.training.guard import Round
 from dualnn.training.objective import Objective, Stage
-from dualnn.training.optimisers import OPTIMISERS, Optimiser
+from dualnn.training.optimisers import AdamSteps, LBFGSSteps, Optimiser
+from dualnn.training.stopping import Stopping
+
+OPEN_STEPS = 5000
+"""The most steps of a stage for which none were given."""
+OPTIMISERS: dict[str, type[Optimiser]] = {
+    "adam": AdamSteps,
+    "lbfgs": LBFGSSteps,
+    "varpro": LBFGSSteps,
+    "gauss_newton": GaussNewtonSteps,
+}
 
 Report = Callable[[Round, dict[str, float]], None]
 """Receives the state after each round, and points on the training curves."""
 
 
+def train(
+    objective: Objective, stages: Sequence[Stage], part: Slice, open_ended: bool = False
+) -> Solution:
+    """The solution on a slice, with its curves and checkpoints along the way."""
+    monitor, (start, end) = part.job.monitor, part.span
+    steps = max(1, sum(stage.steps for stage in stages))
+    # Training with no end in sight must leave the later slices their share of the time.
+    reserve = part.job.seconds_left() * (1 - end) / (1 - start) if steps >= OPEN_STEPS else 0.0
+    stopping = Stopping(part.job, end - start, open_ended, reserve)
+
+    def report(state: Round, curves: dict[str, float]) -> None:
+        monitor.scalars(part.index * steps + state.step, curves | objective.curves())
+        done = min(1, max(state.step / steps, stopping.progress(objective)))
+        monitor.progress(start + (end - start) * done, f"loss {curves['training/loss']:.9e}")
+        part.keep(
+            state, partial(objective.solution, state.best, state.best_validation, PREVIEW_POINTS)
+        )
+
+    last = optimise(objective, stages, stopping, part.resumed, report)
+    solution = objective.solution(last.best, last.best_validation, SAMPLE_POINTS)
+    return replace(solution, message=last.message)
+
+
 def optimise(
-    objective: Objective, stages: Sequence[Stage], job: Job, resumed: Round | None, report: Report
+    objective: Objective,
+    stages: Sequence[Stage],
+    stopping: Stopping,
+    resumed: Round | None,
+    report: Report,
 ) -> Round:
     """Train, and return the last round. The module is left in the best validated state."""
     initial = deepcopy(objective.module.state_dict())
     state = resumed or Round(initial, initial)
     objective.module.load_state_dict(state.module)
     objective.use_level(state.level)
+    if resumed is not None:
+        objective.use_rule(resumed.rule)
+        objective.work = resumed.work
     start = 0
     for index, stage in enumerate(stages):
-        run = _StageRun(objective, stage, start, job, report)
-        if index == 0 and resumed is None:
+        run = _StageRun(objective, stage, start, stopping, report)
+        if index == 0 and not math.isfinite(state.best_validation):
             state = run.validated(state)
-        while state.step < run.stop and not state.message:
+        while state.step < run.stop and not (state.message or state.finished):
             state = run.next_round(state)
         start = run.stop
     if not math.isfinite(state.best_validation):
@@ -48,12 +92,13 @@ class _StageRun:
     """The rounds of one stage, whose steps are numbered from `start` to `stop`."""
 
     def __init__(
-        self, objective: Objective, stage: Stage, start: int, job: Job, report: Report
+        self, objective: Objective, stage: Stage, start: int, stopping: Stopping, report: Report
     ) -> None:
-        self.objective, self.stage, self.job, self.report = objective, stage, job, report
+        self.objective, self.stage, self.report = objective, stage, report
+        self.stopping, self.job = stopping, stopping.job
         self.start, self.stop = start, start + stage.steps
         self.optimiser: Optimiser | None = None
-        self._left = job.seconds_left()
+        self._left = self.job.seconds_left()
 
     def validated(self, state: Round) -> Round:
         """The untrained state, judged as the result of a round would be."""
@@ -63,6 +108,8 @@ class _StageRun:
     def next_round(self, state: Round) -> Round:
         optimiser = self._optimiser(state)
         end = min(state.step + optimiser.round_steps, self.stop)
+        if self.objective.adapt(state.step):
+            state = replace(state, best_validation=math.inf)
         try:
             optimiser.descend(range(state.step - self.start, end - self.start), state.setbacks)
             following, curves = self._judged(replace(state, step=end), optimiser.gradient_norm)
@@ -77,6 +124,7 @@ class _StageRun:
     def _optimiser(self, state: Round) -> Optimiser:
         if self.optimiser is None:
             self.optimiser = OPTIMISERS[self.stage.kind](self.objective, self.stage)
+            self.optimiser.is_late = lambda: self._in_any_process(self.job.overdue())
             if state.optimiser is not None:
                 self.optimiser.load_state_dict(state.optimiser)
         return self.optimiser
@@ -105,9 +153,13 @@ class _StageRun:
         if state.step == self.stop:  # the next stage starts from the best state
             state = self._from_best(state)
         memory = None if self.optimiser is None else self.optimiser.state_dict()
-        state = replace(state, optimiser=memory)
+        improved = state.module is state.best and math.isfinite(state.best_validation)
+        finished = state.step < self.stop and improved and self.stopping.is_due(self.objective)
+        rule, work = self.objective.rule(), self.objective.work
+        finished = self._in_any_process(finished or self.stopping.is_exhausted(self.objective))
+        state = replace(state, optimiser=memory, rule=rule, work=work, finished=finished)
         self.report(state, curves)
-        if state.step < self.stop and self._any_process_is_late():
+        if state.step < self.stop and not finished and self._any_process_is_late():
             state = replace(state, message=OUT_OF_TIME)
         return state
 
@@ -115,4 +167,8 @@ class _StageRun:
         """Whether another round like the last would pass the budget."""
         before, self._left = self._left, self.job.seconds_left()
         late = self.job.overdue((self._left - before) / self.job.budget.seconds)
-        return bool(total(next(self.objective.module.parameters()).new_tensor(float(late))))
+        return self._in_any_process(late)
+
+    def _in_any_process(self, flag: bool) -> bool:
+        like = next(self.objective.module.parameters())
+        return bool(self.objective.processes.total(like.new_tensor(float(flag))))

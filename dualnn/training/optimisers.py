@@ -1,6 +1,7 @@
 """Adam and L-BFGS, a round of steps at a time, on a loss that processes may share."""
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 
 from dualnn.errors import ConvexityError
-from dualnn.solving.sharding import total
 from dualnn.training.objective import Objective, Stage
 
 LOSS_SCALE = 1e12
@@ -30,6 +30,7 @@ class Optimiser:
         self.objective, self.stage = objective, stage
         self.parameters = objective.parameters(stage)
         self.gradient_norm = 0.0
+        self.is_late: Callable[[], bool] = lambda: False  # slow steps ask this between them
 
     def descend(self, steps: range, setbacks: int) -> None:
         """Take these steps of the stage, after so many `setbacks` at the edge of convexity."""
@@ -45,7 +46,9 @@ class Optimiser:
         """The loss followed by its gradient, summed over all processes."""
         loss = self.objective.loss(self.stage)
         slopes = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        summed = total(torch.cat([loss.detach()[None], *(slope.flatten() for slope in slopes)]))
+        summed = self.objective.processes.total(
+            torch.cat([loss.detach()[None], *(slope.flatten() for slope in slopes)])
+        )
         summed[0] += self.objective.penalty(self.stage)
         return summed
 
@@ -56,7 +59,7 @@ class Optimiser:
             parameter.grad = scale * part.view_as(parameter)
 
 
-class _Adam(Optimiser):
+class AdamSteps(Optimiser):
     def __init__(self, objective: Objective, stage: Stage) -> None:
         super().__init__(objective, stage)
         self._torch, self.round_steps = torch.optim.Adam(self.parameters), ADAM_ROUND
@@ -69,7 +72,7 @@ class _Adam(Optimiser):
             self._torch.step()
 
 
-class _LBFGS(Optimiser):
+class LBFGSSteps(Optimiser):
     def __init__(self, objective: Objective, stage: Stage) -> None:
         super().__init__(objective, stage)
         self.round_steps = objective.round_steps
@@ -110,6 +113,3 @@ class _LBFGS(Optimiser):
         wall = torch.zeros_like(first)
         wall[0] = first[0] + first[0].abs() + 1
         return wall
-
-
-OPTIMISERS: dict[str, type[Optimiser]] = {"adam": _Adam, "lbfgs": _LBFGS, "varpro": _LBFGS}

@@ -1,233 +1,168 @@
-"""A physics-informed network: the mean squared residual of the strong form, at Sobol points."""
+"""The baseline: a physics-informed network, with the optimiser and the aids of the dual ones."""
 
-from copy import deepcopy
+import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
-from sympy import Expr
-from torch import Generator, Tensor, nn
+from torch import Generator
 
-from dualnn.errors import require_count, require_number
-from dualnn.geometry.polynomials import Array
-from dualnn.nn.layers import Dense, Inputs
-from dualnn.nn.models import kinks_of
-from dualnn.problem.expressions import rough_along
-from dualnn.results.piecewise import PREVIEW_POINTS, SAMPLE_POINTS, Piece
+from dualnn.adaptive.interface import OverBudget
+from dualnn.adaptive.solver import discretise
+from dualnn.errors import ProblemError, TrainingError, require_count, require_number
+from dualnn.nn.layers import Dense
+from dualnn.nn.models import MLP, Model, kinks_of
+from dualnn.nn.primal import Frame, PrimalNetwork, glorot
 from dualnn.results.solution import Solution
-from dualnn.solving.job import Job, Solver
-from dualnn.solving.progress import unpack
-from dualnn.solving.sharding import share
+from dualnn.solving.job import Job, single_threaded
+from dualnn.solving.marching import Slices
+from dualnn.solving.progress import pack, unpack
+from dualnn.solving.windows import Slice, WindowSolver
 from dualnn.system.problem import Problem
 from dualnn.system.sampling import field_range
-from dualnn.system.scaling import natural_scales, variation
+from dualnn.system.scaling import natural_scales
+from dualnn.training import records
+from dualnn.training.collocation import Collocation
 from dualnn.training.guard import Round
-from dualnn.training.objective import Objective, Stage
-from dualnn.training.optimisation import optimise
-from dualnn.training.strong_form import StrongForm
+from dualnn.training.objective import Stage
+from dualnn.training.optimisation import OPEN_STEPS, train
+from dualnn.training.survey import survey, untimed
 
-
-class StrongNetwork(nn.Module):
-    """A tanh network from points (N, axes) to the declared fields (N, fields), in users' units.
-
-    Periodic axes enter as a sine and a cosine. Where data jump, the strong form has no meaning:
-    each flux across the jump is then one more output, `carried`, which is fitted to its definition.
-    """
-
-    def __init__(self, problem: Problem, width: int, depth: int, generator: Generator) -> None:
-        super().__init__()
-        system, scales = problem.system, natural_scales(problem.system, layers=False)
-        self.box, self.periodic, self.declared = (
-            problem.box,
-            list(problem.periodic),
-            system.declared,
-        )
-        kinks = [kink for kink in kinks_of(problem) if kink[0] not in self.periodic]
-        self.inputs = Inputs(len(problem.axes), kinks)
-        fluxes = [(f, j) for row in system.flux for j, f in enumerate(row) if f != 0]
-        self.carried = [
-            (flux, axis)
-            for flux, axis in dict.fromkeys(fluxes)
-            if rough_along(flux, problem.axes[axis])
-            or (axis in dict(kinks) and flux.has(*system.fields[system.declared :]))
-        ]
-        # Data far from zero, like temperatures in kelvin, give a centre and a smaller size.
-        low, high = np.array([field_range(problem, f) for f in system.fields[: self.declared]]).T
-        sizes = scales.amplitude * scales.fields[: self.declared]
-        narrow = (high - low < 0.3 * np.abs(low + high)) & (np.abs(low + high) > sizes)
-        sizes = np.where(narrow, np.maximum(high - low, 0.1 * sizes), sizes)
-        self.amplitude = float(np.max(sizes / scales.fields[: self.declared]))
-        extra = [self.amplitude * variation(system, f, scales.fields) for f, _ in self.carried]
-        self.sizes, self.centres = (
-            [*sizes, *extra],
-            [*(narrow * (low + high) / 2), *[0] * len(extra)],
-        )
-
-        def glorot(inputs: int, outputs: int) -> tuple[Tensor, Tensor]:
-            weight = torch.randn(inputs, outputs, generator=generator, dtype=torch.float64)
-            return weight * (2 / (inputs + outputs)) ** 0.5, weight.new_zeros(outputs)
-
-        widths = [self.inputs.size + len(self.periodic), *[width] * depth]
-        self.hidden = nn.Sequential(*(Dense(*glorot(inputs, width)) for inputs in widths[:-1]))
-        self.weight, self.bias = map(nn.Parameter, glorot(width, len(self.sizes)))
-
-    def outputs(self, points: Tensor) -> Tensor:
-        """The declared fields, then the carried fluxes."""
-        inputs = self.inputs(self.box.to_unit(points))
-        if self.periodic:
-            angles = torch.pi * inputs[:, self.periodic]
-            plain = [k for k in range(self.inputs.size) if k not in self.periodic]
-            inputs = torch.cat([inputs[:, plain], angles.sin(), angles.cos()], 1)
-        raw = self.hidden(inputs) @ self.weight + self.bias
-        return raw * raw.new_tensor(self.sizes) + raw.new_tensor(self.centres)
-
-    def forward(self, points: Tensor) -> Tensor:
-        return self.outputs(points)[:, : self.declared]
-
-
-class _Residuals(Objective):
-    def __init__(self, job: Job, options: "PINN") -> None:
-        self.problem, self.system, self.options = job.problem, job.problem.system, options
-        columns = options.width * options.depth
-        job.budget.require(
-            2e3 * columns * (options.points * len(self.system.fields) + options.width),
-            "lower pinn.points or pinn.width",
-        )
-        generator = Generator().manual_seed(job.seed)
-        self.module = self.net = StrongNetwork(
-            job.problem, options.width, options.depth, generator
-        ).to(job.device)
-        self.scales = natural_scales(self.system, layers=False)
-        self.equations = self.scales.equations.copy()
-        if (time := job.problem.time) is not None:
-            # Stiff terms nearly cancel, so a residual counts partly against the rate of change.
-            sizes = [
-                variation(self.system, row[time], self.scales.fields) for row in self.system.flux
-            ]
-            rates = np.array(sizes) / job.problem.box.lengths[time]
-            self.equations = np.where(rates > 0, np.sqrt(rates * self.equations), self.equations)
-        self.faces = self.system.loaded_faces
-        self.training, self.held_out = (
-            self._points(n * options.points, job.seed + n) for n in (1, 2)
-        )
-
-    def _points(self, count: int, seed: int) -> tuple[Tensor, Tensor, list[int]]:
-        """Points in the box and on each face, their weights, and how many are in each."""
-        box, parts = self.problem.box, []
-        sobol = torch.quasirandom.SobolEngine(len(box.axes), scramble=True, seed=seed)
-        on_face = 1 if len(box.axes) == 1 else int(2 * count ** (1 - 1 / len(box.axes)))
-        for side in (None, *self.faces):
-            unit = sobol.draw(count if side is None else on_face, dtype=torch.float64)
-            unit = unit.to(self.net.weight)
-            if side is not None:
-                unit[:, side[0]] = side[1]
-            points = unit.new_tensor(box.lower) + unit * unit.new_tensor(box.lengths)
-            weight = (1 if side is None else self.options.condition_weight) / len(points)
-            parts.append(share(points, points.new_full([len(points)], weight)))
-        points, weights = map(torch.cat, zip(*parts, strict=True))
-        return points, weights, [len(part) for part, _ in parts]
-
-    def _form(self, net: StrongNetwork, points: Tensor) -> tuple[StrongForm, list[Tensor]]:
-        """The primal fields, and a list that gathers the misfits of the carried fluxes."""
-        points = points.detach().requires_grad_()
-        outputs, misfits = net.outputs(points), []
-
-        def carrier(expression: Expr, axis: int, values: Tensor) -> Tensor:
-            if (expression, axis) not in net.carried:
-                return values
-            column = net.declared + net.carried.index((expression, axis))
-            misfits.append((outputs[:, column] - values) / net.sizes[column])
-            return outputs[:, column]
-
-        return StrongForm(self.system, points, outputs[:, : net.declared], carrier), misfits
-
-    def _mean_square(self, points: Tensor, weights: Tensor, counts: list[int]) -> Tensor:
-        system, amplitude = self.system, self.net.amplitude
-        with torch.enable_grad():
-            form, inside = self._form(self.net, points)
-            for i in range(system.declared):
-                divergence = sum(
-                    form.derivative(f, j) for j, f in enumerate(system.flux[i]) if f != 0
-                )
-                inside.append(
-                    (divergence - form.value(system.source[i])) / (amplitude * self.equations[i])
-                )
-        total = sum(weights[: counts[0]] @ residual[: counts[0]] ** 2 for residual in inside)
-        for side, start, count in zip(self.faces, np.cumsum(counts), counts[1:], strict=False):
-            own = slice(start, start + count)
-            coordinates, state = points[own].T, [field[own] for field in form.state]
-            for i, imposed in system.faces[side].flux.items():
-                flux, given = system.evaluate(
-                    [system.flux[i][side[0]], imposed], coordinates, state
-                )
-                size = amplitude * variation(
-                    system, system.flux[i][side[0]] - imposed, self.scales.fields
-                )
-                total = total + (weights[own] * ((flux - given) / (size or 1)) ** 2).sum()
-        return torch.as_tensor(total)
-
-    def loss(self, stage: Stage) -> Tensor:
-        return self._mean_square(*self.training)
-
-    def validation(self) -> Tensor:
-        return self._mean_square(*self.held_out)
-
-    def solution(self, state: dict[str, Any], loss: float, points: int) -> Solution:
-        net = deepcopy(self.net)
-        net.load_state_dict(state)
-
-        @torch.enable_grad()
-        def primal(where: Array) -> Array:
-            parts = net.weight.new_tensor(where).split(4096)
-            states = [torch.stack(self._form(net, part)[0].state, 1).detach() for part in parts]
-            return torch.cat(states).cpu().numpy()
-
-        unknowns = sum(parameter.numel() for parameter in net.parameters())
-        piece = Piece.sample(self.system, primal, points=points)
-        return Solution(self.problem, [piece], unknowns=unknowns, loss=loss, model=net)
+OPTIMISERS = ("gauss_newton", "adam_lbfgs")
+ADAM_LBFGS = {
+    "width": 32,
+    "depth": 3,
+    "points": 1024,
+    "adam_steps": 1000,
+    "steps": 2000,
+    "learning_rate": 3e-3,
+}
+"""The defaults of that optimiser."""
+POINTS_PER_PARAMETER = (1, 3, 4)
+"""The default for Gauss-Newton steps, by the number of axes."""
+NARROW_RANGE = 0.3
+"""Data within this share of their mean, like temperatures in kelvin, give a field a centre, …"""
+LEAST_SIZE = 0.1
+"""… and a size as small as this share of what it would be."""
 
 
 @dataclass(frozen=True)
-class PINN(Solver):
-    """`adam_steps` of Adam, then `steps` of L-BFGS, on `points` collocation points.
+class PINN(WindowSolver):
+    """A tanh network that minimises the mean squared residual of the strong form.
 
-    Residuals are made dimensionless, and those of the conditions weigh `condition_weight`.
+    Args:
+        width, depth: its hidden layers. For Gauss-Newton steps, they follow from the problem.
+        points: the collocation points in the box.
+        adam_steps, learning_rate: for `adam_lbfgs`, which they select if nothing else does.
+        steps: of Gauss-Newton on each slice, or of L-BFGS.
+        condition_weight: the weight of each condition beside that of the equations.
+        optimiser: "gauss_newton", with adaptive sampling and time slices, or "adam_lbfgs".
+
+    Example:
+        `solve(problem, solver=PINN(width=20, depth=2))`
     """
 
-    width: int = 32
-    depth: int = 3
-    points: int = 1024
-    adam_steps: int = 1000
-    steps: int = 2000
-    learning_rate: float = 3e-3
+    width: int | None = None
+    depth: int | None = None
+    points: int | None = None
+    adam_steps: int | None = None
+    steps: int | None = None
+    learning_rate: float | None = None
     condition_weight: float = 3.0
+    optimiser: str | None = None
+    stored = (Round,)
 
     def __post_init__(self) -> None:
         for name in ("width", "depth", "points"):
-            require_count(f"pinn.{name}", getattr(self, name), optional=False)
+            require_count(f"pinn.{name}", getattr(self, name))
         for name in ("adam_steps", "steps"):
-            require_count(f"pinn.{name}", getattr(self, name), optional=False, least=0)
-        for name in ("learning_rate", "condition_weight"):
-            require_number(f"pinn.{name}", getattr(self, name))
+            require_count(f"pinn.{name}", getattr(self, name), least=0)
+        require_number("pinn.condition_weight", self.condition_weight)
+        if self.learning_rate is not None:
+            require_number("pinn.learning_rate", self.learning_rate)
+        if self.optimiser not in (None, *OPTIMISERS):
+            raise ProblemError(f"pinn.optimiser must be {' or '.join(OPTIMISERS)}.")
+        if self.optimiser == "gauss_newton" and self._has_adam_keys:
+            raise ProblemError(
+                "pinn.adam_steps and pinn.learning_rate belong to pinn.optimiser=adam_lbfgs."
+            )
+
+    @property
+    def _has_adam_keys(self) -> bool:
+        return self.adam_steps is not None or self.learning_rate is not None
+
+    @property
+    def uses_adam(self) -> bool:
+        return self.optimiser == "adam_lbfgs" or self._has_adam_keys
 
     def run(self, job: Job) -> Solution:
-        objective = _Residuals(job, self)
-        stages = [Stage("adam", self.adam_steps, self.learning_rate), Stage("lbfgs", self.steps)]
+        if isinstance(job.resumed, dict) and job.resumed.get("kind") == "Round":
+            job = replace(job, resumed=pack(Slices(inner=_from_version_1(job))))
+        return super().run(job)
 
-        def report(state: Round, curves: dict[str, float]) -> None:
-            so_far = partial(objective.solution, state.best, state.best_validation, PREVIEW_POINTS)
-            job.monitor.scalars(state.step, curves)
-            job.monitor.progress(
-                state.step / max(1, self.adam_steps + self.steps),
-                f"loss {curves['training/loss']:.2e}",
-            )
-            job.keep(state, so_far)
-            job.monitor.preview(so_far)
+    def fit(self, part: Slice) -> Solution:
+        return self._by_adam(part) if self.uses_adam else self._by_gauss_newton(part)
 
-        resumed = None if job.resumed is None else unpack(job.resumed, [Round])
-        last = optimise(objective, stages, job, resumed, report)
-        return replace(
-            objective.solution(last.best, last.best_validation, SAMPLE_POINTS), message=last.message
+    def _by_gauss_newton(self, part: Slice) -> Solution:
+        try:
+            with single_threaded():
+                found = survey(part, discretise(untimed(part.job, part.problem)))
+        except (OverBudget, np.linalg.LinAlgError) as error:
+            raise TrainingError(f"The problem could not be surveyed: {error}.") from None
+        model, network = records.first_network(part, found, MLP(self.width, self.depth))
+        assert isinstance(network, PrimalNetwork)
+        parameters = sum(parameter.numel() for parameter in network.parameters())
+        count = self.points or POINTS_PER_PARAMETER[len(part.problem.axes) - 1] * parameters
+        needed = 8.0 * parameters * (count * len(part.problem.fields) + 5 * parameters)
+        part.job.budget.require(needed, "lower pinn.points or pinn.width")
+        objective = Collocation(
+            part, model, network, found.fields.edges, count, self.condition_weight, adaptive=True
         )
+        steps = OPEN_STEPS if self.steps is None else self.steps
+        return train(objective, [Stage("gauss_newton", steps)], part, self.steps is None)
+
+    def _by_adam(self, part: Slice) -> Solution:
+        own: dict[str, Any] = {
+            key: default if getattr(self, key) is None else getattr(self, key)
+            for key, default in ADAM_LBFGS.items()
+        }
+        problem, columns = part.problem, own["width"] * own["depth"]
+        needed = 2e3 * columns * (own["points"] * len(problem.system.fields) + own["width"])
+        part.job.budget.require(needed, "lower pinn.points or pinn.width")
+        model: Model = MLP(own["width"], own["depth"])
+        record = records.starting_record(part, "primal", model)
+        if record is None:
+            network: Any = _plain_network(problem, own["width"], own["depth"], part.job.seed)
+        else:
+            network = records.primal_of(record)
+        edges = list(np.transpose([problem.box.lower, problem.box.upper]))
+        objective = Collocation(
+            part, model, network, edges, own["points"], self.condition_weight, adaptive=False
+        )
+        adam = Stage("adam", own["adam_steps"], own["learning_rate"])
+        return train(objective, [adam, Stage("lbfgs", own["steps"])], part)
+
+
+def _plain_network(problem: Problem, width: int, depth: int, seed: int) -> PrimalNetwork:
+    """Glorot's first weights, with inputs and outputs scaled by the problem's data."""
+    system, scales = problem.system, natural_scales(problem.system, layers=False)
+    low, high = np.array([field_range(problem, f) for f in system.fields[: system.declared]]).T
+    sizes = scales.amplitude * scales.fields[: system.declared]
+    narrow = (high - low < NARROW_RANGE * np.abs(low + high)) & (np.abs(low + high) > sizes)
+    sizes = np.where(narrow, np.maximum(high - low, LEAST_SIZE * sizes), sizes)
+    centres = np.where(narrow, (low + high) / 2, 0)
+    kinks = tuple(kink for kink in kinks_of(problem) if kink[0] not in problem.periodic)
+    frame = Frame(
+        problem.box, problem.periodic, kinks, (), tuple(centres.tolist()), tuple(sizes.tolist())
+    )
+    generator = Generator().manual_seed(seed)
+    inputs = [len(frame.axes), *[width] * (depth - 1)]
+    return PrimalNetwork(frame, [Dense(*glorot(n, width, generator)) for n in inputs], generator)
+
+
+def _from_version_1(job: Job) -> Round:
+    """Such a PINN had another loss, and an output for each flux across a jump. Its weights stay."""
+    state: Round = unpack(job.resumed, [Round])
+    declared = len(job.problem.fields)
+    best = state.best | {key: state.best[key][..., :declared] for key in ("weight", "bias")}
+    return replace(state, module=best, best=best, optimiser=None, best_validation=math.inf)

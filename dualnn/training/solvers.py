@@ -1,16 +1,17 @@
 """The solvers that train free hidden layers on −S."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from typing import Any
 
-from dualnn.dual.sliced_solver import Slice, SlicedSolver
+from dualnn.dual.sliced_solver import SlicedSolver
 from dualnn.errors import require_count, require_number
-from dualnn.results.piecewise import PREVIEW_POINTS, SAMPLE_POINTS
+from dualnn.nn.models import MLP, Model
 from dualnn.results.solution import Solution
+from dualnn.solving.windows import Slice
 from dualnn.training.dual_objective import DualObjective
 from dualnn.training.guard import Round
 from dualnn.training.objective import Stage
-from dualnn.training.optimisation import optimise
+from dualnn.training.optimisation import OPEN_STEPS, train
 
 
 @dataclass(frozen=True)
@@ -20,14 +21,14 @@ class Training(SlicedSolver):
     `ridge` weighs the squared output weights wherever they are solved for.
     """
 
-    steps: int = 600
+    steps: Any = 600
     points: int | None = None
     ridge: float = 1e-13
     stored = (Round,)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("solver.steps", self.steps, optional=False, least=0)
+        require_count("solver.steps", self.steps, isinstance(self, GaussNewton), least=0)
         require_count("solver.points", self.points, least=2)
         require_number("solver.ridge", self.ridge)
 
@@ -35,24 +36,31 @@ class Training(SlicedSolver):
         raise NotImplementedError
 
     def fit(self, part: Slice) -> Solution:
-        bases, monitor, stages = self.bases_for(part.job), part.job.monitor, self.stages()
-        objective = DualObjective(part, self.weights, bases, self.points, self.ridge)
-        steps, (start, end) = max(1, sum(stage.steps for stage in stages)), part.span
+        bases, model = self.bases_for(part.job), self.sized(part.job.model)
+        objective = DualObjective(part, model, self.weights, bases, self.points, self.ridge)
+        return train(objective, self.stages(), part, open_ended=self.steps is None)
 
-        def report(state: Round, curves: dict[str, float]) -> None:
-            curves["training/refinements"] = state.level
-            monitor.scalars(part.index * steps + state.step, curves)
-            monitor.progress(
-                start + (end - start) * state.step / steps, f"loss {curves['training/loss']:.9e}"
-            )
-            part.keep(
-                state,
-                partial(objective.solution, state.best, state.best_validation, PREVIEW_POINTS),
-            )
+    def sized(self, model: Model) -> Model:
+        """The model, with the sizes that this solver gives to those left open."""
+        return model
 
-        last = optimise(objective, stages, part.job, part.resumed, report)
-        solution = objective.solution(last.best, last.best_validation, SAMPLE_POINTS)
-        return replace(solution, message=last.message)
+
+@dataclass(frozen=True)
+class GaussNewton(Training):
+    """Damped Gauss-Newton steps on the hidden layers, with the output layers in closed form.
+
+    Without `steps`, it goes on while that is worth the work, as in
+    `solve(problem, model="kan", solver=GaussNewton())`.
+    """
+
+    steps: int | None = None
+
+    def stages(self) -> list[Stage]:
+        return [Stage("gauss_newton", OPEN_STEPS if self.steps is None else self.steps)]
+
+    def sized(self, model: Model) -> Model:
+        """A step's cost grows with the square of the parameters, so an MLP has one hidden layer."""
+        return model.filled(depth=1) if isinstance(model, MLP) else model
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ TRAINED = "model=mlp", "model.width=16", "model.depth=1"
 
 
 def test_a_killed_run_resumes(run, tmp_path):
-    arguments = [*TRAINED, "solver=adam", "solver.steps=1000", "solver.points=12"]
+    arguments = [*TRAINED, "solver=adam", "solver.steps=600", "solver.points=12"]
     assert run(*arguments, "hydra.run.dir=whole") == 0
     command = [sys.executable, ROOT / "train.py", *arguments, "hydra.run.dir=killed"]
     with subprocess.Popen(command, cwd=tmp_path, env=ONE_THREAD) as process:
@@ -133,8 +133,17 @@ def test_a_killed_run_resumes(run, tmp_path):
     assert {"training/validation_loss", "training/gradient_norm", "errors/u/rel_l2"} < set(tags)
 
 
-def test_two_processes_match_one(run, tmp_path):
-    arguments = ["problem=convective_end", *TRAINED, "solver.steps=4", "solver.ridge=1e-8"]
+@pytest.mark.parametrize(
+    "choice",
+    [
+        (*TRAINED, "solver.steps=4", "solver.ridge=1e-8"),
+        (*TRAINED, "solver=gauss_newton", "solver.steps=2", "solver.ridge=1e-4"),
+        ("model=mlp", "model.width=6", "solver.steps=6"),
+        ("method=pinn", "pinn.width=6", "pinn.steps=12"),
+    ],
+)
+def test_two_processes_match_one(run, tmp_path, choice):
+    arguments = ["problem=convective_end", *choice]
     assert run(*arguments, "hydra.run.dir=one") == 0
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
     command = [
@@ -174,3 +183,25 @@ def test_a_comparison_finds_no_reference_twice(run, monkeypatch):
     small = "pinn.width=4", "pinn.points=32", "pinn.adam_steps=1", "pinn.steps=1"
     assert run("method=compare", "problem=laplace", *TRAINED, "solver.steps=1", *small) == 0
     assert len(tolerances) == len(set(tolerances))
+
+
+def test_a_comparison_gives_the_pinn_the_same_size_and_time(run, tmp_path, capsys, monkeypatch):
+    seconds, plain = [], dualnn.PINN.run
+
+    def timed(solver, job):
+        seconds.append(job.budget.seconds)
+        return plain(solver, job)
+
+    monkeypatch.setattr(dualnn.PINN, "run", timed)
+    arguments = "model=kan", "model.width=4", "solver.steps=10", "hydra.run.dir=c"
+    assert run("method=compare", *arguments) == 0
+    _, trained, pinn = json.loads((tmp_path / "c" / "metrics.json").read_text())["comparison"]
+    assert pinn["parameters"] == pytest.approx(trained["parameters"], rel=0.15)
+    assert seconds == pytest.approx([trained["seconds"]])
+    assert "closed_form is the default solver" in capsys.readouterr().out
+
+
+def test_a_run_starts_from_a_folder(run, tmp_path):
+    assert run("model=mlp", "solver.steps=20", "hydra.run.dir=a") == 0
+    assert run("model=mlp", "solver.steps=0", "start=a", "hydra.run.dir=b") == 0
+    assert metrics(tmp_path / "b")[0]["errors"]["u"]["rel_l2"] < 1e-6

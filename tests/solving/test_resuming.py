@@ -27,6 +27,13 @@ SMALL = MLP(16, 1)
         ),
         (HEAT, {"solver": PINN(8, 2, 64, 50, 100)}, 4),
         (HEAT, {"model": dualnn.BSpline(4)}, 3),
+        (HEAT, {"solver": PINN(6, steps=30)}, 3),
+        (HEAT, {"model": SMALL, "solver": dualnn.GaussNewton(steps=20, points=16)}, 3),
+        (
+            built_in("burgers").with_parameters(nu=0.2),
+            {"model": MLP(6), "solver": dualnn.LearnedBase(30, 2)},
+            8,
+        ),
         (built_in("burgers"), {"tol": 1e-4}, 4),
     ],
 )
@@ -88,3 +95,16 @@ def test_unfinished_runs_of_format_version_1(name, options, largest):
     path = DATA / f"version_1_{name}.pt"
     solution = dualnn.solve(dualnn.load(path).problem, **options, resume=path)
     assert solution.whole and solution.errors()["u"]["rel_l2"] < largest
+
+
+def test_a_resumed_run_keeps_the_defaults_that_it_began_with():
+    """A free model's default solver was `varpro` when this run was interrupted."""
+    path = DATA / "version_1_defaults.pt"
+    solution = dualnn.solve(dualnn.load(path).problem, model="repu_free", resume=path)
+    assert solution.networks[0]["kind"] == "dual" and solution.errors()["u"]["rel_l2"] < 1e-4
+
+
+def test_a_pinn_of_format_version_1_with_a_jump():
+    path = DATA / "version_1_pinn_jump.pt"
+    solution = dualnn.solve(dualnn.load(path).problem, solver=PINN(6, 1, 32, 50, 150), resume=path)
+    assert solution.errors()["u"]["rel_l2"] < 1e-3

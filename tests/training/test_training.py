@@ -25,7 +25,8 @@ def test_training_beats_frozen_layers(model):
 def test_free_knots_beat_uniform_ones():
     problem = built_in("steady_convection")
     free, uniform = (
-        dualnn.solve(problem, model=kind(10, 2, 3)) for kind in (dualnn.FreeRePU, dualnn.RePU)
+        dualnn.solve(problem, model=kind(10, 2, 3), solver=solver)
+        for kind, solver in ((dualnn.FreeRePU, "varpro"), (dualnn.RePU, None))
     )
     assert error(free) < error(uniform) / 10
 

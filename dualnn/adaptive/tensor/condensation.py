@@ -37,7 +37,11 @@ class Linearisation:
     """The operator's coefficients, from `WeakForm.slopes`, and which cells have equal ones."""
 
     def __init__(
-        self, form: WeakForm, slopes: list[tuple[Term, int, Array]], scales: Array
+        self,
+        form: WeakForm,
+        slopes: list[tuple[Term, int, Array]],
+        scales: Array,
+        solved_base: bool,
     ) -> None:
         self.form, self.scales = form, scales
         self.slopes, kinds = [], []
@@ -50,11 +54,11 @@ class Linearisation:
             self.slopes.append(slope)
             kinds.append(Kind(term, field, tuple(n > 1 for n in slope.shape[1:])))
         self.kinds, count = tuple(kinds), len(form.widths)
-        self.layout = layout(form.system, form.mesh.modes, form.mesh.time, self.kinds)
+        self.layout = layout(form.system, form.mesh.modes, form.mesh.time, self.kinds, solved_base)
         columns = [form.widths, *(s.reshape(count, -1) for s in self.slopes if len(s) == count)]
         self.rows = _rounded(np.concatenate(columns, axis=1))
         common = [scales, *(slope.ravel() for slope in self.slopes if len(slope) < count)]
-        shapes = form.mesh.modes, [kind.varies for kind in kinds]
+        shapes = solved_base, form.mesh.modes, [kind.varies for kind in kinds]
         self.common = repr(shapes).encode() + _rounded(np.concatenate(common)).tobytes()
 
     @cached_property

@@ -5,7 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dualnn.adaptive.interface import Discretisation, Doubt, Factors, Indicators, OverBudget, Plan
+from dualnn.adaptive.interface import (
+    Discretisation,
+    Doubt,
+    Factors,
+    Indicators,
+    OverBudget,
+    Plan,
+    all_pairs,
+)
 from dualnn.adaptive.tensor.condensation import Cells, Linearisation
 from dualnn.adaptive.tensor.factorisation import Factorisation, factor_bytes
 from dualnn.adaptive.tensor.indicators import indicators
@@ -81,6 +89,20 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
         mesh = TensorMesh(tuple(own.edges for own in found), modes, self.problem.time)
         return mesh, all(own.complete for own in found)
 
+    def whole(self, modes: int, before: Piece | None = None) -> TensorMesh:
+        problem = self.problem
+        statements = [*problem.equations, *problem.conditions]
+        if before is not None:
+            statements = [own for own in statements if own.side != (problem.time, 0)]
+        mesh = self._seeing(statements, (modes,) * len(problem.axes), self.job.tol)[0]
+        if before is not None:
+            for axis in mesh.space:  # half as fine, so that edges which are not needed die out
+                mesh = mesh.with_edges(axis, np.union1d(mesh.edges[axis], before.edges[axis][::2]))
+        return TensorMesh(mesh.edges, mesh.modes, None)
+
+    def holding(self, piece: Piece) -> TensorMesh:
+        return TensorMesh(piece.edges, piece.modes, None)
+
     def following(self, mesh: TensorMesh, guess: Solution) -> TensorMesh:
         for axis in mesh.space:
             mesh = mesh.with_edges(axis, np.union1d(mesh.edges[axis], guess.edges(axis)))
@@ -105,7 +127,12 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
         return doubt.load(form)
 
     def factorise(
-        self, form: WeakForm, base: Array, scales: Array, coupled: Callable[[int, int], bool]
+        self,
+        form: WeakForm,
+        base: Array,
+        scales: Array,
+        coupled: Callable[[int, int], bool] = all_pairs,
+        solved_base: bool = True,
     ) -> Factors:
         self.check_time()
         if not form.mesh.space:
@@ -115,7 +142,7 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
             for term, field, slope in form.slopes(base)
             if coupled(term.equation, field)
         ]
-        operator = Linearisation(form, slopes, scales)
+        operator = Linearisation(form, slopes, scales, solved_base)
         if not self.system.linear:
             return self._factorised(operator, {})
         factors = self._factors.pop(operator.key, None)

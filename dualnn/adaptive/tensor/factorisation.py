@@ -19,7 +19,7 @@ from scipy.linalg import schur
 from dualnn.adaptive.interface import Factors, Mesh
 from dualnn.adaptive.tensor.cholesky import Part
 from dualnn.adaptive.tensor.condensation import Cells, Linearisation
-from dualnn.adaptive.tensor.layout import EPSILON, SPLIT_ABOVE, Block
+from dualnn.adaptive.tensor.layout import SPLIT_ABOVE, Block
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.spaces import shapes
 from dualnn.geometry.polynomials import Array, gauss
@@ -116,7 +116,7 @@ class Factorisation(Factors):
     ) -> None:
         form, self.layout = operator.form, operator.layout
         self.space, self.mesh = space, mesh = form.space, form.mesh
-        self.declared, stages = form.system.declared, np.zeros((1, 1, 1))
+        stages = np.zeros((1, 1, 1))
         self.schur, self.vectors = np.zeros((1, 1)), np.ones((1, 1))
         if mesh.time is not None:
             self.schur, self.vectors = _time_derivative(mesh.modes[mesh.time])
@@ -187,7 +187,7 @@ class Factorisation(Factors):
                     found += _times(temporal, dual) @ self.schur[own, own]
                 modes[batch.rows, own] = found
                 if start:
-                    reset = found * (batch.in_base / -EPSILON)
+                    reset = found * (batch.in_base / -self.layout.epsilon)
                     moved[batch.columns, own] += _times(temporal.swapaxes(1, 2), reset)
         return (modes @ self.vectors.T).reshape(cells, -1, count)
 
@@ -202,12 +202,20 @@ class Factorisation(Factors):
 
     def reset(self, response: Array) -> Array:
         """The change (fields, cells, *modes) of the base state in a response."""
-        return self._fields(response, self.layout.base, self.mesh.modes) / -EPSILON
+        return self._fields(response, self.layout.base, self.mesh.modes) / -self.layout.epsilon
 
     def correction(self, response: Array, mesh: Mesh) -> Piece:
         assert isinstance(mesh, TensorMesh)  # of the same cells, but perhaps in another slice
-        modes = -self._fields(response, self.layout.modes[: self.declared], self.mesh.orders)
-        return Piece(mesh.edges, modes.reshape(self.declared, *self.mesh.cells, *modes.shape[2:]))
+        modes = -self._fields(response, self.layout.modes, self.mesh.orders)
+        return Piece(mesh.edges, modes.reshape(len(modes), *self.mesh.cells, *modes.shape[2:]))
+
+    def duals(self, residual: Array) -> Array:
+        assert self.mesh.time is None
+        flat = residual.reshape(-1, 1)
+        duals = np.zeros_like(flat)
+        for batch, dual in zip(self.batches, self._stage(0, flat), strict=True):
+            duals[batch.columns] = dual
+        return duals.reshape(residual.shape)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -20,7 +20,7 @@ def indicators(form: WeakForm, piece: Piece, correction: Piece, homogeneous: boo
     can miss most of an unresolved layer, so the decay of the modes and the jumps may raise it.
     """
     mesh, declared, count = form.mesh, form.system.declared, len(piece.edges)
-    own, corrected = piece.first(declared).squares(), correction.squares()
+    own, corrected = piece.first(declared).squares(), correction.first(declared).squares()
     found = []
     for axis, modes in enumerate(mesh.modes):
         mode_axis = 1 + count + axis

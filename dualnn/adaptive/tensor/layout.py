@@ -62,12 +62,14 @@ class Block:
 @dataclass(frozen=True)
 class Layout:
     """`modes` (fields, resolved modes) are the rows of A*D, and `base` (fields, base modes) those
-    of B. They differ only for a field with a trace. `weights` (rows,) give K + BBᵀ/ε."""
+    of B. They differ only for a field with a trace. `weights` (rows,) give K + BBᵀ/ε,
+    or K alone where the base state is not solved for, and `epsilon` is 1."""
 
     modes: Array
     base: Array
     in_base: Array
     weights: Array
+    epsilon: float
     blocks: list[Block]
 
 
@@ -96,7 +98,11 @@ def _pattern(products: list[Array], varies: tuple[bool, ...]) -> tuple[Array, Ar
 
 @lru_cache(maxsize=8)
 def layout(
-    system: System, modes: tuple[int, ...], time: int | None, kinds: tuple[Kind, ...]
+    system: System,
+    modes: tuple[int, ...],
+    time: int | None,
+    kinds: tuple[Kind, ...],
+    solved_base: bool,
 ) -> Layout:
     space = dual_space(system, (1,) * len(modes), modes, time)
     axes = [axis for axis in range(len(modes)) if axis != time]
@@ -108,6 +114,9 @@ def layout(
         count += base.shape[1]
     in_base = np.isin(np.arange(count), base)
     weights = np.sqrt(np.where(np.arange(count) < volume.size, 1, 0) + in_base / EPSILON)
+    if not solved_base:
+        weights = np.where(in_base, 1.0, 0.0)
+        weights[volume[:, ~space.in_base]] = 1
     position = np.argsort(space.order)
     patterns = []
     for term, field, varies in kinds:
@@ -129,7 +138,7 @@ def layout(
         _block(patterns, labels[:count] == label, labels[count:] == label, len(position))
         for label in np.unique(labels)
     ]
-    return Layout(volume, base, in_base, weights, blocks)
+    return Layout(volume, base, in_base, weights, EPSILON if solved_base else 1.0, blocks)
 
 
 def _components(patterns: list[_Pattern], rows: int, inner: int) -> Array:

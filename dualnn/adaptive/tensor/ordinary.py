@@ -41,7 +41,7 @@ class StepFactors(Factors):
         self._factors, self._pivots, singular = lapack.dgetrf(matrix / self._rows[:, None])
         if singular:
             raise np.linalg.LinAlgError("the linearised equations are singular")
-        self._shape, self._declared = base.shape, form.system.declared
+        self._shape = base.shape
 
     def respond(self, residual: Array) -> Array:
         return lapack.dgetrs(self._factors, self._pivots, residual.ravel() / self._rows)[0]
@@ -52,4 +52,7 @@ class StepFactors(Factors):
     def correction(self, response: Array, mesh: Mesh) -> Piece:
         """Zero: the dual fields have no mode that the base state lacks."""
         assert isinstance(mesh, TensorMesh)
-        return Piece(mesh.edges, np.zeros((self._declared, 1, *mesh.orders)))
+        return Piece(mesh.edges, np.zeros((self._shape[0], 1, *mesh.orders)))
+
+    def duals(self, residual: Array) -> Array:
+        raise NotImplementedError("these factors are those of a slice")

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from dualnn.adaptive.interface import Form, Interface
+from dualnn.adaptive.interface import Form, Interface, Nodes
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.spaces import dual_space, shapes
 from dualnn.geometry.box import Side
@@ -176,14 +176,48 @@ class WeakForm(Form):
         place = self.places[side]
         return contract(base[:, place.cells], place.bases)
 
-    def test(self, term: Term, values: Array, local: Array) -> None:
-        """Add the integral of values (cells, *points) times the dual basis to a residual."""
-        place, time, matrices = self.places[term.side], self.mesh.time, []
+    def _tests(self, term: Term) -> list[Array]:
+        """Per axis, the dual functions that a term multiplies, (functions, points)."""
+        matrices = []
         for axis, basis in enumerate(self.space.shapes[term.equation]):
             if term.side is not None and axis == term.side[0]:
                 matrices.append(basis.ends[term.side[1], :, None])
             else:
                 matrices.append((basis.slopes if axis == term.axis else basis.values).T)
+        return matrices
+
+    def adjoint(self, base: Array, duals: Array) -> Array:
+        local, gradient = duals[:, np.argsort(self.space.order), 0], np.zeros_like(base)
+        for term, field, slope in self.pointwise_slopes(base):
+            place, tests = self.places[term.side], self._tests(term)
+            own = local[place.cells, self.space.spans[term.equation]]
+            if term.axis is not None:
+                own = own / self.widths[:, term.axis, None]
+            values = contract(own.reshape(-1, *map(len, tests)), [test.T for test in tests])
+            weighted = values * slope * place.weights
+            gradient[field, place.cells] += contract(weighted, [basis.T for basis in place.bases])
+        return gradient
+
+    def nodes(self) -> Nodes:
+        mesh = self.mesh
+        units, weights = zip(*map(gauss, mesh.modes), strict=True)
+        corners = grid_points([line[:-1] for line in mesh.edges])
+        slopes = []
+        for axis, modes in enumerate(mesh.modes):
+            factors: list[Array] = [np.eye(count) for count in mesh.modes]
+            factors[axis] = shapes(modes, modes, False).slopes @ analysis(modes, modes)
+            slopes.append(reduce(np.kron, factors))
+        return Nodes(
+            points=corners[:, None] + self.widths[:, None] * grid_points(units),
+            weights=np.outer(self.widths.prod(axis=1), grid_points(weights).prod(axis=1)),
+            analysis=reduce(np.kron, [analysis(modes, modes) for modes in mesh.modes]),
+            slopes=np.array(slopes),
+            widths=self.widths,
+        )
+
+    def test(self, term: Term, values: Array, local: Array) -> None:
+        """Add the integral of values (cells, *points) times the dual basis to a residual."""
+        place, time, matrices = self.places[term.side], self.mesh.time, self._tests(term)
         tested = contract(values * place.weights, matrices)
         if time is not None and time != len(matrices) - 1:
             tested = np.moveaxis(tested, 1 + time, -1)

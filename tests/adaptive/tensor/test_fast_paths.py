@@ -56,7 +56,7 @@ def test_the_solved_base_state_minimises_the_autograd_correction(problem):
     )
     assert len(output_weights(duals)) == slab.form.space.size
     assert correction.with_modes(mesh.modes).energy().sum() < 1e-16 * correction.energy().sum()
-    assert slab.correction.coefficients == pytest.approx(
+    assert slab.correction.first(1).coefficients == pytest.approx(
         correction.first(1).coefficients, abs=1e-11
     )
 

@@ -1,0 +1,1 @@
+name: learned_base

@@ -1,0 +1,104 @@
+"""A trained run's networks as one module from points to fields."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from dualnn.dual.functional import DualLoss, Patch
+from dualnn.errors import ProblemError
+from dualnn.nn.models import Model, OwnModule
+from dualnn.results.piecewise import Piece
+from dualnn.results.solution import Solution
+from dualnn.system.problem import Problem
+from dualnn.system.window import window
+from dualnn.training.records import Record, load_weights, model_of, primal_of
+
+
+class Fixed(nn.Module):
+    """A piecewise polynomial, as a module."""
+
+    def __init__(self, piece: Piece) -> None:
+        super().__init__()
+        self.piece = piece
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.piece.at(points)
+
+
+class Corrected(nn.Module):
+    """A learned `base` state plus its dual `correction`."""
+
+    def __init__(self, base: nn.Module, correction: Piece) -> None:
+        super().__init__()
+        self.base, self.correction = base, Fixed(correction)
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.base(points) + self.correction(points)
+
+
+class DualToPrimal(nn.Module):
+    """Dual networks, followed by the map U = Ū + W⁻¹A*D to the declared fields."""
+
+    def __init__(self, problem: Problem, record: Record) -> None:
+        super().__init__()
+        start, end = record["window"]
+        own = window(problem, start, end, fading=record["fading"])
+        base = record["base"] and Piece.from_state(record["base"]).at
+        self.duals = model_of(record).build(own)
+        load_weights(self.duals, record["state"])
+        self.loss = DualLoss(own, weights=record["weights"], base=base, cells=1, order=1)
+
+    def forward(self, points: Tensor) -> Tensor:
+        self.loss.weights = self.loss.weights.to(points)
+        jets = self.duals.jets(points, self.duals.feature_jets(points))
+        state = self.loss.minimiser(Patch(points, points[:, 0]), jets).state
+        return state[:, : self.loss.system.declared]
+
+
+class SlicedNetwork(nn.Module):
+    """Points (N, axes) to fields (N, fields), by one of the `slices` for each interval of time."""
+
+    def __init__(self, slices: Sequence[nn.Module], ends: Sequence[float], time: int) -> None:
+        super().__init__()
+        self.slices, self.ends, self.time = nn.ModuleList(slices), list(ends), time
+
+    def forward(self, points: Tensor) -> Tensor:
+        given, points = points, points.double()
+        if len(self.slices) == 1 or not len(points):
+            return self.slices[0](points).to(given.dtype)
+        times = points[:, self.time].detach().contiguous()
+        owner = torch.searchsorted(points.new_tensor(self.ends[:-1]), times)
+        values = [self.slices[int(k)](points[owner == k]) for k in owner.unique()]
+        return torch.cat(values)[owner.argsort(stable=True).argsort()].to(given.dtype)
+
+    def uncorrected(self) -> "SlicedNetwork":
+        """The same without the dual correction of a learned base state."""
+        slices = [own.base if isinstance(own, Corrected) else own for own in self.slices]
+        return SlicedNetwork(slices, self.ends, self.time)
+
+
+def network_of(solution: Solution, own: Model | None = None) -> SlicedNetwork | None:
+    """A solution's records as a module, if it has any. `own` is the model of a user's module."""
+    if len(solution.networks) != len(solution.pieces):
+        return None
+    pairs = zip(solution.networks, solution.pieces, strict=True)
+    slices = [_slice(solution.problem, record, piece, own) for record, piece in pairs]
+    ends = [record["end"] for record in solution.networks]
+    return SlicedNetwork(slices, ends, solution.problem.time or 0)
+
+
+def _slice(problem: Problem, record: Record, piece: Piece, own: Model | None) -> nn.Module:
+    """A checkpoint holds no code, so for a user's class or callable, the fields stand in."""
+    stand_in = Fixed(piece.first(len(problem.fields)))
+    if record["model"] is None and not isinstance(own, OwnModule):
+        return stand_in
+    if record["kind"] == "dual":
+        try:
+            return DualToPrimal(problem, record)
+        except ProblemError:
+            return stand_in
+    module = primal_of(record, own)
+    if record["correction"] is None:
+        return module
+    return Corrected(module, Piece.from_state(record["correction"]))

@@ -1,0 +1,111 @@
+"""A problem's strong form, as scaled residuals in the derivatives of the declared fields."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from dualnn.geometry.box import Side
+from dualnn.nn.primal import Frame
+from dualnn.nn.taylor import Orders
+from dualnn.problem.expressions import Given, Where
+from dualnn.system.sampling import magnitude, sample
+from dualnn.system.system import System
+
+DIFFERENCE = 1e-6
+"""A table or callable is differentiated by a central difference over this share of its axis."""
+LEAST_SHARE = 1e-4
+"""Where a coefficient that jumps is zero, it counts as this share of its mean size."""
+
+
+@dataclass(frozen=True)
+class Residual:
+    """An expression that should vanish, and the `size` of its terms, which may vary in the box."""
+
+    expression: Expr
+    size: Expr
+
+
+class StrongForm:
+    """The equations `inside`, the conditions `on_faces`, and the fluxes that must not jump
+    `across` each axis. `symbols` says which derivative of which field each name stands for."""
+
+    def __init__(self, system: System, frame: Frame) -> None:
+        self.system, self.frame, axes = system, frame, range(len(system.box.axes))
+        declared = system.fields[: system.declared]
+        self.symbols: dict[Symbol, tuple[int, Orders]] = {
+            field: (index, (0,) * len(axes)) for index, field in enumerate(declared)
+        }
+        self.primal: dict[Symbol, Expr] = {field: field for field in declared}
+        for index, (inner, axis) in system.definitions.items():
+            self.primal[system.fields[index]] = self._derivative(self._plain(inner), axis)
+        self.inside = [self._equation(i) for i in range(system.declared)]
+        self.on_faces: dict[Side, list[Residual]] = {}
+        for side in system.loaded_faces:
+            misses = (system.flux[i][side[0]] - flux for i, flux in system.faces[side].flux.items())
+            self.on_faces[side] = [
+                self._residual(self._plain(miss)) for miss in misses if miss != 0
+            ]
+        self.across = {
+            axis: [self._residual(self._plain(row[axis])) for row in system.flux if row[axis] != 0]
+            for axis in {axis for axis, _ in frame.kinks}
+        }
+
+    def _plain(self, expression: Expr) -> Expr:
+        return self.system.continued(expression).xreplace(self.primal)
+
+    def _derivative(self, expression: Expr, axis: int) -> Expr:
+        """The total derivative along an axis, away from any jump."""
+        name, step = self.system.problem.axes[axis], DIFFERENCE * self.system.box.lengths[axis]
+        hidden = {node: sympy.Dummy() for node in expression.atoms(Given)}
+        flat = expression.xreplace(hidden)
+        total = flat.diff(name)
+        for node, dummy in hidden.items():
+            above, below = (node.xreplace({name: name + shift}) for shift in (step, -step))
+            total += flat.diff(dummy) * (above - below) / (2 * step)
+        for symbol in sorted(flat.free_symbols & self.symbols.keys(), key=str):
+            field, orders = self.symbols[symbol]
+            higher = tuple(order + (k == axis) for k, order in enumerate(orders))
+            # The brackets keep these names apart from any that a user can declare.
+            raised = Symbol(f"[{self.system.fields[field]} {higher}]")
+            self.symbols[raised] = field, higher
+            total += flat.diff(symbol) * raised
+        return total.xreplace({dummy: node for node, dummy in hidden.items()})
+
+    def _equation(self, index: int) -> Residual:
+        system, time = self.system, self.system.problem.time
+        fluxes = [self._derivative(self._plain(f), j) for j, f in enumerate(system.flux[index])]
+        whole = self._residual(sympy.Add(*fluxes) - self._plain(system.source[index]))
+        if time is None or fluxes[time] == 0:
+            return whole
+        # Stiff terms nearly cancel, so a residual counts partly against the rate of change.
+        rate = self._residual(fluxes[time]).size
+        return Residual(whole.expression, sympy.sqrt(rate * whole.size))
+
+    def _residual(self, expression: Expr) -> Residual:
+        """Its size is the largest change that a field of its size and the box's length can make.
+
+        Where a coefficient jumps, the size lies halfway between the local one and the least. A good
+        conductor's residual would hardly count by the first, and swamp all others by the second.
+        """
+        system, lengths, size = self.system, np.array(self.system.box.lengths), sympy.S.Zero
+        typical = {symbol: self._typical(symbol, lengths) for symbol in self.symbols}
+        values = dict(typical)
+        for field, centre in zip(system.fields, self.frame.centres, strict=False):
+            values[field] += abs(centre)
+        for symbol in sorted(expression.free_symbols & self.symbols.keys(), key=str):
+            slope = expression.diff(symbol).xreplace({s: sympy.Float(v) for s, v in values.items()})
+            if slope.has(Where) and slope.has(*system.problem.axes):
+                size += typical[symbol] * sympy.sqrt(
+                    slope**2 + (LEAST_SHARE * magnitude(system.problem, slope)) ** 2
+                )
+            else:
+                size += typical[symbol] * magnitude(system.problem, slope)
+        if not size.is_Number:
+            size = sympy.sqrt(size * np.nanmin(sample(system.problem, size)))
+        return Residual(expression, sympy.S.One if size == 0 else size)
+
+    def _typical(self, symbol: Symbol, lengths: np.ndarray) -> float:
+        field, orders = self.symbols[symbol]
+        return float(self.frame.sizes[field] / np.prod(lengths ** np.array(orders)))
