@@ -1,6 +1,6 @@
 """Run dualnn from a checkout: python train.py problem=heat."""
 
-from dualnn.app.main import main
+from dualnn_cli import main
 
 if __name__ == "__main__":
     main()

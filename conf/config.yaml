@@ -18,6 +18,7 @@ resume: null # the folder of an interrupted run
 start: null # the folder of a trained run, whose weights to begin with
 describe: false # print the derived system and functional
 export: null # npz, csv or vtk
+export_points: null # a number for all axes, or as in export_points.x=201; null follows the mesh
 budget:
   unknowns: 2000000
   memory_gib: 3.0
@@ -35,7 +36,7 @@ hydra:
       dualnn: differential equations by the dual variational principle
 
         dualnn problem=heat tol=1e-10
-        dualnn problem_file=my_rod.yaml problem.parameters.kappa=2
+        dualnn my_rod.yaml problem.parameters.kappa=2
         dualnn experiment=paper_heat
         dualnn problem=heat model=mlp solver.steps=300
         dualnn problem=heat method=compare

@@ -1,12 +1,21 @@
 """Differential equations by the dual variational principle."""
 
+from importlib.metadata import version
+
 from dualnn import nn
+from dualnn.app.gallery import built_in
 from dualnn.audit import audit
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.dual.finite import maximum_entropy_coordinates, solve_linear, solve_nonlinear
 from dualnn.dual.functional import DualLoss
 from dualnn.dual.output_layer import solve_output_layer
-from dualnn.errors import CheckpointError, ConvexityError, ProblemError, TrainingError
+from dualnn.errors import (
+    CheckpointError,
+    ConvergenceWarning,
+    ConvexityError,
+    ProblemError,
+    TrainingError,
+)
 from dualnn.load import load
 from dualnn.nn.models import KAN, MLP, BSpline, FreeRePU, Polynomial, RePU
 from dualnn.results.solution import Solution
@@ -19,6 +28,8 @@ from dualnn.training.learned_base import LearnedBase
 from dualnn.training.pinn import PINN
 from dualnn.training.solvers import LBFGS, Adam, AdamLBFGS, GaussNewton, VariableProjection
 
+__version__ = version("dualnn")
+
 __all__ = [
     "KAN",
     "LBFGS",
@@ -30,6 +41,7 @@ __all__ = [
     "Budget",
     "CheckpointError",
     "ClosedForm",
+    "ConvergenceWarning",
     "ConvexityError",
     "DualLoss",
     "ErrorLoss",
@@ -45,6 +57,7 @@ __all__ = [
     "TrainingError",
     "VariableProjection",
     "audit",
+    "built_in",
     "load",
     "maximum_entropy_coordinates",
     "nn",

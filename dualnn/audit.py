@@ -56,9 +56,10 @@ class Report:
     def plot(self, path: str | Path | None = None) -> Any:
         """A matplotlib figure of the error map, also saved if a path is given."""
         title = f"The network's error, estimated at {self.error_estimate:.1e} in relative L²"
-        return plot_fields(self.corrected, self.error_map, title, path, prefix="error in ")
+        return plot_fields(self.corrected, self.error_map, title, path, are_errors=True)
 
 
+@torch.inference_mode(False)
 def audit(problem: Problem, net: Field) -> Report:
     """Judge anybody's network, without an exact solution.
 

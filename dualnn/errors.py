@@ -1,6 +1,9 @@
 """The errors that bad input and failed training raise."""
 
+from dataclasses import fields
 from typing import Any
+
+import numpy as np
 
 
 class ProblemError(ValueError):
@@ -21,6 +24,21 @@ class SliceTooLong(TrainingError):
 
 class ConvexityError(SliceTooLong):
     """A nonlinear problem's Lagrangian is not convex in the primal fields, so has no minimum."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve has returned a solution that does not meet its tolerance."""
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as the Python number that checks and checkpoints take; anything else as is."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def make_plain(options: Any) -> None:
+    """The same for every field of a dataclass, frozen or not."""
+    for field in fields(options):
+        object.__setattr__(options, field.name, plain(getattr(options, field.name)))
 
 
 def require_count(name: str, value: object, optional: bool = True, least: int = 1) -> None:

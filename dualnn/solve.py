@@ -1,6 +1,7 @@
 """The one entry point: a problem, a model and a solver give a solution."""
 
 import time
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,9 +13,10 @@ from dualnn.adaptive.assessment import References, assess, confirm
 from dualnn.adaptive.solver import Adaptive
 from dualnn.choices import choose, described, trains
 from dualnn.dual.closed_form import ClosedForm
-from dualnn.errors import ProblemError, require_count
+from dualnn.errors import ConvergenceWarning, ProblemError, plain, require_count
 from dualnn.load import load
 from dualnn.nn.models import FixedModel
+from dualnn.results.outputs import measure_outputs
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import DEFAULT_TOL, Job, Solver
@@ -77,7 +79,8 @@ def solve(
         shard: share the training out among the processes of torch.distributed.
 
     Returns:
-        The best solution found, with its error estimate and verdict.
+        The best solution found, with its error estimate and verdict. If it has not converged, a
+        `ConvergenceWarning` says why.
 
     Example:
         >>> problem = Problem(
@@ -90,9 +93,29 @@ def solve(
     if not isinstance(problem, Problem):
         raise ProblemError("solve() takes a Problem; read a file with Problem.from_file(path).")
     request = Request(
-        tol, model, solver, guess, monitor, seed, device, checkpoint, resume, start, shard
+        plain(tol),
+        model,
+        solver,
+        guess,
+        monitor,
+        plain(seed),
+        device,
+        checkpoint,
+        resume,
+        start,
+        shard,
     )
-    return run(request, References(problem, budget or Budget()))
+    if not isinstance(budget, Budget | None):
+        raise ProblemError(f"budget must be a Budget, as in Budget(seconds=10), not {budget!r}.")
+    if monitor is not None and not all(hasattr(monitor, name) for name in ("progress", "scalars")):
+        raise ProblemError(f"monitor must be a dualnn.Monitor, not {monitor!r}.")
+    # The caller may have switched autograd off, which the networks need.
+    with torch.inference_mode(False), torch.enable_grad():
+        solution = run(request, References(problem, budget or Budget()))
+    if not solution.converged:
+        message = f"{problem.name} has not converged. {solution.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return solution
 
 
 @dataclass(frozen=True)
@@ -204,9 +227,12 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
         own = replace(own, budget=replace(job.budget, seconds=TRAINING_SHARE * job.budget.seconds))
     solution = solver.run(own)
     if solver.has_estimate:
-        confirm(solution, job, references)
+        estimate, reference = solution.error_estimate, confirm(solution, job, references)
+        if solution.error_estimate != estimate or not solution.histories:
+            solution.histories = measure_outputs(solution, reference, solution.error_estimate)
     else:
-        assess(solution, job, references)
+        reference = assess(solution, job, references)
+        solution.histories = measure_outputs(solution, reference, solution.error_estimate)
     solution.network = network_of(solution, job.model)
     return solution
 

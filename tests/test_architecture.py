@@ -72,4 +72,4 @@ def test_every_folder_is_in_the_wheel():
         ".".join(path.parent.relative_to(ROOT).parts)
         for path in (ROOT / "dualnn").rglob("__init__.py")
     }
-    assert folders | {"dualnn.conf"} == set(listed)
+    assert folders | {"dualnn.conf", "dualnn_cli"} == set(listed)

@@ -40,5 +40,5 @@ def _trained(name: str) -> Ladder:
 
 def ladders(name: str) -> dict[str, Ladder]:
     return {"dualnn": _default(name)} | (
-        {"dualnn, trained mlp": _trained(name)} if name == "heat" else {}
+        {"dualnn, mlp by `varpro`": _trained(name)} if name == "heat" else {}
     )

@@ -102,13 +102,13 @@ def assess(
     return best
 
 
-def confirm(solution: Solution, job: Job, references: References) -> None:
-    """Give a solution that has its own estimate a verdict.
+def confirm(solution: Solution, job: Job, references: References) -> Solution | None:
+    """Give a solution that has its own estimate a verdict; return the reference, if one was made.
 
     That estimate lacks the default solver's checks for seeds, resonances and hidden data. So before
     convergence is claimed, the default solver may object, if it finds a solution.
     """
-    goal = job.tol / SAFETY
+    goal, reference = job.tol / SAFETY, None
     if solution.whole and solution.error_estimate <= goal:
         reference = references.to(goal / MARGIN, job, _branch(solution, job))
         if reference.whole:
@@ -118,9 +118,10 @@ def confirm(solution: Solution, job: Job, references: References) -> None:
                 solution.error_estimate = least
         if miss := missed_condition(solution, job.tol):
             solution.error_estimate, solution.message = np.inf, f"Not converged: {miss}."
-            return
+            return None
     solution.converged = solution.whole and solution.error_estimate <= goal
     solution.message = _message(solution, job.tol)
+    return reference
 
 
 def _branch(solution: Solution, job: Job) -> Solution | None:

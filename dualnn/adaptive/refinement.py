@@ -14,7 +14,7 @@ from dualnn.adaptive.slab import Slab, SlabSolver
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 from dualnn.solving.job import GRACE, Job
-from dualnn.system.scaling import TINY, largest_ratio, reference_sizes, relative_error
+from dualnn.system.scaling import TINY, covered, largest_ratio, reference_sizes, relative_error
 
 COST_POWER = 1.5
 """A solve's time grows at most as about this power of its unknowns."""
@@ -154,6 +154,7 @@ class Refiner:
             self.sizes.observe(own)
         sizes = reference_sizes(self.system.problem, errors, self.sizes.for_slab(own))
         allowed = np.maximum((target * sizes) ** 2 * volume, TINY)
+        allowed[~covered(self.system.problem)] = np.inf
         noise = largest_ratio(slab.iteration_error, np.sqrt(allowed))
         space = indicators.space
         if exponents is not None and space:

@@ -13,7 +13,13 @@ from dualnn.adaptive.resets import ResetControl
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 from dualnn.system.idle import idle_part
-from dualnn.system.scaling import SCALE_BASE, natural_scales, relative_error, variation
+from dualnn.system.scaling import (
+    SCALE_BASE,
+    largest_ratio,
+    natural_scales,
+    reference_sizes,
+    variation,
+)
 
 UNDAMPED_STEP = 1e-6
 """A Newton step below this relative size is taken in full, without a test."""
@@ -106,7 +112,8 @@ class SlabSolver:
                 anderson = anderson or Anderson(form.weights(scales))
                 step = anderson(base, step)
             moved = self._norms(form, step)
-            size = relative_error(self.system.problem, moved, self._norms(form, base + step))
+            norms = self._norms(form, base + step)
+            size = largest_ratio(moved, reference_sizes(self.system.problem, moved, norms))
             control.sizes.append(size)
             damping = 1.0
             if not linear and not marched and size > UNDAMPED_STEP:

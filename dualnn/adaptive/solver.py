@@ -16,6 +16,8 @@ from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
 from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.uniqueness import check_uniqueness
 from dualnn.geometry.polynomials import Array
+from dualnn.results.fields import Fields
+from dualnn.results.outputs import measure_outputs
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march
@@ -81,6 +83,8 @@ def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solu
         and (miss := missed_condition(solution, max(job.tol, best.estimate)))
     ):
         solution.converged, solution.error_estimate, refiner.stopped = False, np.inf, miss
+    better = Fields(job.problem, best.companions) if best.companions else None
+    solution.histories = measure_outputs(solution, better, solution.error_estimate)
     if not solution.converged:
         reason = "refinement no longer helps, as round-off or a singularity limits it"
         solution.message = f"The tolerance was not met: {refiner.stopped or reason}."

@@ -42,7 +42,8 @@ BLOW_UP_LATE_GROWTH = 3
 class Sweep:
     """A sweep up to `now`. `error` and `norm` are squared L² norms of the declared fields.
 
-    `companion` is the companion's last slice. `step` and `unchanged` are the next `Step`.
+    `companion` is the companion's last slice, and `companions` all of them if there are outputs.
+    `step` and `unchanged` are the next `Step`.
     `errors_fade` until a vibration has been seen that outlasts a step, and `ringing` is what both
     solutions have lost of such vibrations.
     """
@@ -62,6 +63,7 @@ class Sweep:
     growth: GrowthLimit = GrowthLimit()
     errors_fade: bool = True
     ringing: Ringing = Ringing()
+    companions: tuple[Piece, ...] = ()
 
     @classmethod
     def begin(cls, stops: Array, declared: int, mesh: Mesh, target: float) -> "Sweep":
@@ -119,8 +121,9 @@ class Sweeper(Marcher[Sweep]):
             raise Stopped(str(error)) from None
         except np.linalg.LinAlgError as error:
             raise self._after_failure(state, end, trial.mesh, str(error)) from None
-        curves = {"refinement/error_estimate": following.estimate}
-        self.job.monitor.scalars(following.unknowns, curves)
+        curves = {"marching/error_estimate": following.estimate, "marching/step_size": end - start}
+        if self.time is not None:
+            self.job.monitor.scalars(len(following.pieces), curves)
         return following
 
     def _steady(self, trial: _Trial) -> Sweep:
@@ -275,6 +278,7 @@ class Sweeper(Marcher[Sweep]):
             now=end,
             pieces=(*state.pieces, slab.piece),
             companion=companion.piece,
+            companions=(*state.companions, companion.piece) if self.job.problem.outputs else (),
             unknowns=state.unknowns + slab.form.unknowns,
             complete=bool(end >= self.plan.stops[-1]),
         )

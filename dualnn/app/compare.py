@@ -1,11 +1,10 @@
 """The default solver, a trained dual network and a PINN on one problem."""
 
-import csv
 import math
 import time
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,8 @@ from dualnn.audit import audit_sampled
 from dualnn.errors import TrainingError
 from dualnn.results.checkpoint import FILE
 from dualnn.results.fields import distance
-from dualnn.results.plots import panels
+from dualnn.results.figures import panels
+from dualnn.results.files import atomic, write_text
 from dualnn.results.solution import Solution
 from dualnn.solve import TRAINING_SHARE, Request, run
 from dualnn.solving.budget import Budget
@@ -27,6 +27,7 @@ from dualnn.training.solvers import GaussNewton
 
 COLUMNS = ("method", "error", "estimate", "parameters", "seconds")
 LABELS = {"closed_form": "closed_form (the default solver, no network)"}
+DEFAULT_SOLVER = {"method": "dual", "model": {"name": "bspline"}, "solver": {"name": "adaptive"}}
 LOOSER_TOLERANCES = (1e-2, 1e-4)
 """The default solver has no curve of its own, so it is also run to these."""
 FINER = 1e-2
@@ -77,20 +78,20 @@ def _curve(folder: _Timed, solution: Solution, error_of: Callable[[Solution], fl
         # A run that is still in an early slice has no error over the whole time yet.
         if (found := so_far()).whole:
             curve.append((seconds, error := error_of(found)))
-            folder.writer.add_scalar("compare/error_by_millisecond", error, round(1e3 * seconds))
-            folder.writer.add_scalar("compare/error_by_step", error, step)
+            folder.log(round(1e3 * seconds), {"compare/error_by_millisecond": error})
+            folder.log(step, {"compare/error_by_step": error})
     return curve
 
 
 class _Comparison:
     """The methods' solutions and curves, as they are found. Each runs in a subfolder of `path`."""
 
-    def __init__(self, settings: Settings, path: Path) -> None:
-        self.settings, self.path = settings, path
+    def __init__(self, settings: Settings, path: Path, say: Callable[[str], None]) -> None:
+        self.settings, self.path, self.say = settings, path, say
         self.solutions: dict[str, Solution] = {}
         self.curves: dict[str, Curve] = {}
         name = "closed_form"
-        with _Timed(path / name, settings.values) as folder:
+        with _Timed(path / name, settings.values | DEFAULT_SOLVER) as folder:
             self.default = settings.solve(path, folder, None, None, name)
             settings.references.add(self.default)
             self.error_of = _measure(settings, self.default)
@@ -106,11 +107,12 @@ class _Comparison:
         folder.record(solution)
 
     def train(self, name: str, model: Any, solver: Any, budget: Budget | None = None) -> None:
-        with _Timed(self.path / name, self.settings.values) as folder:
+        own = {"method": "pinn", "pinn": asdict(solver)} if name == "pinn" else {"method": "dual"}
+        with _Timed(self.path / name, self.settings.values | own) as folder:
             try:
                 solution = self.settings.solve(self.path, folder, model, solver, name, budget)
             except TrainingError as error:
-                print(f"{name} has no result: {error}")
+                self.say(f"{name} has no result: {error}")
                 return
             self._record(name, folder, solution)
 
@@ -139,12 +141,12 @@ class _Comparison:
         for name, found in self.solutions.items():
             error = self.curves[name][-1][1] if found.whole else math.nan
             rows.append((name, error, found.error_estimate, found.unknowns, found.seconds))
-        with (self.path / "comparison.csv").open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows([COLUMNS, *rows])
-        print("{:<12}{:>10}{:>10}{:>12}{:>10}".format(*COLUMNS))
+        lines = [",".join(map(str, row)) + "\n" for row in [COLUMNS, *rows]]
+        write_text(self.path / "comparison.csv", "".join(lines))
+        self.say("{:<12}{:>10}{:>10}{:>12}{:>10}".format(*COLUMNS))
         for row in rows:
-            print("{:<12}{:>10.1e}{:>10.1e}{:>12}{:>10.2f}".format(*row))
-        print("closed_form is the default solver: splines, and no network.")
+            self.say("{:<12}{:>10.1e}{:>10.1e}{:>12}{:>10.2f}".format(*row))
+        self.say("closed_form is the default solver: splines, and no network.")
         return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
 
     def audit(self, folder: RunFolder) -> dict[str, float]:
@@ -155,7 +157,7 @@ class _Comparison:
         report = audit_sampled(pinn.network, pinn.pieces, self.settings.references)
         folder.picture("audit", report.plot)
         corrected = self.error_of(report.corrected)
-        print(
+        self.say(
             f"audit of the PINN: error {report.error_estimate:.1e}, corrected to "
             f"{corrected:.1e}; lower bound {report.lower_bound:.1e} in the W norm"
         )
@@ -180,11 +182,11 @@ def _same_size(trained: Solution, depth: int | None) -> dict[str, Any]:
     return {"width": min(range(1, int(wanted) + 2), key=miss), "depth": depth}
 
 
-def compare(settings: Settings, path: Path) -> Solution:
+def compare(settings: Settings, path: Path, say: Callable[[str], None]) -> Solution:
     """Run each method in a subfolder, write the table and the plot, and return the closed form."""
     with RunFolder(path, settings.values) as top:
         top.bar.close()
-        comparison = _Comparison(settings, path)
+        comparison = _Comparison(settings, path, say)
         comparison.train("trained", settings.model, settings.solver)
         comparison.train("pinn", None, *comparison.matched_pinn())
         rows = comparison.table()
@@ -192,7 +194,7 @@ def compare(settings: Settings, path: Path) -> Solution:
         audited = comparison.audit(top)
         comparison.default.save(path / FILE)
         top.record(comparison.default, comparison=rows, audit=audited)
-    print(f"files       {path}")
+    say(f"files       {path}")
     return comparison.default
 
 
@@ -204,6 +206,8 @@ def _plot(title: str, curves: dict[str, Curve], path: Path) -> None:
             panel.loglog(
                 *zip(*curve, strict=True), "o-", markersize=3, label=LABELS.get(name, name)
             )
-    panel.set(xlabel="wall time (s)", ylabel="relative L² error", title=title)
+    panel.set(xlabel="wall time (s)", ylabel="relative L² error")
+    panel.set_title(title, parse_math=False)
     panel.legend()
-    figure.savefig(path)
+    with atomic(path) as file:
+        figure.savefig(file, format="png")

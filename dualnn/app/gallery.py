@@ -2,8 +2,22 @@
 
 from importlib.resources import files
 
+from dualnn.errors import ProblemError
+from dualnn.problem.parser import suggestion
 from dualnn.system.problem import Problem
 
 
 def built_in(name: str) -> Problem:
-    return Problem.from_file(str(files("dualnn.conf") / "problem" / f"{name}.yaml"))
+    """The problem of the gallery that `problem=<name>` selects on the command line.
+
+    Example:
+        >>> built_in("heat").with_parameters(kappa=2).fields
+        ('u',)
+    """
+    known = {
+        file.name.removesuffix(".yaml"): file
+        for file in (files("dualnn.conf") / "problem").iterdir()
+    }
+    if name not in known:
+        raise ProblemError(f"No problem '{name}' is built in. {suggestion(name, sorted(known))}")
+    return Problem.from_file(str(known[name]))

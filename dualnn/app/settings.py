@@ -8,14 +8,14 @@ from typing import Any
 import yaml
 
 from dualnn.adaptive.assessment import References
-from dualnn.app.gallery import built_in
+from dualnn.app.composition import Composition, require_parameter
 from dualnn.choices import SOLVERS, default_solver
 from dualnn.errors import ProblemError
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
 from dualnn.problem.parser import suggestion
 from dualnn.problem.specification import KEYS as PROBLEM_KEYS
 from dualnn.results.checkpoint import FILE
-from dualnn.results.export import FORMATS
+from dualnn.results.export import FORMATS, checked_points
 from dualnn.results.solution import Solution
 from dualnn.solve import Request, run
 from dualnn.solving.budget import Budget
@@ -26,7 +26,7 @@ from dualnn.training.pinn import PINN
 
 KEYS = (
     *("problem", "problem_file", "method", "model", "solver", "pinn", "tol", "budget"),
-    *("seed", "device", "resume", "start", "describe", "export"),
+    *("seed", "device", "resume", "start", "describe", "export", "export_points"),
 )
 METHODS = ("dual", "pinn", "compare")
 
@@ -74,20 +74,25 @@ def _solver_for(model: Model, values: Any) -> str:
     return default
 
 
-def _problem(values: dict[str, Any], name: str, keys: Sequence[str]) -> Problem:
-    """The chosen problem. Overridden parameters must be ones that its file declares."""
-    prefix = "problem.parameters."
-    changed = [key.removeprefix(prefix) for key in keys if key.startswith(prefix)]
+def _problem(values: dict[str, Any], name: str) -> Problem:
+    """The chosen problem, or that of `problem_file` with the parameters set beside it."""
+    given = _checked(values["problem"], PROBLEM_KEYS, "problem.")
     if not values["problem_file"]:
-        if changed:
-            _checked(dict.fromkeys(changed), built_in(name).parameters, prefix)
-        return Problem.from_dict(_checked(values["problem"], PROBLEM_KEYS, "problem."), name=name)
-    for key in keys:
-        if key.startswith("problem.") and not key.startswith(prefix):
-            raise ProblemError(f"Only parameters of a problem_file can be overridden, not {key}.")
-    problem = Problem.from_file(str(values["problem_file"]))
-    given = {key: values["problem"]["parameters"].get(key) for key in changed}
-    return problem.with_parameters(**given) if given else problem
+        return Problem.from_dict(given, name=name)
+    for key in given:
+        require_parameter(f"problem.{key}")
+    problem, parameters = Problem.from_file(str(values["problem_file"])), given.get("parameters")
+    if not isinstance(parameters, Mapping | None):
+        raise ProblemError("problem.parameters must map names to values.")
+    return problem.with_parameters(**parameters) if parameters else problem
+
+
+def _check_export(values: dict[str, Any], problem: Problem) -> None:
+    """Before the solve, which may be long."""
+    if values["export"] not in (None, *FORMATS):
+        raise ProblemError(f"export must be one of {', '.join(FORMATS)}.")
+    if checked_points(problem.box.axes, values["export_points"]) and not values["export"]:
+        raise ProblemError("export_points needs a format; add export=csv, npz or vtk.")
 
 
 def run_folder_of(resume: object) -> Path:
@@ -100,15 +105,21 @@ def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     file = run_folder_of(values["resume"]) / "config.yaml"
     try:
         earlier = _checked(yaml.safe_load(file.read_text(encoding="utf-8")), KEYS)
-        earlier.setdefault("start", None)  # a key that the first release lacks
+        earlier = {"start": None, "export_points": None} | earlier  # the first release lacks these
         earlier |= {key: earlier[key] for key in KEYS}
     except (OSError, ValueError, KeyError, yaml.YAMLError):
         raise ProblemError(f"{file} is missing or damaged; give resume= a run's folder.") from None
     for key in keys:
         if key.startswith("budget."):
             earlier["budget"][key[7:]] = values["budget"][key[7:]]
-        elif key in ("resume", "device", "export", "describe"):
-            earlier[key] = values[key]
+        elif (top := key.split(".")[0]) in (
+            "resume",
+            "device",
+            "export",
+            "export_points",
+            "describe",
+        ):
+            earlier[top] = values[top]
         else:
             raise ProblemError(
                 f"A resumed run keeps its settings; leave out {key}, or start afresh."
@@ -131,23 +142,23 @@ class Settings:
     references: References
 
     @classmethod
-    def read(cls, config: Any, name: str, keys: Sequence[str]) -> "Settings":
-        """`name` is the built-in problem chosen, and `keys` are those on the command line."""
-        values = _checked(config, KEYS)
+    def read(cls, composition: Composition) -> "Settings":
+        values, keys = _checked(composition.values, KEYS), composition.keys
+        values.setdefault("export_points", None)  # a user's own copy of the config may lack it
         if values["resume"]:
-            values, keys = _earlier(values, keys), ()
+            values, keys = _earlier(values, keys), []
         if values["method"] not in METHODS:
             raise ProblemError(
                 f"Unknown method '{values['method']}'. {suggestion(str(values['method']), METHODS)}"
             )
-        if values["export"] not in (None, *FORMATS):
-            raise ProblemError(f"export must be one of {', '.join(FORMATS)}.")
         unused = {"pinn": ("model.", "solver"), "dual": ("pinn.",)}.get(values["method"], ())
         for key in (key for key in keys if key.startswith(unused)):
             raise ProblemError(
                 f"method={values['method']} does not use {key}; a PINN's keys are pinn.*."
             )
-        problem, model = _problem(values, name, keys), _named(MODELS, values["model"], "model")
+        problem = _problem(values, composition.choice)
+        model = _named(MODELS, values["model"], "model")
+        _check_export(values, problem)
         if values["method"] == "compare" and isinstance(model, FixedModel):
             if any(key.startswith("model") for key in keys):
                 raise ProblemError(

@@ -10,7 +10,7 @@ from dualnn.app.gallery import built_in
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
 from dualnn.nn.models import BSpline, FixedModel, Model, RePU
-from dualnn.results.plots import draw, panels
+from dualnn.results.figures import draw, panels
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 

@@ -204,4 +204,5 @@ class DualLoss:
 
     def primal(self, duals: Field, points: Tensor) -> Tensor:
         """The dual-to-primal map, U = Ū + W⁻¹A*D, at points (N, axes), as (N, primal)."""
+        points = points.double()
         return self.minimiser(Patch(points, points[:, 0]), jet(duals, points)).state

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dualnn.errors import ProblemError, require_count, require_number
+from dualnn.errors import ProblemError, make_plain, require_count, require_number
 from dualnn.nn.jets import Field
 from dualnn.nn.models import FixedModel
 from dualnn.solving.job import Job
@@ -35,6 +35,7 @@ class SlicedSolver(WindowSolver):
     slices: int = 1
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require_count("solver.slices", self.slices, optional=False)
         if self.buffer is not None:
             require_number("solver.buffer", self.buffer, zero=True)

@@ -16,6 +16,12 @@ def _on_face(unit: Tensor, axis: int, end: float) -> Tensor:
     return unit.index_fill(1, torch.tensor(axis, device=unit.device), end)
 
 
+def _column(network: nn.Module, unit: Tensor) -> Tensor:
+    """A network's values (N, 1) in float64, whatever precision it has."""
+    dtype = next((parameter.dtype for parameter in network.parameters()), unit.dtype)
+    return network(unit.to(dtype)).reshape(-1, 1).double()
+
+
 def _periodic(function: Field, axis: int, unit: Tensor) -> Tensor:
     """A function (N, columns) less the ramp between two faces. Duals need only be continuous."""
     gap = function(_on_face(unit, axis, 1)) - function(_on_face(unit, axis, 0))
@@ -56,9 +62,10 @@ class DualFields(nn.Module):
         self.register_buffer("scales", torch.ones(len(networks), dtype=torch.float64))
 
     def forward(self, points: Tensor) -> Tensor:
+        points = points.double()
         unit, columns = self.box.to_unit(points), []
         for network, sides, axes in zip(self.networks, self.sides, self.periodic, strict=True):
-            function: Field = partial(lambda net, x: net(x).reshape(-1, 1), network)
+            function: Field = partial(_column, network)
             for axis in axes:
                 function = partial(_periodic, function, axis)
             columns.append(function(unit) * self.box.distance(points, sides)[:, None])

@@ -10,8 +10,8 @@ Field = Callable[[Tensor], Tensor]
 
 def jet(function: Field, points: Tensor) -> Tensor:
     """The jets (1 + axes, N, columns) of any pointwise function (N, axes) -> (N, columns)."""
-    with torch.enable_grad():
-        points = points.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        points = points.detach().clone().requires_grad_()
         values = function(points)
         # Differentiating a backward pass gives one axis of all columns at once.
         seed = torch.zeros_like(values, requires_grad=True)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
-from dualnn.errors import ProblemError, require_count
+from dualnn.errors import ProblemError, make_plain, require_count
 from dualnn.geometry.polynomials import Array
 from dualnn.nn import BSplineBasis, DualFields, PolynomialBasis, RePUBasis, ShallowNetwork
 from dualnn.nn.bases import Basis
@@ -40,6 +40,7 @@ class Model:
     """Sizes are positive integers, or None for a default that suits the problem."""
 
     def __post_init__(self) -> None:
+        make_plain(self)
         for size in fields(self):
             require_count(f"model.{size.name}", getattr(self, size.name), size.default is None)
 

@@ -1,7 +1,7 @@
 """The nodes of an expression tree, and its numerical evaluation in NumPy or torch."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -79,3 +79,34 @@ def rough_along(expression: Expr, axis: Symbol) -> bool:
     return any(node.args[0].has(axis) for node in expression.atoms(Where)) or any(
         node.has(axis) for node in expression.atoms(Given)
     )
+
+
+class Value(sympy.Function):
+    """Value(expression, axis, position): the expression with one coordinate fixed."""
+
+    nargs = 3
+
+
+class Integral(sympy.Function):
+    """Integral(expression, axis): over the whole of that axis."""
+
+    nargs = 2
+
+
+def free_names(expression: Expr) -> set[Symbol]:
+    """The symbols in an expression, without the axes that its values and integrals bind."""
+    if not expression.has(Value, Integral):
+        return set(expression.free_symbols)
+    if isinstance(expression, Value | Integral):
+        return free_names(expression.args[0]) - {expression.args[1]}
+    return set().union(*map(free_names, expression.args))
+
+
+def free_axes(expression: Expr, axes: Sequence[Symbol], fields: Sequence[Symbol]) -> list[Symbol]:
+    """The axes on which an expression still depends. A field depends on all of them."""
+    spelled = expression.xreplace({field: _AllAxes(k, *axes) for k, field in enumerate(fields)})
+    return [axis for axis in axes if axis in free_names(spelled)]
+
+
+class _AllAxes(sympy.Function):
+    """Stands for a field, and shows its arguments."""

@@ -1,7 +1,7 @@
 """Data that are given as arrays or Python callables, rather than as text."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +19,18 @@ def is_array(value: Any) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
-def as_table(name: str, source: Any) -> Table:
+def as_table(name: str, source: Any, arguments: Collection[str] = ()) -> Table:
     """A table from a file, from (line, …, values), or from an array of rows (argument, value)."""
     if isinstance(source, str | Path):
-        return read_table(Path(source), name)
+        return read_table(Path(source), name, arguments)
     try:
         parts = [np.asarray(part, dtype=float) for part in source]
         if len(parts) > 2 and all(part.shape == (2,) for part in parts):
             parts = list(np.transpose(parts))
         *lines, values = parts
-        orders = [np.argsort(line) for line in lines]
+        orders = [np.argsort(line, kind="stable") for line in lines]
         table = (*map(np.take, lines, orders), values[np.ix_(*orders)])
-        distinct = all(np.diff(line).min() > 0 for line in table[:-1])
+        distinct = all(np.diff(line).min() > 0 for line in table[:-1]) or _has_steps(lines)
         finite = all(np.isfinite(part).all() for part in parts)
         if lines and distinct and finite and values.shape == tuple(map(len, lines)):
             return table
@@ -40,6 +40,13 @@ def as_table(name: str, source: Any) -> Table:
         f"'{name}' must be a table: a file, or finite arrays (x, values) or (x, y, values) "
         "with distinct abscissae and one value for each point of their grid."
     )
+
+
+def _has_steps(lines: list[Array]) -> bool:
+    """Whether a table has one ascending argument, which is repeated only in pairs inside it."""
+    gaps = np.diff(lines[0])
+    paired = gaps[0] > 0 and gaps[-1] > 0 and (gaps[1:] + gaps[:-1] > 0).all()
+    return len(lines) == 1 and bool(paired and (gaps >= 0).all())
 
 
 def interpolate(table: Table, *arguments: Array) -> Array:

@@ -4,15 +4,16 @@ import difflib
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.problem.expressions import D, Given, Where, rough_along
+from dualnn.problem.expressions import D, Given, Integral, Value, Where, rough_along
 from dualnn.problem.functions import FUNCTIONS
+from dualnn.problem.places import Domain, Place
 
 MAX_LENGTH = 4000
 MAX_NESTING = 24
@@ -69,15 +70,24 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 @dataclass
 class Scope:
-    """The names that text may use. `functions` gives each table's or callable's arguments."""
+    """The names that text may use. `functions` gives each table's or callable's arguments.
+
+    With a `domain`, it may hold values and integrals, whose coordinates `number` evaluates. On a
+    face, there is also its outward `normal`.
+    """
 
     axes: Sequence[Symbol] = ()
     fields: Sequence[Symbol] = ()
     names: dict[str, Expr] = field(default_factory=dict)
     functions: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    domain: Domain | None = None
+    number: Callable[[Expr], float] = float
+    normal: Mapping[Symbol, int] | None = None
 
     def derivative(self, expression: Expr, axis: Symbol) -> Expr:
         """d(expression, axis), in one canonical form wherever it is a sum of plain derivatives."""
+        if expression.has(Value, Integral):
+            raise ProblemError("put the derivative inside, as in integral(u_t)")
         if not expression.has(*self.fields):
             if rough_along(expression, axis):
                 raise ProblemError(
@@ -123,18 +133,30 @@ class Scope:
                 for step in re.findall(pattern, match[1]):
                     result = self.derivative(result, Symbol(step))
                 return result
+        if (along_normal := self._normal(name)) is not None:
+            return along_normal
         raise ProblemError(f"unknown name '{name}'. {suggestion(name, declared)}")
+
+    def _normal(self, name: str) -> Expr | None:
+        """A component of the normal, as n_x, or a field's derivative along it, as u_n."""
+        components = {f"n_{axis}": axis for axis in self.axes}
+        slopes = {f"{field}_n": field for field in self.fields}
+        if name not in components and name not in slopes:
+            return None
+        if self.normal is None:
+            raise ProblemError(f"'{name}' has a meaning only on one face of the boundary in space")
+        if name in components:
+            return sympy.Integer(self.normal.get(components[name], 0))
+        return sympy.Add(
+            *(n * self.derivative(slopes[name], x) for x, n in self.normal.items() if n)
+        )
 
 
 def parse(text: str, scope: Scope) -> Expr:
     """The expression that `text` spells."""
     if len(text) > MAX_LENGTH:
         raise ProblemError(f"longer than {MAX_LENGTH} characters; move parts into parameters")
-    parser = _Parser(_TOKEN.findall(normalise(text)), scope)
-    result = parser.sum()
-    if parser.tokens:
-        raise ProblemError(f"unexpected '{parser.tokens[-1]}'; write products with '*'")
-    return _checked(result)
+    return _checked(_Parser(_TOKEN.findall(normalise(text)), scope).whole())
 
 
 def _checked(expression: Expr) -> Expr:
@@ -246,8 +268,62 @@ class _Parser:
             alternatives.append(earlier * self.comparison(self.sum()))
         return sympy.Add(*alternatives)
 
+    def quantity(self, name: str) -> Expr:
+        """What follows `integral(` or `value(`. The place is read first, as it gives the normal."""
+        domain = self.scope.domain
+        if domain is None:
+            raise ProblemError(f"{name}(...) may stand only in outputs and in solution.evaluate")
+        inner: list[str] = []
+        depth = 0
+        while self.tokens and not (depth == 0 and self._ends_integrand(bool(inner))):
+            inner.append(self.tokens.pop())
+            depth += {"(": 1, ")": -1}.get(inner[-1], 0)
+        if name == "value" and not self.peek("at"):
+            raise ProblemError(
+                f"say where, as in value({''.join(inner)} at {self.scope.axes[0]} = 0)"
+            )
+        places, terms = self.places(domain), []
+        self.expect(")")
+        for place in places:
+            parser = _Parser(inner, replace(self.scope, normal=domain.normal(place)))
+            parser.depth = self.depth
+            take = domain.value if name == "value" else domain.integral
+            terms.append(take(parser.whole(), place))
+        return sympy.Add(*terms)
+
+    def _ends_integrand(self, has_started: bool) -> bool:
+        is_on = has_started and self.tokens[-2:] == ["boundary", "on"]
+        return is_on or self.peek(")", "at")
+
+    def places(self, domain: Domain) -> list[Place]:
+        """The whole domain, `at` some coordinates, or each face `on boundary`."""
+        fixed: dict[Symbol, float] = {}
+        on_boundary = bool(self.take("on") and self.take("boundary"))
+        while not on_boundary and self.take("," if fixed else "at"):
+            axis = Symbol(self.tokens.pop() if self.tokens else "")
+            if axis not in self.scope.axes or axis in fixed:
+                known = [own.name for own in self.scope.axes if own not in fixed]
+                raise ProblemError(
+                    f"'{axis}' is no axis to fix here. {suggestion(axis.name, known)}"
+                )
+            self.expect("=")
+            fixed[axis] = domain.position(axis, self.scope.number(self.sum()))
+        part = sympy.S.One
+        if self.take("where", "and"):
+            part = Where(self.condition(self.sum()), 1, 0)
+        return domain.boundary(part) if on_boundary else [Place(tuple(fixed.items()), part)]
+
+    def whole(self) -> Expr:
+        """The expression that all of the tokens spell."""
+        result = self.sum()
+        if self.tokens:
+            raise ProblemError(f"unexpected '{self.tokens[-1]}'; write products with '*'")
+        return result
+
     def call(self, name: str) -> Expr:
         counts = _ARGUMENTS | {key: len(names) for key, names in self.scope.functions.items()}
+        if name in ("integral", "value") and name not in counts:
+            return self.quantity(name)
         if name not in counts:
             raise ProblemError(f"unknown function '{name}'. {suggestion(name, counts)}")
         arguments = [self.condition(self.sum()) if name == "where" else self.sum()]

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -18,9 +18,10 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box, Side
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.evolution import evolution_axis
-from dualnn.problem.expressions import Given, evaluate
+from dualnn.problem.expressions import Given, evaluate, free_axes
 from dualnn.problem.given import argument_names, as_table, call, interpolate, is_array
 from dualnn.problem.parser import NAME, PI, Scope, normalise, parse, suggestion
+from dualnn.problem.places import Domain
 from dualnn.problem.reading import read_problem_file
 
 KEYS = (
@@ -33,13 +34,11 @@ KEYS = (
     "conditions",
     "guess",
     "exact",
+    "outputs",
+    "tol_fields",
 )
 MAX_AXES = 3
 MAX_FIELDS = 50
-FACE_GAP = 1e-12
-"""A condition's place may miss its face by this share of the axis, …"""
-FACE_ULPS = 4
-"""… or by so many roundings of the coordinate, which is more on an axis far from zero."""
 
 
 @dataclass(frozen=True)
@@ -106,12 +105,17 @@ class Specification:
         tables: Mapping[str, Any] | None = None,
         guess: Mapping[str, Any] | None = None,
         exact: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        tol_fields: Sequence[str] | None = None,
         name: str = "problem",
     ) -> None:
         self.name = str(name)
         intervals = _mapping(domain, "domain")
         self.fields = tuple(_lines(fields, "fields"))
         self.parameters, sources = _mapping(parameters, "parameters"), _mapping(tables, "tables")
+        self.parameters |= {
+            k: v.item() for k, v in self.parameters.items() if isinstance(v, np.generic)
+        }
         for key in sources.keys() & self.parameters.keys():
             raise ProblemError(f"'{key}' is declared twice; rename one of them.")
         # From Python, arrays and callables may stand under either key.
@@ -121,7 +125,9 @@ class Specification:
         sources |= {
             k: self.parameters.pop(k) for k, v in list(self.parameters.items()) if is_array(v)
         }
-        self.tables = {key: as_table(key, source) for key, source in sources.items()}
+        self.tables = {
+            key: as_table(key, source, list(intervals)) for key, source in sources.items()
+        }
         self._check_names(list(intervals))
         self.axes = tuple(Symbol(axis) for axis in intervals)
         self.constants: dict[Symbol, Any] = {PI: math.pi}
@@ -147,6 +153,11 @@ class Specification:
         self.guess = {
             Symbol(key): self._known(key, text) for key, text in self._text["guess"].items()
         }
+        self.tol_fields = self._covered(_lines(tol_fields, "tol_fields"))
+        texts = {key: str(text) for key, text in _mapping(outputs, "outputs").items()}
+        self.outputs = {key: self._output(key, text) for key, text in texts.items()}
+        self._text |= {"outputs": texts} if texts else {}
+        self._text |= {"tol_fields": list(self.tol_fields)} if tol_fields else {}
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
@@ -204,6 +215,39 @@ class Specification:
     def derivative(self, expression: Expr, axis: Symbol) -> Expr:
         """What the text d(expression, axis) stands for."""
         return self._scope.derivative(expression, axis)
+
+    def expression(self, text: str) -> Expr:
+        """What a text stands for, which may hold values and integrals."""
+        time = self.box.axes.index("t") if "t" in self.box.axes else self.time
+        space = tuple(axis for index, axis in enumerate(self.axes) if index != time)
+        domain = Domain(self.box, space, tuple(self.axes[index] for index in self.periodic))
+        with quoting(text):
+            return parse(text, replace(self._scope, domain=domain, number=self._number))
+
+    def free_axes(self, expression: Expr) -> list[str]:
+        """The axes on which such an expression still depends."""
+        return [axis.name for axis in free_axes(expression, self.axes, self._scope.fields)]
+
+    def _output(self, key: str, text: str) -> Expr:
+        if not re.fullmatch(NAME, key):
+            raise ProblemError(f"'{key}' cannot be an output's name; use letters, digits and '_'.")
+        expression = self.expression(text)
+        times = ["t"] if self.time is None else [self.box.axes[self.time]]
+        for axis in self.free_axes(expression):
+            if axis not in times:
+                raise ProblemError(
+                    f"The output '{key}' still depends on {axis}; take its integral(...), or its "
+                    f"value(... at {axis} = ...)."
+                )
+        return expression
+
+    def _covered(self, names: list[str]) -> tuple[str, ...]:
+        for name in names:
+            if name not in self.fields:
+                raise ProblemError(
+                    f"'{name}' in tol_fields is no field. {suggestion(name, self.fields)}"
+                )
+        return tuple(names) or self.fields
 
     @property
     def has_exact(self) -> bool:
@@ -315,12 +359,12 @@ class Specification:
                     raise ProblemError("write a condition as 'u = 1 at x = 0' or 'periodic in x'")
                 axis = self._axis(match[2])
                 place = self._number(parse(match[3], self._scope))
-                gaps = [abs(place - self.box.position((axis, end))) for end in (0, 1)]
-                if min(gaps) > max(FACE_GAP * self.box.lengths[axis], FACE_ULPS * math.ulp(place)):
+                end = Domain(self.box, (), ()).end_at(self.axes[axis], place)
+                if end is None:
                     faces = " or ".join(self.box.label((axis, end)) for end in (0, 1))
                     raise ProblemError(f"a condition must lie on a face: {faces}")
             residual = self._statement(line, match[1]).residual
-            conditions.append(Statement(line, residual, (axis, int(np.argmin(gaps)))))
+            conditions.append(Statement(line, residual, (axis, end)))
         self.conditions, self.periodic = tuple(conditions), tuple(sorted(periodic))
 
     def _known(self, key: str, text: str) -> Expr:

@@ -1,7 +1,8 @@
 """Tables of numbers, read as spreadsheets save them in any locale."""
 
+import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ _NUMBER = re.compile(rf"[-+]?({_PLAIN}|{_GROUPED[',']}|{_GROUPED['.']})")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 """1,200 and 1.200 are a fraction in one locale and a thousand times that in another."""
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-"})
+_UNIT = re.compile(r"\s*[(\[/].*|\s+in\s.*")
+_INDEX_NAMES = ("", "#", "index", "no", "no.", "nr", "nr.", "row", "unnamed: 0")
 
 
 class _Row(NamedTuple):
@@ -33,37 +36,112 @@ class _Row(NamedTuple):
     def error(self, path: Path, fault: str) -> ProblemError:
         return ProblemError(f"{path}, line {self.number}: '{self.text[:100]}' {fault}.")
 
+    @property
+    def numeric(self) -> list[bool]:
+        return [bool(_NUMBER.fullmatch(cell)) for cell in self.cells if cell]
 
-def read_table(path: Path, name: str) -> tuple[Array, Array]:
-    """Two numeric columns below any title and header, sorted by the first."""
-    rows = _numeric_rows(path, name)
-    pairs: dict[float, float] = {}
-    for row, (abscissa, value) in zip(rows, _numbers(path, rows).tolist(), strict=True):
-        if pairs.setdefault(abscissa, value) != value:
-            raise row.error(path, "contradicts an earlier row; correct it")
-    if len(pairs) < 2:
+
+def read_table(path: Path, name: str, arguments: Collection[str] = ()) -> tuple[Array, Array]:
+    """The argument and the values of the table `name`, ascending; a repeated argument is a step.
+
+    Of more than two columns, the header picks those of `name` and of one of the `arguments`.
+    """
+    header, rows = _split(path)
+    if len(rows) < 2:
         raise ProblemError(f"{path} needs at least two rows of two numbers.")
-    abscissae, values = np.array(sorted(pairs.items())).T
-    return abscissae, values
+    columns = _columns(path, header, rows, name, arguments)
+    rows = [row._replace(cells=[_cell(row, column) for column in columns]) for row in rows]
+    for row in rows:
+        if row.numeric != [True, True]:
+            raise row.error(path, "must have a number in each column, without units")
+    return _ascending(path, rows, _numbers(path, rows))
 
 
-def _numeric_rows(path: Path, name: str) -> list[_Row]:
-    rows: list[_Row] = []
-    for number, line in enumerate(read_text(path, MAX_BYTES).translate(_SIGNS).split("\n"), 1):
-        line = line.split("#")[0].strip()
-        separator = next((mark for mark in ";\t," if mark in line), None)
-        cells = [cell.strip(" \u00a0\"'") for cell in line.split(separator)]
-        row = _Row(number, line, separator, [cell for cell in cells if cell])
-        numeric = [bool(_NUMBER.fullmatch(cell)) for cell in row.cells]
-        if not rows and len(row.cells) == 2 and row.cells[0] == name:
-            raise row.error(path, f"puts '{name}' first; its values go in the second column")
-        # A row with one unreadable number must not pass for a header.
-        if not row.cells or not (rows or numeric[0] or numeric == [False, True]):
-            continue
-        if numeric != [True, True]:
-            raise row.error(path, "must be two numbers, without units")
-        rows.append(row)
-    return rows
+def _cell(row: _Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _split(path: Path) -> tuple[_Row | None, list[_Row]]:
+    """The header, if there is one, and the rows below it. Title lines are left out."""
+    text = read_text(path, MAX_BYTES).translate(_SIGNS)
+    lines = [(n, line.split("#")[0].rstrip()) for n, line in enumerate(text.split("\n"), 1)]
+    lines = [(number, line) for number, line in lines if line.strip(' ,;\t"\u00a0')]
+    # Titles may hold any mark, so the separator is the one that the last lines have.
+    last = [re.sub(r'"[^"]*"', "", line) for _, line in lines[-2:]]
+    separator = next((mark for mark in ";\t," if all(mark in line for line in last)), None)
+    rows = [_Row(number, line, separator, _cells(line, separator)) for number, line in lines]
+    first = next((k for k, row in enumerate(rows) if sum(row.numeric) >= 2), len(rows))
+    above = rows[first - 1] if first else None
+    if above is None or len(above.numeric) < 2:
+        return None, rows[first:]
+    if any(above.numeric):  # a row with one unreadable number must not pass for a header
+        raise above.error(path, "must have a number in each column, without units")
+    return above, rows[first:]
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        cells = line.split()
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    return [cell.strip(" \u00a0\"'") for cell in cells]
+
+
+def _columns(
+    path: Path, header: _Row | None, rows: list[_Row], name: str, arguments: Collection[str]
+) -> tuple[int, int]:
+    """Which column holds the argument, and which the values."""
+    used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
+    # Between spaces, a header's names may have several words, and then say nothing.
+    fits = header is not None and (header.separator or len(header.cells) == len(used))
+    labels = {c: _UNIT.sub("", _cell(header, c)) if header and fits else "" for c in used}
+    values, named = _labelled(labels, [name]), _labelled(labels, arguments)
+    if len(used) == 2:
+        swapped = values == used[:1] or (not values and named == used[1:])
+        return (used[1], used[0]) if swapped else (used[0], used[1])
+    others = [c for c in used if c not in values and labels[c].lower() not in _INDEX_NAMES]
+    named = [column for column in named if column in others]
+    if not values and len(others) == 2:
+        return others[0], others[1]
+    if len(values) == 1 and len(named or others) == 1:
+        return (named or others)[0], values[0]
+    raise (header or rows[0]).error(
+        path,
+        f"starts {len(used)} columns; keep two, or name those to use in a header: "
+        f"'{name}', and the axis that it depends on",
+    )
+
+
+def _labelled(labels: dict[int, str], names: Collection[str]) -> list[int]:
+    """The columns with one of the names, in the same case if there are any."""
+    exact = [column for column, label in labels.items() if label in names]
+    lowered = [name.lower() for name in names]
+    return exact or [column for column, label in labels.items() if label.lower() in lowered]
+
+
+def _ascending(path: Path, rows: list[_Row], pairs: Array) -> tuple[Array, Array]:
+    """Rows in the order of their argument. Which side of a step is which shows only in a file
+    that is sorted already."""
+    steps = np.diff(pairs[:, 0])
+    is_sorted = (steps >= 0).all() or (steps <= 0).all()
+    order = (
+        np.arange(len(pairs))[::-1]
+        if (steps <= 0).all()
+        else np.argsort(pairs[:, 0], kind="stable")
+    )
+    order = order[np.append(True, np.diff(pairs[order], axis=0).any(axis=1))]  # without copies
+    arguments, values = pairs[order].T
+    for k in np.flatnonzero(np.diff(arguments) == 0):
+        inside = 0 < k < len(order) - 2 and arguments[k - 1] < arguments[k] < arguments[k + 2]
+        if not (inside and is_sorted):
+            raise rows[max(order[k : k + 2])].error(
+                path, "contradicts an earlier row; a step is two rows inside a sorted table"
+            )
+    if len(order) < 2:
+        raise ProblemError(f"{path} needs at least two different rows.")
+    return arguments, values
 
 
 def _numbers(path: Path, rows: Sequence[_Row]) -> Array:
@@ -96,7 +174,8 @@ def _roles(rows: Sequence[_Row]) -> dict[str, set[str]]:
     """What the point and the comma are, "decimal" or "grouping", where that is beyond doubt."""
     roles: dict[str, set[str]] = {".": set(), ",": set()}
     for row in rows:
-        if row.separator in (",", None):  # no locale that groups by points saves such files
+        if row.separator in (",", None) and '"' not in row.text:
+            # No locale that groups by points saves such a line.
             roles["."].add("decimal")
         for cell in row.cells:
             if not _EITHER.fullmatch(cell):

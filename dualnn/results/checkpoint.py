@@ -1,7 +1,7 @@
 """Versioned, self-contained checkpoints: written atomically, read without running code."""
 
 import inspect
-import os
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 
 from dualnn.errors import CheckpointError, ProblemError
 from dualnn.problem.given import argument_names
+from dualnn.results.files import atomic
 from dualnn.system.problem import Problem
 
 FORMAT_VERSION = 2
@@ -53,18 +54,10 @@ def restored_problem(stored: dict[str, Any]) -> Problem:
 def write(path: str | Path, solution: dict[str, Any], run: dict[str, Any] | None = None) -> None:
     """Write a solution's state, and the `run` that made it; an earlier file survives failure."""
     content = {"format": "dualnn", "version": FORMAT_VERSION, "solution": solution, "run": run}
-    path = Path(path)
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with scratch.open("wb") as file:
-            torch.save(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    except OSError as error:
-        raise CheckpointError(f"Cannot write {path}: {error.strerror}.") from None
-    finally:
-        scratch.unlink(missing_ok=True)
+    # torch reports a full disk as a RuntimeError, so it writes to memory.
+    torch.save(content, packed := BytesIO())
+    with atomic(path, CheckpointError) as file:
+        file.write(packed.getbuffer())
 
 
 def read(path: str | Path) -> dict[str, Any]:

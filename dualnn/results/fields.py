@@ -1,16 +1,20 @@
 """A problem's primal fields over all time slices: their values, and their errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import product
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import torch
+from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box
 from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
-from dualnn.results.piecewise import Piece
+from dualnn.results.coordinates import Coordinates
+from dualnn.results.evaluation import Evaluator
+from dualnn.results.piecewise import Piece, Sliced
 from dualnn.system.problem import Problem
 from dualnn.system.scaling import relative_error
 
@@ -45,35 +49,44 @@ class Fields:
 
     def edges(self, axis: int) -> Array:
         """The cell edges of all slices along an axis."""
-        return np.unique(np.concatenate([piece.edges[axis] for piece in self.pieces]))
+        return Sliced(tuple(self.pieces)).edges(axis)
 
-    def __call__(self, /, **coordinates: ArrayLike) -> dict[str, Array]:
-        """Every field and derivative field at coordinates that broadcast together."""
+    def line(self, axis: int, least: int, most: int) -> Array:
+        """From `least` to `most` points along an axis, as dense as the cells and their degree."""
+        edges, modes = self.edges(axis), max(piece.modes[axis] for piece in self.pieces)
+        cells = len(edges) - 1
+        each = max(modes, -(-(least - 1) // cells))
+        places = np.linspace(0, cells, min(cells * each + 1, most))
+        return np.interp(places, np.arange(len(edges)), edges)
+
+    def __call__(self, /, **coordinates: Any) -> dict[str, Any]:
+        """Every field and derivative field at coordinates that broadcast together.
+
+        With a tensor among them, the values are tensors that autograd can differentiate.
+        """
         box = self.box
-        if set(coordinates) != set(box.axes):
-            raise ProblemError(f"Give exactly the coordinates {', '.join(box.axes)}, by name.")
-        try:
-            lines = np.broadcast_arrays(*(np.asarray(coordinates[a], float) for a in box.axes))
-        except (TypeError, ValueError) as error:
-            raise ProblemError(f"Coordinates must be numbers that broadcast: {error}") from None
-        points = np.stack([line.ravel() for line in lines], axis=1)
-        outside = ~(np.abs(box.to_unit(points) - 0.5) <= 0.5 + 1e-12)
-        for row, axis in np.argwhere(outside)[:1]:
-            raise ProblemError(
-                f"{box.axes[axis]} = {points[row, axis]:g} is outside the solved domain "
-                f"[{box.lower[axis]:g}, {box.upper[axis]:g}]."
-            )
-        owner = np.zeros(len(points), dtype=int)
-        if len(self.pieces) > 1:
-            # The slices tell their own axis; a loaded problem may lack the callables to do so.
-            first, last = self.pieces[0].edges, self.pieces[-1].edges
-            time = next(j for j in range(len(first)) if first[j][-1] < last[j][-1])
-            ends = [piece.edges[time][-1] for piece in self.pieces[:-1]]
-            owner = np.searchsorted(ends, points[:, time])
-        values = np.empty((len(points), len(self.names)))
-        for index in np.unique(owner):
-            values[owner == index] = self.pieces[index](points[owner == index])
-        return {name: values[:, m].reshape(lines[0].shape) for m, name in enumerate(self.names)}
+        given = Coordinates(box, coordinates, box.axes)
+        lines = [given.lines[axis] for axis in box.axes]
+        points = np.stack(lines, 1) if given.device is None else torch.stack(lines, 1)
+        values = Sliced(tuple(self.pieces))(points)
+        return {name: given.shaped(values[:, m]) for m, name in enumerate(self.names)}
+
+    def evaluate(self, expression: str, /, **coordinates: Any) -> Any:
+        """Any expression, at the coordinates on which it still depends.
+
+        Examples are `evaluate("k*u_x", x=xs, t=ts)`, `evaluate("integral(u^2)", t=0.5)` and
+        `evaluate("value(u_t at x = 0, t = 1)")`.
+        """
+        if not isinstance(expression, str):
+            raise ProblemError(f'evaluate() takes text, such as "u_x", not {expression!r}.')
+        parsed = self.problem.expression(expression)
+        return self.values_of(parsed, coordinates)
+
+    def values_of(self, expression: Expr, coordinates: Mapping[str, Any]) -> Any:
+        """The same for an expression that is parsed already."""
+        given = Coordinates(self.box, coordinates, self.problem.free_axes(expression))
+        lines = {Symbol(axis): line for axis, line in given.lines.items()}
+        return given.shaped(Evaluator(self.problem, self.names, self.pieces)(expression, lines))
 
     def errors(self) -> dict[str, dict[str, float]]:
         """Relative L² and maximum errors against the problem's `exact`, if it has one."""

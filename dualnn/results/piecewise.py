@@ -1,5 +1,6 @@
 """Piecewise polynomials on a tensor mesh: base states, and the stored form of every solution."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -22,6 +23,8 @@ from dualnn.system.system import System
 
 SAMPLE_POINTS = 60_000
 PREVIEW_POINTS = 4_000
+GATHERED = 4_000
+"""Up to so many numbers for each cell are gathered point by point; more are multiplied by cell."""
 
 
 def on_grids(function: Callable[[Array], Array]) -> Callable[[list[Array]], Array]:
@@ -60,6 +63,10 @@ class Piece:
 
     def __call__(self, points: Array) -> Array:
         """Values (N, fields) at scattered points (N, axes)."""
+        if len(points) > GATHERED and len(self.edges) > 1:  # perhaps they lie on a grid
+            lines, places = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)
+            if math.prod(map(len, lines)) <= 2 * len(points):
+                return self.on_grid(lines)[(slice(None), *places)].T
         result = np.empty((len(points), len(self.coefficients)))
         step = max(1, 4_000_000 // int(np.prod(self.modes)) // len(self.coefficients))
         for start in range(0, len(points), step):
@@ -99,8 +106,14 @@ class Piece:
         values, count = self.coefficients, len(lines)
         for axis, line in enumerate(lines):
             cell, basis = _locate(self.edges[axis], line, self.modes[axis])
-            values = np.moveaxis(np.take(values, cell, axis + 1), (axis + 1, count + 1), (-2, -1))
-            values = np.moveaxis(np.einsum("...nm,nm->...n", values, basis), -1, axis + 1)
+            values = np.moveaxis(values, (axis + 1, count + 1), (-2, -1))
+            if values[..., 0, :].size * len(line) < GATHERED * values.shape[-2]:
+                values = np.einsum("...nm,nm->...n", np.take(values, cell, -2), basis)
+            else:
+                modes, values = values, np.empty((*values.shape[:-2], len(line)))
+                for index in np.unique(cell):
+                    values[..., cell == index] = modes[..., index, :] @ basis[cell == index].T
+            values = np.moveaxis(values, -1, axis + 1)
         return values
 
     def squares(self) -> Array:
@@ -192,3 +205,33 @@ class Piece:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Piece":
         return cls(tuple(line.numpy() for line in state["edges"]), state["coefficients"].numpy())
+
+
+@dataclass(frozen=True, eq=False)
+class Sliced:
+    """Pieces that follow each other along one axis."""
+
+    pieces: tuple[Piece, ...]
+
+    def edges(self, axis: int) -> Array:
+        """The cell edges of all pieces along an axis."""
+        return np.unique(np.concatenate([piece.edges[axis] for piece in self.pieces]))
+
+    def __call__(self, points: Any) -> Any:
+        """Values (N, fields) at points (N, axes), which may be a tensor."""
+        is_tensor = isinstance(points, Tensor)
+        first, last = self.pieces[0], self.pieces[-1]
+        if first is last or not len(points):
+            return first.at(points) if is_tensor else first(points)
+        axis = next(j for j, line in enumerate(first.edges) if line[-1] < last.edges[j][-1])
+        times = points[:, axis].detach().cpu().numpy() if is_tensor else points[:, axis]
+        owner = np.searchsorted([piece.edges[axis][-1] for piece in self.pieces[:-1]], times)
+        order = np.argsort(owner, kind="stable")
+        owners, starts = np.unique(owner[order], return_index=True)
+        parts = [
+            self.pieces[k].at(points[own]) if is_tensor else self.pieces[k](points[own])
+            for k, own in zip(owners, np.split(order, starts[1:]), strict=True)
+        ]
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return (torch.cat(parts) if is_tensor else np.concatenate(parts))[back]

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from dualnn.errors import CheckpointError
+from dualnn.problem.listing import as_html, as_text
 from dualnn.results import checkpoint
-from dualnn.results.export import export_fields
+from dualnn.results.animation import animate
+from dualnn.results.export import Points, export_fields
 from dualnn.results.fields import Fields
+from dualnn.results.outputs import Output
 from dualnn.results.piecewise import Piece
-from dualnn.results.plots import plot_fields
+from dualnn.results.plots import plot_fields, plot_outputs
 from dualnn.system.problem import Problem
 
 _SCALARS = {
@@ -25,7 +28,7 @@ _SCALARS = {
 """The attributes that a checkpoint holds as plain Python values, with their types."""
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Solution(Fields):
     """The primal fields of a problem, and how far they can be trusted.
 
@@ -40,6 +43,7 @@ class Solution(Fields):
         model: the network of the last slice, if any; it is not saved.
         network: of a trained run, a module from points (N, axes) to the fields (N, fields), with
             its base state and all slices.
+        histories: each output's `times`, `values` and `errors`.
         networks: each slice's weights and what rebuilds its network, as a checkpoint holds them.
     """
 
@@ -54,6 +58,7 @@ class Solution(Fields):
     converged: bool = False
     error_estimate: float = float("inf")
     tol: float | None = None
+    histories: dict[str, Output] = field(default_factory=dict, repr=False)
 
     @classmethod
     def missing(cls, problem: Problem) -> "Solution":
@@ -62,12 +67,52 @@ class Solution(Fields):
         values = np.full((len(problem.system.fields), *[1] * 2 * len(ends)), np.nan)
         return cls(problem, [Piece(ends, values)])
 
+    @property
+    def outputs(self) -> dict[str, float]:
+        """The problem's outputs; of those that depend on time, the last values."""
+        return {name: float(output.values[-1]) for name, output in self.histories.items()}
+
+    @property
+    def output_errors(self) -> dict[str, float]:
+        """Their estimated absolute errors. The tolerance does not cover them."""
+        return {name: output.final_error for name, output in self.histories.items()}
+
+    def summary(self) -> dict[str, str]:
+        """Labelled lines that say what was found."""
+        outcome = "converged" if self.converged else "not converged"
+        if self.converged and self.tol:
+            outcome += f" to {self.tol:g}"
+        if self.problem.tol_fields != self.problem.fields:
+            outcome += f" in {', '.join(self.problem.tol_fields)}"
+        rows = {
+            "problem": self.problem.name,
+            "unknowns": str(self.unknowns),
+            "time": f"{self.seconds:.2f} s",
+            "estimate": f"{self.error_estimate:.1e} relative L2; {outcome}",
+        }
+        if self.message:
+            rows["note"] = self.message
+        for name, output in self.histories.items():
+            text = f"{output.values[-1]:.10g} +- {output.final_error:.1e}"
+            if output.times is not None:
+                (axis,) = self.problem.free_axes(self.problem.outputs[name])
+                text += f" at {axis} = {output.times[-1]:g}"
+            rows[f"output {name}"] = text
+        return rows
+
+    def __repr__(self) -> str:
+        return as_text("Solution", self.summary())
+
+    def _repr_html_(self) -> str:
+        return as_html("Solution", self.summary())
+
     def state(self) -> dict[str, Any]:
         """What a checkpoint holds of this solution."""
         return {
             "problem": checkpoint.stored_problem(self.problem),
             "pieces": [piece.state() for piece in self.pieces],
             "networks": list(self.networks),
+            "outputs": {name: output.state() for name, output in self.histories.items()},
             "names": list(self.names),
             "tol": self.tol and float(self.tol),
             **{key: kind(getattr(self, key)) for key, kind in _SCALARS.items()},
@@ -77,17 +122,33 @@ class Solution(Fields):
         """Write a self-contained checkpoint, which `dualnn.load` reads."""
         checkpoint.write(path, self.state())
 
-    def plot(self, path: str | Path | None = None) -> Any:
-        """A matplotlib figure of the declared fields, also saved if a path is given."""
+    def _title(self) -> str:
         verdict = f"estimated error {self.error_estimate:.1e}"
         if not np.isfinite(self.error_estimate):
             verdict = "error unknown"
-        if not self.converged:
-            verdict += ", not converged"
-        return plot_fields(self, self, f"{self.problem.name}: {verdict}", path, exact=True)
+        return f"{self.problem.name}: {verdict}{'' if self.converged else ', not converged'}"
 
-    def export(self, path: str | Path, points: int = 101) -> None:
-        """Write the fields on a uniform grid of `points` along each axis, as .npz, .csv or .vtk."""
+    def plot(self, path: str | Path | None = None) -> Any:
+        """A matplotlib figure of the declared fields and the mesh, saved if a path is given."""
+        return plot_fields(self, self, self._title(), path, exact=True, mesh=True)
+
+    def plot_outputs(self, path: str | Path | None = None) -> Any:
+        """A figure of the outputs that depend on time, with their errors."""
+        return plot_outputs(self.problem, self.histories, self._title(), path)
+
+    def animate(self, path: str | Path) -> None:
+        """Write a GIF of a solution on two axes in space and one in time."""
+        animate(self, self._title(), path)
+
+    def export(self, path: str | Path, points: Points = None) -> None:
+        """Write the fields on a grid, as .npz, .csv or .vtk.
+
+        Args:
+            path: the file. With time and space, a .vtk also gets a series of frames beside it.
+            points: a number of even points along every axis; or for some axes by name, such a
+                number or the coordinates, as in `{"x": 201, "t": [0, 0.5, 1]}`. The other axes
+                follow the solution's own cells.
+        """
         export_fields(self, path, points)
 
 
@@ -99,6 +160,7 @@ def read_solution(path: str | Path) -> Solution:
         return Solution(
             checkpoint.restored_problem(stored["problem"]),
             [Piece.from_state(state) for state in stored["pieces"]],
+            histories={k: Output.from_state(v) for k, v in stored.get("outputs", {}).items()},
             networks=tuple(stored.get("networks", ())),
             **{key: stored[key] for key in (*_SCALARS, "names", "tol")},
         )

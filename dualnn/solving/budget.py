@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dualnn.errors import ProblemError, require_number
+from dualnn.errors import ProblemError, make_plain, require_number
 
 FEW_OPERATIONS = 1e9
 """Less work than this takes no time that a budget would notice."""
@@ -58,6 +58,7 @@ class Budget:
     seconds: float = 120.0
 
     def __post_init__(self) -> None:
+        make_plain(self)
         for name, value in asdict(self).items():
             require_number(f"budget.{name}", value)
 

@@ -1,6 +1,6 @@
 """The places along each axis where a problem's data jump or kink."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from sympy import Expr
@@ -24,8 +24,15 @@ SEPARATION = 1e-11
 
 def find_breaks(problem: Specification) -> tuple[tuple[float, ...], ...]:
     """For each axis, the interior coordinates at which data jump or kink along it alone."""
+    return breaks_in(problem, [*problem.equations, *problem.conditions])
+
+
+def breaks_in(
+    problem: Specification, statements: Sequence[Statement]
+) -> tuple[tuple[float, ...], ...]:
+    """The same for any statements."""
     found: list[list[Array]] = [[np.zeros(0)] for _ in problem.axes]
-    for statement in (*problem.equations, *problem.conditions):
+    for statement in statements:
         with quoting(statement.text):
             for axis, roots in _roots(problem, statement):
                 found[axis].append(roots)

@@ -3,8 +3,11 @@
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.problem.expressions import D, rough_along
+from dualnn.problem.expressions import D, Given, rough_along
 from dualnn.problem.specification import Specification
+
+DIFFERENCE = 1e-6
+"""A table or callable is differentiated by a central difference over this share of its axis."""
 
 
 def slopes(expression: Expr, fields: tuple[str, ...] = ()) -> dict[Expr, Expr]:
@@ -68,3 +71,37 @@ def lowered_by_equations(problem: Specification, condition: Expr) -> Expr:
             higher = {problem.derivative(node, axis): total_derivative(problem, value, axis)}
             condition = condition.xreplace({node: value} | higher)
     return condition
+
+
+def orders_of(problem: Specification, node: Expr) -> tuple[int, tuple[int, ...]]:
+    """A declared field, or a plain derivative of one, as its index and its order on each axis."""
+    orders = [0] * len(problem.axes)
+    while isinstance(node, D):
+        node, axis = node.args
+        orders[problem.axes.index(axis)] += 1
+    return problem.fields.index(node.name), tuple(orders)
+
+
+def pointwise(problem: Specification, expression: Expr) -> Expr:
+    """An expression with all derivatives carried out, which holds away from any jump."""
+    return expression.xreplace(
+        {
+            node: _pointwise_derivative(problem, pointwise(problem, node.args[0]), node.args[1])
+            for node in slopes(expression)
+        }
+    )
+
+
+def _pointwise_derivative(problem: Specification, expression: Expr, axis: Symbol) -> Expr:
+    given = {node: sympy.Dummy() for node in expression.atoms(Given)}
+    flat = expression.xreplace(given)
+    hidden = {node: sympy.Dummy() for node in flat.atoms(D)}
+    total = flat.xreplace(hidden).diff(axis).xreplace({d: node for node, d in hidden.items()})
+    step = DIFFERENCE * problem.box.lengths[problem.axes.index(axis)]
+    for node, dummy in given.items():
+        above, below = (node.xreplace({axis: axis + shift}) for shift in (step, -step))
+        slope = flat.xreplace(hidden).diff(dummy).xreplace({d: n for n, d in hidden.items()})
+        total += slope * (above - below) / (2 * step)
+    for unknown, slope in slopes(flat, problem.fields).items():
+        total += slope * D(unknown, axis)
+    return total.xreplace({dummy: node for node, dummy in given.items()})

@@ -1,6 +1,7 @@
 """Edges that make narrow features of the data visible to a first mesh."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,24 +68,41 @@ def find_features(
     """
     problem, box = system.problem, system.box
     edges = np.array([box.lower[axis], *system.breaks[axis], box.upper[axis]])
-    complete, breaks = True, len(system.breaks[axis])
+    complete = True
     for statement in statements:
-        if statement.side is not None and statement.side[0] == axis:
+        if statement.side is None:
+            statement = replace(statement, residual=regular(problem, statement.residual))
+        elif statement.side[0] == axis:
             continue
-        for node in _functions(problem, statement, axis, order):
-            lines = [_Line(problem, node, at, axis) for at in _anchors(problem, node, statement)]
-            if len(lines) == 1:
-                edges, seen = _resolve(lines[0], edges, order, negligible, breaks + MAX_EDGES)
-                complete = complete and seen
-                continue
-            for line in lines:
-                edges, _ = _resolve(line, edges, order, NEGLIGIBLE, breaks + MAX_SLANTED_EDGES)
+        edges, seen = refined_for(problem, edges, statement, axis, order, negligible)
+        complete = complete and seen
     return Features(edges, complete)
 
 
-def _functions(problem: Specification, statement: Statement, axis: int, order: int) -> list[Expr]:
+def refined_for(
+    problem: Specification,
+    edges: Array,
+    statement: Statement,
+    axis: int,
+    order: int,
+    negligible: float,
+) -> Features:
+    """Some edges, with those added that the functions in one statement need."""
+    complete, given = True, len(edges)
+    for node in _functions(problem, statement.residual, axis, order):
+        anchors = _anchors(problem, node, statement)
+        lines = [_Line(problem, node, at, axis, edges[0], edges[-1]) for at in anchors]
+        if len(lines) == 1:
+            edges, seen = _resolve(lines[0], edges, order, negligible, given + MAX_EDGES)
+            complete = complete and seen
+            continue
+        for line in lines:
+            edges, _ = _resolve(line, edges, order, NEGLIGIBLE, given + MAX_SLANTED_EDGES)
+    return Features(edges, complete)
+
+
+def _functions(problem: Specification, residual: Expr, axis: int, order: int) -> list[Expr]:
     """The functions of the axes in a statement that may have features along one of them."""
-    residual = statement.residual if statement.side else regular(problem, statement.residual)
     fields = [Symbol(name) for name in problem.fields]
     return [
         node
@@ -141,9 +159,11 @@ def _anchors(problem: Specification, node: Expr, statement: Statement) -> Iterat
 class _Line:
     """A function along an axis, through an anchor."""
 
-    def __init__(self, problem: Specification, node: Expr, anchor: Array, axis: int) -> None:
+    def __init__(
+        self, problem: Specification, node: Expr, anchor: Array, axis: int, low: float, high: float
+    ) -> None:
         self.problem, self.node, self.anchor, self.axis = problem, node, anchor, axis
-        self.low, self.high = problem.box.lower[axis], problem.box.upper[axis]
+        self.low, self.high = low, high
         self.finest = max(FINEST * (self.high - self.low), 1e3 * np.spacing(abs(self.high)))
 
     def __call__(self, points: Array) -> Array:

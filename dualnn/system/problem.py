@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from dualnn.problem.listing import as_html, as_text
 from dualnn.problem.specification import Specification
 from dualnn.system.derivation import derive
 from dualnn.system.system import System
@@ -19,6 +20,8 @@ class Problem(Specification):
         tables: files or arrays of values, used as `k(x)`.
         guess: a nonlinear problem's first base state.
         exact: known fields, used only to report errors.
+        outputs: named values and integrals, such as `{"heat": "integral(u)"}`.
+        tol_fields: the fields that the tolerance covers; all by default.
         name: a title for pictures and run folders.
 
     Example:
@@ -34,3 +37,24 @@ class Problem(Specification):
     def system(self) -> System:
         """The first-order system, derived and checked on first use."""
         return derive(self)
+
+    def _listing(self) -> dict[str, str]:
+        text = self.to_dict()
+        ends = zip(self.box.axes, self.box.lower, self.box.upper, strict=True)
+        values = {k: "a callable" if callable(v) else v for k, v in text["parameters"].items()}
+        rows = {
+            "domain": ", ".join(f"{axis} in [{low:g}, {high:g}]" for axis, low, high in ends),
+            "fields": ", ".join(self.fields),
+            "parameters": ", ".join(f"{key} = {value}" for key, value in values.items()),
+            "tables": ", ".join(self.tables),
+            "equations": "\n".join(text["equations"]),
+            "conditions": "\n".join(text["conditions"]),
+            "outputs": "\n".join(f"{k}: {v}" for k, v in text.get("outputs", {}).items()),
+        }
+        return {label: row for label, row in rows.items() if row}
+
+    def __repr__(self) -> str:
+        return as_text(f"Problem '{self.name}'", self._listing())
+
+    def _repr_html_(self) -> str:
+        return as_html(f"Problem '{self.name}'", self._listing())

@@ -179,8 +179,15 @@ def largest_ratio(errors: Array, norms: Array) -> float:
 
 
 def relative_error(problem: Specification, errors: Array, norms: Array) -> float:
-    """The largest relative error, from the L² norms of the declared fields and their errors."""
-    return largest_ratio(errors, reference_sizes(problem, errors, norms))
+    """The largest relative error among the fields that `tol` covers, from the L² norms of the
+    declared fields and of their errors."""
+    own = covered(problem)
+    return largest_ratio(errors[own], reference_sizes(problem, errors, norms)[own])
+
+
+def covered(problem: Specification) -> Array:
+    """Marks (declared,) for the fields that `tol` covers."""
+    return np.array([name in problem.tol_fields for name in problem.fields])
 
 
 def reference_sizes(problem: Specification, errors: Array, norms: Array) -> Array:

@@ -14,7 +14,7 @@ from dualnn.adaptive.modes import too_wide_for_waves
 from dualnn.geometry.polynomials import Array
 from dualnn.nn.jets import Field
 from dualnn.results.piecewise import Piece
-from dualnn.system.scaling import TINY, natural_scales, reference_sizes
+from dualnn.system.scaling import TINY, covered, natural_scales, reference_sizes
 
 AHEAD = 0.1
 """The knots are kept so fine that they leave this share of the network's error."""
@@ -134,6 +134,7 @@ class Corrector:
         norms = np.sqrt(found.piece.first(self.system.declared).energy())
         errors = np.sqrt(squares.reshape(len(norms), -1).sum(axis=1))
         sizes = np.maximum(reference_sizes(self.system.problem, errors, norms) ** 2, TINY)
+        sizes[~covered(self.system.problem)] = np.inf
         return squares / sizes.reshape(-1, *[1] * (squares.ndim - 1))
 
     def error(self, found: Corrected) -> float:

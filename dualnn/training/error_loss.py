@@ -82,7 +82,7 @@ class ErrorLoss:
             with single_threaded():
                 state = corrector.state(checked(net, len(problem.fields)))
                 solution = Solution(problem, [corrector.corrected(corrector.base(state)).piece])
-                solution.error_estimate = estimate(solution, self._job)
+                estimate(solution, self._job)
         except (OverBudget, np.linalg.LinAlgError) as error:
             raise TrainingError(f"The dual fields could not be solved for: {error}.") from None
         return solution

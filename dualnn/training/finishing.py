@@ -7,6 +7,8 @@ import torch
 
 from dualnn.adaptive.solver import discretise
 from dualnn.geometry.polynomials import Array
+from dualnn.results.fields import Fields
+from dualnn.results.outputs import measure_outputs
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
@@ -30,13 +32,16 @@ def squared_errors(piece: Piece, better: Piece, declared: int) -> Array:
     return np.array([own.first(declared).energy() for own in (better - piece, better)])
 
 
-def estimate(solution: Solution, job: Job) -> float:
-    """The relative L² error of all slices. Each companion starts from the one before."""
+def estimate(solution: Solution, job: Job) -> None:
+    """Give a solution its estimate and its outputs. Each companion starts from the one before."""
     problem, time, better = job.problem, job.problem.time or 0, None
+    companions = []
     sums = np.zeros((2, problem.system.declared))
     for piece in solution.pieces:
         own = window(problem, piece.edges[time][0], piece.edges[time][-1], better)
         better = companion(replace(job, problem=own), piece)
+        companions.append(better)
         sums += squared_errors(piece, better, problem.system.declared)
     found = relative_error(problem, *np.sqrt(sums))
-    return found if np.isfinite(found) else np.inf
+    solution.error_estimate = found if np.isfinite(found) else np.inf
+    solution.histories = measure_outputs(solution, Fields(problem, companions), found)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from dualnn.adaptive.interface import Mesh, OverBudget
 from dualnn.adaptive.solver import STORED, discretise
-from dualnn.errors import ProblemError, SliceTooLong, TrainingError, require_count
+from dualnn.errors import ProblemError, SliceTooLong, TrainingError, make_plain, require_count
 from dualnn.geometry.polynomials import Array
 from dualnn.nn.jacobians import value_jacobian
 from dualnn.nn.primal import PrimalNetwork
@@ -68,6 +68,7 @@ class LearnedBase(WindowSolver):
     stored = (Round, *STORED)
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require_count("solver.steps", self.steps, least=0)
         require_count("solver.slices", self.slices, optional=False)
         if not isinstance(self.frozen, bool):
@@ -77,7 +78,7 @@ class LearnedBase(WindowSolver):
         solution = super().run(job)
         if np.isfinite(solution.pieces[0].coefficients).all():
             with single_threaded(), suppress(OverBudget, np.linalg.LinAlgError):
-                solution.error_estimate = estimate(solution, untimed(job, job.problem))
+                estimate(solution, untimed(job, job.problem))
         return solution
 
     def fit(self, part: Slice) -> Solution:

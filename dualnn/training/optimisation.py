@@ -44,6 +44,7 @@ def train(
     stopping = Stopping(part.job, end - start, open_ended, reserve)
 
     def report(state: Round, curves: dict[str, float]) -> None:
+        curves["training/slice"] = part.index
         monitor.scalars(part.index * steps + state.step, curves | objective.curves())
         done = min(1, max(state.step / steps, stopping.progress(objective)))
         monitor.progress(start + (end - start) * done, f"loss {curves['training/loss']:.9e}")

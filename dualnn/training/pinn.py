@@ -9,7 +9,7 @@ from torch import Generator
 
 from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.solver import discretise
-from dualnn.errors import ProblemError, TrainingError, require_count, require_number
+from dualnn.errors import ProblemError, TrainingError, make_plain, require_count, require_number
 from dualnn.nn.layers import Dense
 from dualnn.nn.models import MLP, Model, kinks_of
 from dualnn.nn.primal import Frame, PrimalNetwork, glorot
@@ -73,6 +73,7 @@ class PINN(WindowSolver):
     stored = (Round,)
 
     def __post_init__(self) -> None:
+        make_plain(self)
         for name in ("width", "depth", "points"):
             require_count(f"pinn.{name}", getattr(self, name))
         for name in ("adam_steps", "steps"):

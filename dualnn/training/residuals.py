@@ -9,12 +9,11 @@ from sympy import Expr, Symbol
 from dualnn.geometry.box import Side
 from dualnn.nn.primal import Frame
 from dualnn.nn.taylor import Orders
-from dualnn.problem.expressions import Given, Where
+from dualnn.problem.expressions import D, Where
+from dualnn.system.chain_rule import orders_of, pointwise, slopes
 from dualnn.system.sampling import magnitude, sample
 from dualnn.system.system import System
 
-DIFFERENCE = 1e-6
-"""A table or callable is differentiated by a central difference over this share of its axis."""
 LEAST_SHARE = 1e-4
 """Where a coefficient that jumps is zero, it counts as this share of its mean size."""
 
@@ -32,14 +31,12 @@ class StrongForm:
     `across` each axis. `symbols` says which derivative of which field each name stands for."""
 
     def __init__(self, system: System, frame: Frame) -> None:
-        self.system, self.frame, axes = system, frame, range(len(system.box.axes))
-        declared = system.fields[: system.declared]
-        self.symbols: dict[Symbol, tuple[int, Orders]] = {
-            field: (index, (0,) * len(axes)) for index, field in enumerate(declared)
-        }
-        self.primal: dict[Symbol, Expr] = {field: field for field in declared}
+        self.system, self.frame = system, frame
+        self.symbols: dict[Symbol, tuple[int, Orders]] = {}
+        self._meanings: dict[Symbol, Expr] = {}
         for index, (inner, axis) in system.definitions.items():
-            self.primal[system.fields[index]] = self._derivative(self._plain(inner), axis)
+            node = D(inner.xreplace(self._meanings), system.problem.axes[axis])
+            self._meanings[system.fields[index]] = node
         self.inside = [self._equation(i) for i in range(system.declared)]
         self.on_faces: dict[Side, list[Residual]] = {}
         for side in system.loaded_faces:
@@ -52,30 +49,22 @@ class StrongForm:
             for axis in {axis for axis, _ in frame.kinks}
         }
 
-    def _plain(self, expression: Expr) -> Expr:
-        return self.system.continued(expression).xreplace(self.primal)
-
-    def _derivative(self, expression: Expr, axis: int) -> Expr:
-        """The total derivative along an axis, away from any jump."""
-        name, step = self.system.problem.axes[axis], DIFFERENCE * self.system.box.lengths[axis]
-        hidden = {node: sympy.Dummy() for node in expression.atoms(Given)}
-        flat = expression.xreplace(hidden)
-        total = flat.diff(name)
-        for node, dummy in hidden.items():
-            above, below = (node.xreplace({name: name + shift}) for shift in (step, -step))
-            total += flat.diff(dummy) * (above - below) / (2 * step)
-        for symbol in sorted(flat.free_symbols & self.symbols.keys(), key=str):
-            field, orders = self.symbols[symbol]
-            higher = tuple(order + (k == axis) for k, order in enumerate(orders))
+    def _plain(self, expression: Expr, axis: int | None = None) -> Expr:
+        """An expression in the primal fields, or its derivative along an axis, in `symbols`."""
+        problem = self.system.problem
+        spelled = self.system.continued(expression).xreplace(self._meanings)
+        spelled = pointwise(problem, spelled if axis is None else D(spelled, problem.axes[axis]))
+        names = {}
+        for node in slopes(spelled, problem.fields):
+            field, orders = orders_of(problem, node)
             # The brackets keep these names apart from any that a user can declare.
-            raised = Symbol(f"[{self.system.fields[field]} {higher}]")
-            self.symbols[raised] = field, higher
-            total += flat.diff(symbol) * raised
-        return total.xreplace({dummy: node for node, dummy in hidden.items()})
+            names[node] = Symbol(f"[{problem.fields[field]} {orders}]") if any(orders) else node
+            self.symbols[names[node]] = field, orders
+        return spelled.xreplace(names)
 
     def _equation(self, index: int) -> Residual:
         system, time = self.system, self.system.problem.time
-        fluxes = [self._derivative(self._plain(f), j) for j, f in enumerate(system.flux[index])]
+        fluxes = [self._plain(f, j) for j, f in enumerate(system.flux[index])]
         whole = self._residual(sympy.Add(*fluxes) - self._plain(system.source[index]))
         if time is None or fluxes[time] == 0:
             return whole
@@ -93,7 +82,7 @@ class StrongForm:
         typical = {symbol: self._typical(symbol, lengths) for symbol in self.symbols}
         values = dict(typical)
         for field, centre in zip(system.fields, self.frame.centres, strict=False):
-            values[field] += abs(centre)
+            values[field] = values.get(field, 0) + abs(centre)
         for symbol in sorted(expression.free_symbols & self.symbols.keys(), key=str):
             slope = expression.diff(symbol).xreplace({s: sympy.Float(v) for s, v in values.items()})
             if slope.has(Where) and slope.has(*system.problem.axes):

@@ -16,7 +16,7 @@ def test_tables_as_people_save_them(tmp_path, encoding, text):
     assert np.array(read_table(tmp_path / "k.csv", "k")).tolist() == [[0, 1], [1.5, -2]]
 
 
-@pytest.mark.parametrize("text", ["x,k\nn/a,1\n0.5,2\n1,3", "k,x\n1,0\n2,1", "0,1\n0,2\n1,3"])
+@pytest.mark.parametrize("text", ["x,k\nn/a,1\n0.5,2\n1,3", "a,b,c\n0,1,2\n1,3,4", "0,1\n0,2\n1,3"])
 def test_doubtful_tables_are_refused(tmp_path, text):
     (tmp_path / "k.csv").write_text(text)
     with pytest.raises(dualnn.ProblemError, match="line [12]"):
@@ -58,3 +58,31 @@ def test_a_long_table(tmp_path):
     assert np.array_equal(
         np.transpose(read_table(tmp_path / "k.csv", "k")), rows[rows[:, 0].argsort()]
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "k,x\n4,0\n2.5,1",
+        ",x,k\n0,0,4\n1,1,2.5",
+        "x (m),sigma,k [W/m K]\n0,9,4\n1,9,2.5",
+        'x,k\n"0","4"\n"1","2,5"',
+        "Batch 12\nx,k\n0,4\n1,2.5",
+    ],
+)
+def test_a_header_picks_the_columns(tmp_path, text):
+    (tmp_path / "k.csv").write_text(text)
+    assert np.array(read_table(tmp_path / "k.csv", "k", "x")).tolist() == [[0, 1], [4, 2.5]]
+
+
+def test_a_repeated_argument_is_a_step(tmp_path):
+    (tmp_path / "k.csv").write_text("x,k\n0,1\n0.25,1\n0.25,3\n1,3")
+    wall = dualnn.Problem(
+        domain={"x": [0, 1]},
+        fields=["u"],
+        tables={"k": str(tmp_path / "k.csv")},
+        equations=["d(k(x)*u_x, x) = 0"],
+        conditions=["u = 0 at x = 0", "u = 1 at x = 1"],
+    )
+    solution = dualnn.solve(wall, 1e-10)
+    assert solution.converged and solution(x=0.25)["u"] == pytest.approx(0.5, abs=1e-10)

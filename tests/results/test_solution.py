@@ -39,11 +39,9 @@ def test_outside_and_export(tmp_path):
     solution = dualnn.solve(built_in("heat"))
     with pytest.raises(dualnn.ProblemError, match="outside"):
         solution(x=1.1, t=0)
-    for suffix in "npz", "csv", "vtk":
+    for suffix in "npz", "csv":
         solution.export(tmp_path / f"u.{suffix}", 3)
     assert np.load(tmp_path / "u.npz")["u"][2, 0] == pytest.approx(2, abs=1e-5)
     assert np.loadtxt(tmp_path / "u.csv", delimiter=",", skiprows=1)[6, :3] == pytest.approx(
         [1, 0, 2], abs=1e-5
     )
-    first = (tmp_path / "u.vtk").read_text().split("LOOKUP_TABLE default")[1].split()
-    assert float(first[2]) == pytest.approx(2, abs=1e-5)

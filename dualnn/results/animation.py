@@ -1,0 +1,56 @@
+"""A moving picture of a solution on two axes in space."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dualnn.errors import ProblemError
+from dualnn.results.fields import Fields
+from dualnn.results.figures import colour_scale, finished, panels
+from dualnn.results.files import atomic
+from dualnn.results.plots import View
+
+FRAMES = 31
+FRAME_MILLISECONDS = 100
+MOST_FIELDS = 4
+
+
+def can_animate(fields: Fields) -> bool:
+    return len(fields.box.axes) == 3 and fields.problem.time is not None
+
+
+def animate(fields: Fields, title: str, path: str | Path) -> None:
+    """A GIF of the first few declared fields, each with one colour scale for all of the time."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg  # slow to import
+    from PIL import Image
+
+    if not can_animate(fields) or Path(path).suffix != ".gif":
+        raise ProblemError(
+            "An animation needs two axes in space, one in time, and the suffix .gif."
+        )
+    view, names = View.of(fields, FRAMES), fields.problem.fields[:MOST_FIELDS]
+    values = view.values(fields)
+    figure, (row,) = panels(1, len(names), view.height)
+    scales = [colour_scale(values[name]) for name in names]
+    canvas, frames = FigureCanvasAgg(finished(figure, title, None)), []
+    for k, moment in enumerate(view.lines[2]):
+        images = []
+        for name, panel, scale in zip(names, row, scales, strict=True):
+            images.append(view.draw_map(panel, values[name][..., k], scale))
+            panel.set_title(f"{name} at {view.names[2]} = {moment:.3g}")
+            if k == 0:
+                figure.colorbar(images[-1], ax=panel)
+        canvas.draw()
+        figure.set_layout_engine("none")  # it stays as the first frame has it
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+        for image in images:
+            image.remove()
+    with atomic(path) as file:
+        frames[0].save(
+            file,
+            "GIF",
+            save_all=True,
+            append_images=frames[1:],
+            duration=FRAME_MILLISECONDS,
+            loop=0,
+        )

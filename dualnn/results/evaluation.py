@@ -1,0 +1,144 @@
+"""Any expression of a solution: derivatives, fluxes, values and integrals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr, Symbol
+
+from dualnn.errors import ProblemError
+from dualnn.geometry.polynomials import Array, composite_gauss
+from dualnn.problem.expressions import INSIDE, D, Integral, Value
+from dualnn.problem.specification import Statement
+from dualnn.results.piecewise import Piece, Sliced
+from dualnn.system.breaks import breaks_in
+from dualnn.system.chain_rule import orders_of, pointwise
+from dualnn.system.features import refined_for
+from dualnn.system.problem import Problem
+
+SPARE_POINTS = 6
+"""An integral's rule has so many more points in a cell than the fields have modes."""
+NEGLIGIBLE = 1e-12
+"""The share of a function in an integrand that the rule need not see."""
+MAX_POINTS = 1_000_000
+"""An integral is taken for so many points of its integrand at a time."""
+OFF_FACE = 1e-12
+"""A value on a face takes its coefficients from this share of the axis inside."""
+
+Lines = dict[Any, Any]
+"""Flat coordinates (N,) by axis: all NumPy, or all torch."""
+
+
+class Evaluator:
+    """For the primal fields `names` of a problem, held by `pieces`."""
+
+    def __init__(self, problem: Problem, names: Sequence[str], pieces: Sequence[Piece]) -> None:
+        self.problem, self.names, self.fields = problem, list(names), Sliced(tuple(pieces))
+        self._derivatives: dict[tuple[int, tuple[int, ...]], Sliced] = {}
+        self._rules: dict[Expr, tuple[Array, Array]] = {}
+
+    def __call__(self, expression: Expr, lines: Lines) -> Any:
+        """The values (N,), or one for all points."""
+        known = dict(lines)
+        for node in _outermost(expression, (Value, Integral)):
+            take = self._value if isinstance(node, Value) else self._integral
+            known[node] = take(node, lines)
+        hidden = {node: sympy.Dummy() for node in known if isinstance(node, Value | Integral)}
+        known |= {dummy: known[node] for node, dummy in hidden.items()}
+        plain = pointwise(self.problem, expression.xreplace(hidden))
+        fields = set(map(Symbol, self.problem.fields))
+        for node in _outermost(plain, (D, Symbol)):
+            if isinstance(node, D) or node in fields:
+                known[node] = self._derivative(node)(_points(self.problem, lines))[:, 0]
+        return self.problem.evaluate([plain], known)[0]
+
+    def _derivative(self, node: Expr) -> Sliced:
+        """A field or its derivative, from the nearest primal field, which has more digits."""
+        field, orders = key = orders_of(self.problem, node)
+        if key not in self._derivatives:
+            name, left = self.problem.fields[field], list(orders)
+            for axis in sorted(range(len(left)), key=lambda j: self.problem.box.axes[j] == "t"):
+                while left[axis]:
+                    joint = "_" if name == self.problem.fields[field] else ""
+                    if (longer := name + joint + self.problem.box.axes[axis]) not in self.names:
+                        break
+                    name, left[axis] = longer, left[axis] - 1
+            index = self.names.index(name)
+            pieces = [Piece(p.edges, p.coefficients[index : index + 1]) for p in self.fields.pieces]
+            for axis in np.repeat(range(len(left)), left):
+                pieces = [piece.derivative(axis) for piece in pieces]
+            self._derivatives[key] = Sliced(tuple(pieces))
+        return self._derivatives[key]
+
+    def _value(self, node: Expr, lines: Lines) -> Any:
+        inner, axis, position = node.args[0], node.args[1], float(node.args[2])
+        index = self.problem.axes.index(axis)
+        low, high = self.fields.edges(index)[[0, -1]]
+        if not low <= position <= high + OFF_FACE * (high - low):
+            raise ProblemError(
+                f"{axis} = {position:g} is outside the solved domain [{low:g}, {high:g}]."
+            )
+        like = _like(lines)
+        inside = np.clip(position, low + OFF_FACE * (high - low), high - OFF_FACE * (high - low))
+        limits = lines.get(INSIDE, {}) | {axis: 0 * like + float(inside)}
+        return self(inner, lines | {axis: 0 * like + position, INSIDE: limits})
+
+    def _integral(self, node: Expr, lines: Lines) -> Any:
+        (inner, axis), like = node.args, _like(lines)
+        points, weights = self._rule(node)
+        if isinstance(like, torch.Tensor):
+            points, weights = like.new_tensor(points), like.new_tensor(weights)  # type: ignore[assignment]
+        parts, batch = [], max(1, MAX_POINTS // len(points))
+        for start in range(0, max(len(like), 1), batch):
+            own = np.arange(start, min(start + batch, len(like)))
+            grid = _taken(lines, np.repeat(own, len(points)))
+            grid[axis] = points[np.tile(np.arange(len(points)), len(own))]
+            grid.get(INSIDE, {}).pop(axis, None)
+            values = self(inner, grid) + 0 * grid[axis]
+            parts.append(values.reshape(len(own), len(points)) @ weights)
+        return torch.cat(parts) if isinstance(like, torch.Tensor) else np.concatenate(parts)
+
+    def _rule(self, node: Expr) -> tuple[Array, Array]:
+        """Gauss points on the cells of all slices, cut wherever the integrand has a feature."""
+        if node not in self._rules:
+            problem, axis = self.problem, self.problem.axes.index(node.args[1])
+            order = max(piece.modes[axis] for piece in self.fields.pieces) + SPARE_POINTS
+            statement, edges = Statement(str(node), _integrand(node)), self.fields.edges(axis)
+            breaks = np.clip(breaks_in(problem, [statement])[axis], edges[0], edges[-1])
+            edges = refined_for(
+                problem, np.union1d(edges, breaks), statement, axis, order, NEGLIGIBLE
+            )[0]
+            self._rules[node] = composite_gauss(edges, order)
+        return self._rules[node]
+
+
+def _outermost(expression: Expr, kinds: tuple[type, ...]) -> set[Expr]:
+    if isinstance(expression, kinds):
+        return {expression}
+    return set().union(*(_outermost(part, kinds) for part in expression.args))
+
+
+def _integrand(node: Expr) -> Expr:
+    """What is inside some integrals and values, with the fixed coordinates put into its data."""
+    if isinstance(node, Integral):
+        return _integrand(node.args[0])
+    if isinstance(node, Value):
+        inner = _integrand(node.args[0])
+        return inner.xreplace({own: own for own in inner.atoms(D)} | {node.args[1]: node.args[2]})
+    return node.xreplace({own: _integrand(own) for own in _outermost(node, (Value, Integral))})
+
+
+def _like(lines: Lines) -> Any:
+    """One of the coordinates; without any, there is one point."""
+    return next((line for axis, line in lines.items() if axis != INSIDE), np.zeros(1))
+
+
+def _taken(lines: Lines, indices: Array) -> Lines:
+    return {a: _taken(x, indices) if a == INSIDE else x[indices] for a, x in lines.items()}
+
+
+def _points(problem: Problem, lines: Lines) -> Any:
+    columns = [lines[axis] for axis in problem.axes]
+    return torch.stack(columns, 1) if isinstance(columns[0], torch.Tensor) else np.stack(columns, 1)
