@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra import compose
 from hydra.core.hydra_config import HydraConfig
@@ -29,10 +29,15 @@ class Composition:
     choice: str
 
 
+def given_overrides() -> list[str]:
+    """Those of the running job, with their interpolations left as they are."""
+    return cast(list[str], OmegaConf.to_container(HydraConfig.get().overrides.task))
+
+
 def composed(config: DictConfig) -> Composition:
     """What the running Hydra job was asked to do."""
     hydra = HydraConfig.get()
-    overrides, choice = list(hydra.overrides.task), hydra.runtime.choices.get("problem")
+    overrides, choice = given_overrides(), hydra.runtime.choices.get("problem")
     keys = [unescaped(override.lstrip("+").split("=")[0]) for override in overrides]
     try:
         if config.get("problem_file"):

@@ -58,7 +58,7 @@ def hyperparameters(settings: Mapping[str, Any], solution: Solution) -> Hyperpar
     if settings["method"] == "pinn":
         chosen = {key: sizes[key] for key in ("width", "depth") if key in sizes}
         groups |= {"model": {"name": "pinn"}, "pinn": settings["pinn"] | chosen}
-    else:
+    elif settings["method"] == "dual":  # each part of a comparison has its own
         groups |= {"model": settings["model"] | sizes, "solver": settings["solver"]}
     for group, values in groups.items():
         found |= {f"{group}.{key}": value for key, value in values.items()}

@@ -22,7 +22,7 @@ from torch import distributed
 from dualnn.adaptive.solver import Adaptive
 from dualnn.app.arguments import for_hydra, unescaped
 from dualnn.app.compare import compare
-from dualnn.app.composition import composed
+from dualnn.app.composition import composed, given_overrides
 from dualnn.app.run_folder import RunFolder, set_aside
 from dualnn.app.settings import Settings, run_folder_of
 from dualnn.app.sweeps import Outcome, read_outcomes, sweep_table
@@ -133,7 +133,7 @@ def _job(config: DictConfig, scratch: str) -> None:
     """One run, whose outcome is left in the folder `scratch`."""
     job = HydraConfig.get()
     path, in_sweep = Path(job.runtime.output_dir), job.mode == RunMode.MULTIRUN
-    overrides = [unescaped(override.lstrip("+")) for override in job.overrides.task]
+    overrides = [unescaped(override.lstrip("+")) for override in given_overrides()]
     folder = path.relative_to(job.runtime.cwd) if path.is_relative_to(job.runtime.cwd) else path
     outcome = Outcome(job.job.num if in_sweep else 0, overrides, in_sweep, str(folder))
     try:

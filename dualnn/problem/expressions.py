@@ -87,17 +87,17 @@ class Value(sympy.Function):
     nargs = 3
 
 
-class Integral(sympy.Function):
-    """Integral(expression, axis): over the whole of that axis."""
+class IntegralAlong(sympy.Function):
+    """IntegralAlong(expression, axis): over the whole of that axis."""
 
     nargs = 2
 
 
 def free_names(expression: Expr) -> set[Symbol]:
     """The symbols in an expression, without the axes that its values and integrals bind."""
-    if not expression.has(Value, Integral):
+    if not expression.has(Value, IntegralAlong):
         return set(expression.free_symbols)
-    if isinstance(expression, Value | Integral):
+    if isinstance(expression, Value | IntegralAlong):
         return free_names(expression.args[0]) - {expression.args[1]}
     return set().union(*map(free_names, expression.args))
 

@@ -11,7 +11,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.problem.expressions import D, Given, Integral, Value, Where, rough_along
+from dualnn.problem.expressions import D, Given, IntegralAlong, Value, Where, rough_along
 from dualnn.problem.functions import FUNCTIONS
 from dualnn.problem.places import Domain, Place
 
@@ -86,7 +86,7 @@ class Scope:
 
     def derivative(self, expression: Expr, axis: Symbol) -> Expr:
         """d(expression, axis), in one canonical form wherever it is a sum of plain derivatives."""
-        if expression.has(Value, Integral):
+        if expression.has(Value, IntegralAlong):
             raise ProblemError("put the derivative inside, as in integral(u_t)")
         if not expression.has(*self.fields):
             if rough_along(expression, axis):
@@ -285,10 +285,10 @@ class _Parser:
         places, terms = self.places(domain), []
         self.expect(")")
         for place in places:
-            parser = _Parser(inner, replace(self.scope, normal=domain.normal(place)))
+            parser = _Parser([*inner, ")"], replace(self.scope, normal=domain.normal(place)))
             parser.depth = self.depth
             take = domain.value if name == "value" else domain.integral
-            terms.append(take(parser.whole(), place))
+            terms.append(take(parser.parenthesis(), place))
         return sympy.Add(*terms)
 
     def _ends_integrand(self, has_started: bool) -> bool:

@@ -8,7 +8,7 @@ from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box, Side
-from dualnn.problem.expressions import Integral, Value
+from dualnn.problem.expressions import IntegralAlong, Value
 
 FACE_GAP, FACE_ULPS = 1e-12, 4
 """A position is on a face if it is within this share of the axis, or so many floats, of it."""
@@ -71,5 +71,5 @@ class Domain:
         result, fixed = self.value(expression * place.part, place), dict(place.fixed)
         for axis in self.space or map(Symbol, self.box.axes):
             if axis not in fixed:
-                result = Integral(result, axis)
+                result = IntegralAlong(result, axis)
         return result

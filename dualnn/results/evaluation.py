@@ -9,10 +9,11 @@ import torch
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array, composite_gauss
-from dualnn.problem.expressions import INSIDE, D, Integral, Value
+from dualnn.geometry.polynomials import Array
+from dualnn.problem.expressions import INSIDE, D, IntegralAlong, Value
 from dualnn.problem.specification import Statement
 from dualnn.results.piecewise import Piece, Sliced
+from dualnn.results.quadrature import integrate
 from dualnn.system.breaks import breaks_in
 from dualnn.system.chain_rule import orders_of, pointwise
 from dualnn.system.features import refined_for
@@ -22,8 +23,10 @@ SPARE_POINTS = 6
 """An integral's rule has so many more points in a cell than the fields have modes."""
 NEGLIGIBLE = 1e-12
 """The share of a function in an integrand that the rule need not see."""
-MAX_POINTS = 1_000_000
-"""An integral is taken for so many points of its integrand at a time."""
+INNER_TOL, LOOSENING = 1e-11, 30
+"""The tolerance of an innermost integral. Each one around it is looser, to see no noise."""
+MOST_POINTS = 10_000_000
+"""After so many values of its integrands, some seconds' work, an expression's panels stay."""
 OFF_FACE = 1e-12
 """A value on a face takes its coefficients from this share of the axis inside."""
 
@@ -32,20 +35,24 @@ Lines = dict[Any, Any]
 
 
 class Evaluator:
-    """For the primal fields `names` of a problem, held by `pieces`."""
+    """For the primal fields `names` of a problem, held by `pieces`.
+
+    `unresolved` is the largest relative error that the quadrature has left so far.
+    """
 
     def __init__(self, problem: Problem, names: Sequence[str], pieces: Sequence[Piece]) -> None:
         self.problem, self.names, self.fields = problem, list(names), Sliced(tuple(pieces))
         self._derivatives: dict[tuple[int, tuple[int, ...]], Sliced] = {}
-        self._rules: dict[Expr, tuple[Array, Array]] = {}
+        self._rules: dict[Expr, tuple[Array, int]] = {}
+        self.unresolved, self._points = 0.0, 0
 
     def __call__(self, expression: Expr, lines: Lines) -> Any:
         """The values (N,), or one for all points."""
         known = dict(lines)
-        for node in _outermost(expression, (Value, Integral)):
+        for node in _outermost(expression, (Value, IntegralAlong)):
             take = self._value if isinstance(node, Value) else self._integral
             known[node] = take(node, lines)
-        hidden = {node: sympy.Dummy() for node in known if isinstance(node, Value | Integral)}
+        hidden = {node: sympy.Dummy() for node in known if isinstance(node, Value | IntegralAlong)}
         known |= {dummy: known[node] for node, dummy in hidden.items()}
         plain = pointwise(self.problem, expression.xreplace(hidden))
         fields = set(map(Symbol, self.problem.fields))
@@ -87,21 +94,29 @@ class Evaluator:
 
     def _integral(self, node: Expr, lines: Lines) -> Any:
         (inner, axis), like = node.args, _like(lines)
-        points, weights = self._rule(node)
-        if isinstance(like, torch.Tensor):
-            points, weights = like.new_tensor(points), like.new_tensor(weights)  # type: ignore[assignment]
-        parts, batch = [], max(1, MAX_POINTS // len(points))
-        for start in range(0, max(len(like), 1), batch):
-            own = np.arange(start, min(start + batch, len(like)))
-            grid = _taken(lines, np.repeat(own, len(points)))
-            grid[axis] = points[np.tile(np.arange(len(points)), len(own))]
-            grid.get(INSIDE, {}).pop(axis, None)
-            values = self(inner, grid) + 0 * grid[axis]
-            parts.append(values.reshape(len(own), len(points)) @ weights)
-        return torch.cat(parts) if isinstance(like, torch.Tensor) else np.concatenate(parts)
 
-    def _rule(self, node: Expr) -> tuple[Array, Array]:
-        """Gauss points on the cells of all slices, cut wherever the integrand has a feature."""
+        def integrand(owners: Array, points: Array) -> Any:
+            grid = _taken(lines, owners)
+            grid[axis] = like.new_tensor(points) if isinstance(like, torch.Tensor) else points
+            grid.get(INSIDE, {}).pop(axis, None)
+            self._points += len(points)
+            return self(inner, grid) + 0 * grid[axis]
+
+        # The first panels resolve products of the fields, and halving would only chase rounding.
+        is_smooth = _is_polynomial(_integrand(node))
+        tol = INNER_TOL * LOOSENING ** len(inner.atoms(IntegralAlong))
+        values, left = integrate(
+            integrand,
+            len(like),
+            *self._rule(node),
+            tol,
+            lambda: not is_smooth and self._points < MOST_POINTS,
+        )
+        self.unresolved = max(self.unresolved, 0 if is_smooth else left)
+        return values
+
+    def _rule(self, node: Expr) -> tuple[Array, int]:
+        """The edges of all slices' cells, cut at the features of the data, and the Gauss order."""
         if node not in self._rules:
             problem, axis = self.problem, self.problem.axes.index(node.args[1])
             order = max(piece.modes[axis] for piece in self.fields.pieces) + SPARE_POINTS
@@ -110,7 +125,7 @@ class Evaluator:
             edges = refined_for(
                 problem, np.union1d(edges, breaks), statement, axis, order, NEGLIGIBLE
             )[0]
-            self._rules[node] = composite_gauss(edges, order)
+            self._rules[node] = edges, order
         return self._rules[node]
 
 
@@ -122,12 +137,19 @@ def _outermost(expression: Expr, kinds: tuple[type, ...]) -> set[Expr]:
 
 def _integrand(node: Expr) -> Expr:
     """What is inside some integrals and values, with the fixed coordinates put into its data."""
-    if isinstance(node, Integral):
+    if isinstance(node, IntegralAlong):
         return _integrand(node.args[0])
     if isinstance(node, Value):
         inner = _integrand(node.args[0])
         return inner.xreplace({own: own for own in inner.atoms(D)} | {node.args[1]: node.args[2]})
-    return node.xreplace({own: _integrand(own) for own in _outermost(node, (Value, Integral))})
+    return node.xreplace({own: _integrand(own) for own in _outermost(node, (Value, IntegralAlong))})
+
+
+def _is_polynomial(expression: Expr) -> bool:
+    """Whether it is made of sums and products only."""
+    terms = _outermost(expression, (D, Symbol))
+    plain = expression.xreplace({term: sympy.Dummy() for term in terms})
+    return not plain.atoms(sympy.Function) and bool(plain.is_polynomial())
 
 
 def _like(lines: Lines) -> Any:

@@ -1,5 +1,6 @@
 """A problem's primal fields over all time slices: their values, and their errors."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import product
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from sympy import Expr, Symbol
 
-from dualnn.errors import ProblemError
+from dualnn.errors import ConvergenceWarning, ProblemError
 from dualnn.geometry.box import Box
 from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
 from dualnn.results.coordinates import Coordinates
@@ -18,6 +19,8 @@ from dualnn.results.piecewise import Piece, Sliced
 from dualnn.system.problem import Problem
 from dualnn.system.scaling import relative_error
 
+UNRESOLVED = 1e-6
+"""`evaluate` warns of a quadrature that is worse than the default tolerance."""
 MAXIMUM_GRID = ((2001,), (201, 101), (41, 41, 21))
 """The points along each axis at which the maximum error is sought, by the number of axes."""
 
@@ -54,10 +57,11 @@ class Fields:
     def line(self, axis: int, least: int, most: int) -> Array:
         """From `least` to `most` points along an axis, as dense as the cells and their degree."""
         edges, modes = self.edges(axis), max(piece.modes[axis] for piece in self.pieces)
-        cells = len(edges) - 1
-        each = max(modes, -(-(least - 1) // cells))
-        places = np.linspace(0, cells, min(cells * each + 1, most))
-        return np.interp(places, np.arange(len(edges)), edges)
+        shares = np.diff(edges) / (edges[-1] - edges[0])
+        steps = np.maximum(modes, np.ceil((least - 1) * shares - 1e-9))
+        counted = np.append(0, np.cumsum(steps))
+        places = np.linspace(0, counted[-1], min(int(counted[-1]) + 1, most))
+        return np.interp(places, counted, edges)
 
     def __call__(self, /, **coordinates: Any) -> dict[str, Any]:
         """Every field and derivative field at coordinates that broadcast together.
@@ -79,14 +83,19 @@ class Fields:
         """
         if not isinstance(expression, str):
             raise ProblemError(f'evaluate() takes text, such as "u_x", not {expression!r}.')
-        parsed = self.problem.expression(expression)
-        return self.values_of(parsed, coordinates)
+        values, unresolved = self.values_of(self.problem.expression(expression), coordinates)
+        if unresolved > UNRESOLVED:
+            message = f"An integrand in '{expression}' is too rough for the quadrature, which may"
+            message += f" be off by {unresolved:.0e} of the integral; ask for fewer points at once."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return values
 
-    def values_of(self, expression: Expr, coordinates: Mapping[str, Any]) -> Any:
-        """The same for an expression that is parsed already."""
+    def values_of(self, expression: Expr, coordinates: Mapping[str, Any]) -> tuple[Any, float]:
+        """A parsed expression's values, and the relative error of its integrals' quadrature."""
         given = Coordinates(self.box, coordinates, self.problem.free_axes(expression))
         lines = {Symbol(axis): line for axis, line in given.lines.items()}
-        return given.shaped(Evaluator(self.problem, self.names, self.pieces)(expression, lines))
+        evaluator = Evaluator(self.problem, self.names, self.pieces)
+        return given.shaped(evaluator(expression, lines)), evaluator.unresolved
 
     def errors(self) -> dict[str, dict[str, float]]:
         """Relative L² and maximum errors against the problem's `exact`, if it has one."""

@@ -13,6 +13,7 @@ from dualnn.geometry.polynomials import Array
 from dualnn.results.files import atomic
 
 PANEL_INCHES = (4.2, 3.2)
+MOST_TICKS = 6
 SIGNED = 0.02
 """Values count as signed if they pass zero by this share of their largest magnitude."""
 
@@ -36,7 +37,10 @@ def panels(rows: int, columns: int, height: float = PANEL_INCHES[1]) -> tuple[An
     figure = _figure_class()(
         figsize=(PANEL_INCHES[0] * columns, height * rows), layout="constrained"
     )
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for panel in axes.flat:
+        panel.locator_params(axis="x", nbins=MOST_TICKS)
+    return figure, axes
 
 
 def finished(figure: Any, title: str, path: str | Path | None) -> Any:

@@ -58,8 +58,11 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
             axis: fields.line(fields.box.axes.index(axis), *TIMES)
             for axis in problem.free_axes(expression)
         }
-        values, others = (_values(own, name, moments) for own in (fields, better))
+        (values, unresolved), (others, _) = (
+            _values(own, name, moments) for own in (fields, better)
+        )
         errors = widening * np.abs(values - others) + ROUNDING * np.abs(values)
+        errors += unresolved * np.abs(values).max()
         if not np.isfinite(estimate):
             errors = errors * np.nan
         found[name] = Output(
@@ -70,13 +73,14 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
     return found
 
 
-def _values(fields: Fields | None, name: str, moments: dict[str, Array]) -> Array:
-    """NaN for an output at a time that was not reached."""
-    unknown = np.full(max(map(len, moments.values()), default=1), np.nan)
+def _values(fields: Fields | None, name: str, moments: dict[str, Array]) -> tuple[Array, float]:
+    """As `Fields.values_of`, but NaN for an output at a time that was not reached."""
+    unknown = np.full(max(map(len, moments.values()), default=1), np.nan), 0.0
     if fields is None or (not moments and not fields.whole):
         return unknown
     try:
-        return np.atleast_1d(fields.values_of(fields.problem.outputs[name], moments))
+        values, unresolved = fields.values_of(fields.problem.outputs[name], moments)
+        return np.atleast_1d(values), unresolved
     except ProblemError:
         if fields.whole:
             raise

@@ -18,6 +18,10 @@ POINTS = ((1001, 20_000), (161, 1200), (101, 400))
 """The least and the most points drawn along each axis, by the number of axes."""
 CUTS = 3
 PROFILES = 5
+FAINT = 0.3
+"""Even cuts are moved if none has this share of the field's largest magnitude."""
+GLIMPSE = 23
+"""The points along each other axis at which that is judged."""
 ALIKE = 30
 """Curves share a panel while their sizes are within this factor of the largest."""
 HEIGHTS = (1.8, 4.0)
@@ -42,7 +46,7 @@ class View:
             # A solid is cut inside, since its faces show only their conditions.
             margin = 0 if order[2] == _time(fields.problem) else 1
             places = np.linspace(lines[2][0], lines[2][-1], cuts + 2 * margin)
-            lines[2] = places[margin : margin + cuts]
+            lines[2] = _telling(fields, order[2], places[margin : margin + cuts])
         return cls(fields, order, lines)
 
     @property
@@ -76,6 +80,23 @@ class View:
 
 def _time(problem: Problem) -> int | None:
     return problem.box.axes.index("t") if "t" in problem.box.axes else problem.time
+
+
+def _telling(fields: Fields, axis: int, even: Array) -> Array:
+    """The `even` places along an axis, unless they fall on the zeros of an oscillation. Then the
+    axis is split into as many parts, and each gives the place of its largest values."""
+    box = fields.box
+    lines = [
+        np.linspace(low, high, GLIMPSE) for low, high in zip(box.lower, box.upper, strict=True)
+    ]
+    fine = fields.line(axis, *POINTS[2])
+    lines[axis] = np.append(even, fine)
+    values = fields(**dict(zip(box.axes, np.ix_(*lines), strict=True)))[fields.names[0]]
+    sizes = np.nan_to_num(np.abs(values)).swapaxes(0, axis).reshape(len(lines[axis]), -1).max(1)
+    if sizes[: len(even)].max() >= FAINT * sizes.max():
+        return even
+    parts = np.array_split(np.arange(len(even), len(sizes)), len(even))
+    return lines[axis][[part[sizes[part].argmax()] for part in parts]]
 
 
 def plot_fields(
@@ -131,10 +152,11 @@ def _maps(view: View, values: dict[str, Array], errors: dict[str, Array], mesh: 
     shown = values or errors
     columns = 2 + (1 if values and errors else 0)
     figure, rows = panels(len(shown), columns + 1 if mesh else columns, view.height)
+    across = view.lines[1]
+    places = _telling(view.fields, view.order[1], np.linspace(across[0], across[-1], PROFILES))
+    chosen = np.abs(across - places[:, None]).argmin(axis=1)
     for (name, own), row in zip(shown.items(), rows, strict=True):
         _map_with_scale(view, row[0], own, name, is_error=not values)
-        across = view.lines[1]
-        chosen = np.searchsorted(across, np.linspace(across[0], across[-1], PROFILES))
         for k in chosen:
             row[1].plot(view.lines[0], own[:, k], label=f"{view.lines[1][k]:.3g}")
         row[1].set(xlabel=view.names[0], title=name)

@@ -10,22 +10,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import dualnn
 from dualnn.adaptive.solver import Adaptive
-from dualnn.app.main import main
 
 ROOT = Path(__file__).parents[2]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    def status(*arguments):
-        monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", ["dualnn", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code
-
-    return status
 
 
 def metrics(folder):

@@ -12,6 +12,13 @@ def test_format_version_1():
     assert solution.converged and solution.errors()["u"]["rel_l2"] < 1e-6
 
 
+def test_format_version_2():
+    solution = dualnn.load(DATA / "version_2.pt")
+    assert solution.outputs["mean"] == pytest.approx(1 - 1 / np.e, rel=1e-7)
+    middle = solution.network(torch.tensor([[0.5]], dtype=torch.float64))
+    assert middle.item() == pytest.approx(np.exp(-0.5), rel=1e-7)
+
+
 def test_callables_are_dropped_but_the_solution_evaluates(tmp_path):
     problem = built_in("heat").to_dict() | {
         "parameters": {"kappa": lambda x: 1 + 0 * x},
