@@ -24,6 +24,8 @@ _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 """1,200 and 1.200 are a fraction in one locale and a thousand times that in another."""
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-"})
 _UNIT = re.compile(r"\s*[(\[/].*|\s+in\s.*")
+_COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]).*|^\s*```.*")
+"""A spreadsheet's error, such as #REF!, is a cell and no comment."""
 _INDEX_NAMES = ("", "#", "index", "no", "no.", "nr", "nr.", "row", "unnamed: 0")
 
 
@@ -64,7 +66,7 @@ def _cell(row: _Row, column: int) -> str:
 def _split(path: Path) -> tuple[_Row | None, list[_Row]]:
     """The header, if there is one, and the rows below it. Title lines are left out."""
     text = read_text(path, MAX_BYTES).translate(_SIGNS)
-    lines = [(n, line.split("#")[0].rstrip()) for n, line in enumerate(text.split("\n"), 1)]
+    lines = [(n, _COMMENT.sub("", line).rstrip()) for n, line in enumerate(text.split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(' ,;\t"\u00a0')]
     # Titles may hold any mark, so the separator is the one that the last lines have.
     last = [re.sub(r'"[^"]*"', "", line) for _, line in lines[-2:]]

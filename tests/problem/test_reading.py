@@ -52,6 +52,13 @@ def test_the_other_cells_say_what_a_mark_is(tmp_path, text, values):
     assert read_table(tmp_path / "k.csv", "k")[1].tolist() == values
 
 
+@pytest.mark.parametrize("cell", ["#REF!", "#N/A", "#DIV/0!"])
+def test_a_spreadsheets_error_is_no_comment(tmp_path, cell):
+    (tmp_path / "k.csv").write_text(f"# measured\nx,k\n0,1 # first\n{cell},5\n1,2")
+    with pytest.raises(dualnn.ProblemError, match="line 4"):
+        read_table(tmp_path / "k.csv", "k")
+
+
 def test_a_long_table(tmp_path):
     rows = np.random.default_rng(0).random((50_000, 2))
     np.savetxt(tmp_path / "k.csv", rows, delimiter=",")
