@@ -28,6 +28,8 @@ KEYS = (
     *("problem", "problem_file", "method", "model", "solver", "pinn", "tol", "budget"),
     *("seed", "device", "resume", "start", "describe", "export", "export_points"),
 )
+LATER_KEYS = {"start": None, "export_points": None}
+"""A config that was written for the first release lacks these."""
 METHODS = ("dual", "pinn", "compare")
 
 
@@ -105,7 +107,7 @@ def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     file = run_folder_of(values["resume"]) / "config.yaml"
     try:
         earlier = _checked(yaml.safe_load(file.read_text(encoding="utf-8")), KEYS)
-        earlier = {"start": None, "export_points": None} | earlier  # the first release lacks these
+        earlier = LATER_KEYS | earlier
         earlier |= {key: earlier[key] for key in KEYS}
     except (OSError, ValueError, KeyError, yaml.YAMLError):
         raise ProblemError(f"{file} is missing or damaged; give resume= a run's folder.") from None
@@ -144,7 +146,7 @@ class Settings:
     @classmethod
     def read(cls, composition: Composition) -> "Settings":
         values, keys = _checked(composition.values, KEYS), composition.keys
-        values.setdefault("export_points", None)  # a user's own copy of the config may lack it
+        values |= {key: values.get(key, default) for key, default in LATER_KEYS.items()}
         if values["resume"]:
             values, keys = _earlier(values, keys), []
         if values["method"] not in METHODS:

@@ -65,7 +65,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else all of them."""
     words = sorted(known)
     near = difflib.get_close_matches(word, words, n=1)
-    return f"Did you mean '{near[0]}'?" if near else f"Known: {', '.join(words)}."
+    return f"Did you mean '{near[0]}'?" if near else f"Known: {', '.join(words) or 'none'}."
 
 
 @dataclass
