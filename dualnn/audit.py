@@ -50,7 +50,7 @@ class Report:
 
     def error_map(self, /, **coordinates: ArrayLike) -> dict[str, Array]:
         """The network minus the corrected solution, at coordinates that broadcast together."""
-        found, better = self._audited(**coordinates), self.corrected(**coordinates)
+        found, better = self._audited.shown(**coordinates), self.corrected.shown(**coordinates)
         return {name: found[name] - better[name] for name in found}
 
     def plot(self, path: str | Path | None = None) -> Any:
@@ -77,6 +77,8 @@ def audit(problem: Problem, net: Field) -> Report:
     """
     if not isinstance(problem, Problem) or not callable(net):
         raise ProblemError("audit() takes a Problem, and a module or function of the points.")
+    if len(problem.fields) > len(problem.shown):
+        raise ProblemError("audit() takes no problem with unknowns, integral(...) or value(...).")
     primal = _in_numpy(_primal_fields(problem.system, net))
     with torch.no_grad():
         declared = _in_numpy(checked(net, len(problem.fields)))

@@ -12,7 +12,7 @@ from dualnn.adaptive.solver import Adaptive
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.errors import ProblemError
 from dualnn.nn.models import MODELS, BSpline, FixedModel, FreeModel, Model, OwnModule
-from dualnn.problem.parser import suggestion
+from dualnn.problem.scope import suggestion
 from dualnn.solving.job import Solver
 from dualnn.training.learned_base import LearnedBase
 from dualnn.training.pinn import PINN

@@ -221,6 +221,12 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
         solver = VariableProjection(
             solver.weights, solver.base, solver.buffer, solver.slices, steps=0
         )
+    for gauge in job.problem.gauges:
+        if gauge.shift is not None:
+            raise ProblemError(
+                f"Only the default solver takes '{gauge.text}', a value at a point. For a given "
+                f"model, a network or a PINN, state 'integral({gauge.field}) = 0'."
+            )
     references.check_solvable(job)
     own = replace(job, reference=partial(references.to, job=job, guess=job.guess))
     if trains(solver):

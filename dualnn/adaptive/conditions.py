@@ -5,7 +5,7 @@ from sympy import Expr, Symbol
 
 from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
 from dualnn.problem.expressions import D
-from dualnn.problem.specification import Statement
+from dualnn.problem.statements import Statement
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.system.problem import Problem

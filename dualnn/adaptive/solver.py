@@ -10,12 +10,14 @@ from dualnn.adaptive.conditions import missed_condition
 from dualnn.adaptive.estimate import Ringing
 from dualnn.adaptive.growth import GrowthLimit
 from dualnn.adaptive.interface import Discretisation, Mesh, Plan
+from dualnn.adaptive.pinning import POINT_MARGIN, is_pinned, pinned
 from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
 from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.uniqueness import check_uniqueness
 from dualnn.geometry.polynomials import Array
+from dualnn.results.admissible import check_admissible
 from dualnn.results.fields import Fields
 from dualnn.results.outputs import measure_outputs
 from dualnn.results.solution import Solution
@@ -65,7 +67,7 @@ def discretise(job: Job) -> Discretisation[Any, Any]:
 
 def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solution:
     """The default solver on any kind of mesh."""
-    goal = job.tol / SAFETY
+    goal, margin = job.tol / SAFETY, POINT_MARGIN if is_pinned(job.problem) else 1
     with single_threaded():
         plan, refiner = discretisation.plan(job.tol), Refiner(job, SlabSolver(discretisation))
         if plan.unseen_data:
@@ -74,9 +76,13 @@ def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solu
             first, refiner.stopped = check_uniqueness(job, discretisation, plan.first)
             plan = replace(plan, first=first)
         refiner.unchecked = bool(refiner.stopped)
-        best = _sweep_until(goal, refiner, plan).best
+        best = _sweep_until(goal / margin, refiner, plan).best
     solution = _solution(job, best)
-    solution.converged = best.complete and best.estimate <= goal and not refiner.unchecked
+    check_admissible(solution, solution.error_estimate, job.tol)
+    if is_pinned(job.problem) and best.pieces:
+        best, distance = pinned(job.problem, best)
+        solution = replace(_solution(job, best), error_estimate=max(best.estimate, distance))
+    solution.converged = best.complete and solution.error_estimate <= goal and not refiner.unchecked
     if (
         best.complete
         and best.estimate < 1

@@ -42,7 +42,7 @@ BLOW_UP_LATE_GROWTH = 3
 class Sweep:
     """A sweep up to `now`. `error` and `norm` are squared L² norms of the declared fields.
 
-    `companion` is the companion's last slice, and `companions` all of them if there are outputs.
+    `companion` is the companion's last slice, and `companions` all of them for outputs and gauges.
     `step` and `unchanged` are the next `Step`.
     `errors_fade` until a vibration has been seen that outlasts a step, and `ringing` is what both
     solutions have lost of such vibrations.
@@ -125,6 +125,10 @@ class Sweeper(Marcher[Sweep]):
         if self.time is not None:
             self.job.monitor.scalars(len(following.pieces), curves)
         return following
+
+    @property
+    def _keeps_companions(self) -> bool:
+        return bool(self.job.problem.outputs or self.job.problem.gauges)
 
     def _steady(self, trial: _Trial) -> Sweep:
         slab, _ = self._adapt(trial)
@@ -278,7 +282,7 @@ class Sweeper(Marcher[Sweep]):
             now=end,
             pieces=(*state.pieces, slab.piece),
             companion=companion.piece,
-            companions=(*state.companions, companion.piece) if self.job.problem.outputs else (),
+            companions=(*state.companions, companion.piece) if self._keeps_companions else (),
             unknowns=state.unknowns + slab.form.unknowns,
             complete=bool(end >= self.plan.stops[-1]),
         )

@@ -87,8 +87,8 @@ def check_uniqueness(
         return mesh, f"a layer of {thinnest:.0e} of the box is too thin for float64"
     raise ProblemError(
         f"'{job.problem.equations[0].text}' with these conditions has no solution or "
-        "no unique one, as far as float64 can tell. If only derivatives are given, fix the "
-        "value on one face; if it is at a resonance, move off it."
+        "no unique one, as far as float64 can tell. If only derivatives are given, add "
+        "'integral(u) = 0' or a value on one face; if it is at a resonance, move off it."
     )
 
 

@@ -13,6 +13,7 @@ from dualnn.app.run_folder import RunFolder
 from dualnn.app.settings import Settings
 from dualnn.audit import audit_sampled
 from dualnn.errors import TrainingError
+from dualnn.problem.complex_parts import joined
 from dualnn.results.checkpoint import FILE
 from dualnn.results.fields import distance
 from dualnn.results.figures import panels
@@ -55,9 +56,10 @@ class _Timed(RunFolder):
 def _measure(settings: Settings, closed_form: Solution) -> Callable[[Solution], float]:
     """The worst relative L² error: against `exact`, or else against a much finer solution."""
     problem = settings.problem
-    if set(problem.fields) <= closed_form.errors().keys():
+    declared = joined(dict.fromkeys(problem.shown, 0))
+    if declared.keys() <= closed_form.errors().keys():
         return lambda solution: max(
-            norms["rel_l2"] for name, norms in solution.errors().items() if name in problem.fields
+            norms["rel_l2"] for name, norms in solution.errors().items() if name in declared
         )
     tol = max(FINER * (closed_form.tol or 0), FINEST_TOL)
     reference = run(Request(tol), settings.references)

@@ -14,7 +14,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from dualnn.app.arguments import unescaped
 from dualnn.errors import ProblemError
-from dualnn.problem.parser import normalise, suggestion
+from dualnn.problem.parser import normalise
+from dualnn.problem.scope import suggestion
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def _refuse_stray_parameters(problem: dict[str, Any], choice: str) -> None:
         return
     declared = list(OmegaConf.select(compose(f"problem/{choice}"), "problem.parameters") or ())
     texts = [*given.values(), *(problem.get(key) for key in ("domain", "equations", "conditions"))]
-    texts += [problem.get(key) for key in ("guess", "exact", "outputs")]
+    texts += [problem.get(key) for key in ("guess", "exact", "outputs", "unknowns")]
     used = re.findall(r"\w+", normalise(str(texts)))
     for name in given:
         is_field = name in (problem.get("fields") or ())

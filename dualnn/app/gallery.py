@@ -3,7 +3,7 @@
 from importlib.resources import files
 
 from dualnn.errors import ProblemError
-from dualnn.problem.parser import suggestion
+from dualnn.problem.scope import suggestion
 from dualnn.system.problem import Problem
 
 

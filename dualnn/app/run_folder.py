@@ -118,6 +118,10 @@ class RunFolder(Monitor):
         metrics = numbers | {k: getattr(solution, k) for k in ("converged", "tol", "message")}
         optional = {
             "errors": errors,
+            "fitted": {
+                k: [v.real, v.imag] if isinstance(v, complex) else v
+                for k, v in solution.fitted.items()
+            },
             "outputs": solution.outputs,
             "output_errors": solution.output_errors,
         }

@@ -34,7 +34,7 @@ def evolution_axis(
     if Symbol("t") in axes:
         time = axes.index(Symbol("t"))
         return time if time in started else None
-    orders = {j: _total_order(residuals, fields, axes[j]) for j in started}
+    orders = {j: total_order(residuals, fields, axes[j]) for j in started}
     found = [j for j in started if 0 < orders[j] <= sides.count((j, 0))]
     found = [j for j in found if not _starts_singular(residuals, fields, axes, j, at_start)]
     if len(found) > 1:
@@ -42,20 +42,20 @@ def evolution_axis(
     return min(reversed(found), key=lambda j: orders[j], default=None)
 
 
-def _total_order(residuals: Sequence[Expr], fields: Sequence[Symbol], axis: Symbol) -> int:
+def total_order(residuals: Sequence[Expr], fields: Sequence[Symbol], axis: Symbol) -> int:
     """The order of a system along an axis, with each field governed by its own equation."""
-    rows = [_orders(residual, fields, axis) for residual in residuals]
+    rows = [orders_along(residual, fields, axis) for residual in residuals]
     orders = np.array([[row.get(field, ABSENT) for field in fields] for row in rows])
     return int(orders[linear_sum_assignment(orders, maximize=True)].sum())
 
 
-def _orders(expression: Expr, fields: Collection[Symbol], axis: Symbol) -> dict[Symbol, int]:
+def orders_along(expression: Expr, fields: Collection[Symbol], axis: Symbol) -> dict[Symbol, int]:
     """The highest derivative along an axis of each field in an expression."""
     if expression.is_Atom:
         return {expression: 0} if expression in fields else {}
     found: dict[Symbol, int] = {}
     for part in expression.args:
-        for field, order in _orders(part, fields, axis).items():
+        for field, order in orders_along(part, fields, axis).items():
             found[field] = max(order, found.get(field, 0))
     if isinstance(expression, D) and expression.args[1] == axis:
         return {field: order + 1 for field, order in found.items()}
@@ -71,7 +71,7 @@ def _starts_singular(
 ) -> bool:
     """Whether a coefficient is not finite at the start, or a highest derivative's is zero."""
     for residual in residuals:
-        has_order = any(_orders(residual, fields, axes[axis]).values())
+        has_order = any(orders_along(residual, fields, axes[axis]).values())
         for factor, leads in _factors(residual, fields, axes[axis], has_order):
             value = at_start(factor, axis)
             if not np.isfinite(value) or (leads and value == 0):
@@ -83,7 +83,9 @@ def _factors(
     expression: Expr, fields: Sequence[Symbol], axis: Symbol, leads: bool
 ) -> Iterator[tuple[Expr, bool]]:
     """The factors of fields that vary along an axis, and whether of its highest derivative."""
-    orders = [max(_orders(part, fields, axis).values(), default=ABSENT) for part in expression.args]
+    orders = [
+        max(orders_along(part, fields, axis).values(), default=ABSENT) for part in expression.args
+    ]
     for part, order in zip(expression.args, orders, strict=True):
         if order != ABSENT:
             yield from _factors(part, fields, axis, leads and order == max(orders))

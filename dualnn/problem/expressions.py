@@ -1,5 +1,6 @@
 """The nodes of an expression tree, and its numerical evaluation in NumPy or torch."""
 
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
@@ -10,7 +11,8 @@ import sympy
 import torch
 from sympy import Expr, Symbol
 
-from dualnn.problem.functions import in_numpy
+from dualnn.problem.functions import atan, in_numpy, in_torch
+from dualnn.problem.given import slope_of
 
 
 class D(sympy.Function):
@@ -33,7 +35,55 @@ class Where(sympy.Function):
 class Given(sympy.Function):
     """Given(name, *arguments): a table or Python callable, looked up by name."""
 
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Given(Slope(self.args[0], argindex - 2), *self.args[1:])
 
+
+class Slope(sympy.Function):
+    """Slope(name, index): the name of a table's or callable's derivative by one argument."""
+
+    nargs = 2
+
+    @property
+    def name(self) -> str:
+        return f"{self.args[0].name}'"
+
+
+class Delta(sympy.Function):
+    """Dirac's function."""
+
+    nargs = 1
+
+
+class Imaginary(sympy.Function):
+    """The imaginary part. It, `Modulus` and `IMAGINARY` go when an expression is split in parts."""
+
+    nargs = 1
+
+
+class Modulus(sympy.Function):
+    nargs = 1
+
+
+IMAGINARY = Symbol("[i]")
+
+
+def angle(y: Expr, x: Expr) -> Expr:
+    """atan2, by the half angle, in the form that has no cancellation on each side of x = 0."""
+    radius = sympy.sqrt(x**2 + y**2) + AT_ORIGIN
+    left = Where(-y, -math.pi, math.pi) - 2 * atan(y / (radius - x))
+    return Where(-x, left, 2 * atan(y / (radius + x)))
+
+
+def outermost(expression: Expr, kinds: tuple[type, ...]) -> set[Expr]:
+    """The nodes of some kinds that lie in no other one."""
+    if isinstance(expression, kinds):
+        return {expression}
+    return set().union(*(outermost(part, kinds) for part in expression.args))
+
+
+AT_ORIGIN = 1e-150
+"""Added to a radius, so that the angle is zero and not 0/0 there."""
 INSIDE = "inside"
 """A key for `evaluate`: coordinates just off a face, at which switches are taken instead. That
 gives a coefficient's limit from that side."""
@@ -60,18 +110,30 @@ def evaluate(expression: Expr, values: Mapping[Any, Any], use_torch: bool = Fals
         if INSIDE in values:
             parts[0] = evaluate(expression.args[0], {**values, **values[INSIDE]}, use_torch)
         return (torch if use_torch else np).where(parts[0] > 0, parts[1], parts[2])
-    if isinstance(expression, Given):
+    return _function(expression, parts, use_torch)
+
+
+def _function(node: Expr, parts: list[Any], use_torch: bool) -> Any:
+    if isinstance(node, Slope):
+        return slope_of(parts[0], int(node.args[1]))
+    if isinstance(node, Given):
         return _call(parts[0], parts[1:], use_torch)
-    name = type(expression).__name__
-    if use_torch:
-        return getattr(torch, name)(parts[0])
-    return in_numpy(name)(parts[0])
+    return (in_torch if use_torch else in_numpy)(type(node).__name__)(parts[0])
 
 
 def _call(function: Callable[..., Any], arguments: list[Any], use_torch: bool) -> Any:
+    """In torch, the result has its first derivatives by the arguments."""
     arrays = [part.detach().cpu().numpy() if use_torch else part for part in arguments]
-    result = np.asarray(function(*np.broadcast_arrays(*arrays)), dtype=float)
-    return arguments[0].new_tensor(result) if use_torch else result
+    arrays = list(np.broadcast_arrays(*arrays))
+    values = np.asarray(function(*arrays), dtype=float)
+    if not use_torch:
+        return values
+    result = arguments[0].new_tensor(values)
+    for index, argument in enumerate(arguments):
+        if argument.requires_grad:
+            slope = argument.new_tensor(slope_of(function, index)(*arrays))
+            result = result + slope * (argument - argument.detach())
+    return result
 
 
 def rough_along(expression: Expr, axis: Symbol) -> bool:
@@ -102,10 +164,12 @@ def free_names(expression: Expr) -> set[Symbol]:
     return set().union(*map(free_names, expression.args))
 
 
-def free_axes(expression: Expr, axes: Sequence[Symbol], fields: Sequence[Symbol]) -> list[Symbol]:
-    """The axes on which an expression still depends. A field depends on all of them."""
-    spelled = expression.xreplace({field: _AllAxes(k, *axes) for k, field in enumerate(fields)})
-    return [axis for axis in axes if axis in free_names(spelled)]
+def free_axes(
+    expression: Expr, axes: Sequence[Symbol], fields: Mapping[Symbol, Sequence[Symbol]]
+) -> list[Symbol]:
+    """The axes on which an expression still depends, given those of each field."""
+    shown = {field: _AllAxes(k, *own) for k, (field, own) in enumerate(fields.items())}
+    return [axis for axis in axes if axis in free_names(expression.xreplace(shown))]
 
 
 class _AllAxes(sympy.Function):

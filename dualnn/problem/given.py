@@ -11,6 +11,9 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.tables import read_table
 
+DIFFERENCE, LEAST_STEP = 3e-6, 1e-2
+"""A difference's step is this share of its argument, which counts as at least this share of the
+largest. It balances truncation against rounding, at about ten digits."""
 Table = tuple[Array, ...]
 """One ascending line for each argument, then the values on their grid."""
 
@@ -58,6 +61,22 @@ def interpolate(table: Table, *arguments: Array) -> Array:
 
     inside = [np.clip(x, line[0], line[-1]) for x, line in zip(arguments, lines, strict=True)]
     return interpn(lines, values, np.stack(inside, axis=-1)).reshape(inside[0].shape)
+
+
+def slope_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
+    """The derivative by one argument of a table or a callable, as a central difference."""
+
+    def slope(*arguments: Array) -> Array:
+        own = np.asarray(arguments[index])
+        sizes = np.abs(own[np.isfinite(own)])
+        step = DIFFERENCE * (np.abs(own) + (LEAST_STEP * sizes.max(initial=0) or 1.0))
+        before, after = arguments[:index], arguments[index + 1 :]
+        above, at, below = (function(*before, own + k * step, *after) for k in (1, 0, -1))
+        # A root has no values on one side of zero.
+        one_sided = np.where(np.isfinite(above), above - at, at - below) / step
+        return np.where(np.isfinite(above - below), (above - below) / (2 * step), one_sided)
+
+    return slope
 
 
 def argument_names(function: Callable[..., Any]) -> list[str]:

@@ -1,28 +1,26 @@
 """Text to expression trees, by recursive descent over an allow-list. Nothing is executed."""
 
-import difflib
-import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.problem.expressions import D, Given, IntegralAlong, Value, Where, rough_along
-from dualnn.problem.functions import FUNCTIONS
+from dualnn.problem.built_ins import ARGUMENTS, built_in, checked, raised
+from dualnn.problem.expressions import (
+    D,
+    Given,
+    Where,
+)
 from dualnn.problem.places import Domain, Place
+from dualnn.problem.scope import Scope, suggestion
+from dualnn.problem.spelling import PRIMES, unexpected, without_leibniz
 
 MAX_LENGTH = 4000
 MAX_NESTING = 24
-MAX_EXPONENT = 100
-MAX_NODES = 20_000
-MAX_ORDER = 4
-MAX_TIME_ORDER = 2
 
-PI = Symbol("pi")
+
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|<=|>=|\S")
 _TYPOGRAPHY = str.maketrans(
@@ -34,20 +32,6 @@ _EXPONENT = re.compile(rf"([⁺⁻]?[{_SUPERSCRIPTS}]+)([\w.]?)")
 _LOWERED = str.maketrans(_SUPERSCRIPTS + "⁺⁻", "0123456789+-")
 _RELATIONS = ("<", "<=", ">", ">=")
 _AND, _OR = ("and", "&"), ("or", "|")
-_PIECEWISE: dict[str, Callable[..., Expr]] = {
-    "where": Where,
-    "abs": lambda a: Where(a, a, -a),
-    "sign": lambda a: Where(a, 1, Where(-a, -1, 0)),
-    "min": lambda a, b: Where(a - b, b, a),
-    "max": lambda a, b: Where(a - b, a, b),
-}
-_ARGUMENTS = dict.fromkeys([*FUNCTIONS, "sqrt", "laplacian", "abs", "sign"], 1) | {
-    "d": 2,
-    "min": 2,
-    "max": 2,
-    "where": 3,
-}
-"""How many arguments each built-in function takes."""
 
 
 def normalise(text: str) -> str:
@@ -61,129 +45,29 @@ def _lowered(match: re.Match[str]) -> str:
     return "^" + exponent.translate(_LOWERED) + (f" {following}" if following else "")
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
-    words = sorted(known)
-    near = difflib.get_close_matches(word, words, n=1)
-    return f"Did you mean '{near[0]}'?" if near else f"Known: {', '.join(words) or 'none'}."
-
-
-@dataclass
-class Scope:
-    """The names that text may use. `functions` gives each table's or callable's arguments.
-
-    With a `domain`, it may hold values and integrals, whose coordinates `number` evaluates. On a
-    face, there is also its outward `normal`.
-    """
-
-    axes: Sequence[Symbol] = ()
-    fields: Sequence[Symbol] = ()
-    names: dict[str, Expr] = field(default_factory=dict)
-    functions: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    domain: Domain | None = None
-    number: Callable[[Expr], float] = float
-    normal: Mapping[Symbol, int] | None = None
-
-    def derivative(self, expression: Expr, axis: Symbol) -> Expr:
-        """d(expression, axis), in one canonical form wherever it is a sum of plain derivatives."""
-        if expression.has(Value, IntegralAlong):
-            raise ProblemError("put the derivative inside, as in integral(u_t)")
-        if not expression.has(*self.fields):
-            if rough_along(expression, axis):
-                raise ProblemError(
-                    "data that may jump cannot be differentiated alone; "
-                    "use the divergence form d(k*u_x, x)"
-                )
-            return expression.diff(axis)
-        result = sympy.S.Zero
-        for term in sympy.Add.make_args(expression):
-            factor, inner = term.as_independent(*self.axes, *self.fields, as_Add=False)
-            along = [axis]
-            while isinstance(inner, D):
-                inner, step = inner.args
-                along.append(step)
-            if inner not in self.fields:
-                return D(expression, axis)
-            in_time = sum(step.name == "t" for step in along)
-            if in_time > MAX_TIME_ORDER or len(along) - in_time > MAX_ORDER:
-                raise ProblemError(
-                    f"derivatives are supported to order {MAX_ORDER} in space and "
-                    f"{MAX_TIME_ORDER} in time; introduce a field for a lower derivative"
-                )
-            for step in sorted(along, key=lambda step: (step.name == "t", self.axes.index(step))):
-                inner = D(inner, step)
-            result += factor * inner
-        return result
-
-    def lookup(self, name: str) -> Expr:
-        declared = {symbol.name: symbol for symbol in (*self.axes, *self.fields)}
-        declared = {"pi": PI, "π": PI, "e": sympy.Float(math.e)} | declared | self.names
-        if name in declared:
-            return declared[name]
-        if name in self.functions:
-            arguments = list(map(Symbol, self.functions[name]))
-            if not set(arguments) <= set(self.axes):
-                raise ProblemError(f"give '{name}' its arguments, as in {name}({self.axes[0]})")
-            return Given(Symbol(name), *arguments)
-        axes = sorted(self.axes, key=lambda axis: -len(axis.name))
-        pattern = "|".join(re.escape(axis.name) for axis in axes)
-        for symbol in self.fields:
-            if match := re.fullmatch(rf"{re.escape(symbol.name)}_((?:{pattern})+)", name[:60]):
-                result: Expr = symbol
-                for step in re.findall(pattern, match[1]):
-                    result = self.derivative(result, Symbol(step))
-                return result
-        if (along_normal := self._normal(name)) is not None:
-            return along_normal
-        raise ProblemError(f"unknown name '{name}'. {suggestion(name, declared)}")
-
-    def _normal(self, name: str) -> Expr | None:
-        """A component of the normal, as n_x, or a field's derivative along it, as u_n."""
-        components = {f"n_{axis}": axis for axis in self.axes}
-        slopes = {f"{field}_n": field for field in self.fields}
-        if name not in components and name not in slopes:
-            return None
-        if self.normal is None:
-            raise ProblemError(f"'{name}' has a meaning only on one face of the boundary in space")
-        if name in components:
-            return sympy.Integer(self.normal.get(components[name], 0))
-        return sympy.Add(
-            *(n * self.derivative(slopes[name], x) for x, n in self.normal.items() if n)
-        )
-
-
 def parse(text: str, scope: Scope) -> Expr:
     """The expression that `text` spells."""
     if len(text) > MAX_LENGTH:
         raise ProblemError(f"longer than {MAX_LENGTH} characters; move parts into parameters")
-    return _checked(_Parser(_TOKEN.findall(normalise(text)), scope).whole())
+    declared = [*scope.names, *scope.functions, *(s.name for s in (*scope.axes, *scope.fields))]
+    plain = without_leibniz(normalise(text), [axis.name for axis in scope.axes], declared)
+    return checked(_Parser(_TOKEN.findall(plain), scope).whole())
 
 
-def _checked(expression: Expr) -> Expr:
-    for count, node in enumerate(sympy.preorder_traversal(expression)):
-        if count > MAX_NODES:
-            raise ProblemError(f"expands to more than {MAX_NODES} terms; simplify it")
-        if node.is_Atom and node.is_number and not (node.is_real and abs(node) < 1e300):
-            raise ProblemError("a number in it is not finite; check divisions and powers")
-        if node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_EXPONENT:
-            raise ProblemError(f"exponents are limited to {MAX_EXPONENT}")
-    return expression
-
-
-def _power(base: Expr, exponent: Expr) -> Expr:
-    """Numbers are folded in floating point, where a tower overflows at once."""
-    if base.is_Number and exponent.is_Number:
-        with np.errstate(all="ignore"):
-            return _checked(sympy.Float(float(np.float64(base) ** np.float64(exponent))))
-    if exponent.is_Number and abs(exponent) > MAX_EXPONENT:
-        raise ProblemError(f"exponents are limited to {MAX_EXPONENT}")
-    return _checked(base**exponent)
+def parse_places(text: str, scope: Scope, domain: Domain) -> list[Place]:
+    """The places that a condition's last words name."""
+    parser = _Parser(_TOKEN.findall(text[:MAX_LENGTH]), scope)
+    places = parser.places(domain)
+    if parser.tokens:
+        raise unexpected(parser.tokens[-1])
+    return places
 
 
 class _Parser:
     def __init__(self, tokens: list[str], scope: Scope) -> None:
         self.tokens, self.scope, self.depth = tokens[::-1], scope, 0
         self.truths: set[Expr] = set()  # the comparisons in parentheses
+        self.gradients: dict[Symbol, Expr] | None = None  # inside div: the operand of each grad
 
     def peek(self, *options: str) -> bool:
         return bool(self.tokens) and self.tokens[-1] in options
@@ -193,6 +77,8 @@ class _Parser:
 
     def expect(self, token: str) -> None:
         if not self.take(token):
+            if token == ")" and self.tokens:
+                raise unexpected(self.tokens[-1])
             found = f"'{self.tokens[-1]}'" if self.tokens else "the end"
             raise ProblemError(f"expected '{token}' but found {found}")
 
@@ -220,7 +106,7 @@ class _Parser:
         else:
             result = self.atom()
             if self.take("^", "**"):
-                result = _power(result, self.power())
+                result = raised(result, self.power())
         self.depth -= 1
         return result
 
@@ -229,13 +115,98 @@ class _Parser:
             raise ProblemError("it ends where a number or name should follow")
         token = self.tokens.pop()
         if token == "(":
-            return self.parenthesis()
+            return self.primed(self.parenthesis())
         if re.match(r"\.?[0-9]", token):
             whole = token.isdigit() and len(token) < 10
-            return sympy.Integer(int(token)) if whole else _checked(sympy.Float(float(token)))
-        if not re.match(NAME, token):
-            raise ProblemError(f"unexpected '{token}'; only mathematics is allowed")
-        return self.call(token) if self.take("(") else self.scope.lookup(token)
+            return sympy.Integer(int(token)) if whole else checked(sympy.Float(float(token)))
+        if not re.match(NAME, token) and not (token == "∂" and self.peek("(")):
+            raise unexpected(token)
+        if not self.peek("(") or self._is_field(token):
+            return self.primed(self.scope.lookup(token))
+        self.expect("(")
+        result = self.call(token)
+        return self.primed(result) if token == "∂" else result
+
+    def _is_field(self, name: str) -> bool:
+        """Whether a name before a parenthesis is a field or its derivative, and no function."""
+        if name in (*ARGUMENTS, *self.scope.functions, "integral", "value", "div"):
+            # A field may have the name of a Bessel function, as in y1(0) = 1.
+            return name[1:] in ("0", "1") and len(name) == 2 and Symbol(name) in self.scope.fields
+        return any(re.fullmatch(rf"{re.escape(f.name)}(_\w+)?", name) for f in self.scope.fields)
+
+    def primed(self, operand: Expr) -> Expr:
+        """An operand with the primes that follow it, and then its arguments, as in y'(0)."""
+        while prime := self.take(*PRIMES):
+            axes = self.scope.free_axes(operand) if len(self.scope.axes) > 1 else self.scope.axes
+            if len(axes) != 1:
+                raise ProblemError(
+                    f"a prime is ambiguous here; name the axis, as in u_{self.scope.axes[0]}"
+                )
+            for _ in range(PRIMES[prime]):
+                operand = self.scope.derivative(operand, axes[0])
+        plain = all(isinstance(node.args[0], D | Symbol) for node in operand.atoms(D))
+        if plain and (isinstance(operand, D) or operand in self.scope.fields) and self.take("("):
+            return self.applied(operand)
+        return operand
+
+    def applied(self, operand: Expr) -> Expr:
+        """What follows `T(` in T(0, t). Axes stand for themselves, and numbers fix the others."""
+        arguments, axes, domain = (
+            self.arguments(self.sum()),
+            self.scope.free_axes(operand),
+            self.scope.domain,
+        )
+        fixed = [axis for axis in axes if axis not in arguments]
+        positions = [argument for argument in arguments if argument not in axes]
+        moving = any(position.has(*self.scope.axes, *self.scope.fields) for position in positions)
+        if len(arguments) != len(axes) or len(fixed) != len(positions) or moving:
+            raise ProblemError(
+                f"a field's arguments are ({', '.join(map(str, axes))}), each itself or a "
+                "constant; delays are not solved, and a product needs '*'"
+            )
+        if not fixed:
+            return operand
+        if domain is None:
+            raise ProblemError("a field's value at a place cannot stand in a parameter")
+        pairs = zip(fixed, map(self.scope.number, positions), strict=True)
+        return domain.value(operand, Place(tuple((a, domain.position(a, x)) for a, x in pairs)))
+
+    def arguments(self, first: Expr) -> list[Expr]:
+        found = [first]
+        while self.take(","):
+            found.append(self.sum())
+        self.expect(")")
+        return found
+
+    def divergence(self) -> Expr:
+        """What follows `div(`: a multiple of gradients, or one component for each axis in space."""
+        outer, self.gradients = self.gradients, {}
+        vector, space, derivative = (
+            self.arguments(self.sum()),
+            self.scope.space,
+            self.scope.derivative,
+        )
+        gradients, self.gradients = self.gradients, outer
+        if len(vector) == 1 and gradients:
+            scalar = vector[0].xreplace(dict.fromkeys(gradients, sympy.S.Zero))
+            if scalar == 0 and not any(vector[0].diff(g).has(*gradients) for g in gradients):
+                vector = [
+                    vector[0].xreplace({g: derivative(e, x) for g, e in gradients.items()})
+                    for x in space
+                ]
+        if len(vector) != len(space) or any(part.has(*gradients) for part in vector):
+            raise ProblemError(
+                "write div(k*grad(u)), linear in the gradients, or div(u, v) by components"
+            )
+        return sympy.Add(*map(derivative, vector, space))
+
+    def gradient(self, operand: Expr) -> Expr:
+        if self.gradients is None:
+            raise ProblemError(
+                "grad(...) may stand only inside div(...); write u_x for a component"
+            )
+        self.gradients[vector := sympy.Dummy()] = operand
+        return vector
 
     def parenthesis(self) -> Expr:
         """What follows an opening parenthesis. A comparison in it counts as 1 or 0."""
@@ -272,7 +243,7 @@ class _Parser:
         """What follows `integral(` or `value(`. The place is read first, as it gives the normal."""
         domain = self.scope.domain
         if domain is None:
-            raise ProblemError(f"{name}(...) may stand only in outputs and in solution.evaluate")
+            raise ProblemError(f"{name}(...) cannot stand here; write it in the equation itself")
         inner: list[str] = []
         depth = 0
         while self.tokens and not (depth == 0 and self._ends_integrand(bool(inner))):
@@ -317,41 +288,24 @@ class _Parser:
         """The expression that all of the tokens spell."""
         result = self.sum()
         if self.tokens:
-            raise ProblemError(f"unexpected '{self.tokens[-1]}'; write products with '*'")
+            raise unexpected(self.tokens[-1])
         return result
 
     def call(self, name: str) -> Expr:
-        counts = _ARGUMENTS | {key: len(names) for key, names in self.scope.functions.items()}
+        counts = ARGUMENTS | {key: len(names) for key, names in self.scope.functions.items()}
         if name in ("integral", "value") and name not in counts:
             return self.quantity(name)
+        if name == "div" and name not in counts:
+            return self.divergence()
         if name not in counts:
             raise ProblemError(f"unknown function '{name}'. {suggestion(name, counts)}")
-        arguments = [self.condition(self.sum()) if name == "where" else self.sum()]
-        while self.take(","):
-            arguments.append(self.sum())
-        self.expect(")")
+        arguments = self.arguments(self.condition(self.sum()) if name == "where" else self.sum())
         if len(arguments) != counts[name]:
             raise ProblemError(
                 f"{name}(...) takes {counts[name]} argument(s), not {len(arguments)}"
             )
-        if name not in self.scope.functions:
-            return _checked(_built_in(name, arguments, self.scope))
-        if any(argument.has(*self.scope.fields) for argument in arguments):
-            raise ProblemError(f"{name}(...) may depend on the axes but not on a field")
-        return Given(Symbol(name), *arguments)
-
-
-def _built_in(name: str, arguments: list[Expr], scope: Scope) -> Expr:
-    first = arguments[0]
-    if name == "d":
-        if arguments[1] not in scope.axes:
-            raise ProblemError("the second argument of d(...) must be an axis")
-        return scope.derivative(first, arguments[1])
-    if name == "laplacian":
-        space = [axis for axis in scope.axes if axis.name != "t"]
-        return sympy.Add(*(scope.derivative(scope.derivative(first, x), x) for x in space))
-    if name in _PIECEWISE:
-        return _PIECEWISE[name](*arguments)
-    if name == "sqrt":
-        return _power(first, sympy.S.Half)
-    return FUNCTIONS[name](first)
+        if name in self.scope.functions:
+            return Given(Symbol(name), *arguments)
+        if name == "grad":
+            return self.gradient(arguments[0])
+        return checked(built_in(name, arguments, self.scope))

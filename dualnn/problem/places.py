@@ -55,6 +55,12 @@ class Domain:
             raise ProblemError("the domain has no boundary in space")
         return [Place(((Symbol(self.box.axes[s[0]]), self.box.position(s)),), part) for s in sides]
 
+    def side(self, place: Place) -> Side | None:
+        """The face that a place is, if it is one."""
+        if len(place.fixed) != 1 or (end := self.end_at(*place.fixed[0])) is None:
+            return None
+        return self.box.axes.index(place.fixed[0][0].name), end
+
     def normal(self, place: Place) -> dict[Symbol, int] | None:
         """The outward normal's components, if the place lies on exactly one face in space."""
         ends = {a: self.end_at(a, position) for a, position in place.fixed if a in self.space}

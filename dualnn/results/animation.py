@@ -28,8 +28,8 @@ def animate(fields: Fields, title: str, path: str | Path) -> None:
         raise ProblemError(
             "An animation needs two axes in space, one in time, and the suffix .gif."
         )
-    view, names = View.of(fields, FRAMES), fields.problem.fields[:MOST_FIELDS]
-    values = view.values(fields)
+    view, names = View.of(fields, FRAMES), fields.problem.shown[:MOST_FIELDS]
+    values = view.values(fields.shown)
     figure, (row,) = panels(1, len(names), view.height)
     scales = [colour_scale(values[name]) for name in names]
     canvas, frames = FigureCanvasAgg(finished(figure, title, None)), []

@@ -10,8 +10,8 @@ from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
-from dualnn.problem.expressions import INSIDE, D, IntegralAlong, Value
-from dualnn.problem.specification import Statement
+from dualnn.problem.expressions import INSIDE, D, IntegralAlong, Value, outermost
+from dualnn.problem.statements import Statement
 from dualnn.results.piecewise import Piece, Sliced
 from dualnn.results.quadrature import integrate
 from dualnn.system.breaks import breaks_in
@@ -49,14 +49,14 @@ class Evaluator:
     def __call__(self, expression: Expr, lines: Lines) -> Any:
         """The values (N,), or one for all points."""
         known = dict(lines)
-        for node in _outermost(expression, (Value, IntegralAlong)):
+        for node in outermost(expression, (Value, IntegralAlong)):
             take = self._value if isinstance(node, Value) else self._integral
             known[node] = take(node, lines)
         hidden = {node: sympy.Dummy() for node in known if isinstance(node, Value | IntegralAlong)}
         known |= {dummy: known[node] for node, dummy in hidden.items()}
         plain = pointwise(self.problem, expression.xreplace(hidden))
         fields = set(map(Symbol, self.problem.fields))
-        for node in _outermost(plain, (D, Symbol)):
+        for node in outermost(plain, (D, Symbol)):
             if isinstance(node, D) or node in fields:
                 known[node] = self._derivative(node)(_points(self.problem, lines))[:, 0]
         return self.problem.evaluate([plain], known)[0]
@@ -129,12 +129,6 @@ class Evaluator:
         return self._rules[node]
 
 
-def _outermost(expression: Expr, kinds: tuple[type, ...]) -> set[Expr]:
-    if isinstance(expression, kinds):
-        return {expression}
-    return set().union(*(_outermost(part, kinds) for part in expression.args))
-
-
 def _integrand(node: Expr) -> Expr:
     """What is inside some integrals and values, with the fixed coordinates put into its data."""
     if isinstance(node, IntegralAlong):
@@ -142,12 +136,12 @@ def _integrand(node: Expr) -> Expr:
     if isinstance(node, Value):
         inner = _integrand(node.args[0])
         return inner.xreplace({own: own for own in inner.atoms(D)} | {node.args[1]: node.args[2]})
-    return node.xreplace({own: _integrand(own) for own in _outermost(node, (Value, IntegralAlong))})
+    return node.xreplace({own: _integrand(own) for own in outermost(node, (Value, IntegralAlong))})
 
 
 def _is_polynomial(expression: Expr) -> bool:
     """Whether it is made of sums and products only."""
-    terms = _outermost(expression, (D, Symbol))
+    terms = outermost(expression, (D, Symbol))
     plain = expression.xreplace({term: sympy.Dummy() for term in terms})
     return not plain.atoms(sympy.Function) and bool(plain.is_polynomial())
 
@@ -162,5 +156,10 @@ def _taken(lines: Lines, indices: Array) -> Lines:
 
 
 def _points(problem: Problem, lines: Lines) -> Any:
-    columns = [lines[axis] for axis in problem.axes]
+    """An axis is missing only for a field that is constant along it."""
+    middles = (np.array(problem.box.lower) + problem.box.upper) / 2
+    columns = [
+        lines.get(a, 0 * _like(lines) + float(x))
+        for a, x in zip(problem.axes, middles, strict=True)
+    ]
     return torch.stack(columns, 1) if isinstance(columns[0], torch.Tensor) else np.stack(columns, 1)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
-from dualnn.problem.parser import suggestion
+from dualnn.problem.scope import suggestion
 from dualnn.results.fields import Fields
 from dualnn.results.files import atomic, cannot_write, write_text
 
@@ -37,7 +37,7 @@ def export_fields(fields: Fields, path: str | Path, points: Points) -> None:
             f"Export needs a suffix among {', '.join(FORMATS)}, not '{path.suffix}'."
         )
     lines = grid_lines(fields, points)
-    values = fields(**dict(zip(lines, np.ix_(*lines.values()), strict=True)))
+    values = fields.shown(**dict(zip(lines, np.ix_(*lines.values()), strict=True)))
     if path.suffix == ".npz":
         _write_npz(path, lines | values)
     elif path.suffix == ".csv":

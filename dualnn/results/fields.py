@@ -13,6 +13,7 @@ from sympy import Expr, Symbol
 from dualnn.errors import ConvergenceWarning, ProblemError
 from dualnn.geometry.box import Box
 from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
+from dualnn.problem.complex_parts import joined
 from dualnn.results.coordinates import Coordinates
 from dualnn.results.evaluation import Evaluator
 from dualnn.results.piecewise import Piece, Sliced
@@ -68,6 +69,21 @@ class Fields:
 
         With a tensor among them, the values are tensors that autograd can differentiate.
         """
+        return joined(self.shown(**coordinates))
+
+    def shown(self, /, **coordinates: Any) -> dict[str, Any]:
+        """The same, with complex fields in their parts."""
+        hidden = tuple(set(self.problem.fields) - set(self.problem.shown))
+        own = self.problem.shown
+        return {
+            name: values
+            for name, values in self.primal(**coordinates).items()
+            if name in own
+            or ("[" not in name and name.rsplit("_", 1)[0] not in hidden and name not in hidden)
+        }
+
+    def primal(self, /, **coordinates: Any) -> dict[str, Any]:
+        """All of the real primal fields, those for unknowns, integrals and values among them."""
         box = self.box
         given = Coordinates(box, coordinates, box.axes)
         lines = [given.lines[axis] for axis in box.axes]
@@ -83,7 +99,11 @@ class Fields:
         """
         if not isinstance(expression, str):
             raise ProblemError(f'evaluate() takes text, such as "u_x", not {expression!r}.')
-        values, unresolved = self.values_of(self.problem.expression(expression), coordinates)
+        real, imaginary = self.problem.expression(expression)
+        values, unresolved = self.values_of(real, coordinates)
+        if imaginary != 0:
+            others, more = self.values_of(imaginary, coordinates)
+            values, unresolved = values + 1j * others, max(unresolved, more)
         if unresolved > UNRESOLVED:
             message = f"An integrand in '{expression}' is too rough for the quadrature, which may"
             message += f" be off by {unresolved:.0e} of the integral; ask for fewer points at once."
@@ -104,8 +124,8 @@ class Fields:
         box = self.box
         counts = MAXIMUM_GRID[len(box.axes) - 1]
         points = grid_points(list(map(np.linspace, box.lower, box.upper, counts)))
-        exact = self.problem.exact_values(points)
-        found = self(**dict(zip(box.axes, points.T, strict=True)))
+        exact = joined(self.problem.exact_values(points))
+        found = joined(self.primal(**dict(zip(box.axes, points.T, strict=True))))
         return {
             name: {
                 "rel_l2": float(np.sqrt(error / (norm or box.volume))),
@@ -125,10 +145,11 @@ class Fields:
             ]
             lines = [points for points, _ in rules]
             weights = grid_points([weights for _, weights in rules]).prod(axis=1)
-            exact = self.problem.exact_values(grid_points(lines))
-            for name, values in zip(self.names, piece.on_grid(lines), strict=True):
+            exact = joined(self.problem.exact_values(grid_points(lines)))
+            found = joined(dict(zip(self.names, piece.on_grid(lines), strict=True)))
+            for name, values in found.items():
                 if name in exact:
-                    squares = np.array([values.ravel() - exact[name], exact[name]]) ** 2
+                    squares = np.abs([values.ravel() - exact[name], exact[name]]) ** 2
                     sums[name] = sums.get(name, 0) + squares @ weights
         return sums
 

@@ -91,7 +91,7 @@ def _telling(fields: Fields, axis: int, even: Array) -> Array:
     ]
     fine = fields.line(axis, *POINTS[2])
     lines[axis] = np.append(even, fine)
-    values = fields(**dict(zip(box.axes, np.ix_(*lines), strict=True)))[fields.names[0]]
+    values = fields.shown(**dict(zip(box.axes, np.ix_(*lines), strict=True)))[fields.names[0]]
     sizes = np.nan_to_num(np.abs(values)).swapaxes(0, axis).reshape(len(lines[axis]), -1).max(1)
     if sizes[: len(even)].max() >= FAINT * sizes.max():
         return even
@@ -114,7 +114,7 @@ def plot_fields(
     """
     view = View.of(fields)
     found, known = view.values(function), view.exact() if exact and fields.problem.has_exact else {}
-    values = {name: found[name] for name in fields.problem.fields}
+    values = {name: found[name] for name in fields.problem.shown}
     errors = {f"error in {k}": own - known[k] for k, own in values.items() if k in known}
     if are_errors:
         values, errors = {}, {f"error in {name}": own for name, own in values.items()}

@@ -77,12 +77,17 @@ class Solution(Fields):
         """Their estimated absolute errors. The tolerance does not cover them."""
         return {name: output.final_error for name, output in self.histories.items()}
 
+    @property
+    def fitted(self) -> dict[str, float | complex]:
+        """The values found for the problem's unknown constants."""
+        return {name: self.evaluate(name).item() for name in self.problem.unknowns}
+
     def summary(self) -> dict[str, str]:
         """Labelled lines that say what was found."""
         outcome = "converged" if self.converged else "not converged"
         if self.converged and self.tol:
             outcome += f" to {self.tol:g}"
-        if self.problem.tol_fields != self.problem.fields:
+        if not set(self.problem.shown) <= set(self.problem.tol_fields):
             outcome += f" in {', '.join(self.problem.tol_fields)}"
         rows = {
             "problem": self.problem.name,
@@ -92,6 +97,7 @@ class Solution(Fields):
         }
         if self.message:
             rows["note"] = self.message
+        rows |= {f"found {name}": f"{value:.10g}" for name, value in self.fitted.items()}
         for name, output in self.histories.items():
             text = f"{output.values[-1]:.10g} +- {output.final_error:.1e}"
             if output.times is not None:
@@ -130,7 +136,7 @@ class Solution(Fields):
 
     def plot(self, path: str | Path | None = None) -> Any:
         """A matplotlib figure of the declared fields and the mesh, saved if a path is given."""
-        return plot_fields(self, self, self._title(), path, exact=True, mesh=True)
+        return plot_fields(self, self.shown, self._title(), path, exact=True, mesh=True)
 
     def plot_outputs(self, path: str | Path | None = None) -> Any:
         """A figure of the outputs that depend on time, with their errors."""

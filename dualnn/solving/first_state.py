@@ -26,7 +26,7 @@ def first_state(
         if guess is not None:
             box = guess.box
             inside = map(np.clip, grid, box.lower, box.upper)
-            values = guess(**dict(zip(box.axes, inside, strict=True)))
+            values = guess.primal(**dict(zip(box.axes, inside, strict=True)))
             return np.nan_to_num([values[name] for name in problem.fields])
         return np.nan_to_num([_from_data(problem, Symbol(name), grid) for name in problem.fields])
 

@@ -8,7 +8,8 @@ from sympy import Expr
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.expressions import Given, Where
-from dualnn.problem.specification import Specification, Statement, quoting
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import Statement, quoting
 from dualnn.system.intervals import Interval, enclose
 
 FIRST_BRACKETS = 2048
@@ -33,6 +34,8 @@ def breaks_in(
     """The same for any statements."""
     found: list[list[Array]] = [[np.zeros(0)] for _ in problem.axes]
     for statement in statements:
+        for mark in statement.residual.free_symbols & problem.sources.keys():
+            found[problem.sources[mark].axis].append(np.array([problem.sources[mark].position]))
         with quoting(statement.text):
             for axis, roots in _roots(problem, statement):
                 found[axis].append(roots)

@@ -3,11 +3,8 @@
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.problem.expressions import D, Given, rough_along
+from dualnn.problem.expressions import D, rough_along
 from dualnn.problem.specification import Specification
-
-DIFFERENCE = 1e-6
-"""A table or callable is differentiated by a central difference over this share of its axis."""
 
 
 def slopes(expression: Expr, fields: tuple[str, ...] = ()) -> dict[Expr, Expr]:
@@ -93,15 +90,8 @@ def pointwise(problem: Specification, expression: Expr) -> Expr:
 
 
 def _pointwise_derivative(problem: Specification, expression: Expr, axis: Symbol) -> Expr:
-    given = {node: sympy.Dummy() for node in expression.atoms(Given)}
-    flat = expression.xreplace(given)
-    hidden = {node: sympy.Dummy() for node in flat.atoms(D)}
-    total = flat.xreplace(hidden).diff(axis).xreplace({d: node for node, d in hidden.items()})
-    step = DIFFERENCE * problem.box.lengths[problem.axes.index(axis)]
-    for node, dummy in given.items():
-        above, below = (node.xreplace({axis: axis + shift}) for shift in (step, -step))
-        slope = flat.xreplace(hidden).diff(dummy).xreplace({d: n for n, d in hidden.items()})
-        total += slope * (above - below) / (2 * step)
-    for unknown, slope in slopes(flat, problem.fields).items():
+    hidden = {node: sympy.Dummy() for node in expression.atoms(D)}
+    total = expression.xreplace(hidden).diff(axis).xreplace({d: n for n, d in hidden.items()})
+    for unknown, slope in slopes(expression, problem.fields).items():
         total += slope * D(unknown, axis)
-    return total.xreplace({dummy: node for node, dummy in given.items()})
+    return total

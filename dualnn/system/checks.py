@@ -8,7 +8,8 @@ from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.problem.expressions import Where
-from dualnn.problem.specification import Specification, quoting
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import quoting
 from dualnn.system.breaks import table_arguments
 from dualnn.system.sampling import sample
 
@@ -38,6 +39,8 @@ def check_data(problem: Specification) -> None:
                     "it is not finite on its domain; check logs, roots and divisions"
                 )
             for name, argument, line in table_arguments(problem, statement.residual):
+                if argument.has(*fields):  # only the solution can tell
+                    continue
                 sides = [(a, end) for a in range(len(problem.axes)) for end in (0, 1)]
                 places = [statement.side] if statement.side else [None, *sides]
                 asked = np.concatenate([sample(problem, argument, side) for side in places])

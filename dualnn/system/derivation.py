@@ -9,12 +9,13 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.problem.expressions import D, rough_along
-from dualnn.problem.specification import Specification, Statement
+from dualnn.problem.expressions import D, Where, rough_along
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import Statement
 from dualnn.system.breaks import find_breaks
 from dualnn.system.chain_rule import expanded, expanded_inside, lowered_by_equations
 from dualnn.system.checks import check_data
-from dualnn.system.faces import Conditions, aligned, crosswise_derivatives, face
+from dualnn.system.faces import Conditions, Row, aligned, crosswise_derivatives, face
 from dualnn.system.limits import with_inner_coefficients
 from dualnn.system.posedness import check_posedness
 from dualnn.system.redundant import imposed_conditions
@@ -58,7 +59,10 @@ def _first_order(
         if len(symbols) == len(needed):
             break
     conditions = Conditions(problem, statements, symbols)
-    rows = [aligned(conditions, row) for row in rows]
+    rows = [
+        _with_point_sources(problem, equation, aligned(conditions, row))
+        for equation, row in zip(problem.equations, rows, strict=True)
+    ]
     fields = (*declared, *symbols.values())
     definitions = {}
     for node, symbol in symbols.items():
@@ -75,6 +79,32 @@ def _first_order(
     }
     duals = _numbered("λ", len(declared)) + _numbered("μ", len(symbols))
     return System(problem, fields, duals, definitions, flux, source, faces, find_breaks(problem))
+
+
+def _with_point_sources(problem: Specification, equation: Statement, row: Row) -> Row:
+    """δ(x − a) is the derivative of a step, which joins the flux.
+
+    On a periodic axis, it is its mean plus the derivative of a sawtooth.
+    """
+    flux, source = list(row[0]), row[1]
+    for mark, (index, position) in problem.sources.items():
+        if (strength := source.diff(mark)) == 0:
+            continue
+        axis, low, length = (
+            problem.axes[index],
+            problem.box.lower[index],
+            problem.box.lengths[index],
+        )
+        if flux[index] == 0:
+            raise ProblemError(
+                f"In '{equation.text}': a delta in {axis} needs a highest derivative along {axis} "
+                f"that it makes jump, in a form such as d(k*u_{axis}, {axis})."
+            )
+        there = strength.xreplace({axis: sympy.Float(position)})
+        mean = 1 / length if index in problem.periodic else 0
+        flux[index] -= there * (Where(axis - position, 1, 0) - mean * (axis - low))
+        source = source.xreplace({mark: sympy.S.Zero}) + there * mean
+    return tuple(flux), source
 
 
 def _numbered(letter: str, count: int) -> tuple[str, ...]:

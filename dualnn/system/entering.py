@@ -11,7 +11,8 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.expressions import D
-from dualnn.problem.specification import Specification, Statement
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import Statement
 from dualnn.system.sampling import Term, terms, unknowns_in, vanishes_on
 from dualnn.system.singular import Rows
 from dualnn.system.states import TRIALS, State, stated, stated_state

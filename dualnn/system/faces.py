@@ -1,6 +1,6 @@
 """What the conditions say about the fluxes on each face."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, product
@@ -11,7 +11,8 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
 from dualnn.problem.expressions import D, rough_along
-from dualnn.problem.specification import Specification, Statement, quoting
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import Statement, quoting
 from dualnn.system.limits import from_inside
 from dualnn.system.sampling import is_periodic, magnitude, vanishes_on
 from dualnn.system.system import Face
@@ -57,7 +58,8 @@ class Conditions:
         residual, across = residual.xreplace(self.symbols).xreplace(solved), self.across(side[0])
         if residual.has(D):
             raise ProblemError(
-                "a condition may only use derivatives of lower order than the equations"
+                "a condition may only use derivatives of lower order than the equations; for a "
+                "face with its own rate of change, declare a field such as R(t)"
             )
         present = residual.free_symbols
         for field in sorted(reversed(self.fields), key=lambda field: field not in across):
@@ -214,7 +216,7 @@ def face(conditions: Conditions, side: Side, fluxes: Sequence[Expr]) -> Face:
     before = _rank([flux.free_symbols & set(fields) for flux in live.values()])
     all_used = all(any(flux.has(field) for flux in live.values()) for field in solved)
     loose = []
-    for known in _known_values(conditions, side, solved):
+    for known in _known_in_space(conditions, side, solved):
         imposed = {
             i: zeros.get(i, _imposed(problem, side, f, known, fields)) for i, f in present.items()
         }
@@ -272,6 +274,24 @@ def _known_values(
     along = _along_face(conditions, side, solved)
     completed = {field: value.xreplace(along) for field, value in solved.items()}
     return [solved, completed, completed | along]
+
+
+def _known_in_space(
+    conditions: Conditions, side: Side, solved: dict[Symbol, Expr]
+) -> Iterator[dict[Symbol, Expr]]:
+    """The same, and then with each equation that leaves one derivative across the face unknown.
+
+    At an outlet with v = 0, the equation u_x + v_y = 0 gives the u_x that the flux p − νu_x needs.
+    """
+    *earlier, known = _known_values(conditions, side, solved)
+    yield from (*earlier, known)
+    for equation in conditions.problem.equations:
+        residual = equation.residual.xreplace(conditions.symbols)
+        left = residual.xreplace(known).free_symbols & set(conditions.fields)
+        if len(left) == 1 and left <= conditions.across(side[0]) and not residual.has(D):
+            with suppress(ProblemError):
+                known = conditions.extended(side, known, residual)
+            yield known
 
 
 def _is_constrained(equation: int, unknowns: dict[int, set[Symbol]]) -> bool:

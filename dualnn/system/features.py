@@ -11,7 +11,8 @@ from sympy import Expr, Symbol
 from dualnn.geometry.polynomials import Array, analysis, gauss, legendre
 from dualnn.problem import functions
 from dualnn.problem.expressions import D, Given, Where
-from dualnn.problem.specification import Specification, Statement
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import Statement
 from dualnn.system.intervals import Interval, enclose
 from dualnn.system.singular import regular
 from dualnn.system.system import System

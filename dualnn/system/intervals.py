@@ -120,7 +120,9 @@ def _elementary(name: str, argument: Interval) -> Interval:
     """Every function that is not named here is monotone."""
     if name in DOMAINS:
         argument = Interval(*(np.clip(end, *DOMAINS[name]) for end in argument))
-    if name == "cosh":
+    if name.startswith(("besselj", "bessely")):
+        return _oscillating(name, argument)
+    if name == "cosh" or (name.startswith("besseli") and int(name[7:]) % 2 == 0):
         argument = _magnitudes(argument)
     ends = Interval.around(*map(in_numpy(name), argument))
     if name in ("sin", "cos"):
@@ -135,9 +137,17 @@ def _elementary(name: str, argument: Interval) -> Interval:
     return ends
 
 
+def _oscillating(name: str, argument: Interval) -> Interval:
+    """Bessel's J and Y bend by less than 1 where they turn, which bounds them beside the chord."""
+    ends, sag = Interval.around(*map(in_numpy(name), argument)), argument.width**2 / 8
+    return Interval(
+        np.maximum(ends.low - sag, np.minimum(ends.low, -1)), np.minimum(ends.high + sag, 1)
+    )
+
+
 def _given(problem: Specification, name: Expr, arguments: list[Interval]) -> Interval:
     """A table of one argument is enclosed. Of anything else, only the diagonal is sampled."""
-    function, table = problem.constants[name], problem.tables.get(name.name, ())
+    (function,), table = problem.evaluate([name], {}), problem.tables.get(name.name, ())
     ends = [np.broadcast_arrays(*side) for side in zip(*arguments, strict=True)]
     middle = [(low + high) / 2 for low, high in zip(*ends, strict=True)]
     values = [np.asarray(function(*points), float) for points in (*ends, middle)]

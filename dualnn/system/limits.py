@@ -8,7 +8,8 @@ from sympy import Expr, Float, Symbol
 
 from dualnn.geometry.box import Side
 from dualnn.problem.expressions import Where
-from dualnn.problem.specification import Specification, Statement
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import Statement
 
 STEP = 1e-12
 """A switch is read this share of the axis inside the face, nearer than any knot is placed, …"""

@@ -1,11 +1,18 @@
 """Whether the equations and their conditions fit. A problem is refused only where that is sure."""
 
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 import sympy
+from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
-from dualnn.problem.specification import Specification, Statement
+from dualnn.problem.expressions import D
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import Statement
+from dualnn.system.chain_rule import slopes
 from dualnn.system.dependence import check_independence
 from dualnn.system.entering import Count, check_determined, entering_modes, free_modes, is_linear
 from dualnn.system.growth import check_growth
@@ -21,15 +28,15 @@ INCONSISTENT = 1e-3
 
 def check_posedness(problem: Specification) -> None:
     """The equations must be independent and stable, with the right conditions on each face."""
+    if (backward := _reversed_in_time(problem)) is not None:
+        _check_backward(problem, backward)
+        return
     rows, time = linearised(problem), problem.time
     if _order(problem, rows, 0) < 0:
         raise ProblemError("The equations do not determine every field; check each appears.")
     check_independence(problem, rows)
     if time is not None:
         check_growth(problem, rows, time)
-    for axis in problem.periodic:
-        for end in (0, 1):
-            _check_count(problem, (axis, end), Count(0, 0))
     others = [axis for axis in range(len(problem.axes)) if axis not in problem.periodic]
     # Without its initial values, the direction of a problem's waves would be misjudged.
     for axis in sorted(others, key=lambda axis: problem.box.axes[axis] != "t"):
@@ -38,6 +45,77 @@ def check_posedness(problem: Specification) -> None:
             _check_start(problem, rows, axis)
         else:
             _check_axis(problem, rows, axis)
+    _check_no_free_constant(problem)
+
+
+def _reversed_in_time(problem: Specification) -> Specification | None:
+    """A PDE whose conditions in time are all final ones, as the same PDE with initial ones."""
+    if "t" not in problem.box.axes or len(problem.axes) == 1:
+        return None
+    index, time = problem.box.axes.index("t"), Symbol("t")
+    if {c.side for c in problem.conditions} & {(index, 0), (index, 1)} != {(index, 1)}:
+        return None
+
+    def mirrored(node: Expr) -> Expr:
+        if isinstance(node, D):
+            inner = problem.derivative(mirrored(node.args[0]), node.args[1])
+            return -inner if node.args[1] == time else inner
+        if node == time:
+            return problem.box.lower[index] + problem.box.upper[index] - time
+        return node.func(*map(mirrored, node.args)) if node.args else node
+
+    backward = copy(problem)
+    backward.time = index
+    backward.equations = tuple(replace(e, residual=mirrored(e.residual)) for e in problem.equations)
+    backward.conditions = tuple(
+        Statement(c.text, mirrored(c.residual), (index, 0) if c.side == (index, 1) else c.side)
+        for c in problem.conditions
+    )
+    return backward
+
+
+def _check_backward(problem: Specification, backward: Specification) -> None:
+    start, end = (problem.box.label((problem.box.axes.index("t"), end)) for end in (0, 1))
+    try:
+        check_posedness(backward)
+    except ProblemError as error:
+        raise ProblemError(
+            f"With conditions at {end} and none at {start}, time runs backwards; if that is not "
+            f"meant, move them to {start}. Backwards: {str(error).replace(start, end)}"
+        ) from None
+
+
+def _check_no_free_constant(problem: Specification) -> None:
+    """A field has one if only its derivatives appear, or if it is conserved within closed faces."""
+    statements = [s.residual for s in (*problem.equations, *imposed_conditions(problem))]
+    for field in map(Symbol, problem.fields):
+        own = {D(field, axis): sympy.Dummy() for axis in problem.axes}
+        if not any(s.xreplace(own).has(field) for s in statements) or _is_closed_in(problem):
+            raise ProblemError(
+                f"'{problem.equations[0].text}' with these conditions has no unique solution: "
+                f"{field} has a free constant. Add a condition such as 'integral({field}) = 0', "
+                "or its value at a point."
+            )
+
+
+def _is_closed_in(problem: Specification) -> bool:
+    """Whether one steady equation is a divergence, and no condition lets anything through."""
+    if len(problem.fields) > 1 or problem.time is not None:
+        return False
+    field, residual = Symbol(problem.fields[0]), problem.equations[0].residual
+    flat = {
+        node: sympy.S.Zero
+        for s in (*problem.equations, *problem.conditions)
+        for node in s.residual.atoms(D)
+    }
+    is_divergence = all(
+        node.args[0].has(D)
+        and node.args[0].xreplace(flat) == 0
+        and not factor.has(field, *problem.axes)
+        for node, factor in slopes(residual).items()
+    )
+    closed = all(condition.residual.xreplace(flat) == 0 for condition in problem.conditions)
+    return is_divergence and closed and not residual.xreplace(flat).has(field)
 
 
 def _given(problem: Specification, side: Side) -> list[Statement]:

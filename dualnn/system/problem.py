@@ -13,7 +13,7 @@ class Problem(Specification):
 
     Args:
         domain: each axis's two ends; the axis named `t` is time.
-        fields: the names of the unknowns.
+        fields: the names of the unknown functions; `R(t)` depends on time only.
         equations: one line `left = right` for each field.
         conditions: lines such as `u = 0 at x = 1` or `periodic in x`.
         parameters: numbers, expressions, 0-d tensors or NumPy callables.
@@ -22,6 +22,7 @@ class Problem(Specification):
         exact: known fields, used only to report errors.
         outputs: named values and integrals, such as `{"heat": "integral(u)"}`.
         tol_fields: the fields that the tolerance covers; all by default.
+        unknowns: constants that extra conditions fix, with first guesses.
         name: a title for pictures and run folders.
 
     Example:
@@ -44,7 +45,8 @@ class Problem(Specification):
         values = {k: "a callable" if callable(v) else v for k, v in text["parameters"].items()}
         rows = {
             "domain": ", ".join(f"{axis} in [{low:g}, {high:g}]" for axis, low, high in ends),
-            "fields": ", ".join(self.fields),
+            "fields": ", ".join(text["fields"]),
+            "unknowns": ", ".join(self.unknowns),
             "parameters": ", ".join(f"{key} = {value}" for key, value in values.items()),
             "tables": ", ".join(self.tables),
             "equations": "\n".join(text["equations"]),

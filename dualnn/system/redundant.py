@@ -8,7 +8,8 @@ from sympy import Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.problem.expressions import D
-from dualnn.problem.specification import Specification, Statement
+from dualnn.problem.specification import Specification
+from dualnn.problem.statements import Statement
 from dualnn.system.chain_rule import expanded, slopes
 from dualnn.system.sampling import (
     NEAR,

@@ -196,6 +196,9 @@ def reference_sizes(problem: Specification, errors: Array, norms: Array) -> Arra
     A field that cancels to rounding has no relative error. It is measured against the size that
     it would have without the cancellation.
     """
+    if parts := 2 * problem.complex_pairs:  # each part's error counts against the whole field
+        whole = np.sqrt((norms[:parts].reshape(-1, 2) ** 2).mean(axis=1))
+        norms = np.append(np.repeat(whole, 2), norms[parts:])
     expected = _declared_sizes(problem, nonlinear=False)
     expected = expected * np.max(norms / expected)
     # Of a field that only nonlinear terms drive, little is expected: it must also look like noise.

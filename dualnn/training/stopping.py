@@ -91,7 +91,7 @@ def error_against_reference(
         reference = part.job.reference(tol)
         if not reference.whole:
             break
-        values = reference(**dict(zip(box.axes, points.T, strict=True)))
+        values = reference.primal(**dict(zip(box.axes, points.T, strict=True)))
         truth = np.transpose([values[name] for name in part.kept.fields])
         rough = relative_error(part.kept, *np.linalg.norm([found - truth, truth], axis=1))
         if rough > enough + 2 * reference.error_estimate:

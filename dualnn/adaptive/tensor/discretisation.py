@@ -22,7 +22,7 @@ from dualnn.adaptive.tensor.ordinary import StepFactors
 from dualnn.adaptive.tensor.quadrature_error import TermDoubt, quadrature_doubt
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
-from dualnn.problem.specification import Statement
+from dualnn.problem.statements import Statement
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.first_state import first_state

@@ -1,0 +1,50 @@
+"""A free constant that is fixed by a value at a point, once the solve has ended."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dualnn.adaptive.sweep import Sweep
+from dualnn.geometry.polynomials import Array
+from dualnn.results.fields import Fields
+from dualnn.results.piecewise import Piece
+from dualnn.system.problem import Problem
+from dualnn.system.scaling import relative_error
+
+POINT_MARGIN = 30
+"""The error at a point may be so many times the mean one, and then spreads over the whole field."""
+
+
+def is_pinned(problem: Problem) -> bool:
+    return any(gauge.shift is not None for gauge in problem.gauges)
+
+
+def pinned(problem: Problem, sweep: Sweep) -> tuple[Sweep, float]:
+    """The sweep with its fields and their companions shifted, and their relative difference."""
+    pieces = [_shifted(problem, piece) for piece in sweep.pieces]
+    companions = [_shifted(problem, piece) for piece in sweep.companions]
+    own = [[piece.first(len(problem.fields)) for piece in some] for some in (pieces, companions)]
+    if not companions or len(companions) != len(pieces):
+        return replace(sweep, pieces=tuple(pieces), companions=()), np.inf
+    errors = sum((better - piece).energy() for piece, better in zip(*own, strict=True))
+    norms = sum(piece.energy() for piece in own[1])
+    distance = relative_error(problem, np.sqrt(errors), np.sqrt(norms))
+    return replace(sweep, pieces=tuple(pieces), companions=tuple(companions)), distance
+
+
+def _shifted(problem: Problem, piece: Piece) -> Piece:
+    return piece + Piece.project(partial(_shifts, problem, piece), piece.edges, piece.modes)
+
+
+def _shifts(problem: Problem, piece: Piece, lines: Sequence[Array]) -> Array:
+    """What to add to each primal field on a grid: (primal, *grid)."""
+    shifts = np.zeros((len(piece.coefficients), *map(len, lines)))
+    grid = dict(zip(problem.box.axes, np.ix_(*lines), strict=True))
+    for gauge in problem.gauges:
+        if gauge.shift is not None:
+            moments = {axis: grid[axis] for axis in problem.free_axes(gauge.shift)}
+            index = problem.fields.index(gauge.field.name)
+            shifts[index] = Fields(problem, [piece]).values_of(gauge.shift, moments)[0]
+    return shifts

@@ -1,0 +1,68 @@
+"""What only a finished solution shows to be wrong with a problem's data."""
+
+import numpy as np
+from sympy import Expr
+
+from dualnn.errors import ProblemError
+from dualnn.geometry.polynomials import Array
+from dualnn.results.fields import Fields
+from dualnn.system.breaks import table_arguments
+from dualnn.system.scaling import reference_sizes
+
+POINTS = ((4001,), (201, 201), (41, 41, 41))
+"""The points along each axis at which a solution is looked at, by the number of axes."""
+ROUGH = 1e-2
+"""A solution with a larger estimate is no evidence against its data."""
+SLACK = 3
+"""So many times its error is put down to the solution, and not to the data."""
+
+
+def check_admissible(fields: Fields, estimate: float, tol: float) -> None:
+    """Refuse a solution that leaves a table, or data that a free constant cannot balance."""
+    if not estimate < ROUGH:
+        return
+    problem, doubt = fields.problem, max(SLACK * estimate, tol)
+    for statement in (*problem.equations, *problem.conditions):
+        for name, argument, line in table_arguments(problem, statement.residual):
+            if problem.system.is_live(argument):
+                _check_range(name, _values(fields, argument, statement.side), line, doubt)
+    for gauge in problem.gauges:
+        if _size(_values(fields, gauge.miss)) > doubt * _typical(fields, gauge.field.name):
+            raise ProblemError(
+                f"The problem has no solution with '{gauge.text}', or with any other constant in "
+                f"{gauge.field}: its sources and the fluxes through its faces do not balance. "
+                "Correct them, or give a value on one face."
+            )
+
+
+def _values(fields: Fields, expression: Expr, side: tuple[int, int] | None = None) -> Array:
+    box, free = fields.box, fields.problem.free_axes(expression)
+    lines = list(map(np.linspace, box.lower, box.upper, POINTS[len(box.axes) - 1]))
+    # An error in L² says nothing about values on a face, so the points lie between the faces.
+    lines = [(line[1:] + line[:-1]) / 2 for line in lines]
+    if side is not None:
+        lines[side[0]] = np.array([box.position(side)])
+    lines = [line if axis in free else line[:1] for axis, line in zip(box.axes, lines, strict=True)]
+    return fields.values_of(expression, dict(zip(box.axes, np.ix_(*lines), strict=True)))[0]
+
+
+def _typical(fields: Fields, name: str) -> float:
+    """A field's root mean square; of one that is only rounding, the size that was expected."""
+    problem = fields.problem
+    norms = np.sqrt(sum(piece.first(len(problem.fields)).energy() for piece in fields.pieces))
+    sizes = reference_sizes(problem, norms, norms) / np.sqrt(fields.box.volume)
+    return float(sizes[problem.fields.index(name)])
+
+
+def _size(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _check_range(name: str, values: Array, line: Array, doubt: float) -> None:
+    """The excess is measured as errors are, so a ripple beside a corner does not count."""
+    excess = values - values.clip(line[0], line[-1])
+    if _size(excess) > doubt * _size(values):
+        raise ProblemError(
+            f"Table '{name}' covers {line[0]:g} to {line[-1]:g}, but the solution needs it at "
+            f"{values.flat[np.abs(excess).argmax()]:g}; add rows."
+        )
