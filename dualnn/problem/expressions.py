@@ -143,6 +143,12 @@ def rough_along(expression: Expr, axis: Symbol) -> bool:
     )
 
 
+def only_differentiated(field: Symbol, residuals: Sequence[Expr], axes: Sequence[Symbol]) -> bool:
+    """Whether adding a constant to a field leaves some residuals as they are."""
+    slopes = {D(field, axis): sympy.Dummy() for axis in axes}
+    return not any(residual.xreplace(slopes).has(field) for residual in residuals)
+
+
 class Value(sympy.Function):
     """Value(expression, axis, position): the expression with one coordinate fixed."""
 

@@ -18,7 +18,15 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
 from dualnn.problem.conditions import off_the_faces
 from dualnn.problem.evolution import orders_along, total_order
-from dualnn.problem.expressions import D, IntegralAlong, Value, Where, outermost, rough_along
+from dualnn.problem.expressions import (
+    D,
+    IntegralAlong,
+    Value,
+    Where,
+    only_differentiated,
+    outermost,
+    rough_along,
+)
 from dualnn.problem.functions import exp
 from dualnn.problem.places import Domain, Place
 from dualnn.problem.scope import Scope
@@ -186,11 +194,9 @@ class LocalProblem:
     def _shift(self, residual: Expr, field: Symbol) -> Expr:
         """The constant to add to a field, of which only derivatives appear, to zero a residual."""
         slope = residual.replace(Value, lambda inner, *_: inner).diff(field)
-        slopes = {D(field, axis): sympy.Dummy() for axis in self.axes}
-        statements = (*self.equations, *self.conditions)
-        if slope.has(*self.fields, *self.axes) or any(
-            statement.residual.xreplace(slopes).has(field) for statement in statements
-        ):
+        residuals = [statement.residual for statement in (*self.equations, *self.conditions)]
+        is_added = only_differentiated(field, residuals, self.axes)
+        if slope.has(*self.fields, *self.axes) or not is_added:
             raise _no_point_value()
         return -residual / slope
 

@@ -20,11 +20,16 @@ def total_derivative(problem: Specification, expression: Expr, axis: Symbol) -> 
     """d(expression, axis) in derivatives of the fields. What may jump is left as it is."""
     if rough_along(expression, axis) or _switches(problem, expression):
         return problem.derivative(expression, axis)
-    hidden = {node: sympy.Dummy() for node in expression.atoms(D)}
-    result = expression.xreplace(hidden).diff(axis).xreplace({d: n for n, d in hidden.items()})
+    result = _explicit_derivative(expression, axis)
     for unknown, slope in slopes(expression, problem.fields).items():
         result += slope * problem.derivative(unknown, axis)
     return result
+
+
+def _explicit_derivative(expression: Expr, axis: Symbol) -> Expr:
+    """The derivative along an axis, with the fields and their derivatives held fixed."""
+    hidden = {node: sympy.Dummy() for node in expression.atoms(D)}
+    return expression.xreplace(hidden).diff(axis).xreplace({d: n for n, d in hidden.items()})
 
 
 def _switches(problem: Specification, expression: Expr) -> bool:
@@ -90,8 +95,7 @@ def pointwise(problem: Specification, expression: Expr) -> Expr:
 
 
 def _pointwise_derivative(problem: Specification, expression: Expr, axis: Symbol) -> Expr:
-    hidden = {node: sympy.Dummy() for node in expression.atoms(D)}
-    total = expression.xreplace(hidden).diff(axis).xreplace({d: n for n, d in hidden.items()})
+    total = _explicit_derivative(expression, axis)
     for unknown, slope in slopes(expression, problem.fields).items():
         total += slope * D(unknown, axis)
     return total

@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
-from dualnn.problem.expressions import D
+from dualnn.problem.expressions import D, only_differentiated
 from dualnn.problem.specification import Specification
 from dualnn.problem.statements import Statement
 from dualnn.system.chain_rule import slopes
@@ -89,8 +89,7 @@ def _check_no_free_constant(problem: Specification) -> None:
     """A field has one if only its derivatives appear, or if it is conserved within closed faces."""
     statements = [s.residual for s in (*problem.equations, *imposed_conditions(problem))]
     for field in map(Symbol, problem.fields):
-        own = {D(field, axis): sympy.Dummy() for axis in problem.axes}
-        if not any(s.xreplace(own).has(field) for s in statements) or _is_closed_in(problem):
+        if only_differentiated(field, statements, problem.axes) or _is_closed_in(problem):
             raise ProblemError(
                 f"'{problem.equations[0].text}' with these conditions has no unique solution: "
                 f"{field} has a free constant. Add a condition such as 'integral({field}) = 0', "
