@@ -16,14 +16,14 @@ HEAT = built_in("heat")
 @pytest.mark.parametrize("model", [MLP(24), KAN(4), KAN(3, 2), dualnn.FreeRePU(15)])
 def test_dual_networks_beat_frozen_layers(model):
     frozen, trained = (
-        dualnn.solve(HEAT, model=model, solver=GaussNewton(steps=n, points=24)) for n in (0, 10)
+        dualnn.solve(HEAT, model=model, solver=GaussNewton(steps=n, points=28)) for n in (0, 10)
     )
     assert error(trained) < error(frozen) / 2
 
 
 def test_a_dual_network_on_a_nonlinear_problem():
     problem = state({"t": [0, 0.6]}, "u_t = u^2", "u = 1 at t = 0", "1/(1 - t)")
-    assert error(dualnn.solve(problem, model=MLP(12), solver=GaussNewton(steps=10))) < 1e-5
+    assert error(dualnn.solve(problem, model=MLP(12), solver=GaussNewton(steps=20))) < 1e-5
 
 
 WALL = state(
