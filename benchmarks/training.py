@@ -13,7 +13,7 @@ import torch
 import dualnn
 from dualnn.app.gallery import built_in
 from dualnn.geometry.polynomials import composite_gauss, grid_points
-from dualnn.results.fields import distance
+from dualnn.results.distance import distance
 from dualnn.solve import TRAINING_SHARE
 from dualnn.training.optimisation import OPEN_STEPS
 

@@ -17,6 +17,7 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline
+from dualnn.results.pieces import sampled
 from dualnn.results.piecewise import Piece
 from dualnn.results.plots import plot_fields
 from dualnn.results.probing import probed
@@ -82,10 +83,10 @@ def audit(problem: Problem, net: Field) -> Report:
     primal = _in_numpy(_primal_fields(problem.system, net))
     with torch.no_grad():
         declared = _in_numpy(checked(net, len(problem.fields)))
-        piece, unseen = probed(Piece.sample(problem.system, primal), primal, declared)
+        piece, unseen = probed(sampled(problem.system, primal), primal, declared)
     report = audit_sampled(net, [piece], References(problem, Budget()))
     # What no mesh could hold of the network is error too.
-    sizes = np.sqrt(piece.first(len(unseen)).energy() / problem.box.volume)
+    sizes = np.sqrt(piece.first(len(unseen)).energy() / problem.volume)
     estimate = float(np.hypot(report.error_estimate, largest_ratio(unseen, sizes)))
     return replace(report, error_estimate=estimate)
 

@@ -57,13 +57,17 @@ def test_no_import_of_the_package_is_hidden():
         assert not any(map(imported, nested)), name
 
 
-def test_only_the_entry_points_name_the_tensor_mesh():
+@pytest.mark.parametrize(
+    ("kind", "entry_points"), [("tensor", {"solver", "solved_base"}), ("triangles", {"solver"})]
+)
+def test_only_the_entry_points_name_a_kind_of_mesh(kind, entry_points):
+    folder = f"dualnn.adaptive.{kind}"
     users = {
         name
         for name, tree in TREES.items()
-        if ".tensor" not in name and any(".tensor" in other for other in imported(tree))
+        if folder not in name and any(folder in other for other in imported(tree))
     }
-    assert users == {"dualnn.adaptive.solver", "dualnn.adaptive.solved_base"}
+    assert users == {f"dualnn.adaptive.{name}" for name in entry_points}
 
 
 def test_every_folder_is_in_the_wheel():

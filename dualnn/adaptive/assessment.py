@@ -6,7 +6,7 @@ import numpy as np
 
 from dualnn.adaptive.conditions import missed_condition
 from dualnn.adaptive.solver import SAFETY, Adaptive
-from dualnn.results.fields import distance
+from dualnn.results.distance import distance
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, single_threaded

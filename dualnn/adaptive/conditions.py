@@ -8,6 +8,7 @@ from dualnn.problem.expressions import D
 from dualnn.problem.statements import Statement
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
+from dualnn.results.tensor_piece import TensorPiece
 from dualnn.system.problem import Problem
 from dualnn.system.redundant import redundant_conditions
 from dualnn.system.sampling import terms
@@ -59,7 +60,7 @@ def _on_face(problem: Problem, condition: Statement, piece: Piece, tol: float) -
     def residual(fields: Piece, shift: Array | float = 0.0) -> Array:
         constant = np.zeros(fields.modes)
         constant.flat[0] = 1
-        moved = Piece(fields.edges, fields.coefficients + np.multiply.outer(shift, constant))
+        moved = fields.holding(fields.coefficients + np.multiply.outer(shift, constant))
         return _values(problem, condition.residual, moved, lines).ravel()
 
     declared = piece.first(len(problem.fields))
@@ -80,7 +81,7 @@ def _values(problem: Problem, expression: Expr, fields: Piece, lines: list[Array
     known = dict(zip(problem.axes, np.ix_(*lines), strict=True))
     known |= dict(zip(map(Symbol, problem.fields), fields.on_grid(lines), strict=True))
     for node in expression.atoms(D):
-        inner = Piece.project(
+        inner = TensorPiece.project(
             lambda grid, node=node: _values(problem, node.args[0], fields, grid)[None],  # type: ignore[misc]
             fields.edges,
             fields.modes,

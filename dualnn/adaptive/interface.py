@@ -1,6 +1,7 @@
 """All that the default solver's loops know of a mesh.
 
-A kind of mesh is a `Discretisation`, with its `Mesh`, `Form` and `Factors`. `tensor/` is one.
+A kind of mesh is a `Discretisation`, with its `Mesh`, `Form` and `Factors`. `tensor/` and
+`triangles/` are the two.
 To the loops, a base state is an array (primal fields, …) and a residual is any array, which they
 only add and scale. Of a `Piece` they use `first`, `energy`, `largest`, subtraction, and its
 values at points.
@@ -149,16 +150,16 @@ class Interface:
 class Nodes:
     """`points` (cells, n, axes) with quadrature `weights` (cells, n).
 
-    `analysis` (n, n) takes a field's values at a cell's points to its flattened coefficients. The
-    derivative along an axis takes them to its values, by `slopes` (axes, n, n) over `widths`
-    (cells, axes).
+    `analysis` (coefficients, n) takes a field's values at a cell's points to its flattened
+    coefficients, and `slopes` (directions, n, n) to its derivatives in the cell's own coordinates.
+    For each axis, `metric` gives the factors (cells, n or 1) on those directions that it involves.
     """
 
     points: Array
     weights: Array
     analysis: Array
     slopes: Array
-    widths: Array
+    metric: list[dict[int, Array]]
 
 
 class Form(ABC):
@@ -298,9 +299,10 @@ def all_pairs(equation: int, field: int) -> bool:
 
 OwnMesh = TypeVar("OwnMesh", bound=Mesh)
 OwnForm = TypeVar("OwnForm", bound=Form)
+OwnPiece = TypeVar("OwnPiece", bound=Piece)
 
 
-class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
+class Discretisation(ABC, Generic[OwnMesh, OwnForm, OwnPiece]):
     """One kind of mesh, for one job. `stored` lists its classes that a checkpoint holds."""
 
     job: Job
@@ -318,11 +320,11 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
         """The meshes to start from, with a degree that suits the tolerance."""
 
     @abstractmethod
-    def whole(self, modes: int, before: Piece | None = None) -> OwnMesh:
+    def whole(self, modes: int, before: OwnPiece | None = None) -> OwnMesh:
         """A first mesh on which time is an axis like any other, after the slice `before`."""
 
     @abstractmethod
-    def holding(self, piece: Piece) -> OwnMesh:
+    def holding(self, piece: OwnPiece) -> OwnMesh:
         """Such a mesh whose base states have a piece's cells and modes."""
 
     @abstractmethod
@@ -334,7 +336,7 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
         """The first base state of a nonlinear problem."""
 
     @abstractmethod
-    def form(self, mesh: OwnMesh, before: Piece | None) -> OwnForm:
+    def form(self, mesh: OwnMesh, before: OwnPiece | None) -> OwnForm:
         """The weak form on a mesh, with the previous slice as its initial values."""
 
     @abstractmethod
@@ -354,7 +356,7 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm]):
 
     @abstractmethod
     def indicators(
-        self, form: OwnForm, piece: Piece, correction: Piece, homogeneous: bool
+        self, form: OwnForm, piece: OwnPiece, correction: OwnPiece, homogeneous: bool
     ) -> Indicators:
         """Where the error of a solved base state lies. Its conditions may be `homogeneous`."""
 

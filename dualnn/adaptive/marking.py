@@ -6,6 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dualnn.geometry.polynomials import Array
+from dualnn.system.scaling import TINY
+
+DECAY_TRUST = 0.75
+"""The decay of the last modes is extrapolated to this power only, since it often slows."""
+
+
+def tail_error(last: Array, before: Array) -> Array:
+    """The squared error that the squared norms of the last two pairs of modes imply."""
+    return last * np.minimum(1, last / np.maximum(before, TINY)) ** DECAY_TRUST
 
 
 @dataclass(frozen=True)

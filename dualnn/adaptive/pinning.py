@@ -1,6 +1,5 @@
 """A free constant that is fixed by a value at a point, once the solve has ended."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -35,16 +34,16 @@ def pinned(problem: Problem, sweep: Sweep) -> tuple[Sweep, float]:
 
 
 def _shifted(problem: Problem, piece: Piece) -> Piece:
-    return piece + Piece.project(partial(_shifts, problem, piece), piece.edges, piece.modes)
+    return piece + piece.following(partial(_shifts, problem, piece))
 
 
-def _shifts(problem: Problem, piece: Piece, lines: Sequence[Array]) -> Array:
-    """What to add to each primal field on a grid: (primal, *grid)."""
-    shifts = np.zeros((len(piece.coefficients), *map(len, lines)))
-    grid = dict(zip(problem.box.axes, np.ix_(*lines), strict=True))
+def _shifts(problem: Problem, piece: Piece, points: Array) -> Array:
+    """What to add to each primal field at points (N, axes): (N, primal)."""
+    shifts = np.zeros((len(points), len(piece.coefficients)))
     for gauge in problem.gauges:
         if gauge.shift is not None:
-            moments = {axis: grid[axis] for axis in problem.free_axes(gauge.shift)}
-            index = problem.fields.index(gauge.field.name)
-            shifts[index] = Fields(problem, [piece]).values_of(gauge.shift, moments)[0]
+            times, back = np.unique(points[:, problem.time or 0], return_inverse=True)
+            moments = dict.fromkeys(problem.free_axes(gauge.shift), times)
+            values = Fields(problem, [piece]).values_of(gauge.shift, moments)[0]
+            shifts[:, problem.fields.index(gauge.field.name)] = values[back] if moments else values
     return shifts

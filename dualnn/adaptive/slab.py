@@ -75,7 +75,7 @@ class SlabSolver:
 
     def __init__(
         self,
-        discretisation: Discretisation[Any, Any],
+        discretisation: Discretisation[Any, Any, Any],
         source: Callable[[Form], Array] | None = None,
     ) -> None:
         self.discretisation, self.source = discretisation, source

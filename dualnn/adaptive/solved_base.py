@@ -11,7 +11,7 @@ from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.tensor.mesh import EXTRA, TensorMesh
 from dualnn.errors import ProblemError
 from dualnn.nn.models import BSpline, unit_breaks
-from dualnn.results.piecewise import Piece
+from dualnn.results.pieces import PIECES
 from dualnn.results.solution import Solution
 from dualnn.solving.job import OUT_OF_TIME, Job, Solver, single_threaded
 from dualnn.solving.marching import Marcher, Rejected, Slices, Stopped, march
@@ -37,7 +37,7 @@ class SolvedBase(Solver):
 
     def run(self, job: Job) -> Solution:
         marcher = _GivenSlices(job, _mesh(job))
-        done = Slices() if job.resumed is None else unpack(job.resumed, [Slices, Piece])
+        done = Slices() if job.resumed is None else unpack(job.resumed, [Slices, *PIECES])
         with single_threaded():
             done, message = march(marcher, done)
         return replace(done, message=message).solution(job.problem)

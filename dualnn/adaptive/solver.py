@@ -15,6 +15,7 @@ from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
 from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
+from dualnn.adaptive.triangles.discretisation import TriangleDiscretisation
 from dualnn.adaptive.uniqueness import check_uniqueness
 from dualnn.geometry.polynomials import Array
 from dualnn.results.admissible import check_admissible
@@ -25,7 +26,7 @@ from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march
 from dualnn.solving.progress import unpack
 
-STORED = TensorDiscretisation.stored
+STORED = (*TensorDiscretisation.stored, *TriangleDiscretisation.stored)
 """The meshes and pieces that a checkpoint may hold."""
 SAFETY = 2.0
 """`converged` needs an estimate this many times below the tolerance."""
@@ -60,12 +61,12 @@ class Adaptive(Solver):
         return solve_adaptively(job, discretise(job))
 
 
-def discretise(job: Job) -> Discretisation[Any, Any]:
+def discretise(job: Job) -> Discretisation[Any, Any, Any]:
     """The kind of mesh that suits a job's domain."""
-    return TensorDiscretisation(job)
+    return TensorDiscretisation(job) if job.problem.region is None else TriangleDiscretisation(job)
 
 
-def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any]) -> Solution:
+def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any, Any]) -> Solution:
     """The default solver on any kind of mesh."""
     goal, margin = job.tol / SAFETY, POINT_MARGIN if is_pinned(job.problem) else 1
     with single_threaded():
@@ -121,7 +122,7 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
         if sweep.estimate <= goal or refiner.stopped or _is_exhausted(sweep.target, estimates):
             return progress
         target = sweep.target * np.clip(goal / (SAFETY * sweep.estimate), *TIGHTENING)
-        sizes = np.sqrt(sweep.norm / job.problem.box.volume)
+        sizes = np.sqrt(sweep.norm / job.problem.volume)
         if steady:
             # If the indicators saw nothing to refine, the error is the quadrature's.
             unchanged = len(estimates) > 1 and sweep.mesh.parts == mesh.parts

@@ -164,7 +164,7 @@ class Sweeper(Marcher[Sweep]):
         spread = expansion_error(slab, age=end - self.plan.stops[0])
         following = self._extended(trial.state, end, slab, companion, ringing.error(size) + spread)
         companion.release()
-        if self.refiner.relative(slab, np.sqrt(spread / self.system.box.volume)) > self.job.tol:
+        if self.refiner.relative(slab, np.sqrt(spread / self.job.problem.volume)) > self.job.tol:
             self.refiner.stopped = self.refiner.stopped or EXPANSION
         if following.complete:
             return following
@@ -217,7 +217,7 @@ class Sweeper(Marcher[Sweep]):
         if lifetime > self.control.span / self.control.early:
             trial.state = replace(state, errors_fade=False)
         lost = Ringing(erased_vibration(slab, companion, frequency), lifetime)
-        remaining, volume = self.plan.stops[-1] - state.now, self.system.box.volume
+        remaining, volume = self.plan.stops[-1] - state.now, self.job.problem.volume
         relative = self.refiner.relative(slab, np.sqrt(lost.error(remaining) / volume))
         # It is counted in the estimate as it is, so it need not tighten as fast as the target.
         excess = relative**2 / (self.job.tol * state.target)

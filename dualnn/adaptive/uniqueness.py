@@ -63,7 +63,7 @@ def has_kernel(slab: Slab) -> bool:
 
 
 def check_uniqueness(
-    job: Job, discretisation: Discretisation[Any, Any], mesh: Mesh
+    job: Job, discretisation: Discretisation[Any, Any, Any], mesh: Mesh
 ) -> tuple[Mesh, str]:
     """Refuse a linear operator that has no settled response to a generic source.
 

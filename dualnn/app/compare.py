@@ -15,7 +15,7 @@ from dualnn.audit import audit_sampled
 from dualnn.errors import TrainingError
 from dualnn.problem.complex_parts import joined
 from dualnn.results.checkpoint import FILE
-from dualnn.results.fields import distance
+from dualnn.results.distance import distance
 from dualnn.results.figures import panels
 from dualnn.results.files import atomic, write_text
 from dualnn.results.solution import Solution

@@ -12,8 +12,8 @@ from dualnn.app.composition import Composition, require_parameter
 from dualnn.choices import SOLVERS, default_solver
 from dualnn.errors import ProblemError
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
+from dualnn.problem.keys import KEYS as PROBLEM_KEYS
 from dualnn.problem.scope import suggestion
-from dualnn.problem.specification import KEYS as PROBLEM_KEYS
 from dualnn.results.checkpoint import FILE
 from dualnn.results.export import FORMATS, checked_points
 from dualnn.results.solution import Solution

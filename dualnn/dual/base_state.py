@@ -12,7 +12,9 @@ from dualnn.errors import ConvexityError
 from dualnn.geometry.polynomials import Array, contract, gauss, legendre
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
-from dualnn.results.piecewise import Piece, on_grids
+from dualnn.results.pieces import blank
+from dualnn.results.piecewise import Piece
+from dualnn.results.tensor_piece import TensorPiece
 from dualnn.solving.first_state import first_state
 from dualnn.solving.windows import Slice
 from dualnn.system.system import System
@@ -49,8 +51,13 @@ def _fitted(piece: Piece, modes: list[int], system: System) -> Piece:
         matrices[time] = np.linalg.lstsq(
             *(root * legendre(points, m[time]) for m in (modes, piece.modes))
         )[0]
-        last = (slice(None),) * (1 + time) + (-1,)
-        fit.coefficients[last] = contract(piece.coefficients[last], matrices)
+        if isinstance(piece, TensorPiece):
+            last = (slice(None),) * (1 + time) + (-1,)
+            fit.coefficients[last] = contract(piece.coefficients[last], matrices)
+        else:
+            fit.coefficients[:] = (
+                piece.coefficients[:, :, : fit.coefficients.shape[2]] @ matrices[time].T
+            )
     return fit
 
 
@@ -65,20 +72,15 @@ def reset_base(
 
     Each solve is of the problem linearised at the base state, so these are Gauss-Newton steps.
     """
-    system, box = part.problem.system, part.problem.box
-    edges = [
-        np.array([a, *b, c]) for a, b, c in zip(box.lower, system.breaks, box.upper, strict=True)
-    ]
-    modes = [degree + 1] * len(edges)
-    start = part.before or first_state(part.problem, edges, modes, part.job.guess)
-    base = start.on_mesh(edges, modes)
+    system = part.problem.system
+    like, richer = blank(system, degree + 1), blank(system, degree + 1 + SPARE_MODES)
+    base = like + (part.before or first_state(part.problem, like, part.job.guess))
     for _ in range(MAX_RESETS):
         loss = loss_at(as_field(base))
         loss.linear = True
         solve(loss)
-        primal = on_grids(partial(primal_values, loss, duals))
-        found = Piece.project(primal, edges, [count + SPARE_MODES for count in modes])
-        last, base = base, _fitted(found, modes, system)
+        found = richer.following(partial(primal_values, loss, duals))
+        last, base = base, _fitted(found, list(like.modes), system)
         change = (base - last).energy()
         if not np.isfinite(change).all():
             break

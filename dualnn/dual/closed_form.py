@@ -14,7 +14,7 @@ from dualnn.dual.sliced_solver import SlicedSolver
 from dualnn.dual.splines import SplineForm
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline, FixedModel
-from dualnn.results.piecewise import Piece
+from dualnn.results.pieces import sampled
 from dualnn.results.solution import Solution
 from dualnn.solving.job import single_threaded
 from dualnn.solving.windows import Slice
@@ -90,7 +90,7 @@ class ClosedForm(SlicedSolver):
             base = as_field(reset_base(part, base, duals, loss_at, solve))
         loss = loss_at(base)
         solve(loss)
-        piece = Piece.sample(part.kept.system, partial(primal_values, loss, duals), loss.edges)
+        piece = sampled(part.kept.system, partial(primal_values, loss, duals), loss.edges)
         with torch.no_grad():
             value = float(loss.of_jets(patch_jets(loss, duals, features)))
         return Solution(

@@ -18,7 +18,7 @@ from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
-from dualnn.results.piecewise import Piece
+from dualnn.results.tensor_piece import TensorPiece
 from dualnn.system.system import System
 
 
@@ -238,7 +238,7 @@ class SplineForm:
                     total -= np.bincount(places, grid.test(value, key).ravel(), self.size + 1)
         return total[1:]
 
-    def solve(self) -> tuple[Piece, float]:
+    def solve(self) -> tuple[TensorPiece, float]:
         """The primal fields and −S at the minimum, whose output weights are put into the duals."""
         factors = Banded(self.stiffness())
         shifts = [[0.0] * len(self.potential) for _ in self.grids]
@@ -256,5 +256,5 @@ class SplineForm:
         primal = np.array(
             [np.zeros(grid.shape) + b + u for b, u in zip(grid.base, shifts[0], strict=True)]
         )
-        piece = Piece.project(lambda _: primal, self.edges, [self.order] * len(self.edges))
+        piece = TensorPiece.project(lambda _: primal, self.edges, [self.order] * len(self.edges))
         return piece, -0.5 * float(first @ unknowns[:-1])

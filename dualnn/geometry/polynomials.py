@@ -31,6 +31,12 @@ def analysis(order: int, modes: int) -> Array:
     return legendre(points, modes).T * weights
 
 
+def legendre_derivative(modes: int) -> Array:
+    """The matrix (modes, modes) from Legendre coefficients to those of the derivative."""
+    norms = np.sqrt(2 * np.arange(modes) + 1)
+    return 2 * np.triu(np.outer(norms, norms) * (np.add.outer(range(modes), range(modes)) % 2))
+
+
 def composite_gauss(edges: Array, order: int) -> tuple[Array, Array]:
     """Gauss points and weights on the cells between `edges`, each (cells * order,)."""
     points, weights = gauss(order)

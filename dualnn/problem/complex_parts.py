@@ -11,11 +11,10 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.problem.expressions import (
     IMAGINARY,
+    NONLOCAL,
     D,
     Imaginary,
-    IntegralAlong,
     Modulus,
-    Value,
     Where,
     angle,
 )
@@ -89,7 +88,7 @@ class Splitter:
         (a, b), rest = parts[0], node.args[1:]
         if isinstance(node, D):
             return self.derivative(a, *rest), self.derivative(b, *rest)
-        if isinstance(node, Value | IntegralAlong):
+        if isinstance(node, NONLOCAL):
             return node.func(a, *rest) if a != 0 else a, node.func(b, *rest) if b != 0 else b
         if isinstance(node, Imaginary):
             return b, ZERO

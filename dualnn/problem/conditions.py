@@ -11,13 +11,13 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box, Side
 from dualnn.problem.expressions import IntegralAlong, Value, outermost
 from dualnn.problem.parser import NAME, parse, parse_places
-from dualnn.problem.places import Domain, Place
+from dualnn.problem.places import ELSEWHERE, Domain, Place
 from dualnn.problem.scope import Scope, suggestion
 from dualnn.problem.spelling import outside_parentheses, unexpected
-from dualnn.problem.statements import Statement, quoting
+from dualnn.problem.statements import Placed, Statement, quoting
 
 _PERIODIC = re.compile(rf"periodic\s+in\s+({NAME})")
-_PLACE = r"\s(at\s|on\s+boundary\b|elsewhere$)"
+_PLACE = r"\s(?=at\s|on\s+[\w(]|elsewhere$)"
 
 
 def residual_of(text: str, scope: Scope) -> Expr:
@@ -43,6 +43,11 @@ def periodic_axes(lines: Sequence[str], box: Box) -> tuple[int, ...]:
     return tuple(sorted(found))
 
 
+def names_a_part(lines: Sequence[str]) -> bool:
+    """Whether any condition holds on only a part of its place."""
+    return any(outside_parentheses(r"\b(where|and)\b", _split(line)[1]) for line in lines)
+
+
 def read_conditions(lines: Sequence[str], scope: Scope, domain: Domain) -> list[Statement]:
     """The conditions but the periodic ones. One on an integral or at a point has no side."""
     found: list[Statement] = []
@@ -55,7 +60,8 @@ def read_conditions(lines: Sequence[str], scope: Scope, domain: Domain) -> list[
                 _condition(line, equation, place, scope, domain)
                 for place in _places(where, scope, domain, named)
             ]
-            for side in (condition.side for condition in own if condition.side):
+            sides = [domain.side(c.place) if isinstance(c, Placed) else c.side for c in own]
+            for side in filter(None, sides):
                 if scope.axes[side[0]] in domain.periodic:
                     raise ProblemError(
                         f"'periodic in {scope.axes[side[0]]}' leaves no condition to state at "
@@ -80,6 +86,8 @@ def _split(line: str) -> tuple[str, str]:
 def _places(where: str, scope: Scope, domain: Domain, named: set[Side | None]) -> list[Place]:
     if where != "elsewhere":
         return parse_places(where, scope, domain)
+    if domain.is_region:
+        return domain.boundary(sympy.S.One, ELSEWHERE)
     left = [place for place in domain.boundary(sympy.S.One) if domain.side(place) not in named]
     if not left:
         raise ProblemError("other conditions name every face already; remove this one")
@@ -87,15 +95,20 @@ def _places(where: str, scope: Scope, domain: Domain, named: set[Side | None]) -
 
 
 def _condition(line: str, equation: str, place: Place, scope: Scope, domain: Domain) -> Statement:
-    if place.part != 1:
-        raise ProblemError(
-            "a condition holds on a whole face. Put each on its own line; "
-            "its data may switch along the face by where(...)"
-        )
     residual = residual_of(equation, replace(scope, normal=domain.normal(place)))
+    if domain.is_region and domain.is_on_boundary(place):
+        return _on_region(line, residual, place, scope)
+    if place.part != 1 or place.edge:
+        raise ProblemError(
+            "a condition holds on a whole face, unless that is a line in a plane. Put each on "
+            "its own line; its data may switch along the face by where(...)"
+        )
     if (side := domain.side(place)) is not None:
         return Statement(line, residual, side)
     if not place.fixed and (on_face := _on_one_face(line, residual, domain)):
+        if domain.is_region and on_face.side and scope.axes[on_face.side[0]] in domain.space:
+            face = {scope.axes[on_face.side[0]]: domain.box.position(on_face.side)}
+            return _on_region(line, on_face.residual, domain.at(face, sympy.S.One), scope)
         return on_face
     residual = domain.value(residual, place)
     if not set(scope.free_axes(residual)) & set(domain.space or scope.axes):
@@ -105,6 +118,15 @@ def _condition(line: str, equation: str, place: Place, scope: Scope, domain: Dom
     raise ProblemError(
         "write a condition as 'u = 1 at x = 0', 'u = 0 on boundary' or 'periodic in x'"
     )
+
+
+def _on_region(line: str, residual: Expr, place: Place, scope: Scope) -> Placed:
+    if place.part.has(*scope.fields, Symbol("t")) or (place.edge and place.fixed):
+        raise ProblemError(
+            "the part of the boundary cannot depend on time or on a field; let the condition "
+            "itself switch, by where(...)"
+        )
+    return Placed(line, residual, place=place)
 
 
 def off_the_faces(box: Box, axis: Symbol) -> ProblemError:

@@ -161,10 +161,52 @@ class IntegralAlong(sympy.Function):
     nargs = 2
 
 
+class PlaneIntegral(sympy.Function):
+    """An integral of its first argument on a region, whose two axes are the next ones."""
+
+
+class RegionIntegral(PlaneIntegral):
+    """RegionIntegral(expression, x, y): over all of the region."""
+
+    nargs = 3
+
+
+class EdgeIntegral(PlaneIntegral):
+    """EdgeIntegral(expression, x, y, shape): over the boundary on a shape's edge, by its text."""
+
+    nargs = 4
+
+
+class LineIntegral(PlaneIntegral):
+    """LineIntegral(expression, x, y, index, position): where x, for the index 0, or else y is
+    fixed. It is over the boundary on that line, or if there is none, across the region."""
+
+    nargs = 5
+
+
+class Inside(Symbol):
+    """The name of the function that is 1 in the shape `text`, and −1 outside it."""
+
+    @classmethod
+    def of(cls, text: str) -> "Inside":
+        return cls(f"inside({text})")
+
+    @property
+    def text(self) -> str:
+        return str(self.name.removeprefix("inside(").removesuffix(")"))
+
+
+NONLOCAL = (Value, IntegralAlong, PlaneIntegral)
+NORMAL = (Symbol("n_x", real=True), Symbol("n_y", real=True))
+"""The components of the normal that points out of a region. No declared name is a real symbol."""
+
+
 def free_names(expression: Expr) -> set[Symbol]:
     """The symbols in an expression, without the axes that its values and integrals bind."""
-    if not expression.has(Value, IntegralAlong):
+    if not expression.has(*NONLOCAL):
         return set(expression.free_symbols)
+    if isinstance(expression, PlaneIntegral):
+        return free_names(expression.args[0]) - {*expression.args[1:3], *NORMAL}
     if isinstance(expression, Value | IntegralAlong):
         return free_names(expression.args[0]) - {expression.args[1]}
     return set().union(*map(free_names, expression.args))
@@ -180,3 +222,10 @@ def free_axes(
 
 class _AllAxes(sympy.Function):
     """Stands for a field, and shows its arguments."""
+
+
+def is_polynomial(expression: Expr) -> bool:
+    """Whether an expression is made of sums and products only."""
+    terms = outermost(expression, (D, Symbol))
+    plain = expression.xreplace({term: sympy.Dummy() for term in terms})
+    return not plain.atoms(sympy.Function) and bool(plain.is_polynomial())

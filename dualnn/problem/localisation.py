@@ -8,17 +8,24 @@ differentiates it across that face. So only such fields may be taken on a face o
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
+from dualnn.geometry.polynomials import Array
 from dualnn.problem.conditions import off_the_faces
+from dualnn.problem.declarations import Declarations
 from dualnn.problem.evolution import orders_along, total_order
 from dualnn.problem.expressions import (
+    NONLOCAL,
+    NORMAL,
     D,
     IntegralAlong,
     Value,
@@ -31,10 +38,17 @@ from dualnn.problem.functions import exp
 from dualnn.problem.places import Domain, Place
 from dualnn.problem.scope import Scope
 from dualnn.problem.statements import Statement, quoting
+from dualnn.problem.walls import Wall
 
 ZERO = sympy.S.Zero
-Gain = Callable[[Expr, Symbol], float]
-"""How much an expression changes when a field changes by one over the length of the box."""
+
+
+class Uniform(NamedTuple):
+    """The indices of the `fields` that are constant over a region, and of their `equations`, which
+    hold only in the mean over it."""
+
+    fields: tuple[int, ...] = ()
+    equations: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,24 +68,22 @@ class Gauge:
 
 
 class LocalProblem:
-    """`equations` and `conditions` on faces, in the `fields`, which grow as they are needed.
-
-    The `marks` stand for point sources.
-    """
+    """`equations` and `conditions` on faces, in the `fields`, which grow as they are needed."""
 
     def __init__(
         self,
+        declared: Declarations,
         domain: Domain,
         scope: Scope,
         equations: Sequence[Statement],
         conditions: Sequence[Statement],
-        marks: Iterable[Symbol],
     ) -> None:
-        self.domain, self.box, self.fields = domain, domain.box, list(scope.fields)
+        self.declared = declared
+        self.domain, self.box, self.fields = domain, declared.box, list(scope.fields)
         self.of_time = [field for field, axes in scope.narrow.items() if axes]
         self.axes = [Symbol(axis) for axis in domain.box.axes]
         self.derivative = Scope(self.axes, self.fields).derivative
-        self.equations, self._stated, self._marks = list(equations), tuple(equations), tuple(marks)
+        self.equations, self._stated = list(equations), tuple(equations)
         self.conditions = [condition for condition in conditions if condition.side]
         self.gauges: list[Gauge] = []
         self._sideless = [condition for condition in conditions if not condition.side]
@@ -79,13 +91,13 @@ class LocalProblem:
         across = domain.space or self.axes
         self._line = across[0] if len(across) == 1 and not domain.periodic else None
 
-    def restate(self, unknowns: Sequence[Symbol], gain: Gain) -> None:
+    def restate(self, unknowns: Sequence[Symbol]) -> None:
         """Give each of the `unknowns` an equation, and each condition without a side a use."""
         self._hold_constant(unknowns)
         self._release_surplus_value()
         for condition in self._sideless:
             with quoting(condition.text):
-                self._use(condition, bool(unknowns), gain)
+                self._use(condition, bool(unknowns))
         for statements in self.equations, self.conditions:
             for index, statement in enumerate(list(statements)):
                 with quoting(statement.text):
@@ -94,6 +106,35 @@ class LocalProblem:
                         residual = self._for_a_face(residual, self.axes[side[0]])
                     local = self._local(residual, statement.text)
                 statements[index] = replace(statement, residual=local)
+
+    def walls(self) -> tuple[Wall, ...]:
+        return ()
+
+    def uniform(self) -> Uniform:
+        return Uniform()
+
+    @property
+    def _statements(self) -> list[Statement]:
+        return [*self.equations, *self.conditions]
+
+    def _spread(self, expression: Expr) -> Expr:
+        """An expression with each integral as its integrand times the measure."""
+        lengths = dict(zip(self.axes, self.box.lengths, strict=True))
+        return expression.replace(IntegralAlong, lambda inner, axis: inner * lengths[axis])
+
+    def _gain(self, expression: Expr, field: Symbol) -> float:
+        """How much an expression changes when a field changes by one over the box's lengths."""
+        lengths = dict(zip(self.axes, self.box.lengths, strict=True))
+        flat = expression.replace(D, lambda inner, axis: inner / lengths[axis])
+        flat = self._spread(flat).replace(Value, lambda inner, *_: inner)
+        point = dict(zip(self.axes, self._plain_point(), strict=True))
+        point |= dict.fromkeys([*self.fields, *NORMAL], np.float64(1))
+        terms = [term.diff(field) for term in sympy.Add.make_args(flat)]
+        slopes = self.declared.evaluate(terms, point)
+        return float(np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).sum())
+
+    def _plain_point(self) -> Array:
+        return self.declared.plain_point()
 
     def _hold_constant(self, unknowns: Sequence[Symbol]) -> None:
         """On a line, E' = 0 raises the order by one. Elsewhere, ΔE = g with closed faces says both
@@ -106,7 +147,7 @@ class LocalProblem:
                 self.equations.append(Statement(text, D(unknown, self._line)))
                 continue
             if not self._sideless:
-                raise _one_more(unknown)
+                raise one_more(unknown)
             residual, volume = -self._sideless.pop(0).residual, math.prod(self.box.lengths)
             for index, axis in enumerate(self.axes):
                 residual += volume ** (2 / len(self.axes)) * D(D(unknown, axis), axis)
@@ -114,7 +155,7 @@ class LocalProblem:
                     self.conditions.append(Statement(text, D(unknown, axis), (index, end)))
             self.equations.append(Statement(text, residual))
         if unknowns and self._line is not None and self._lacking() > len(self._sideless):
-            raise _one_more(unknowns[-1])
+            raise one_more(unknowns[-1])
 
     def _release_surplus_value(self) -> None:
         """On a steady line with both slopes given, a value at an end fixes the constant."""
@@ -142,9 +183,9 @@ class LocalProblem:
     def _on(self, side: Side) -> int:
         return sum(condition.side == side for condition in self.conditions)
 
-    def _use(self, condition: Statement, has_unknowns: bool, gain: Gain) -> None:
+    def _use(self, condition: Statement, has_unknowns: bool) -> None:
         """It stands in for a face's condition on a line, or else fixes a free constant."""
-        nodes = outermost(condition.residual, (Value, IntegralAlong))
+        nodes = outermost(condition.residual, NONLOCAL)
         points = [node for node in nodes if isinstance(node, Value)] if len(nodes) == 1 else []
         if self._line is not None and self._lacking() > 0 and (has_unknowns or not points):
             side = min(((self.axes.index(self._line), end) for end in (0, 1)), key=self._on)
@@ -152,7 +193,7 @@ class LocalProblem:
             return
         for field in self.fields:
             if condition.residual.has(field) and self._is_free(field):
-                self._gauge(condition, field, gain)
+                self._gauge(condition, field)
                 return
         if points and self.domain.end_at(points[0].args[1], float(points[0].args[2])) is None:
             raise off_the_faces(self.box, points[0].args[1])
@@ -163,13 +204,13 @@ class LocalProblem:
 
     def _is_free(self, field: Symbol) -> bool:
         """Whether a field appears only in terms with its derivatives."""
-        for statement in (*self.equations, *self.conditions):
+        for statement in self._statements:
             slopes = [node for node in statement.residual.atoms(D) if node.has(field)]
             if statement.residual.xreplace(dict.fromkeys(slopes, ZERO)).has(field):
                 return False
         return True
 
-    def _gauge(self, condition: Statement, field: Symbol, gain: Gain) -> None:
+    def _gauge(self, condition: Statement, field: Symbol) -> None:
         """The miss goes to the field's own equation. A pressure's goes to the one that lacks it."""
         residuals = [equation.residual for equation in self.equations]
         orders = [
@@ -177,16 +218,16 @@ class LocalProblem:
             for residual in residuals
         ]
         index = orders.index(max(orders))
-        weight = gain(residuals[index], field)
+        weight = self._gain(residuals[index], field)
         if max(orders) == 1 and 0 in orders:
             own, index = residuals[index], self._constraint(orders)
-            other = max(self.fields, key=lambda f: gain(residuals[index], f) * gain(own, f))
-            weight *= gain(residuals[index], other) / (gain(own, other) or 1)
-        miss, shift = condition.residual / (gain(condition.residual, field) or 1), None
+            other = max(
+                self.fields, key=lambda f: self._gain(residuals[index], f) * self._gain(own, f)
+            )
+            weight *= self._gain(residuals[index], other) / (self._gain(own, other) or 1)
+        miss, shift = condition.residual / (self._gain(condition.residual, field) or 1), None
         if any(node.args[0].has(Value) for node in miss.atoms(Value)):
-            miss, shift = field, self._shift(condition.residual, field)
-            for axis in self.domain.space:
-                miss = self._mean(miss, axis)
+            miss, shift = self._mean_in_space(field), self._shift(condition.residual, field)
         residual = residuals[index] + (weight or 1) * miss
         self.equations[index] = replace(self.equations[index], residual=residual)
         self.gauges.append(Gauge(condition.text, field, miss, shift))
@@ -194,14 +235,17 @@ class LocalProblem:
     def _shift(self, residual: Expr, field: Symbol) -> Expr:
         """The constant to add to a field, of which only derivatives appear, to zero a residual."""
         slope = residual.replace(Value, lambda inner, *_: inner).diff(field)
-        residuals = [statement.residual for statement in (*self.equations, *self.conditions)]
+        residuals = [statement.residual for statement in self._statements]
         is_added = only_differentiated(field, residuals, self.axes)
         if slope.has(*self.fields, *self.axes) or not is_added:
-            raise _no_point_value()
+            raise no_point_value()
         return -residual / slope
 
     def _mean(self, expression: Expr, axis: Symbol) -> Expr:
         return IntegralAlong(expression, axis) / self.box.lengths[self.axes.index(axis)]
+
+    def _mean_in_space(self, expression: Expr) -> Expr:
+        return reduce(self._mean, self.domain.space, expression)
 
     def _for_a_face(self, expression: Expr, axis: Symbol) -> Expr:
         """An expression whose parts that are constant along an axis are their means along it."""
@@ -212,7 +256,7 @@ class LocalProblem:
             return expression
         free_axes = Scope(self.axes, self.fields).free_axes
         if any(axis in free_axes(node) for node in nodes):
-            raise _no_point_value()
+            raise no_point_value()
         means = {node: node if node.args[1] == axis else self._mean(node, axis) for node in nodes}
         return expression.xreplace(means | {f: self._mean(f, axis) for f in self.of_time})
 
@@ -244,7 +288,7 @@ class LocalProblem:
             return True
         products = (node for residual in residuals for node in residual.atoms(sympy.Mul))
         layered = any(node.has(D) and rough_along(node, axis) for node in products)
-        loaded = any(residual.has(*self._marks) for residual in residuals)
+        loaded = any(residual.has(*self.declared.sources) for residual in residuals)
         for field, order in orders_along(inner, self.fields, axis).items():
             highest = max(orders_along(r, [field], axis).get(field, 0) for r in residuals)
             has_fronts = highest == 1 and len(self.axes) > 1
@@ -316,14 +360,14 @@ class LocalProblem:
         return self._integral(mean, axis, text)
 
 
-def _one_more(unknown: Symbol) -> ProblemError:
+def one_more(unknown: Symbol) -> ProblemError:
     return ProblemError(
         f"The unknown '{unknown}' needs one more condition, such as 'integral(u^2) = 1' or a "
         "value at a point."
     )
 
 
-def _no_point_value() -> ProblemError:
+def no_point_value() -> ProblemError:
     return ProblemError(
         "with several axes in space, a value at a point can only fix a constant that is simply "
         "added to a field; use an integral(...), over a small patch if need be"

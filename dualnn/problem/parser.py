@@ -11,6 +11,7 @@ from dualnn.problem.built_ins import ARGUMENTS, built_in, checked, raised
 from dualnn.problem.expressions import (
     D,
     Given,
+    Inside,
     Where,
 )
 from dualnn.problem.places import Domain, Place
@@ -246,7 +247,7 @@ class _Parser:
             raise ProblemError(f"{name}(...) cannot stand here; write it in the equation itself")
         inner: list[str] = []
         depth = 0
-        while self.tokens and not (depth == 0 and self._ends_integrand(bool(inner))):
+        while self.tokens and not (depth == 0 and self._ends_integrand(inner)):
             inner.append(self.tokens.pop())
             depth += {"(": 1, ")": -1}.get(inner[-1], 0)
         if name == "value" and not self.peek("at"):
@@ -262,27 +263,51 @@ class _Parser:
             terms.append(take(parser.parenthesis(), place))
         return sympy.Add(*terms)
 
-    def _ends_integrand(self, has_started: bool) -> bool:
-        is_on = has_started and self.tokens[-2:] == ["boundary", "on"]
-        return is_on or self.peek(")", "at")
+    def _ends_integrand(self, inner: list[str]) -> bool:
+        """After an operand, a name can only begin the place."""
+        follows_operand = bool(inner) and bool(re.match(r"[\w.)']", inner[-1]))
+        return self.peek(")", "at") or (follows_operand and self.peek("on", "where"))
+
+    def shape(self, *ends: str) -> str:
+        """The text of a shape, up to the closing parenthesis or one of some words."""
+        found: list[str] = []
+        depth = 0
+        while self.tokens and not (depth == 0 and self.peek(")", *ends)):
+            found.append(self.tokens.pop())
+            depth += {"(": 1, ")": -1}.get(found[-1], 0)
+        if not found:
+            raise ProblemError("a shape's name should follow")
+        return " ".join(found)
+
+    def inside(self) -> Expr:
+        """What follows `inside(`, as 1 or 0."""
+        if len(self.scope.space) != 2:
+            raise ProblemError("inside(...) is for shapes, which need exactly two axes in space")
+        truth = Where(Given(Inside.of(self.shape()), *self.scope.space), 1, 0)
+        self.expect(")")
+        self.truths.add(truth)
+        return truth
 
     def places(self, domain: Domain) -> list[Place]:
-        """The whole domain, `at` some coordinates, or each face `on boundary`."""
+        """The whole domain, `at` some coordinates, or the boundary `on` a shape; or a part."""
         fixed: dict[Symbol, float] = {}
-        on_boundary = bool(self.take("on") and self.take("boundary"))
-        while not on_boundary and self.take("," if fixed else "at"):
+        edge = self.shape("where", "and", "at") if self.take("on") else None
+        while self.take("," if fixed else "at"):
             axis = Symbol(self.tokens.pop() if self.tokens else "")
-            if axis not in self.scope.axes or axis in fixed:
-                known = [own.name for own in self.scope.axes if own not in fixed]
-                raise ProblemError(
-                    f"'{axis}' is no axis to fix here. {suggestion(axis.name, known)}"
-                )
+            known = [own for own in self.scope.axes if own not in fixed]
+            known = [own for own in known if edge is None or own not in domain.space]
+            if axis not in known:
+                hint = suggestion(axis.name, [own.name for own in known])
+                raise ProblemError(f"'{axis}' is no axis to fix here. {hint}")
             self.expect("=")
             fixed[axis] = domain.position(axis, self.scope.number(self.sum()))
         part = sympy.S.One
         if self.take("where", "and"):
-            part = Where(self.condition(self.sum()), 1, 0)
-        return domain.boundary(part) if on_boundary else [Place(tuple(fixed.items()), part)]
+            outer, self.scope = self.scope, replace(self.scope, normal=domain.any_normal)
+            part, self.scope = Where(self.condition(self.sum()), 1, 0), outer
+        if edge is None:
+            return [domain.at(fixed, part)]
+        return [replace(p, fixed=(*p.fixed, *fixed.items())) for p in domain.boundary(part, edge)]
 
     def whole(self) -> Expr:
         """The expression that all of the tokens spell."""
@@ -295,8 +320,8 @@ class _Parser:
         counts = ARGUMENTS | {key: len(names) for key, names in self.scope.functions.items()}
         if name in ("integral", "value") and name not in counts:
             return self.quantity(name)
-        if name == "div" and name not in counts:
-            return self.divergence()
+        if name in ("div", "inside") and name not in counts:
+            return self.divergence() if name == "div" else self.inside()
         if name not in counts:
             raise ProblemError(f"unknown function '{name}'. {suggestion(name, counts)}")
         arguments = self.arguments(self.condition(self.sum()) if name == "where" else self.sum())

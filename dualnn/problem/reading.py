@@ -60,7 +60,7 @@ def _plain(node: Any, seen: set[int], depth: int) -> Any:
     if isinstance(node, yaml.SequenceNode):
         return [_plain(entry, seen, depth + 1) for entry in node.value]
     result = {}
-    for key, value in node.value:
+    for key, value in _rejoined(node.value) if node.flow_style else node.value:
         name = str(_plain(key, seen, depth + 1))
         if name in result:
             raise ProblemError(
@@ -68,3 +68,23 @@ def _plain(node: Any, seen: set[int], depth: int) -> Any:
             )
         result[name] = _plain(value, seen, depth + 1)
     return result
+
+
+def _rejoined(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """YAML cuts `{hole: circle(0, 0, 1), a(x, y): 1}` at every comma."""
+
+    def is_open(node: Any) -> bool:
+        return isinstance(node, yaml.ScalarNode) and node.value.count("(") > node.value.count(")")
+
+    found: list[tuple[Any, Any]] = []
+    for key, value in pairs:
+        if not found or not isinstance(key, yaml.ScalarNode):
+            found.append((key, value))
+        elif is_open(found[-1][0]) and found[-1][1].value == "":
+            found[-1][0].value += f", {key.value}"
+            found[-1] = found[-1][0], value
+        elif is_open(found[-1][1]) and value.value == "":
+            found[-1][1].value += f", {key.value}"
+        else:
+            found.append((key, value))
+    return found

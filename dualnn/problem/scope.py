@@ -12,13 +12,12 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.problem.expressions import (
     IMAGINARY,
+    NONLOCAL,
     D,
     Delta,
     Given,
     Imaginary,
-    IntegralAlong,
     Modulus,
-    Value,
     free_axes,
     outermost,
     rough_along,
@@ -53,7 +52,7 @@ class Scope:
     functions: Mapping[str, Sequence[str]] = field(default_factory=dict)
     domain: Domain | None = None
     number: Callable[[Expr], float] = float
-    normal: Mapping[Symbol, int] | None = None
+    normal: Mapping[Symbol, int | Symbol] | None = None
     narrow: Mapping[Symbol, Sequence[Symbol]] = field(default_factory=dict)
     is_complex: bool = False
 
@@ -100,7 +99,7 @@ class Scope:
         return result
 
     def _check_differentiable(self, expression: Expr, axis: Symbol) -> None:
-        if any(axis in self.free_axes(n) for n in outermost(expression, (Value, IntegralAlong))):
+        if any(axis in self.free_axes(n) for n in outermost(expression, NONLOCAL)):
             raise ProblemError("put the derivative inside, as in integral(u_t)")
         if expression.has(Delta):
             raise ProblemError("delta(...) cannot be differentiated")
@@ -139,7 +138,7 @@ class Scope:
         if self.normal is None:
             raise ProblemError(f"'{name}' has a meaning only on one face of the boundary in space")
         if name in components:
-            return sympy.Integer(self.normal.get(components[name], 0))
+            return sympy.S.One * self.normal.get(components[name], 0)
         return sympy.Add(
-            *(n * self.derivative(slopes[name], x) for x, n in self.normal.items() if n)
+            *(n * self.derivative(slopes[name], x) for x, n in self.normal.items() if n != 0)
         )

@@ -7,7 +7,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.problem.expressions import Delta, IntegralAlong, Value, outermost
+from dualnn.problem.expressions import NONLOCAL, Delta, outermost
 from dualnn.problem.places import Domain
 from dualnn.problem.scope import Scope
 
@@ -46,7 +46,7 @@ def with_marked_sources(
         sources[mark], marks[node] = Source(scope.axes.index(axes[0]), position), mark / abs(slope)
     residual = residual.xreplace(marks)
     for mark in sources:
-        if any(node.has(mark) for node in outermost(residual, (Value, IntegralAlong))):
+        if any(node.has(mark) for node in outermost(residual, NONLOCAL)):
             raise ProblemError("for the integral of u*delta(x - a), write value(u at x = a)")
         if residual.diff(mark).has(*sources, *scope.fields):
             raise ProblemError(
@@ -54,3 +54,9 @@ def with_marked_sources(
                 "a point of a plane, or one that depends on the solution, use a narrow Gaussian"
             )
     return residual, sources
+
+
+def refuse_delta(expression: Expr) -> Expr:
+    if expression.has(Delta):
+        raise ProblemError("delta(...) may stand only in an equation, as a source")
+    return expression

@@ -8,6 +8,7 @@ from sympy import Expr
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
+from dualnn.problem.places import Place
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,13 @@ class Statement:
     text: str
     residual: Expr
     side: Side | None = None
+
+
+@dataclass(frozen=True)
+class Placed(Statement):
+    """A line that holds on a part of a region's boundary."""
+
+    place: Place = Place()
 
 
 @contextmanager

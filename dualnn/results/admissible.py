@@ -5,8 +5,9 @@ from sympy import Expr
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
+from dualnn.problem.breaks import table_arguments
+from dualnn.problem.walls import Border, Wall
 from dualnn.results.fields import Fields
-from dualnn.system.breaks import table_arguments
 from dualnn.system.scaling import reference_sizes
 
 POINTS = ((4001,), (201, 201), (41, 41, 41))
@@ -22,10 +23,10 @@ def check_admissible(fields: Fields, estimate: float, tol: float) -> None:
     if not estimate < ROUGH:
         return
     problem, doubt = fields.problem, max(SLACK * estimate, tol)
-    for statement in (*problem.equations, *problem.conditions):
+    for statement, side in (*((e, None) for e in problem.equations), *problem.placed_conditions):
         for name, argument, line in table_arguments(problem, statement.residual):
             if problem.system.is_live(argument):
-                _check_range(name, _values(fields, argument, statement.side), line, doubt)
+                _check_range(name, _values(fields, argument, side), line, doubt)
     for gauge in problem.gauges:
         if _size(_values(fields, gauge.miss)) > doubt * _typical(fields, gauge.field.name):
             raise ProblemError(
@@ -35,27 +36,34 @@ def check_admissible(fields: Fields, estimate: float, tol: float) -> None:
             )
 
 
-def _values(fields: Fields, expression: Expr, side: tuple[int, int] | None = None) -> Array:
+def _values(fields: Fields, expression: Expr, side: Border | None = None) -> Array:
     box, free = fields.box, fields.problem.free_axes(expression)
     lines = list(map(np.linspace, box.lower, box.upper, POINTS[len(box.axes) - 1]))
     # An error in L² says nothing about values on a face, so the points lie between the faces.
     lines = [(line[1:] + line[:-1]) / 2 for line in lines]
+    if isinstance(side, Wall):
+        times = {"t": lines[box.axes.index("t")][:, None]} if "t" in box.axes else {}
+        names = [axis.name for axis in side.region.shapes.axes]
+        places = dict(zip(names, side.rim.points.reshape(-1, 2).T, strict=True))
+        return fields.values_of(expression, places | times)[0]
     if side is not None:
         lines[side[0]] = np.array([box.position(side)])
     lines = [line if axis in free else line[:1] for axis, line in zip(box.axes, lines, strict=True)]
-    return fields.values_of(expression, dict(zip(box.axes, np.ix_(*lines), strict=True)))[0]
+    grid = dict(zip(box.axes, np.ix_(*lines), strict=True))
+    values = fields.values_of(expression, grid | fields.lenient)[0]
+    return values[~np.isnan(values)]
 
 
 def _typical(fields: Fields, name: str) -> float:
     """A field's root mean square; of one that is only rounding, the size that was expected."""
     problem = fields.problem
     norms = np.sqrt(sum(piece.first(len(problem.fields)).energy() for piece in fields.pieces))
-    sizes = reference_sizes(problem, norms, norms) / np.sqrt(fields.box.volume)
+    sizes = reference_sizes(problem, norms, norms) / np.sqrt(fields.volume)
     return float(sizes[problem.fields.index(name)])
 
 
 def _size(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+    return float(np.sqrt(np.sum(values**2) / max(values.size, 1)))
 
 
 def _check_range(name: str, values: Array, line: Array, doubt: float) -> None:

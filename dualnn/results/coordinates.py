@@ -16,10 +16,16 @@ SLACK = 1e-12
 class Coordinates:
     """Flat float64 `lines` (N,) by axis, inside a box. They are tensors if any that was given is.
 
-    `shaped` puts values (N,) back into the shape and the kind of what was given.
+    Points `outside` the box are an "error", or give "nan". `shaped` puts values (N,) back into the
+    shape and the kind of what was given.
     """
 
     def __init__(self, box: Box, given: Mapping[str, Any], needed: Sequence[str]) -> None:
+        given = dict(given)
+        outside = "error" if "outside" in box.axes else given.pop("outside", "error")
+        if not isinstance(outside, str) or outside not in ("error", "nan"):
+            raise ProblemError(f"outside must be 'error' or 'nan', not {outside!r}.")
+        self.is_strict, self._beyond = outside == "error", list[Any]()
         if not set(needed) <= set(given) <= set(box.axes):
             wanted = f"the coordinates {', '.join(needed)}, by name" if needed else "no coordinate"
             raise ProblemError(
@@ -51,7 +57,10 @@ class Coordinates:
             precision = float(np.finfo(kind).eps) if np.issubdtype(kind, np.floating) else 0.0
         low, high = (ends[box.axes.index(axis)] for ends in (box.lower, box.upper))
         slack = max(SLACK * (high - low), precision * max(abs(low), abs(high)))
-        for outside in plain[~((low - slack <= plain) & (plain <= high + slack))][:1]:
+        beyond = ~((low - slack <= plain) & (plain <= high + slack))
+        if not self.is_strict:
+            self._beyond.append(beyond)
+        for outside in plain[beyond & self.is_strict][:1]:
             raise ProblemError(
                 f"{axis} = {outside:.10g} is outside the solved domain [{low:.10g}, {high:.10g}]."
             )
@@ -61,7 +70,9 @@ class Coordinates:
         return line + (line.clip(low, high) - line).detach()  # the gradient stays, on a face too
 
     def shaped(self, values: Any) -> Any:
+        blanks = sum((np.where(beyond, np.nan, 0) for beyond in self._beyond), np.zeros(self.shape))
         if self.device is None:
-            return (values + np.zeros(int(np.prod(self.shape)))).reshape(self.shape)
+            return (values + blanks.ravel()).reshape(self.shape)
         values = torch.as_tensor(values, device=self.device)
-        return values.broadcast_to(int(np.prod(self.shape))).reshape(self.shape).to(self.dtype)
+        values = values + torch.as_tensor(blanks, device=self.device).ravel()
+        return values.reshape(self.shape).to(self.dtype)

@@ -10,11 +10,21 @@ from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
-from dualnn.problem.expressions import INSIDE, D, IntegralAlong, Value, outermost
+from dualnn.problem.breaks import breaks_in
+from dualnn.problem.expressions import (
+    INSIDE,
+    NONLOCAL,
+    NORMAL,
+    D,
+    IntegralAlong,
+    Value,
+    is_polynomial,
+    outermost,
+)
 from dualnn.problem.statements import Statement
 from dualnn.results.piecewise import Piece, Sliced
+from dualnn.results.plane_quadrature import Lookup, PlaneQuadrature, normals_at
 from dualnn.results.quadrature import integrate
-from dualnn.system.breaks import breaks_in
 from dualnn.system.chain_rule import orders_of, pointwise
 from dualnn.system.features import refined_for
 from dualnn.system.problem import Problem
@@ -37,29 +47,53 @@ Lines = dict[Any, Any]
 class Evaluator:
     """For the primal fields `names` of a problem, held by `pieces`.
 
-    `unresolved` is the largest relative error that the quadrature has left so far.
+    `unresolved` is the largest relative error that the quadrature has left so far. If it
+    `is_strict`, a field's value outside a region is an error.
     """
 
-    def __init__(self, problem: Problem, names: Sequence[str], pieces: Sequence[Piece]) -> None:
+    def __init__(
+        self, problem: Problem, names: Sequence[str], pieces: Sequence[Piece], is_strict: bool
+    ) -> None:
+        self.is_strict = is_strict
         self.problem, self.names, self.fields = problem, list(names), Sliced(tuple(pieces))
         self._derivatives: dict[tuple[int, tuple[int, ...]], Sliced] = {}
         self._rules: dict[Expr, tuple[Array, int]] = {}
         self.unresolved, self._points = 0.0, 0
 
-    def __call__(self, expression: Expr, lines: Lines) -> Any:
-        """The values (N,), or one for all points."""
+    def __call__(self, expression: Expr, lines: Lines, field: Lookup | None = None) -> Any:
+        """The values (N,), or one for all points. `field` may be a quicker way to the fields."""
         known = dict(lines)
-        for node in outermost(expression, (Value, IntegralAlong)):
-            take = self._value if isinstance(node, Value) else self._integral
-            known[node] = take(node, lines)
-        hidden = {node: sympy.Dummy() for node in known if isinstance(node, Value | IntegralAlong)}
+        for node in outermost(expression, NONLOCAL):
+            known[node] = self._nonlocal(node, lines)
+        hidden = {node: sympy.Dummy() for node in known if isinstance(node, NONLOCAL)}
         known |= {dummy: known[node] for node, dummy in hidden.items()}
         plain = pointwise(self.problem, expression.xreplace(hidden))
         fields = set(map(Symbol, self.problem.fields))
         for node in outermost(plain, (D, Symbol)):
             if isinstance(node, D) or node in fields:
-                known[node] = self._derivative(node)(_points(self.problem, lines))[:, 0]
+                own = self._derivative(node)
+                known[node] = field(own) if field else self._at_points(own, lines)
+        if plain.has(*NORMAL) and NORMAL[0] not in known:
+            known |= normals_at(self.problem, lines)
         return self.problem.evaluate([plain], known)[0]
+
+    def _at_points(self, field: Sliced, lines: Lines) -> Any:
+        points = _points(self.problem, lines)
+        values = field(points)
+        if self.is_strict:
+            require_inside(self.problem, field.pieces, points, values)
+        return values[:, 0]
+
+    def _nonlocal(self, node: Expr, lines: Lines) -> Any:
+        if isinstance(node, Value):
+            return self._value(node, lines)
+        if isinstance(node, IntegralAlong):
+            return self._integral(node, lines)
+        times = lines.get(Symbol("t")) if "t" in self.problem.free_axes(node) else None
+        integral = PlaneQuadrature(self.problem, node, self.fields.pieces, self)
+        values, left = integral(times, _like(lines))
+        self.unresolved = max(self.unresolved, left)
+        return values
 
     def _derivative(self, node: Expr) -> Sliced:
         """A field or its derivative, from the nearest primal field, which has more digits."""
@@ -73,7 +107,7 @@ class Evaluator:
                         break
                     name, left[axis] = longer, left[axis] - 1
             index = self.names.index(name)
-            pieces = [Piece(p.edges, p.coefficients[index : index + 1]) for p in self.fields.pieces]
+            pieces = [p.holding(p.coefficients[index : index + 1]) for p in self.fields.pieces]
             for axis in np.repeat(range(len(left)), left):
                 pieces = [piece.derivative(axis) for piece in pieces]
             self._derivatives[key] = Sliced(tuple(pieces))
@@ -103,7 +137,7 @@ class Evaluator:
             return self(inner, grid) + 0 * grid[axis]
 
         # The first panels resolve products of the fields, and halving would only chase rounding.
-        is_smooth = _is_polynomial(_integrand(node))
+        is_smooth = is_polynomial(_integrand(node))
         tol = INNER_TOL * LOOSENING ** len(inner.atoms(IntegralAlong))
         values, left = integrate(
             integrand,
@@ -139,13 +173,6 @@ def _integrand(node: Expr) -> Expr:
     return node.xreplace({own: _integrand(own) for own in outermost(node, (Value, IntegralAlong))})
 
 
-def _is_polynomial(expression: Expr) -> bool:
-    """Whether it is made of sums and products only."""
-    terms = outermost(expression, (D, Symbol))
-    plain = expression.xreplace({term: sympy.Dummy() for term in terms})
-    return not plain.atoms(sympy.Function) and bool(plain.is_polynomial())
-
-
 def _like(lines: Lines) -> Any:
     """One of the coordinates; without any, there is one point."""
     return next((line for axis, line in lines.items() if axis != INSIDE), np.zeros(1))
@@ -158,8 +185,19 @@ def _taken(lines: Lines, indices: Array) -> Lines:
 def _points(problem: Problem, lines: Lines) -> Any:
     """An axis is missing only for a field that is constant along it."""
     middles = (np.array(problem.box.lower) + problem.box.upper) / 2
+    if problem.region is not None:
+        middles[problem.region.plane] = problem.region.scattered(np.full((1, 2), 1 / np.e))[0]
     columns = [
         lines.get(a, 0 * _like(lines) + float(x))
         for a, x in zip(problem.axes, middles, strict=True)
     ]
     return torch.stack(columns, 1) if isinstance(columns[0], torch.Tensor) else np.stack(columns, 1)
+
+
+def require_inside(problem: Problem, pieces: Sequence[Piece], points: Any, values: Any) -> None:
+    """Refuse points (N, axes) outside a region, where its fields (N, fields) have no values."""
+    if problem.region is None or not np.isfinite(pieces[0].coefficients).all():
+        return
+    for point in points[values[:, 0] != values[:, 0]][:1].tolist():
+        where = ", ".join(f"{problem.axes[j]} = {point[j]:.10g}" for j in problem.region.plane)
+        raise ProblemError(f'{where} is outside the region. For NaN there, add outside="nan".')

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,12 @@ from sympy import Expr, Symbol
 
 from dualnn.errors import ConvergenceWarning, ProblemError
 from dualnn.geometry.box import Box
-from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
+from dualnn.geometry.polynomials import Array, grid_points
 from dualnn.problem.complex_parts import joined
 from dualnn.results.coordinates import Coordinates
-from dualnn.results.evaluation import Evaluator
+from dualnn.results.evaluation import Evaluator, require_inside
 from dualnn.results.piecewise import Piece, Sliced
 from dualnn.system.problem import Problem
-from dualnn.system.scaling import relative_error
 
 UNRESOLVED = 1e-6
 """`evaluate` warns of a quadrature that is worse than the default tolerance."""
@@ -46,6 +44,16 @@ class Fields:
         return Box(self.problem.box.axes, lower, upper)
 
     @property
+    def volume(self) -> float:
+        """Its measure."""
+        return self.problem.volume * self.box.volume / self.problem.box.volume
+
+    @property
+    def lenient(self) -> dict[str, str]:
+        """The keyword with which a grid over `box` can be evaluated."""
+        return {} if self.problem.region is None else {"outside": "nan"}
+
+    @property
     def whole(self) -> bool:
         """Whether there are values on all of the problem's domain."""
         reached = self.problem.box.to_unit(np.array(self.box.upper)) > 1 - 1e-12
@@ -67,7 +75,8 @@ class Fields:
     def __call__(self, /, **coordinates: Any) -> dict[str, Any]:
         """Every field and derivative field at coordinates that broadcast together.
 
-        With a tensor among them, the values are tensors that autograd can differentiate.
+        With a tensor among them, the values are tensors that autograd can differentiate. A point
+        outside the domain is an error, unless `outside="nan"` is given too.
         """
         return joined(self.shown(**coordinates))
 
@@ -89,6 +98,8 @@ class Fields:
         lines = [given.lines[axis] for axis in box.axes]
         points = np.stack(lines, 1) if given.device is None else torch.stack(lines, 1)
         values = Sliced(tuple(self.pieces))(points)
+        if given.is_strict:
+            require_inside(self.problem, self.pieces, points, values)
         return {name: given.shaped(values[:, m]) for m, name in enumerate(self.names)}
 
     def evaluate(self, expression: str, /, **coordinates: Any) -> Any:
@@ -114,7 +125,7 @@ class Fields:
         """A parsed expression's values, and the relative error of its integrals' quadrature."""
         given = Coordinates(self.box, coordinates, self.problem.free_axes(expression))
         lines = {Symbol(axis): line for axis, line in given.lines.items()}
-        evaluator = Evaluator(self.problem, self.names, self.pieces)
+        evaluator = Evaluator(self.problem, self.names, self.pieces, given.is_strict)
         return given.shaped(evaluator(expression, lines)), evaluator.unresolved
 
     def errors(self) -> dict[str, dict[str, float]]:
@@ -124,12 +135,14 @@ class Fields:
         box = self.box
         counts = MAXIMUM_GRID[len(box.axes) - 1]
         points = grid_points(list(map(np.linspace, box.lower, box.upper, counts)))
-        exact = joined(self.problem.exact_values(points))
-        found = joined(self.primal(**dict(zip(box.axes, points.T, strict=True))))
+        found = self.primal(**dict(zip(box.axes, points.T, strict=True)), **self.lenient)
+        inside = np.isfinite(found[self.names[0]]) | (self.problem.region is None)
+        exact = joined(self.problem.exact_values(points[inside]))
+        found = joined({name: values[inside] for name, values in found.items()})
         return {
             name: {
-                "rel_l2": float(np.sqrt(error / (norm or box.volume))),
-                "max": float(np.abs(found[name] - exact[name]).max()),
+                "rel_l2": float(np.sqrt(error / (norm or self.volume))),
+                "max": float(np.abs(found[name] - exact[name]).max(initial=0)),
             }
             for name, (error, norm) in self._squared_errors().items()
         }
@@ -139,44 +152,11 @@ class Fields:
         sums: dict[str, Array] = {}
         for piece in self.pieces:
             # More points than the piece has modes, since the error lies in the higher ones.
-            rules = [
-                composite_gauss(line, max(modes + 4, 24 // (len(line) - 1)))
-                for line, modes in zip(piece.edges, piece.modes, strict=True)
-            ]
-            lines = [points for points, _ in rules]
-            weights = grid_points([weights for _, weights in rules]).prod(axis=1)
-            exact = joined(self.problem.exact_values(grid_points(lines)))
-            found = joined(dict(zip(self.names, piece.on_grid(lines), strict=True)))
+            points, weights, own = piece.rule(4)
+            exact = joined(self.problem.exact_values(points))
+            found = joined(dict(zip(self.names, own, strict=True)))
             for name, values in found.items():
                 if name in exact:
-                    squares = np.abs([values.ravel() - exact[name], exact[name]]) ** 2
+                    squares = np.abs([values - exact[name], exact[name]]) ** 2
                     sums[name] = sums.get(name, 0) + squares @ weights
         return sums
-
-
-def distance(fields: Fields, reference: Fields) -> float:
-    """The largest relative L² difference in a declared field, where both are defined."""
-    declared = len(fields.problem.fields)
-    sums = np.zeros((2, declared))
-    for piece, own in product(reference.pieces, fields.pieces):
-        rules = _common_rules(piece, own)
-        if rules is None:
-            continue
-        lines, weights = zip(*rules, strict=True)
-        truth, found = (p.first(declared).on_grid(lines) for p in (piece, own))
-        squares = np.array([found - truth, truth]).reshape(*sums.shape, -1) ** 2
-        sums += squares @ grid_points(weights).prod(axis=1)
-    errors, norms = np.sqrt(sums)
-    return relative_error(fields.problem, errors, norms)
-
-
-def _common_rules(one: Piece, other: Piece) -> list[tuple[Array, Array]] | None:
-    """Per axis, a Gauss rule that is exact for both pieces where they overlap, if they do."""
-    rules = []
-    for axis, (ours, theirs) in enumerate(zip(one.edges, other.edges, strict=True)):
-        low, high = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
-        if low >= high:
-            return None
-        edges = np.unique(np.append(ours, theirs).clip(low, high))
-        rules.append(composite_gauss(edges, max(one.modes[axis], other.modes[axis])))
-    return rules

@@ -8,7 +8,8 @@ import torch
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
-from dualnn.results.fields import Fields, distance
+from dualnn.results.distance import distance
+from dualnn.results.fields import Fields
 
 TIMES = (101, 2001)
 """An output that depends on time is taken at as many moments as the slices need, within these."""

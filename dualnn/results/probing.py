@@ -1,11 +1,13 @@
 """A piecewise polynomial for a function that may have narrow features anywhere."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from dualnn.geometry.polynomials import Array, grid_points
-from dualnn.results.piecewise import Piece, on_grids
+from dualnn.results.piecewise import Function, Piece
+from dualnn.results.tensor_piece import TensorPiece, on_grids
+from dualnn.results.triangle_piece import TrianglePiece
 
 PROBES = ((60_000,), (400, 400), (56, 56, 56))
 """The probes along each axis, by the number of axes."""
@@ -17,9 +19,7 @@ ABOVE_NOISE = 30
 """… or to this many times its median miss, which is the noise of a float32 function."""
 
 
-def probed(
-    piece: Piece, function: Callable[[Array], Array], values: Callable[[Array], Array]
-) -> tuple[Piece, Array]:
+def probed(piece: Piece, function: Function, values: Function) -> tuple[Piece, Array]:
     """A function's piece, refined wherever it misses the function on a much finer grid.
 
     Args:
@@ -30,23 +30,38 @@ def probed(
     Returns:
         The refined piece, and the root mean squares of what it still misses of those few fields.
     """
-    counts = PROBES[len(piece.edges) - 1]
     lines = [
         edges[0] + np.ptp(edges) * (np.arange(count) + 0.5) / count
-        for edges, count in zip(piece.edges, counts, strict=True)
+        for edges, count in zip(piece.edges, PROBES[len(piece.edges) - 1], strict=True)
     ]
-    truth = on_grids(values)(lines)
-    sizes = np.abs(truth).reshape(len(truth), -1).max(axis=1)
+    inside = ~np.isnan(piece.holding(np.zeros_like(piece.coefficients[:1])).on_grid(lines).ravel())
+    probes = grid_points(lines)[inside]
+    truth = values(probes).T
+    sizes = np.abs(truth).max(axis=1)
     for _ in range(MAX_ROUNDS):
-        misses = np.abs(piece.first(len(truth)).on_grid(lines) - truth).reshape(len(truth), -1)
+        found = piece.first(len(truth)).on_grid(lines).reshape(len(truth), -1)
+        misses = np.abs(found[:, inside] - truth)
         allowed = np.maximum(AGREEMENT * sizes, ABOVE_NOISE * np.median(misses, axis=1))
-        unseen = grid_points(lines)[(misses > allowed[:, None]).any(axis=0)]
-        edges = list(map(_bisected, piece.edges, unseen.T))
-        points = np.prod([(len(e) - 1) * n for e, n in zip(edges, piece.modes, strict=True)])
-        if not len(unseen) or points > MAX_POINTS:
+        unseen = probes[(misses > allowed[:, None]).any(axis=0)]
+        if not len(unseen) or (finer := _refined(piece, unseen, function)) is None:
             break
-        piece = Piece.project(on_grids(function), edges, piece.modes)
+        piece = finer
     return piece, np.sqrt(np.mean(misses**2, axis=1))
+
+
+def _refined(piece: Piece, points: Array, function: Function) -> Piece | None:
+    """The function on cells that are bisected at some points, unless those are too many."""
+    if isinstance(piece, TrianglePiece):
+        marks = np.zeros(len(piece.cells), bool)
+        marks[piece.located(points[:, piece.plane])[1]] = True
+        cells = piece.cells.refined(marks)
+        if len(cells) * piece.coefficients[0, 0].size > MAX_POINTS:
+            return None
+        return replace(piece, cells=cells).following(function)
+    edges = list(map(_bisected, piece.edges, points.T))
+    if np.prod([(len(e) - 1) * n for e, n in zip(edges, piece.modes, strict=True)]) > MAX_POINTS:
+        return None
+    return TensorPiece.project(on_grids(function), edges, piece.modes)
 
 
 def _bisected(edges: Array, places: Array) -> Array:

@@ -13,8 +13,9 @@ from dualnn.results.animation import animate
 from dualnn.results.export import Points, export_fields
 from dualnn.results.fields import Fields
 from dualnn.results.outputs import Output
-from dualnn.results.piecewise import Piece
+from dualnn.results.pieces import blank, from_state
 from dualnn.results.plots import plot_fields, plot_outputs
+from dualnn.results.triangle_piece import TrianglePiece
 from dualnn.system.problem import Problem
 
 _SCALARS = {
@@ -63,9 +64,9 @@ class Solution(Fields):
     @classmethod
     def missing(cls, problem: Problem) -> "Solution":
         """What is left when nothing could be solved: NaN everywhere."""
-        ends = tuple(np.array([problem.box.lower, problem.box.upper]).T)
-        values = np.full((len(problem.system.fields), *[1] * 2 * len(ends)), np.nan)
-        return cls(problem, [Piece(ends, values)])
+        zero = blank(problem.system, 1)
+        values = np.full((len(problem.system.fields), *zero.coefficients.shape[1:]), np.nan)
+        return cls(problem, [zero.holding(values)])
 
     @property
     def outputs(self) -> dict[str, float]:
@@ -163,12 +164,16 @@ def read_solution(path: str | Path) -> Solution:
     content = checkpoint.read(path)
     try:
         stored = content["solution"]
+        problem = checkpoint.restored_problem(stored["problem"])
+        pieces = [from_state(state) for state in stored["pieces"]]
+        if isinstance(pieces[0], TrianglePiece):
+            problem = problem.on_triangles or problem
         return Solution(
-            checkpoint.restored_problem(stored["problem"]),
-            [Piece.from_state(state) for state in stored["pieces"]],
+            problem,
+            pieces,
             histories={k: Output.from_state(v) for k, v in stored.get("outputs", {}).items()},
             networks=tuple(stored.get("networks", ())),
             **{key: stored[key] for key in (*_SCALARS, "names", "tol")},
         )
-    except (KeyError, TypeError, AttributeError):
+    except (KeyError, IndexError, TypeError, AttributeError):
         raise CheckpointError(f"{path} holds no complete solution; solve again.") from None

@@ -1,68 +1,89 @@
 """The first base state of a nonlinear problem."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.geometry.box import Side
+from dualnn.geometry.curves import length
 from dualnn.geometry.polynomials import Array
-from dualnn.problem.expressions import D
-from dualnn.results.piecewise import Piece
+from dualnn.problem.expressions import NORMAL, D
+from dualnn.results.piecewise import Piece, Sliced
 from dualnn.results.solution import Solution
 from dualnn.system.problem import Problem
 from dualnn.system.sampling import stated_values
 
+Kind = TypeVar("Kind", bound=Piece)
 
-def first_state(
-    problem: Problem, edges: Sequence[Array], modes: Sequence[int], guess: Solution | None = None
-) -> Piece:
-    """The primal fields from an earlier solution, the problem's guess, or its conditions."""
+WALL_STRIDE = 2
+"""Every other point of a wall is enough for a first state."""
+
+
+def first_state(problem: Problem, like: Kind, guess: Solution | None = None) -> Kind:
+    """The primal fields from an earlier solution, the problem's guess, or its conditions.
+
+    They have the cells and the modes of another piece.
+    """
     system = problem.system
 
-    def declared(lines: list[Array]) -> Array:
-        grid = np.meshgrid(*lines, indexing="ij")
-        if guess is not None:
-            box = guess.box
-            inside = map(np.clip, grid, box.lower, box.upper)
-            values = guess.primal(**dict(zip(box.axes, inside, strict=True)))
-            return np.nan_to_num([values[name] for name in problem.fields])
-        return np.nan_to_num([_from_data(problem, Symbol(name), grid) for name in problem.fields])
+    def declared(points: Array) -> Array:
+        if guess is None:
+            values = [_from_data(problem, Symbol(name), points) for name in problem.fields]
+            return np.nan_to_num(values).T
+        box, order = guess.box, [problem.box.axes.index(axis) for axis in guess.box.axes]
+        found = Sliced(tuple(guess.pieces))(points[:, order].clip(box.lower, box.upper))
+        return np.nan_to_num(found[:, list(map(guess.names.index, problem.fields))])
 
-    piece = Piece.project(declared, edges, modes)
+    piece = like.following(declared)
     for inner, axis in system.definitions.values():
 
-        def antiderivative(lines: list[Array], inner: Expr = inner, known: Piece = piece) -> Array:
-            state = [
-                *known.on_grid(lines),
-                *[None] * (len(system.fields) - len(known.coefficients)),
-            ]
-            return np.nan_to_num(system.evaluate([inner], np.ix_(*lines), state))
+        def antiderivative(points: Array, inner: Expr = inner, known: Piece = piece) -> Array:
+            return np.nan_to_num(system.evaluate([inner], points.T, known(points).T)).T
 
-        slope = Piece.project(antiderivative, edges, modes).derivative(axis)
-        piece = Piece(piece.edges, np.concatenate([piece.coefficients, slope.coefficients]))
+        slope = like.following(antiderivative).derivative(axis).with_modes(like.modes)
+        piece = piece.holding(np.concatenate([piece.coefficients, slope.coefficients]))
     return piece
 
 
-def _from_data(problem: Problem, field: Symbol, grid: Sequence[Array]) -> Array:
-    """The guess or the initial value, or else the faces' values weighted by inverse distance."""
+def _from_data(problem: Problem, field: Symbol, points: Array) -> Array:
+    """The guess or the initial value, or else the borders' values weighted by inverse distance."""
     stated, box = stated_values(problem)[field], problem.box
 
-    def value(side: Side | None) -> Array:
-        values = dict(zip(problem.axes, grid, strict=True))
+    def value(side: Any) -> Array:
+        values = dict(zip(problem.axes, points.T, strict=True))
         if side is not None:
             values[problem.axes[side[0]]] = np.float64(box.position(side))
-        return problem.evaluate([stated[side]], values)[0] + 0 * grid[0]
+        return problem.evaluate([stated[side]], values)[0] + 0 * points[:, 0]
 
-    for side in (None, (problem.time, 0)):
-        if side in stated:
-            return value(side)  # type: ignore[arg-type]
+    for first in (None, (problem.time, 0)):
+        if first in stated:
+            return value(first)
     if not stated:
-        return _balanced(problem, field) + 0 * grid[0]
-    sides = [side for side in stated if side is not None]
-    weights = [box.lengths[side[0]] / np.abs(grid[side[0]] - box.position(side)) for side in sides]
+        return _balanced(problem, field) + 0 * points[:, 0]
+    if problem.region is not None:
+        return _from_walls(problem, stated, points)
+    sides = [side for side in stated if isinstance(side, tuple)]
+    weights = [box.lengths[j] / np.abs(points[:, j] - box.position((j, end))) for j, end in sides]
     return np.average([value(side) for side in sides], axis=0, weights=weights)
+
+
+def _from_walls(problem: Problem, stated: Mapping[Any, Expr], points: Array) -> Array:
+    """The integral of the values over the walls, weighted by the inverse square of the distance."""
+    totals = np.zeros((2, len(points)))
+    for wall, expression in stated.items():
+        places, normals = (own[:, ::WALL_STRIDE].reshape(-1, 2) for own in wall.rim[:2])
+        known = dict(zip((*wall.region.shapes.axes, *NORMAL), (*places.T, *normals.T), strict=True))
+        known[Symbol("t")] = np.float64(problem.box.lower[problem.time or 0])
+        values = np.nan_to_num(problem.evaluate([expression], known)[0] + 0 * places[:, 0])
+        for place, value, weight in zip(
+            places, values, wall.lengths[:, ::WALL_STRIDE].flat, strict=True
+        ):
+            totals += np.outer(
+                [value, 1], weight / length(points[:, wall.region.plane] - place) ** 2
+            )
+    return totals[0] / totals[1]
 
 
 def _balanced(problem: Problem, field: Symbol) -> float:
@@ -74,7 +95,8 @@ def _balanced(problem: Problem, field: Symbol) -> float:
     middle = (np.array(problem.box.lower) + problem.box.upper) / 2
     values = {**dict.fromkeys(map(Symbol, problem.fields), 0.0), field: trials}
     values |= dict(zip(problem.axes, middle, strict=True))
-    for statement in (*problem.conditions, *problem.equations):
+    values |= dict.fromkeys(NORMAL, 0.5**0.5)
+    for statement in (*problem.statements[len(problem.equations) :], *problem.equations):
         flat = statement.residual.xreplace(dict.fromkeys(statement.residual.atoms(D), sympy.S.Zero))
         signs = np.sign(problem.evaluate([flat], values)[0] + 0 * trials)
         for change in np.flatnonzero(signs[1:] * signs[:-1] < 0):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dualnn.errors import CheckpointError
+from dualnn.errors import CheckpointError, plain
 from dualnn.results import checkpoint
 from dualnn.results.solution import Solution
 from dualnn.system.problem import Problem
@@ -35,24 +35,31 @@ def _field_name(field: Field[Any]) -> str:
     return field.metadata.get("stored_as", field.name)
 
 
-def pack(value: Any) -> Any:
-    """A solver's progress as the tensors and plain containers that `weights_only` admits."""
+def pack(value: Any, known: dict[int, Any] | None = None) -> Any:
+    """A solver's progress as the tensors and plain containers that `weights_only` admits.
+
+    An object that occurs twice, as the roots of all slices do, is `known` and stored once.
+    """
+    known = {} if known is None else known
     if is_dataclass(value):
-        parts = {_field_name(field): pack(getattr(value, field.name)) for field in fields(value)}
-        return {"kind": _class_name(type(value)), "value": parts}
+        if id(value) not in known:
+            parts = {_field_name(f): pack(getattr(value, f.name), known) for f in fields(value)}
+            known[id(value)] = {"kind": _class_name(type(value)), "value": parts}
+        return known[id(value)]
     if isinstance(value, np.ndarray):
         return {"kind": "array", "value": torch.tensor(np.ascontiguousarray(value))}
     if isinstance(value, dict):  # a state_dict
         return {"kind": "plain", "value": value}
     if isinstance(value, tuple):
-        return tuple(map(pack, value))
-    return value.item() if isinstance(value, np.generic) else value
+        return tuple(pack(part, known) for part in value)
+    return plain(value)
 
 
-def unpack(value: Any, classes: Sequence[type]) -> Any:
+def unpack(value: Any, classes: Sequence[type], known: dict[int, Any] | None = None) -> Any:
     """The inverse of `pack`, which builds none but the given classes."""
+    known = {} if known is None else known
     if isinstance(value, tuple):
-        return tuple(unpack(part, classes) for part in value)
+        return tuple(unpack(part, classes, known) for part in value)
     if not isinstance(value, dict):
         return value
     try:
@@ -61,9 +68,12 @@ def unpack(value: Any, classes: Sequence[type]) -> Any:
             return content.numpy()
         if kind == "plain":
             return content
-        build = {_class_name(known): known for known in classes}[kind]
-        names = {_field_name(field): field.name for field in fields(build)}
-        return build(**{names[name]: unpack(part, classes) for name, part in content.items()})
+        if id(value) not in known:
+            build = {_class_name(own): own for own in classes}[kind]
+            names = {_field_name(field): field.name for field in fields(build)}
+            parts = {names[name]: unpack(part, classes, known) for name, part in content.items()}
+            known[id(value)] = build(**parts)
+        return known[id(value)]
     except (KeyError, TypeError, AttributeError):
         raise CheckpointError("The checkpoint's progress is damaged; solve again.") from None
 

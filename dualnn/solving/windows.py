@@ -9,6 +9,7 @@ import numpy as np
 
 from dualnn.errors import ProblemError, SliceTooLong
 from dualnn.nn.models import FixedModel
+from dualnn.results.pieces import PIECES
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import OUT_OF_TIME, Job, Solver
@@ -72,7 +73,7 @@ class WindowSolver(Solver):
             raise ProblemError("solver.slices and solver.buffer need an initial-value problem.")
         done = Slices()
         if job.resumed is not None:
-            done = unpack(job.resumed, [Slices, Piece, *self.stored])
+            done = unpack(job.resumed, [Slices, *PIECES, *self.stored])
         marcher = _Windows(self, job)
         done, message = march(marcher, done)
         solution = replace(done, message=message or done.message).solution(job.problem)

@@ -7,10 +7,11 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
+from dualnn.problem.breaks import table_arguments
 from dualnn.problem.expressions import Where
 from dualnn.problem.specification import Specification
 from dualnn.problem.statements import quoting
-from dualnn.system.breaks import table_arguments
+from dualnn.problem.walls import Border
 from dualnn.system.sampling import sample
 
 
@@ -28,22 +29,26 @@ def _data(expression: Expr, fields: list[Symbol]) -> Iterator[Expr]:
             yield from _data(part, fields)
 
 
+def _borders(problem: Specification) -> list[Border]:
+    axes = range(len(problem.axes)) if problem.region is None else [problem.time]
+    return [*problem.walls, *((a, end) for a in axes if a is not None for end in (0, 1))]
+
+
 def check_data(problem: Specification) -> None:
     """Data must be finite, and tables must cover the values they are asked for."""
     fields = [Symbol(name) for name in problem.fields]
-    for statement in (*problem.equations, *problem.conditions):
+    for statement, side in (*((e, None) for e in problem.equations), *problem.placed_conditions):
         with quoting(statement.text):
             parts = {part for part in _data(statement.residual, fields) if not part.is_Atom}
-            if not all(np.isfinite(sample(problem, part, statement.side)).all() for part in parts):
+            if not all(np.isfinite(sample(problem, part, side)).all() for part in parts):
                 raise ProblemError(
                     "it is not finite on its domain; check logs, roots and divisions"
                 )
             for name, argument, line in table_arguments(problem, statement.residual):
                 if argument.has(*fields):  # only the solution can tell
                     continue
-                sides = [(a, end) for a in range(len(problem.axes)) for end in (0, 1)]
-                places = [statement.side] if statement.side else [None, *sides]
-                asked = np.concatenate([sample(problem, argument, side) for side in places])
+                places = [side] if side else [None, *_borders(problem)]
+                asked = np.concatenate([sample(problem, argument, place) for place in places])
                 low, high = line[[0, -1]]
                 if max(low - asked.min(), asked.max() - high) > 1e-9 * (high - low):
                     raise ProblemError(

@@ -1,6 +1,6 @@
 """From a problem's equations and conditions to its first-order system."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,10 +9,11 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
+from dualnn.problem.breaks import breaks_in
 from dualnn.problem.expressions import D, Where, rough_along
 from dualnn.problem.specification import Specification
 from dualnn.problem.statements import Statement
-from dualnn.system.breaks import find_breaks
+from dualnn.problem.walls import Wall
 from dualnn.system.chain_rule import expanded, expanded_inside, lowered_by_equations
 from dualnn.system.checks import check_data
 from dualnn.system.faces import Conditions, Row, aligned, crosswise_derivatives, face
@@ -22,6 +23,7 @@ from dualnn.system.redundant import imposed_conditions
 from dualnn.system.sampling import is_periodic, sample
 from dualnn.system.singular import regular
 from dualnn.system.system import System
+from dualnn.system.walls import WallFrame
 
 
 def derive(problem: Specification) -> System:
@@ -33,26 +35,36 @@ def derive(problem: Specification) -> System:
     check_data(problem)
     check_posedness(problem)
     residuals = [regular(problem, equation.residual) for equation in problem.equations]
-    conditions = [with_inner_coefficients(problem, c) for c in imposed_conditions(problem)]
+    conditions = [with_inner_coefficients(problem, c, c.side) for c in imposed_conditions(problem)]
+    on_walls = {
+        w: [with_inner_coefficients(problem, c, w) for c in w.conditions] for w in problem.walls
+    }
     try:
-        return _first_order(problem, residuals, conditions)
+        return _first_order(problem, residuals, conditions, on_walls)
     except ProblemError:
         with suppress(ProblemError):
             residuals = [expanded_inside(problem, residual) for residual in residuals]
-            conditions = [
-                replace(c, residual=lowered_by_equations(problem, expanded(problem, c.residual)))
-                for c in conditions
-            ]
-            return _first_order(problem, residuals, conditions)
+            on_walls = {wall: _carried_out(problem, own) for wall, own in on_walls.items()}
+            return _first_order(problem, residuals, _carried_out(problem, conditions), on_walls)
         raise
 
 
+def _carried_out(problem: Specification, conditions: Sequence[Statement]) -> list[Statement]:
+    return [
+        replace(c, residual=lowered_by_equations(problem, expanded(problem, c.residual)))
+        for c in conditions
+    ]
+
+
 def _first_order(
-    problem: Specification, residuals: Sequence[Expr], statements: Sequence[Statement]
+    problem: Specification,
+    residuals: Sequence[Expr],
+    statements: Sequence[Statement],
+    on_walls: Mapping[Wall, Sequence[Statement]],
 ) -> System:
     declared = [Symbol(name) for name in problem.fields]
     needed = {inner for r in residuals for node in r.atoms(D) for inner in node.args[0].atoms(D)}
-    needed |= crosswise_derivatives(problem, statements)
+    needed |= crosswise_derivatives(problem, statements) | _integrated(problem, residuals)
     while True:
         symbols = _name_derivatives(problem, needed)
         rows = [_split(problem, residual, symbols, needed) for residual in residuals]
@@ -60,7 +72,7 @@ def _first_order(
             break
     conditions = Conditions(problem, statements, symbols)
     rows = [
-        _with_point_sources(problem, equation, aligned(conditions, row))
+        _with_point_sources(problem, equation, row if problem.region else aligned(conditions, row))
         for equation, row in zip(problem.equations, rows, strict=True)
     ]
     fields = (*declared, *symbols.values())
@@ -75,10 +87,23 @@ def _first_order(
         (axis, end): face(conditions, (axis, end), [row[axis] for row in flux])
         for axis in range(len(problem.axes))
         for end in (0, 1)
-        if axis not in problem.periodic
+        if axis not in problem.periodic and (problem.region is None or axis == problem.time)
     }
     duals = _numbered("λ", len(declared)) + _numbered("μ", len(symbols))
-    return System(problem, fields, duals, definitions, flux, source, faces, find_breaks(problem))
+    breaks = breaks_in(problem, problem.statements)
+    system = System(problem, fields, duals, definitions, flux, source, faces, breaks)
+    if not on_walls:
+        return system
+    frame = WallFrame(conditions, flux)
+    walls = {wall: frame.face(wall, own) for wall, own in on_walls.items()}
+    return replace(system, walls=walls, tangential=frame.tangential(walls.values()))
+
+
+def _integrated(problem: Specification, residuals: Sequence[Expr]) -> set[D]:
+    """The derivatives in space that a region's integrals hold. They are fields, and no fluxes."""
+    integrands = [residuals[index] for index in problem.uniform.equations]
+    integrands += [own for wall in problem.walls for own in wall.sources.values()]
+    return {node for own in integrands for node in own.atoms(D) if node.args[1].name != "t"}
 
 
 def _with_point_sources(problem: Specification, equation: Statement, row: Row) -> Row:

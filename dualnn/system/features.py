@@ -10,10 +10,10 @@ from sympy import Expr, Symbol
 
 from dualnn.geometry.polynomials import Array, analysis, gauss, legendre
 from dualnn.problem import functions
-from dualnn.problem.expressions import D, Given, Where
+from dualnn.problem.expressions import NORMAL, D, Given, Where
+from dualnn.problem.intervals import Interval, enclose
 from dualnn.problem.specification import Specification
 from dualnn.problem.statements import Statement
-from dualnn.system.intervals import Interval, enclose
 from dualnn.system.singular import regular
 from dualnn.system.system import System
 
@@ -32,6 +32,9 @@ SEEN = 1e-2
 solver's own refinement does the rest."""
 NEGLIGIBLE = 1e-2
 """By default, so much of a function's largest value may go unseen."""
+UNSEEN_SHARE = 0.01
+"""What a first mesh does not see of a function stays below this share of the tolerance."""
+
 ROUNDING, CALLABLE_NOISE = 1e-12, 1e-6
 """Below these shares, a miss is noise. A callable may compute in float32."""
 STEEP = 0.5
@@ -109,7 +112,7 @@ def _functions(problem: Specification, residual: Expr, axis: int, order: int) ->
         node
         for node in sorted(filter(is_function, residual.atoms(sympy.Function, sympy.Pow)), key=str)
         if node.has(problem.axes[axis])
-        and not node.has(*fields, D)
+        and not node.has(*fields, D, *NORMAL)
         and not is_gentle(problem, node, order)
     ]
 

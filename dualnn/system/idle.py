@@ -24,7 +24,8 @@ def idle_part(system: System) -> tuple[list[int], list[int]]:
         if _is_zero(inner, nothing | {system.fields[k]: sympy.S.Zero for k in idle}):
             idle.append(m)
     zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
-    active = {i for (i, _), e in system.pairing(None).items() if not _is_zero(e, zero)}
+    terms = [item for place in (None, *system.walls) for item in system.pairing(place).items()]
+    active = {i for (i, _), e in terms if not _is_zero(e, zero)}
     return idle, sorted(set(range(len(system.duals))) - active)
 
 

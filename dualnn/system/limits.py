@@ -1,4 +1,4 @@
-"""Piecewise coefficients on a face, as limits from inside the box."""
+"""Piecewise coefficients on a face or a wall, as limits from inside."""
 
 import math
 from dataclasses import replace
@@ -7,9 +7,10 @@ import numpy as np
 from sympy import Expr, Float, Symbol
 
 from dualnn.geometry.box import Side
-from dualnn.problem.expressions import Where
+from dualnn.problem.expressions import NORMAL, Where
 from dualnn.problem.specification import Specification
 from dualnn.problem.statements import Statement
+from dualnn.problem.walls import Border, Wall
 
 STEP = 1e-12
 """A switch is read this share of the axis inside the face, nearer than any knot is placed, …"""
@@ -24,7 +25,7 @@ def inside(problem: Specification, side: Side, share: float) -> float:
     return place - distance if side[1] else place + distance
 
 
-def from_inside(problem: Specification, expression: Expr, side: Side) -> Expr:
+def from_inside(problem: Specification, expression: Expr, side: Border) -> Expr:
     """An expression on a face, with each `where` on the branch that it takes just inside."""
     if not expression.has(Where):
         return expression
@@ -34,9 +35,11 @@ def from_inside(problem: Specification, expression: Expr, side: Side) -> Expr:
     return _rebuilt(expression, parts)
 
 
-def with_inner_coefficients(problem: Specification, condition: Statement) -> Statement:
+def with_inner_coefficients(
+    problem: Specification, condition: Statement, side: Border | None
+) -> Statement:
     """A condition in which what multiplies a field is a limit from inside. Data stay as typed."""
-    side, fields = condition.side, list(map(Symbol, problem.fields))
+    fields = list(map(Symbol, problem.fields))
     assert side is not None
 
     def limit(expression: Expr) -> Expr:
@@ -58,7 +61,11 @@ def with_inner_coefficients(problem: Specification, condition: Statement) -> Sta
     return replace(condition, residual=limit(condition.residual))
 
 
-def _branch(problem: Specification, side: Side, switch: Expr, above: Expr, below: Expr) -> Expr:
+def _branch(problem: Specification, side: Border, switch: Expr, above: Expr, below: Expr) -> Expr:
+    if isinstance(side, Wall):
+        depth, axes = side.region.outline.tolerance, side.region.shapes.axes
+        within = {axis: axis - depth * n for axis, n in zip(axes, NORMAL, strict=True)}
+        return Where(switch.xreplace(within), above, below)
     if not switch.free_symbols <= {*problem.axes, *problem.constants}:
         return Where(switch, above, below)
     axis, place = problem.axes[side[0]], inside(problem, side, STEP)

@@ -21,6 +21,7 @@ from dualnn.system.sampling import sample, terms
 from dualnn.system.singular import Rows, degenerate_orders, linearised
 from dualnn.system.states import stated
 from dualnn.system.symbol import determinant_order, orders_along
+from dualnn.system.wall_counts import check_wall
 
 INCONSISTENT = 1e-3
 """Initial values that miss a constraint by this share of its terms were not merely rounded."""
@@ -31,6 +32,31 @@ def check_posedness(problem: Specification) -> None:
     if (backward := _reversed_in_time(problem)) is not None:
         _check_backward(problem, backward)
         return
+    _check_local(_without_uniform_fields(problem))
+    _check_no_free_constant(problem)
+
+
+def _without_uniform_fields(problem: Specification) -> Specification:
+    """The problem that short waves see, to which a region's uniform fields are constants."""
+    if not problem.uniform.fields:
+        return problem
+    local, uniform = copy(problem), [problem.fields[index] for index in problem.uniform.fields]
+    symbols = set(map(Symbol, uniform))
+
+    def held(statement: Statement) -> Statement:
+        rates = [node for node in statement.residual.atoms(D) if node.args[0] in symbols]
+        return replace(statement, residual=statement.residual.xreplace(dict.fromkeys(rates, 0)))
+
+    local.fields = tuple(name for name in problem.fields if name not in uniform)
+    local.constants = problem.constants | dict.fromkeys(symbols, 1.0)
+    local.equations = tuple(
+        held(own) for k, own in enumerate(problem.equations) if k not in problem.uniform.equations
+    )
+    local.conditions = tuple(own for own in problem.conditions if terms(own.residual, local))
+    return local
+
+
+def _check_local(problem: Specification) -> None:
     rows, time = linearised(problem), problem.time
     if _order(problem, rows, 0) < 0:
         raise ProblemError("The equations do not determine every field; check each appears.")
@@ -38,6 +64,8 @@ def check_posedness(problem: Specification) -> None:
     if time is not None:
         check_growth(problem, rows, time)
     others = [axis for axis in range(len(problem.axes)) if axis not in problem.periodic]
+    if problem.region is not None:
+        others = [axis for axis in others if axis == time]
     # Without its initial values, the direction of a problem's waves would be misjudged.
     for axis in sorted(others, key=lambda axis: problem.box.axes[axis] != "t"):
         two_point = len(problem.axes) == 1 and _given(problem, (axis, 1))
@@ -45,12 +73,13 @@ def check_posedness(problem: Specification) -> None:
             _check_start(problem, rows, axis)
         else:
             _check_axis(problem, rows, axis)
-    _check_no_free_constant(problem)
+    for wall in problem.walls:
+        check_wall(problem, rows, wall)
 
 
 def _reversed_in_time(problem: Specification) -> Specification | None:
     """A PDE whose conditions in time are all final ones, as the same PDE with initial ones."""
-    if "t" not in problem.box.axes or len(problem.axes) == 1:
+    if "t" not in problem.box.axes or len(problem.axes) == 1 or problem.region:
         return None
     index, time = problem.box.axes.index("t"), Symbol("t")
     if {c.side for c in problem.conditions} & {(index, 0), (index, 1)} != {(index, 1)}:
@@ -88,6 +117,7 @@ def _check_backward(problem: Specification, backward: Specification) -> None:
 def _check_no_free_constant(problem: Specification) -> None:
     """A field has one if only its derivatives appear, or if it is conserved within closed faces."""
     statements = [s.residual for s in (*problem.equations, *imposed_conditions(problem))]
+    statements += [own.residual for wall in problem.walls for own in wall.conditions]
     for field in map(Symbol, problem.fields):
         if only_differentiated(field, statements, problem.axes) or _is_closed_in(problem):
             raise ProblemError(
@@ -102,18 +132,14 @@ def _is_closed_in(problem: Specification) -> bool:
     if len(problem.fields) > 1 or problem.time is not None:
         return False
     field, residual = Symbol(problem.fields[0]), problem.equations[0].residual
-    flat = {
-        node: sympy.S.Zero
-        for s in (*problem.equations, *problem.conditions)
-        for node in s.residual.atoms(D)
-    }
+    flat = {node: sympy.S.Zero for s in problem.statements for node in s.residual.atoms(D)}
     is_divergence = all(
         node.args[0].has(D)
         and node.args[0].xreplace(flat) == 0
         and not factor.has(field, *problem.axes)
         for node, factor in slopes(residual).items()
     )
-    closed = all(condition.residual.xreplace(flat) == 0 for condition in problem.conditions)
+    closed = all(condition.residual.xreplace(flat) == 0 for condition in problem.statements[1:])
     return is_divergence and closed and not residual.xreplace(flat).has(field)
 
 

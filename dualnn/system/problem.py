@@ -1,15 +1,19 @@
 """The problem that users hold: a specification, with the system derived from it."""
 
+from contextlib import suppress
 from functools import cached_property
+from typing import Self
 
+from dualnn.errors import ProblemError
 from dualnn.problem.listing import as_html, as_text
+from dualnn.problem.regions import is_slanted
 from dualnn.problem.specification import Specification
 from dualnn.system.derivation import derive
 from dualnn.system.system import System
 
 
 class Problem(Specification):
-    """Differential equations on a box, with their conditions. The keys are a problem file's.
+    """Differential equations, with their conditions. The keys are a problem file's.
 
     Args:
         domain: each axis's two ends; the axis named `t` is time.
@@ -23,6 +27,8 @@ class Problem(Specification):
         outputs: named values and integrals, such as `{"heat": "integral(u)"}`.
         tol_fields: the fields that the tolerance covers; all by default.
         unknowns: constants that extra conditions fix, with first guesses.
+        shapes: named sets in the two axes of space, such as `{"hole": "circle(0, 0, 0.3)"}`.
+        region: where the equations hold, such as `"box - hole"`; all of the box by default.
         name: a title for pictures and run folders.
 
     Example:
@@ -39,12 +45,33 @@ class Problem(Specification):
         """The first-order system, derived and checked on first use."""
         return derive(self)
 
+    @cached_property
+    def on_triangles(self) -> Self | None:
+        """The same problem as a region, if its data jump along a curve which a tensor mesh cannot
+        follow, and if a region takes all that it states."""
+        shapes, initial = self.shapes, [c for c in self.conditions if c.side == (self.time, 0)]
+        if self.region is not None or len(shapes.axes) != 2:
+            return None
+        if not is_slanted(shapes, [own.residual for own in (*self.equations, *initial)]):
+            return None
+        with suppress(ProblemError):
+            meshed = self.from_dict(
+                self.to_dict() | {"parameters": self.parameters, "region": "box"}
+            )
+            del meshed._text["region"]  # it is still the problem that was stated
+            if meshed.time == self.time and meshed.system.walls is not None:
+                return meshed
+        return None
+
     def _listing(self) -> dict[str, str]:
         text = self.to_dict()
-        ends = zip(self.box.axes, self.box.lower, self.box.upper, strict=True)
+        box = self.declared_box
+        ends = zip(box.axes, box.lower, box.upper, strict=True)
         values = {k: "a callable" if callable(v) else v for k, v in text["parameters"].items()}
         rows = {
             "domain": ", ".join(f"{axis} in [{low:g}, {high:g}]" for axis, low, high in ends),
+            "shapes": "\n".join(f"{k}: {v}" for k, v in text.get("shapes", {}).items()),
+            "region": text.get("region", ""),
             "fields": ", ".join(text["fields"]),
             "unknowns": ", ".join(self.unknowns),
             "parameters": ", ".join(f"{key} = {value}" for key, value in values.items()),

@@ -10,10 +10,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from sympy import Expr, Symbol
 
-from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array
-from dualnn.problem.expressions import D
+from dualnn.problem.expressions import NORMAL, D
+from dualnn.problem.regions import Region
 from dualnn.problem.specification import Specification
+from dualnn.problem.walls import Border, Wall
 from dualnn.system.limits import from_inside, inside
 
 SAMPLES = 2001
@@ -40,16 +41,21 @@ def _uniform(stream: int) -> Array:
 
 
 @lru_cache(maxsize=16)
-def stated_values(problem: Specification) -> dict[Symbol, dict[Side | None, Expr]]:
+def _scattered(region: Region) -> Array:
+    return region.scattered(np.stack([_uniform(axis) for axis in region.plane], axis=1))
+
+
+@lru_cache(maxsize=16)
+def stated_values(problem: Specification) -> dict[Symbol, dict[Border | None, Expr]]:
     """For each field, the values that conditions give it on faces, and its guess under None."""
     fields = [Symbol(name) for name in problem.fields]
-    stated: dict[Symbol, dict[Side | None, Expr]] = {field: {} for field in fields}
-    for condition in problem.conditions:
+    stated: dict[Symbol, dict[Border | None, Expr]] = {field: {} for field in fields}
+    for condition, side in problem.placed_conditions:
         residual, present = condition.residual, condition.residual.free_symbols & set(fields)
         if len(present) == 1 and not residual.has(D):
             (field,) = present
             if (slope := residual.diff(field)) != 0 and not slope.has(field):
-                stated[field][condition.side] = -residual.xreplace({field: sympy.S.Zero}) / slope
+                stated[field][side] = -residual.xreplace({field: sympy.S.Zero}) / slope
     for field in stated.keys() & problem.guess.keys():
         stated[field][None] = problem.guess[field]
     return stated
@@ -71,18 +77,25 @@ def unknowns_in(problem: Specification, expressions: Iterable[Expr]) -> list[Exp
     found: set[Expr] = set()
     for expression in expressions:
         found |= expression.free_symbols | expression.atoms(D)
-    return sorted(found - {*problem.axes, *problem.constants}, key=str)
+    return sorted(found - {*problem.axes, *problem.constants, *NORMAL}, key=str)
 
 
-def typical_state(problem: Specification, unknowns: Iterable[Expr], side: Side | None) -> Values:
-    """Scattered points of the box or a face, and typical values there of some unknowns."""
+def typical_state(problem: Specification, unknowns: Iterable[Expr], side: Border | None) -> Values:
+    """Scattered points of the domain or a border, and typical values there of some unknowns."""
     box = problem.box
     values: Values = {
         axis: box.lower[j] + box.lengths[j] * _uniform(j) for j, axis in enumerate(problem.axes)
     }
-    if side is not None:
+    if isinstance(side, Wall):
+        points, normals = side.scattered(_uniform(side.region.plane[0]))
+        values |= dict(
+            zip((*side.region.shapes.axes, *NORMAL), (*points.T, *normals.T), strict=True)
+        )
+    elif problem.region is not None and (side is None or side[0] == problem.time):
+        values |= dict(zip(problem.region.shapes.axes, _scattered(problem.region).T, strict=True))
+    if isinstance(side, tuple):
         values[problem.axes[side[0]]] = np.full(SAMPLES, box.position(side))
-    for stream, unknown in enumerate(unknowns, len(values)):
+    for stream, unknown in enumerate(unknowns, len(problem.axes)):
         inner, length = unknown, 1.0
         while isinstance(inner, D):
             inner, length = inner.args[0], length * box.lengths[problem.axes.index(inner.args[1])]
@@ -91,16 +104,18 @@ def typical_state(problem: Specification, unknowns: Iterable[Expr], side: Side |
     return values
 
 
-def sample(problem: Specification, expression: Expr, side: Side | None = None) -> Array:
+def sample(problem: Specification, expression: Expr, side: Border | None = None) -> Array:
     """Values (SAMPLES,) at scattered points of the box or a face, for typical fields."""
     values = typical_state(problem, unknowns_in(problem, [expression]), side)
     return problem.evaluate([expression], values)[0] + np.zeros(SAMPLES)
 
 
 def coefficient_values(
-    problem: Specification, coefficient: Expr, state: Values, side: Side | None
+    problem: Specification, coefficient: Expr, state: Values, side: Border | None
 ) -> Array:
     """Values (SAMPLES,) in a state. On a face they are limits from inside, with exact zeros."""
+    if isinstance(side, Wall):
+        coefficient, side = from_inside(problem, coefficient, side), None
     if side is None or not coefficient.has(problem.axes[side[0]]):
         return problem.evaluate([coefficient], state)[0] + np.zeros(SAMPLES)
     limit = from_inside(problem, coefficient, side)
@@ -109,7 +124,7 @@ def coefficient_values(
     return np.where(np.abs(on_face) < ROUNDED_ZERO * np.abs(nearby), 0.0, on_face)
 
 
-def magnitude(problem: Specification, expression: Expr, side: Side | None = None) -> float:
+def magnitude(problem: Specification, expression: Expr, side: Border | None = None) -> float:
     """The root mean square of the finite samples."""
     if expression.is_Number:
         return abs(float(expression)) if expression.is_finite else 0.0
@@ -119,7 +134,7 @@ def magnitude(problem: Specification, expression: Expr, side: Side | None = None
     return float(largest and largest * np.sqrt(np.mean((values / largest) ** 2)))
 
 
-def vanishes_on(problem: Specification, expression: Expr, side: Side | None = None) -> bool:
+def vanishes_on(problem: Specification, expression: Expr, side: Border | None = None) -> bool:
     if expression.is_Number or expression in map(Symbol, problem.fields):
         return expression == 0 or bool(expression.is_zero)
     state = typical_state(problem, unknowns_in(problem, [expression]), side)

@@ -8,10 +8,10 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr, Symbol
 
-from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.expressions import D
 from dualnn.problem.specification import Specification
+from dualnn.problem.walls import Border
 from dualnn.system.sampling import best_match, magnitude, terms
 from dualnn.system.singular import regular
 from dualnn.system.system import System
@@ -39,7 +39,7 @@ class Scales:
 
 
 def _term_sizes(
-    problem: Specification, residual: Expr, lengths: Array, side: Side | None = None
+    problem: Specification, residual: Expr, lengths: Array, side: Border | None = None
 ) -> list[tuple[int, tuple[int, ...], float]]:
     """(field, orders, size) of each term, for fields of size 1 that vary over `lengths`."""
     sizes = [
@@ -49,14 +49,16 @@ def _term_sizes(
     return [term for term in sizes if term[2] > 0]
 
 
-def _data(problem: Specification, residual: Expr, side: Side | None = None) -> float:
+def _data(problem: Specification, residual: Expr, side: Border | None = None) -> float:
     """The size of what is left of a residual when the fields are zero."""
     zero = dict.fromkeys([*residual.atoms(D), *map(Symbol, problem.fields)], sympy.S.Zero)
     return _magnitude(problem, residual.xreplace(zero), side)
 
 
 @lru_cache(maxsize=16)
-def governing(problem: Specification) -> tuple[Array, list[list[tuple[Expr, Side | None, float]]]]:
+def governing(
+    problem: Specification,
+) -> tuple[Array, list[list[tuple[Expr, Border | None, float]]]]:
     """Each field is governed by the equation and the conditions that hold its highest derivative.
 
     Returns the sizes (fields, fields) of the terms in each field's equation, and for each field
@@ -73,14 +75,22 @@ def governing(problem: Specification) -> tuple[Array, list[list[tuple[Expr, Side
     # The order decides, time first; then the size of the term; an absent field comes last of all.
     merit = 1e4 * orders + np.log(np.maximum(sizes, TINY)) - np.where(sizes == 0, 1e7, 0)
     matched = best_match(np.round(merit.T))
-    statements: list[list[tuple[Expr, Side | None, float]]] = [
+    statements: list[list[tuple[Expr, Border | None, float]]] = [
         [(residuals[i], None, max(sizes[i, field], TINY))] for field, i in enumerate(matched)
     ]
-    for condition in problem.conditions:
-        row = _term_sizes(problem, condition.residual, lengths, condition.side)
+    for condition, side in problem.placed_conditions:
+        row = _term_sizes(problem, condition.residual, lengths, side)
         field = max(row or terms(condition.residual, problem), key=lambda term: sum(term[1]))[0]
         size = max((term[2] for term in row if term[0] == field), default=np.inf)
-        statements[field].append((condition.residual, condition.side, size))
+        statements[field].append((condition.residual, side, size))
+    for wall in problem.walls:
+        for equation, integrand in wall.sources.items():
+            # The field is as large as its integrand makes it, over a wall as long as the region.
+            field = list(matched).index(equation)
+            drive = integrand * wall.lengths.sum() / wall.region.area
+            statements[field].append((drive, wall, 1.0))
+            for other, _, size in _term_sizes(problem, drive, lengths, wall):
+                sizes[equation, other] = max(sizes[equation, other], size)
     return sizes[matched], statements
 
 

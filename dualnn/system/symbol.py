@@ -8,10 +8,10 @@ from scipy.linalg import eigvals, matrix_balance
 from scipy.optimize import linear_sum_assignment
 from sympy import Expr
 
-from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.evolution import ABSENT
 from dualnn.problem.specification import Specification
+from dualnn.problem.walls import Border
 from dualnn.system.sampling import Values, coefficient_values, unknowns_in
 from dualnn.system.singular import Rows
 
@@ -58,7 +58,7 @@ def coefficient_unknowns(problem: Specification, rows: Rows) -> list[Expr]:
     return unknowns_in(problem, (term.coefficient for row in rows for term in row))
 
 
-def frozen(problem: Specification, rows: Rows, state: Values, side: Side | None = None) -> Array:
+def frozen(problem: Specification, rows: Rows, state: Values, side: Border | None = None) -> Array:
     """The coefficients (terms, SAMPLES) in a state.
 
     An undifferentiated term without a value, like the slope of √u at 0, is left out.

@@ -1,5 +1,6 @@
 """The first-order system from which every functional is built."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -9,8 +10,9 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.geometry.box import Box, Side
-from dualnn.problem.expressions import INSIDE, Where
+from dualnn.problem.expressions import INSIDE, NORMAL, Where
 from dualnn.problem.specification import Specification
+from dualnn.problem.walls import Border, Wall
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,8 @@ class Face:
     """What the conditions say about the normal fluxes on one face.
 
     `flux` maps an equation to its flux with the conditions put in, not yet multiplied by the
-    normal. Primal fields left in it, as by a Robin condition, are unknown traces.
+    normal. Primal fields left in it, as by a Robin condition, are unknown traces. On a wall, it is
+    the flux along the outward normal.
     """
 
     flux: Mapping[int, Expr]
@@ -35,6 +38,8 @@ def _jacobian(expression: Expr, fields: tuple[Symbol, ...]) -> dict[int, Expr]:
 class System:
     """Σ_j ∂_j flux[i][j](U, x) = source[i](U, x), in the user's units, with one dual per row.
 
+    A wall's fluxes may hold the `tangential` derivatives of some primal fields along it.
+
     Over a buffer, W and the dual fields may fade as the power `fading` of the time that is left.
     That removes the corner singularities which the duals' terminal condition otherwise causes.
     """
@@ -48,6 +53,8 @@ class System:
     faces: Mapping[Side, Face]
     breaks: tuple[tuple[float, ...], ...]
     fading: int = 0
+    walls: Mapping[Wall, Face] = dataclasses.field(default_factory=dict)
+    tangential: Mapping[Symbol, int] = dataclasses.field(default_factory=dict)
 
     @property
     def box(self) -> Box:
@@ -67,8 +74,13 @@ class System:
         return tuple(field.name for field in self.fields)
 
     @cached_property
+    def variables(self) -> tuple[Symbol, ...]:
+        """The primal fields, followed by the tangential derivatives."""
+        return (*self.fields, *self.tangential)
+
+    @cached_property
     def linear(self) -> bool:
-        return all(map(self.linear_on, (None, *self.faces)))
+        return all(map(self.linear_on, (None, *self.faces, *self.walls)))
 
     @cached_property
     def has_constant_coefficients(self) -> bool:
@@ -76,7 +88,7 @@ class System:
         return not any(slope.has(*self.problem.axes, *self.fields) for slope in slopes)
 
     @lru_cache(maxsize=64)  # noqa: B019
-    def linear_on(self, side: Side | None) -> bool:
+    def linear_on(self, side: Border | None) -> bool:
         """Whether the terms in the box, or on a face, are linear in the primal fields."""
         return not self.pairing(side, 2) and not any(
             map(self.switches, self.pairing(side).values())
@@ -85,11 +97,11 @@ class System:
     @lru_cache(maxsize=4096)  # noqa: B019
     def is_live(self, expression: Expr) -> bool:
         """Whether an expression depends on the primal fields."""
-        return bool(expression.has(*self.fields))
+        return bool(expression.has(*self.variables))
 
     def switches(self, expression: Expr) -> bool:
         """Whether an expression jumps or kinks at a place that depends on the solution."""
-        return any(node.args[0].has(*self.fields) for node in expression.atoms(Where))
+        return any(node.args[0].has(*self.variables) for node in expression.atoms(Where))
 
     def roots(self, expression: Expr) -> list[Expr]:
         """The positive fractional powers of the fields in an expression, such as sqrt(h)."""
@@ -114,10 +126,10 @@ class System:
 
     def jacobian(self, expression: Expr) -> dict[int, Expr]:
         """The non-zero derivatives of an expression by the primal fields."""
-        return _jacobian(expression, self.fields)
+        return _jacobian(expression, self.variables)
 
     @lru_cache(maxsize=64)  # noqa: B019
-    def pairing(self, side: Side | None, order: int = 0) -> dict[tuple[int, ...], Expr]:
+    def pairing(self, side: Border | None, order: int = 0) -> dict[tuple[int, ...], Expr]:
         """What multiplies (dual, entry of its jet) in the Lagrangian, in the box or on a face.
 
         With an `order`, its derivatives by so many primal fields, whose indices extend the key.
@@ -125,6 +137,8 @@ class System:
         if order:
             lower = self.pairing(side, order - 1).items()
             return {(*key, m): slope for key, e in lower for m, slope in self.jacobian(e).items()}
+        if isinstance(side, Wall):
+            return {(i, 0): -flux for i, flux in self.walls[side].flux.items()}
         if side is not None:
             return {(i, 0): flux * (1 - 2 * side[1]) for i, flux in self.faces[side].flux.items()}
         rows = enumerate(zip(self.source, self.flux, strict=True))
@@ -148,22 +162,34 @@ class System:
             if self.flux[equation][side[0]] != 0 and equation not in face.flux
         )
 
+    def vanishing_walls(self, equation: int) -> tuple[Wall, ...]:
+        """The same for walls."""
+        crosses = any(
+            self.flux[equation][axis] != 0 for wall in self.walls for axis in wall.region.plane
+        )
+        return tuple(w for w, face in self.walls.items() if crosses and equation not in face.flux)
+
     def evaluate(
         self,
         expressions: Iterable[Expr],
         coordinates: Iterable[Any],
         state: Iterable[Any] | None = None,
         inside: tuple[int, Any] | None = None,
+        normals: Iterable[Any] | None = None,
     ) -> list[Any]:
         """Values, from one array per axis and per primal field: all NumPy or all torch.
 
         On a face, `inside` is its axis and a coordinate just off it, from where limits are taken.
+        On a wall, there are the two components of its `normals`, and the state may go on with the
+        tangential derivatives.
         """
         values: dict[Any, Any] = dict(zip(self.problem.axes, coordinates, strict=True))
         if inside is not None:
             values[INSIDE] = {self.problem.axes[inside[0]]: inside[1]}
+        if normals is not None:
+            values |= dict(zip(NORMAL, normals, strict=True))
         if state is not None:
-            pairs = zip(self.fields, state, strict=True)
+            pairs = zip(self.variables, state, strict=False)
             values |= {field: value for field, value in pairs if value is not None}
         return self.problem.evaluate(expressions, values)
 
@@ -184,8 +210,13 @@ class System:
             term = sum((Symbol(self.duals[i]) * flux for i, flux in face.flux.items()), zero)
             if term != 0:
                 lines.append(f"      + ∫ [{term if side[1] else -term}] at {self.box.label(side)}")
+        for wall, face in self.walls.items():
+            term = sum((Symbol(self.duals[i]) * flux for i, flux in face.flux.items()), zero)
+            if term != 0:
+                lines.append(f"      + ∫ [{term}] {wall.label}")
         lines.append("Dual boundary conditions")
         for i, dual in enumerate(self.duals):
             lines += [f"  {dual} = 0 at {self.box.label(side)}" for side in self.vanishing(i)]
+            lines += [f"  {dual} = 0 {wall.label}" for wall in self.vanishing_walls(i)]
         lines += [f"  periodic in {axes[axis]}" for axis in self.periodic]
         return "\n".join(lines)

@@ -14,7 +14,7 @@ from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.models import Model
 from dualnn.nn.primal import PrimalNetwork
 from dualnn.nn.taylor import Orders, closure, field_jets, input_jets
-from dualnn.results.piecewise import Piece
+from dualnn.results.pieces import sampled
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
 from dualnn.training import records
@@ -201,7 +201,7 @@ class Collocation(Objective):
 
         return Solution(
             self.part.kept,
-            [Piece.sample(self.system, primal, self.edges, points)],
+            [sampled(self.system, primal, self.edges, points)],
             unknowns=sum(parameter.numel() for parameter in network.parameters()),
             loss=loss,
             model=network,

@@ -44,7 +44,7 @@ class Corrector:
     """
 
     def __init__(
-        self, discretisation: Discretisation[Any, Any], mesh: Mesh, device: torch.device
+        self, discretisation: Discretisation[Any, Any, Any], mesh: Mesh, device: torch.device
     ) -> None:
         self.discretisation, self.system, self.mesh = discretisation, discretisation.system, mesh
         self.form: Form = discretisation.form(mesh, None)
@@ -56,7 +56,7 @@ class Corrector:
 
         self.points, self.weights = tensor(nodes.points), tensor(nodes.weights)
         self._analysis, self._slopes = tensor(nodes.analysis), tensor(nodes.slopes)
-        self._widths = tensor(nodes.widths)
+        self._metric = [{k: tensor(own) for k, own in axis.items()} for axis in nodes.metric]
         self._factors: Factors | None = None
 
     def on(self, mesh: Mesh) -> "Corrector":
@@ -69,7 +69,10 @@ class Corrector:
 
     def derivative(self, values: Tensor, axis: int, cells: slice | Tensor) -> Tensor:
         """The derivative of nodal values (cells, n, columns)."""
-        return self._slopes[axis] @ values / self._widths[cells, axis, None, None]
+        parts = [
+            self._slopes[k] @ values * own[cells, :, None] for k, own in self._metric[axis].items()
+        ]
+        return sum(parts[1:], parts[0])
 
     def state(self, net: Field) -> Tensor:
         """A network's primal fields at the nodes, (primal, cells, n)."""
@@ -78,7 +81,9 @@ class Corrector:
         state += [None] * len(self.system.definitions)
         for index, (inner, axis) in self.system.definitions.items():
             (values,) = self.system.evaluate([inner], self.points.movedim(2, 0), state)
-            state[index] = values @ self._slopes[axis].T / self._widths[:, axis, None]
+            state[index] = sum(
+                values @ self._slopes[k].T * own for k, own in self._metric[axis].items()
+            )
         return torch.stack(state)
 
     def base(self, state: Tensor) -> Array:

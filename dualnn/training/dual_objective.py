@@ -25,7 +25,7 @@ from dualnn.errors import ConvexityError, TrainingError
 from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.jets import Field
 from dualnn.nn.models import KAN, MLP, Model
-from dualnn.results.piecewise import Piece
+from dualnn.results.pieces import from_state, sampled
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
 from dualnn.system.features import find_features
@@ -84,9 +84,7 @@ class DualObjective(Objective):
             self.base, self.base_piece, self.unit = None, None, np.inf
             earlier = None
             if record is not None and record["base"] and len(bases) > 1:
-                earlier = Piece.from_state(
-                    record["base"]
-                )  # its hidden layers have learned the rest
+                earlier = from_state(record["base"])  # its hidden layers have learned the rest
                 bases = [as_field(earlier)]
             for base in bases:
                 piece = earlier
@@ -262,12 +260,12 @@ class DualObjective(Objective):
         kinks = [place for network in duals.output_layers() for place in network.kinks()]
         edges = [box.lower[0] + box.lengths[0] * np.array(kinks)] if kinks else self.edges
         primal = partial(primal_values, self._loss(0, self.base), duals)
-        piece = Piece.sample(self.part.kept.system, primal, edges, points)
+        piece = sampled(self.part.kept.system, primal, edges, points)
         unknowns = sum(parameter.numel() for parameter in duals.parameters())
         base, given = self.base_piece, self.base
         if base is None and given is not None:  # a user's function, which a checkpoint cannot hold
             like = self.duals.scales
-            base = Piece.sample(
+            base = sampled(
                 self.part.problem.system,
                 lambda at: given(like.new_tensor(at)).detach().cpu().numpy(),
             )

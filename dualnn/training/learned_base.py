@@ -274,6 +274,10 @@ class ErrorObjective(Objective):
 
 def _norms_at_end(piece: Piece, time: int) -> Array:
     """The L² norms (fields,) that a piece would have if it were all as it is at its end."""
-    edges = list(piece.edges)
-    edges[time] = edges[time][-1] + np.array([0, np.ptp(edges[time])])
-    return np.sqrt(piece.on_mesh(edges, piece.modes).energy())
+
+    def at_end(points: Array) -> Array:
+        points = points.copy()
+        points[:, time] = piece.edges[time][-1]
+        return piece(points)
+
+    return np.sqrt(piece.following(at_end).energy())

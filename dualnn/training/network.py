@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from dualnn.dual.functional import DualLoss, Patch
 from dualnn.errors import ProblemError
 from dualnn.nn.models import Model, OwnModule
+from dualnn.results.pieces import from_state
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.system.problem import Problem
@@ -44,7 +45,7 @@ class DualToPrimal(nn.Module):
         super().__init__()
         start, end = record["window"]
         own = window(problem, start, end, fading=record["fading"])
-        base = record["base"] and Piece.from_state(record["base"]).at
+        base = record["base"] and from_state(record["base"]).at
         self.duals = model_of(record).build(own)
         load_weights(self.duals, record["state"])
         self.loss = DualLoss(own, weights=record["weights"], base=base, cells=1, order=1)
@@ -101,4 +102,4 @@ def _slice(problem: Problem, record: Record, piece: Piece, own: Model | None) ->
     module = primal_of(record, own)
     if record["correction"] is None:
         return module
-    return Corrected(module, Piece.from_state(record["correction"]))
+    return Corrected(module, from_state(record["correction"]))

@@ -7,7 +7,7 @@ import torch
 
 from dualnn.adaptive.solver import SAFETY
 from dualnn.nn.jets import Field
-from dualnn.results.fields import distance
+from dualnn.results.distance import distance
 from dualnn.results.piecewise import SAMPLE_POINTS
 from dualnn.solving.job import Job
 from dualnn.solving.windows import Slice

@@ -86,7 +86,7 @@ def untimed(job: Job, problem: Problem) -> Job:
     return replace(job, problem=problem, budget=replace(job.budget, seconds=np.inf))
 
 
-def survey(part: Slice, discretisation: Discretisation[Any, Any]) -> Survey:
+def survey(part: Slice, discretisation: Discretisation[Any, Any, Any]) -> Survey:
     """A linear problem is corrected from zero, on knots that follow. A nonlinear one has only its
     first state to go by."""
     problem, axes = part.problem, len(part.problem.axes)

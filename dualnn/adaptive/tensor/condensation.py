@@ -1,39 +1,23 @@
-"""Cell matrices of K + BBᵀ/ε, with the unknowns inside each cell eliminated.
-
-The operator is L + M ∂ₜ, where L and M act in space.
-"""
+"""The matrices of a tensor mesh's cells, by sum factorisation."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 from functools import cached_property
 from hashlib import blake2b
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from dualnn.adaptive.tensor.cholesky import SHIFTS, border, shifted_cholesky
-from dualnn.adaptive.tensor.layout import Kind, factors, layout
-from dualnn.adaptive.tensor.weak_form import Term, WeakForm
+from dualnn.adaptive.algebra.operator import Cells, Operator, Reader, eliminate, rounded, staged
+from dualnn.adaptive.interface import Mesh
+from dualnn.adaptive.tensor.layout import SPLIT_ABOVE, Kind, Layout, factors, layout
+from dualnn.adaptive.tensor.mesh import TensorMesh
+from dualnn.adaptive.tensor.weak_form import WeakForm
+from dualnn.adaptive.terms import Term
 from dualnn.geometry.polynomials import Array, contract
+from dualnn.results.tensor_piece import TensorPiece
 
 
-class Cells(NamedTuple):
-    """The matrices of one block of the layout, in a few cells."""
-
-    spatial: Array  # the modes of L*D, (cells, rows, columns)
-    temporal: Array  # those of M*D; it has no rows in a steady problem
-    inverse: Array  # inverse Cholesky factor of the inner part, (cells, stages, inner, inner)
-    border: Array  # `inverse` times the inner-shared part, (cells, stages, inner, shared)
-    complement: Array  # Schur complement, (cells, stages, shared, shared)
-
-
-def _rounded(values: Array) -> Array:
-    """Matrices that agree to ten digits are shared; the resets correct the difference."""
-    mantissa, exponent = np.frexp(values)
-    return np.ldexp(np.round(mantissa, 10), exponent) + 0.0
-
-
-class Linearisation:
+class Linearisation(Operator):
     """The operator's coefficients, from `WeakForm.slopes`, and which cells have equal ones."""
 
     def __init__(
@@ -55,21 +39,24 @@ class Linearisation:
             kinds.append(Kind(term, field, tuple(n > 1 for n in slope.shape[1:])))
         self.kinds, count = tuple(kinds), len(form.widths)
         self.layout = layout(form.system, form.mesh.modes, form.mesh.time, self.kinds, solved_base)
+        self.skeleton, self.inner = form.space.skeleton, form.space.inner
+        self.local, self.time_modes = form.space.shape
+        self.copies, self.is_small = min(self.time_modes, 2), self.local <= SPLIT_ABOVE
+        self.blocks, self.in_base = self.layout.blocks, self.layout.in_base
+        self.epsilon, self.is_linear = self.layout.epsilon, form.system.linear
         columns = [form.widths, *(s.reshape(count, -1) for s in self.slopes if len(s) == count)]
-        self.rows = _rounded(np.concatenate(columns, axis=1))
+        self.rows = rounded(np.concatenate(columns, axis=1))
         common = [scales, *(slope.ravel() for slope in self.slopes if len(slope) < count)]
         shapes = solved_base, form.mesh.modes, [kind.varies for kind in kinds]
-        self.common = repr(shapes).encode() + _rounded(np.concatenate(common)).tobytes()
+        self.common = repr(shapes).encode() + rounded(np.concatenate(common)).tobytes()
 
     @cached_property
     def key(self) -> bytes:
-        """Equal for equal operators."""
         cells = repr(self.form.mesh.cells).encode()
         return blake2b(self.common + cells + self.rows.tobytes()).digest()
 
     @cached_property
     def groups(self) -> dict[bytes, list[int]]:
-        """The cells that share each matrix, by a key that is the same on any mesh."""
         groups = defaultdict(list)
         for cell, row in enumerate(self.rows):
             groups[row.tobytes()].append(cell)
@@ -92,16 +79,15 @@ class Linearisation:
         return found.reshape(len(found), -1) * size[:, None]
 
     def condense(self, cells: Array, stages: Array) -> list[Cells]:
-        """Each block of `cells`, for each stage's time derivative, (stages, copies, copies)."""
         time, found = self.form.mesh.time, []
         integrals = [
             self._integrals(*pair, cells) for pair in zip(self.kinds, self.slopes, strict=True)
         ]
-        for block in self.layout.blocks:
+        for block, placed in zip(self.blocks, self.layout.entries, strict=True):
             modes: Array = np.zeros(
                 (stages.shape[1], len(cells), len(block.rows) * len(block.columns))
             )
-            for kind, values, entries in zip(self.kinds, integrals, block.entries, strict=True):
+            for kind, values, entries in zip(self.kinds, integrals, placed, strict=True):
                 is_temporal = time is not None and kind.term.axis == time
                 part = modes[1] if is_temporal else modes[0]
                 part[:, entries.places] += values[:, entries.sources] * entries.weights
@@ -112,32 +98,37 @@ class Linearisation:
                 stiffness, temporal = grams[0][:, None], modes[0][:, :0]
             else:
                 mixed = weighted[1].swapaxes(1, 2) @ weighted[0]
-                stiffness, temporal = _staged(grams[0], mixed, grams[1], stages), modes[1]
+                stiffness, temporal = staged(grams[0], mixed, grams[1], stages), modes[1]
             found.append(
-                Cells(modes[0], temporal, *_eliminate(stiffness, block.inner * stages.shape[1]))
+                Cells(modes[0], temporal, *eliminate(stiffness, block.inner * stages.shape[1]))
             )
         return found
 
-
-def _staged(spatial: Array, mixed: Array, temporal: Array, stages: Array) -> Array:
-    """(L + M S)(L + M S)ᵀ for each stage S, from LLᵀ, MLᵀ and MMᵀ; (cells, stages, n, n)."""
-    cells, local, _ = spatial.shape
-    terms = np.stack([spatial, mixed, mixed.swapaxes(1, 2), temporal], axis=-1)
-    flipped = stages.swapaxes(1, 2)
-    weights = np.stack([np.eye(2) + 0 * stages, stages, flipped, stages @ flipped], axis=2)
-    # The axes are (cells, stages, local, copy, local, copy).
-    return (terms[:, None, :, None] @ weights[:, None]).reshape(cells, -1, 2 * local, 2 * local)
+    def reader(self) -> Reader:
+        form = self.form
+        units = self.scales[:, None] / np.sqrt(form.widths[:, form.mesh.space].prod(axis=1))
+        return _Reader(form.mesh, self.layout, units)
 
 
-def _eliminate(stiffness: Array, inner: int) -> tuple[Array, Array, Array]:
-    inverse = np.empty((*stiffness.shape[:2], inner, inner))
-    borders = stiffness[..., :inner, inner:].copy()
-    for index in np.ndindex(stiffness.shape[:2]) if inner else ():
-        shifted_cholesky(stiffness[index][:inner, :inner], inverse[index])
-        # Solved, not multiplied by the inverse: the complement is a small difference.
-        borders[index] = border(inverse[index], borders[index])
-        lapack.dtrtri(inverse[index].T, overwrite_c=True)
-    complement = stiffness[..., inner:, inner:] - borders.swapaxes(2, 3) @ borders
-    shift = SHIFTS[0] * np.einsum("...ii->...i", stiffness)[..., inner:]
-    np.einsum("...ii->...i", complement)[:] += shift
-    return inverse, borders, complement
+@dataclass(frozen=True)
+class _Reader(Reader):
+    mesh: TensorMesh
+    layout: Layout
+    units: Array
+
+    def _fields(self, response: Array, rows: Array, modes: tuple[int, ...]) -> Array:
+        """Rows (fields, modes in space) of a response, as (fields, cells, *modes)."""
+        mesh = self.mesh
+        values = response[:, rows].swapaxes(0, 1) * self.units[: len(rows), :, None, None]
+        shape = (*values.shape[:2], *(modes[axis] for axis in mesh.space))
+        if mesh.time is None:
+            return values.reshape(shape)
+        return np.moveaxis(values.reshape(*shape, -1), -1, 2 + mesh.time)
+
+    def base(self, response: Array) -> Array:
+        return self._fields(response, self.layout.base, self.mesh.modes)
+
+    def piece(self, response: Array, mesh: Mesh) -> TensorPiece:
+        assert isinstance(mesh, TensorMesh)
+        modes = self._fields(response, self.layout.modes, self.mesh.orders)
+        return TensorPiece(mesh.edges, modes.reshape(len(modes), *mesh.cells, *modes.shape[2:]))

@@ -5,17 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dualnn.adaptive.algebra.store import FactorStore
 from dualnn.adaptive.interface import (
     Discretisation,
     Doubt,
     Factors,
     Indicators,
-    OverBudget,
     Plan,
     all_pairs,
 )
-from dualnn.adaptive.tensor.condensation import Cells, Linearisation
-from dualnn.adaptive.tensor.factorisation import Factorisation, factor_bytes
+from dualnn.adaptive.tensor.condensation import Linearisation
 from dualnn.adaptive.tensor.indicators import indicators
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.ordinary import StepFactors
@@ -23,22 +22,12 @@ from dualnn.adaptive.tensor.quadrature_error import TermDoubt, quadrature_doubt
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.statements import Statement
-from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
+from dualnn.results.tensor_piece import TensorPiece
 from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job
-from dualnn.system.features import FINEST, find_features
+from dualnn.system.features import FINEST, UNSEEN_SHARE, find_features
 from dualnn.system.system import System
-
-KEPT_BYTES = 2**29
-KEPT_CELLS = 400
-KEPT_SLICES = 6
-"""The factors of a solution and its companion, for three step sizes."""
-
-WORK_ARRAYS = 32
-"""A solve holds about so many arrays with a value for each field at each Gauss point."""
-UNSEEN_SHARE = 0.01
-"""What a first mesh does not see of a function stays below this share of the tolerance."""
 
 SPARE_MODES = 4
 """A cell has about one mode for each digit of the tolerance, and so many more, within limits.
@@ -55,15 +44,14 @@ SOLID_MODES = (7, 9)
 CONSTANT_SOLID_MODES = (8, 11)
 
 
-class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
-    """Tensor meshes of a problem's box. All their factors together stay within the budget."""
+class TensorDiscretisation(Discretisation[TensorMesh, WeakForm, TensorPiece]):
+    """Tensor meshes of a problem's box."""
 
-    stored = (TensorMesh, Piece)
+    stored = (TensorMesh, TensorPiece)
 
     def __init__(self, job: Job) -> None:
         self.job, self.problem, self.system = job, job.problem, job.problem.system
-        self._cells: dict[bytes, list[Cells]] = {}
-        self._factors: dict[bytes, Factorisation] = {}
+        self._store = FactorStore(job.budget, self.check_time)
 
     def plan(self, tol: float) -> Plan:
         problem, modes = self.problem, _modes(tol, self.system)
@@ -89,7 +77,7 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
         mesh = TensorMesh(tuple(own.edges for own in found), modes, self.problem.time)
         return mesh, all(own.complete for own in found)
 
-    def whole(self, modes: int, before: Piece | None = None) -> TensorMesh:
+    def whole(self, modes: int, before: TensorPiece | None = None) -> TensorMesh:
         problem = self.problem
         statements = [*problem.equations, *problem.conditions]
         if before is not None:
@@ -100,7 +88,7 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
                 mesh = mesh.with_edges(axis, np.union1d(mesh.edges[axis], before.edges[axis][::2]))
         return TensorMesh(mesh.edges, mesh.modes, None)
 
-    def holding(self, piece: Piece) -> TensorMesh:
+    def holding(self, piece: TensorPiece) -> TensorMesh:
         return TensorMesh(piece.edges, piece.modes, None)
 
     def following(self, mesh: TensorMesh, guess: Solution) -> TensorMesh:
@@ -108,14 +96,15 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
             mesh = mesh.with_edges(axis, np.union1d(mesh.edges[axis], guess.edges(axis)))
         return mesh
 
-    def first_state(self, mesh: TensorMesh, guess: Solution | None) -> Piece:
-        return first_state(self.problem, mesh.edges, mesh.modes, guess)
+    def first_state(self, mesh: TensorMesh, guess: Solution | None) -> TensorPiece:
+        zero = TensorPiece(mesh.edges, np.zeros((1, *mesh.cells, *mesh.modes)))
+        return first_state(self.problem, zero, guess)
 
-    def form(self, mesh: TensorMesh, before: Piece | None) -> WeakForm:
+    def form(self, mesh: TensorMesh, before: TensorPiece | None) -> WeakForm:
         return WeakForm(self.system, mesh, before)
 
     def indicators(
-        self, form: WeakForm, piece: Piece, correction: Piece, homogeneous: bool
+        self, form: WeakForm, piece: TensorPiece, correction: TensorPiece, homogeneous: bool
     ) -> Indicators:
         return indicators(form, piece, correction, homogeneous)
 
@@ -142,53 +131,10 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm]):
             for term, field, slope in form.slopes(base)
             if coupled(term.equation, field)
         ]
-        operator = Linearisation(form, slopes, scales, solved_base)
-        if not self.system.linear:
-            return self._factorised(operator, {})
-        factors = self._factors.pop(operator.key, None)
-        if factors is None:
-            self._make_room(operator)
-            factors = self._factorised(operator, self._cells)
-        self._factors[operator.key] = factors  # last, as the most recently used
-        return factors
-
-    def _factorised(
-        self, operator: Linearisation, known: dict[bytes, list[Cells]]
-    ) -> Factorisation:
-        needed, memory = (
-            factor_bytes(operator).peak + _form_bytes(operator.form),
-            self.job.budget.memory,
+        points = form.mesh.cell_count * math.prod(form.mesh.orders)
+        return self._store.factors(
+            Linearisation(form, slopes, scales, solved_base), points * len(base)
         )
-        if needed > memory:
-            raise OverBudget(f"the mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)")
-        if needed + self._kept_bytes() > memory:
-            self._factors.clear()
-            self._cells.clear()
-        return Factorisation(operator, known, self.check_time)
-
-    def _cell_bytes(self) -> int:
-        return sum(a.nbytes for blocks in self._cells.values() for block in blocks for a in block)
-
-    def _kept_bytes(self) -> int:
-        return self._cell_bytes() + sum(factors.bytes for factors in self._factors.values())
-
-    def _make_room(self, operator: Linearisation) -> None:
-        """Drop the oldest factors, and the cells that an operator lacks, if too much is kept."""
-        # A steady mesh never returns, but its cells do; in time, whole slices return.
-        kept, most = self._factors, 0 if operator.form.mesh.time is None else KEPT_SLICES
-        while len(kept) > most:
-            del kept[next(iter(kept))]
-        while len(kept) > 1 and sum(factors.bytes for factors in kept.values()) > KEPT_BYTES:
-            del kept[next(iter(kept))]
-        if len(self._cells) > KEPT_CELLS or self._cell_bytes() > KEPT_BYTES:
-            needed = operator.groups
-            self._cells = {key: cells for key, cells in self._cells.items() if key in needed}
-
-
-def _form_bytes(form: WeakForm) -> int:
-    """About the memory of the residuals, responses and base states on a mesh."""
-    points = form.mesh.cell_count * math.prod(form.mesh.orders)
-    return 8 * WORK_ARRAYS * len(form.system.fields) * points
 
 
 def _modes(tol: float, system: System) -> tuple[int, ...]:

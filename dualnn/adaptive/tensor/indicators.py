@@ -3,17 +3,16 @@
 import numpy as np
 
 from dualnn.adaptive.interface import Indicators
+from dualnn.adaptive.marking import tail_error
 from dualnn.adaptive.tensor.spaces import shapes
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
-from dualnn.system.scaling import TINY
-
-DECAY_TRUST = 0.75
-"""The decay of the last modes is extrapolated to this power only, since it often slows."""
+from dualnn.results.tensor_piece import TensorPiece
 
 
-def indicators(form: WeakForm, piece: Piece, correction: Piece, homogeneous: bool) -> Indicators:
+def indicators(
+    form: WeakForm, piece: TensorPiece, correction: TensorPiece, homogeneous: bool
+) -> Indicators:
     """For each axis, the squared error of each cell along it that is laid to its resolution.
 
     It is the dual correction's share in the modes that the axis lacks. That is a lower bound, and
@@ -46,11 +45,10 @@ def _tails(squares: Array, axis: int) -> Array:
     Modes are taken in pairs, since symmetry can make every other one vanish.
     """
     last, before = _per_cell(squares[..., -2:], axis), _per_cell(squares[..., -4:-2], axis)
-    decay = np.minimum(1, last / np.maximum(before, TINY))
-    return last * decay**DECAY_TRUST
+    return tail_error(last, before)
 
 
-def _jumps(form: WeakForm, piece: Piece, axis: int, homogeneous: bool) -> Array:
+def _jumps(form: WeakForm, piece: TensorPiece, axis: int, homogeneous: bool) -> Array:
     """The squared error (declared, cells along the axis) that jumps and missed conditions imply.
 
     A layer too thin for a cell leaves its modes smooth, but shows as a jump at its face. A field

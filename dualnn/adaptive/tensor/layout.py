@@ -13,13 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from dualnn.adaptive.algebra.operator import EPSILON, Block
 from dualnn.adaptive.tensor.spaces import Shapes, dual_space
-from dualnn.adaptive.tensor.weak_form import Term
+from dualnn.adaptive.terms import Term
 from dualnn.geometry.polynomials import Array
 from dualnn.system.system import System
 
-EPSILON = 1e-4
-"""The weight of the base space in the potential. A reset leaves about this share of the error."""
 SPLIT_ABOVE = 200
 """Smaller cells are not worth splitting."""
 
@@ -50,16 +49,6 @@ class Entries(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
-    """Rows, and columns in the dual space's order: `inner` unknowns, then shared ones."""
-
-    rows: Array
-    columns: Array
-    inner: int
-    entries: list[Entries]
-
-
-@dataclass(frozen=True)
 class Layout:
     """`modes` (fields, resolved modes) are the rows of A*D, and `base` (fields, base modes) those
     of B. They differ only for a field with a trace. `weights` (rows,) give K + BBᵀ/ε,
@@ -70,7 +59,8 @@ class Layout:
     in_base: Array
     weights: Array
     epsilon: float
-    blocks: list[Block]
+    blocks: tuple[Block, ...]
+    entries: tuple[list[Entries], ...]
 
 
 def factors(bases: list[Shapes], term: Term, axes: list[int]) -> list[Array]:
@@ -138,7 +128,9 @@ def layout(
         _block(patterns, labels[:count] == label, labels[count:] == label, len(position))
         for label in np.unique(labels)
     ]
-    return Layout(volume, base, in_base, weights, EPSILON if solved_base else 1.0, blocks)
+    return Layout(
+        volume, base, in_base, weights, EPSILON if solved_base else 1.0, *zip(*blocks, strict=True)
+    )
 
 
 def _components(patterns: list[_Pattern], rows: int, inner: int) -> Array:
@@ -153,7 +145,9 @@ def _components(patterns: list[_Pattern], rows: int, inner: int) -> Array:
     return labels
 
 
-def _block(patterns: list[_Pattern], own_rows: Array, own_inner: Array, local: int) -> Block:
+def _block(
+    patterns: list[_Pattern], own_rows: Array, own_inner: Array, local: int
+) -> tuple[Block, list[Entries]]:
     """The block of the marked rows and inner unknowns, in a cell of `local` functions."""
     rows, inner = np.flatnonzero(own_rows), np.flatnonzero(own_inner)
     parts = [_Pattern(*(array[own_rows[whole.rows]] for array in whole)) for whole in patterns]
@@ -164,4 +158,4 @@ def _block(patterns: list[_Pattern], own_rows: Array, own_inner: Array, local: i
     for part in parts:
         row, column = np.searchsorted(rows, part.rows), np.searchsorted(columns, part.columns)
         entries.append(Entries(row * len(columns) + column, part.sources, part.weights))
-    return Block(rows, columns, len(inner), entries)
+    return Block(rows, columns, len(inner)), entries

@@ -11,6 +11,7 @@ import numpy as np
 from dualnn.adaptive.interface import Mesh
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
+from dualnn.results.tensor_piece import TensorPiece
 
 EXTRA = 2
 """How many more modes than the base state a continuous dual field has in each cell."""
@@ -142,6 +143,7 @@ class TensorMesh(Mesh):
         self, direction: int, piece: Piece, coarsest: Self, turn: int
     ) -> tuple[Array, Array]:
         """Every other inner edge may go, if it is between equal cells. Its index is the label."""
+        assert isinstance(piece, TensorPiece)
         axis = self.space[direction]
         line, widths = self.edges[axis], np.diff(self.edges[axis])
         inner = np.arange(1 + turn % 2, len(line) - 1, 2)

@@ -11,7 +11,7 @@ from dualnn.adaptive.interface import Factors, Mesh
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
+from dualnn.results.tensor_piece import TensorPiece
 from dualnn.system.scaling import TINY
 
 
@@ -49,10 +49,10 @@ class StepFactors(Factors):
     def reset(self, response: Array) -> Array:
         return -(self._columns * response).reshape(self._shape)
 
-    def correction(self, response: Array, mesh: Mesh) -> Piece:
+    def correction(self, response: Array, mesh: Mesh) -> TensorPiece:
         """Zero: the dual fields have no mode that the base state lacks."""
         assert isinstance(mesh, TensorMesh)
-        return Piece(mesh.edges, np.zeros((self._shape[0], 1, *mesh.orders)))
+        return TensorPiece(mesh.edges, np.zeros((self._shape[0], 1, *mesh.orders)))
 
     def duals(self, residual: Array) -> Array:
         raise NotImplementedError("these factors are those of a slice")

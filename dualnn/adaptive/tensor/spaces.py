@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dualnn.adaptive.tensor.cholesky import Skeleton
+from dualnn.adaptive.algebra.cholesky import Skeleton
 from dualnn.adaptive.tensor.mesh import EXTRA
 from dualnn.geometry.polynomials import Array, analysis, gauss, legendre
 from dualnn.system.system import System
@@ -145,7 +145,13 @@ class DualSpace:
     @cached_property
     def skeleton(self) -> Skeleton:
         copies = 1 if self._time is None else 2  # a stage has two modes in time
-        return Skeleton(self._cells, self._numbers, self._shared, copies)
+        cells = np.arange(len(self._numbers)).reshape(self._cells)
+        is_chain = 1 < cells.size == max(self._cells)  # perhaps a closed one
+        return Skeleton(cells, _halves, self._numbers, self._shared, copies, reordered=is_chain)
+
+
+def _halves(box: Array) -> list[Array]:
+    return np.array_split(box, 2, int(np.argmax(box.shape)))
 
 
 dual_space = lru_cache(maxsize=16)(DualSpace)

@@ -1,8 +1,8 @@
 """The gradient of the dual functional at a base state, and its linearisation, cell by cell."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import sympy
@@ -11,6 +11,7 @@ from sympy import Expr
 from dualnn.adaptive.interface import Form, Interface, Nodes
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.spaces import dual_space, shapes
+from dualnn.adaptive.terms import Term, terms_of
 from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import (
     Array,
@@ -22,22 +23,13 @@ from dualnn.geometry.polynomials import (
     grid_points,
 )
 from dualnn.results.piecewise import Piece
+from dualnn.results.tensor_piece import TensorPiece
 from dualnn.system.system import System
 
 SAMPLES = (14, 6, 3)
 """The most Gauss points along each axis of a cell that are samples, by the number of axes."""
 OFF_FACE = 1e-9
 """A coefficient's limit on a face is taken this share of a cell away from it."""
-
-
-@dataclass(frozen=True)
-class Term:
-    """∫ expression × (dual `equation`, differentiated along `axis`) over the cells or a face."""
-
-    equation: int
-    expression: Expr
-    axis: int | None = None
-    side: Side | None = None
 
 
 @dataclass(frozen=True)
@@ -50,27 +42,6 @@ class Place:
     bases: list[Array]  # per axis, the base state's modes at the points
 
 
-@lru_cache(maxsize=16)
-def _terms(system: System, time: int | None, is_first: bool) -> dict[Side | None, list[Term]]:
-    """The terms in the cells, under None, and on each face that has any."""
-    in_cells = [Term(i, source) for i, source in enumerate(system.source)]
-    for i, row in enumerate(system.flux):
-        in_cells += [Term(i, flux, axis) for axis, flux in enumerate(row)]
-    terms: dict[Side | None, list[Term]] = {None: [t for t in in_cells if t.expression != 0]}
-    for side, face in system.faces.items():
-        axis, end = side
-        fluxes = face.flux
-        if axis == time and (end == 1 or not is_first):
-            fluxes = {i: row[axis] for i, row in enumerate(system.flux) if row[axis] != 0}
-        # A face term of value zero stays: it is a condition, and a miss of it is an error.
-        if fluxes:
-            terms[side] = [Term(i, flux, side=side) for i, flux in fluxes.items()]
-    return {
-        side: [replace(term, expression=system.continued(term.expression)) for term in own]
-        for side, own in terms.items()
-    }
-
-
 class WeakForm(Form):
     """The system tested with the dual fields on one mesh.
 
@@ -80,11 +51,11 @@ class WeakForm(Form):
 
     mesh: TensorMesh
 
-    def __init__(self, system: System, mesh: TensorMesh, before: Piece | None = None) -> None:
+    def __init__(self, system: System, mesh: TensorMesh, before: TensorPiece | None = None) -> None:
         self.system, self.mesh = system, mesh
         self.space = dual_space(system, mesh.cells, mesh.modes, mesh.time)
         self.widths = grid_points([np.diff(line) for line in mesh.edges])
-        self.terms = _terms(system, mesh.time, is_first=before is None)
+        self.terms = terms_of(system, mesh.time, is_first=before is None)
         self._rules = list(map(composite_gauss, mesh.edges, mesh.orders))
         self.places = {side: self._place(side) for side in self.terms}
         self.inherited = None if before is None else self._at_start(before)
@@ -100,7 +71,7 @@ class WeakForm(Form):
             if live:
                 self._live[side] = live
 
-    def _at_start(self, before: Piece) -> Array:
+    def _at_start(self, before: TensorPiece) -> Array:
         """The previous slice at the Gauss points of this one's start, (fields, cells, *points)."""
         mesh = self.mesh
         assert mesh.time is not None
@@ -121,11 +92,14 @@ class WeakForm(Form):
         """Legendre coefficients (fields, cells, *modes)."""
         base = np.zeros((len(self.system.fields), len(self.widths), *self.mesh.modes))
         if piece is not None:
+            assert isinstance(piece, TensorPiece)
             base += piece.on_mesh(self.mesh.edges, self.mesh.modes).coefficients.reshape(base.shape)
         return base
 
-    def piece(self, base: Array) -> Piece:
-        return Piece(self.mesh.edges, base.reshape(len(base), *self.mesh.cells, *self.mesh.modes))
+    def piece(self, base: Array) -> TensorPiece:
+        return TensorPiece(
+            self.mesh.edges, base.reshape(len(base), *self.mesh.cells, *self.mesh.modes)
+        )
 
     def squares(self, base: Array) -> Array:
         flat = base.reshape(*base.shape[:2], -1)
@@ -212,7 +186,7 @@ class WeakForm(Form):
             weights=np.outer(self.widths.prod(axis=1), grid_points(weights).prod(axis=1)),
             analysis=reduce(np.kron, [analysis(modes, modes) for modes in mesh.modes]),
             slopes=np.array(slopes),
-            widths=self.widths,
+            metric=[{axis: 1 / own[:, None]} for axis, own in enumerate(self.widths.T)],
         )
 
     def test(self, term: Term, values: Array, local: Array) -> None:

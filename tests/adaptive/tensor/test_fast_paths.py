@@ -7,15 +7,16 @@ from scipy.interpolate import pade
 from scipy.special import factorial
 
 import dualnn
+from dualnn.adaptive.algebra import cholesky
 from dualnn.adaptive.slab import SlabSolver
-from dualnn.adaptive.tensor import cholesky, layout
+from dualnn.adaptive.tensor import layout
 from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.app.gallery import built_in
 from dualnn.dual.base_state import as_field
 from dualnn.dual.output_layer import output_weights
 from dualnn.nn import BSplineBasis, DualFields, ShallowNetwork
-from dualnn.results.piecewise import Piece
+from dualnn.results.tensor_piece import TensorPiece
 from dualnn.solving.job import Job
 
 
@@ -51,7 +52,7 @@ def test_the_solved_base_state_minimises_the_autograd_correction(problem):
     dualnn.solve_output_layer(loss, duals)
     points = loss.patches[0].points
     values = (loss.primal(duals, points) - loss.base_state(points)).detach().numpy()
-    correction = Piece.project(
+    correction = TensorPiece.project(
         lambda lines: values.T.reshape(-1, *map(len, lines)), mesh.edges, mesh.orders
     )
     assert len(output_weights(duals)) == slab.form.space.size
@@ -86,5 +87,5 @@ def test_blocks_and_dissection_change_nothing(name, monkeypatch):
         return SlabSolver(TensorDiscretisation(Job(problem)))(mesh, None, None, 1e-12)
 
     plain, fast = solved(10**6, 10**6), solved(20, 0)
-    assert [len(slab.factors.layout.blocks) > 1 for slab in (plain, fast)] == [False, True]
+    assert len(fast.factors.batches) > len(plain.factors.batches)
     assert fast.piece.coefficients == pytest.approx(plain.piece.coefficients, abs=1e-8)

@@ -8,7 +8,7 @@ from problems import LINE, state
 
 import dualnn
 from dualnn.problem.functions import FUNCTIONS
-from dualnn.system.intervals import Interval, enclose
+from dualnn.problem.intervals import Interval, enclose
 
 FORMS = [
     *("{}+{}", "{}*{}", "{}-{}", "{}/({})", "max({}, {})", "min({}, {})", "abs({})^({})"),

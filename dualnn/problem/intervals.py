@@ -11,9 +11,9 @@ import numpy as np
 from sympy import Expr
 
 from dualnn.geometry.polynomials import Array
+from dualnn.problem.declarations import Declarations
 from dualnn.problem.expressions import Given, Where
 from dualnn.problem.functions import in_numpy
-from dualnn.problem.specification import Specification
 
 DOMAINS = {"asin": (-1.0, 1.0), "acos": (-1.0, 1.0), "log": (0.0, np.inf)}
 """An argument's bounds are cut to these. That data are defined is checked elsewhere."""
@@ -44,13 +44,13 @@ class Interval(NamedTuple):
         return (self.low <= 0) & (self.high > 0)
 
 
-def enclose(problem: Specification, expression: Expr, known: Mapping[Expr, Interval]) -> Interval:
+def enclose(problem: Declarations, expression: Expr, known: Mapping[Expr, Interval]) -> Interval:
     """Bounds on an expression, from those on its axes and fields, or on whole nodes of it."""
     with np.errstate(all="ignore"):
         return _enclose(problem, expression, known)
 
 
-def _enclose(problem: Specification, node: Expr, known: Mapping[Expr, Interval]) -> Interval:
+def _enclose(problem: Declarations, node: Expr, known: Mapping[Expr, Interval]) -> Interval:
     if node in known:
         return known[node]
     if node.is_Atom:
@@ -145,7 +145,7 @@ def _oscillating(name: str, argument: Interval) -> Interval:
     )
 
 
-def _given(problem: Specification, name: Expr, arguments: list[Interval]) -> Interval:
+def _given(problem: Declarations, name: Expr, arguments: list[Interval]) -> Interval:
     """A table of one argument is enclosed. Of anything else, only the diagonal is sampled."""
     (function,), table = problem.evaluate([name], {}), problem.tables.get(name.name, ())
     ends = [np.broadcast_arrays(*side) for side in zip(*arguments, strict=True)]

@@ -16,13 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import schur
 
+from dualnn.adaptive.algebra.cholesky import Part
+from dualnn.adaptive.algebra.operator import Block, Cells, Operator, time_derivative
 from dualnn.adaptive.interface import Factors, Mesh
-from dualnn.adaptive.tensor.cholesky import Part
-from dualnn.adaptive.tensor.condensation import Cells, Linearisation
-from dualnn.adaptive.tensor.layout import SPLIT_ABOVE, Block
-from dualnn.adaptive.tensor.mesh import TensorMesh
-from dualnn.adaptive.tensor.spaces import shapes
-from dualnn.geometry.polynomials import Array, gauss
+from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 
 BATCH_BYTES = 2**22
@@ -30,11 +27,16 @@ BATCH_BYTES = 2**22
 
 
 @cache
-def _time_derivative(modes: int) -> tuple[Array, Array]:
-    """The Schur form and vectors of ∂ₜ on the unit slice; even `modes` give 2 × 2 blocks."""
-    basis = shapes(modes, modes, False)
-    weak = (basis.slopes.T * gauss(modes)[1]) @ basis.values
-    return schur(weak - np.outer(basis.ends[1], basis.ends[1]))
+def _stages(modes: int, copies: int) -> tuple[Array, Array, Array]:
+    """∂ₜ in a basis where it is block triangular, that basis, and the blocks (stages, copies,
+    copies). For even `modes`, those of the Schur form are 2 × 2."""
+    form, vectors = time_derivative(modes), np.eye(modes)
+    if modes == 1:
+        form = 0 * form
+    elif copies < modes:
+        form, vectors = schur(form)
+    starts = range(0, modes, copies)
+    return form, vectors, np.stack([form[k : k + copies, k : k + copies] for k in starts])
 
 
 class _Batch(NamedTuple):
@@ -50,16 +52,15 @@ class _Batch(NamedTuple):
 
 
 def _condensed(
-    operator: Linearisation,
+    operator: Operator,
     groups: dict[bytes, list[int]],
     known: dict[bytes, list[Cells]],
     stages: Array,
     size: int,
 ) -> Iterator[tuple[Array, list[Cells]]]:
     """Cells (groups, members) and their matrices, which take `size` bytes for each group."""
-    form, batch = operator.form, max(1, BATCH_BYTES // size)
-    small = len(form.space.order) <= SPLIT_ABOVE
-    if small and 2 < len(groups) < len(form.widths) <= 2 * batch:
+    batch, small = max(1, BATCH_BYTES // size), operator.is_small
+    if small and 2 < len(groups) < len(operator.skeleton.numbers) <= 2 * batch:
         # For a few small cells, one batch with copies is faster than one for each group.
         members = list(groups.values())
         index = np.repeat(np.arange(len(members)), list(map(len, members)))
@@ -68,7 +69,7 @@ def _condensed(
         return
     lone = []
     for key, cells in groups.items():
-        if len(cells) == 1 and (small or not form.system.linear):
+        if len(cells) == 1 and (small or not operator.is_linear):
             lone += cells
             continue
         if key not in known:
@@ -87,21 +88,21 @@ class FactorBytes(NamedTuple):
     peak: int
 
 
-def factor_bytes(operator: Linearisation) -> FactorBytes:
-    form = operator.form
-    modes = form.mesh.time_modes
-    copies = min(modes, 2)
+def factor_bytes(operator: Operator) -> FactorBytes:
+    modes, copies = operator.time_modes, operator.copies
     blocks = [
-        8 * len(block.columns) * copies * (modes * len(block.columns) + len(block.rows))
-        for block in operator.layout.blocks
+        8
+        * len(block.columns)
+        * (copies * modes * len(block.columns) + min(modes, 2) * len(block.rows))
+        for block in operator.blocks
     ]
-    kept = sum(blocks) * len(operator.groups) + form.space.skeleton.bytes(modes // copies)
+    kept = sum(blocks) * len(operator.groups) + operator.skeleton.bytes(modes // copies)
     return FactorBytes(sum(blocks), kept, kept + 2 * max(blocks))
 
 
-def _operations(block: Block, time_modes: int) -> float:
+def _operations(block: Block, time_modes: int, copies: int) -> float:
     """About the work of condensing one cell's block: its Gram matrices, then each stage."""
-    rows, columns, copies = len(block.rows), len(block.columns), min(time_modes, 2)
+    rows, columns = len(block.rows), len(block.columns)
     return (copies * columns) ** 2 * (2.0 * rows + time_modes * columns)
 
 
@@ -110,52 +111,50 @@ class Factorisation(Factors):
 
     def __init__(
         self,
-        operator: Linearisation,
+        operator: Operator,
         known: dict[bytes, list[Cells]],
         check_time: Callable[..., None],
     ) -> None:
-        form, self.layout = operator.form, operator.layout
-        self.space, self.mesh = space, mesh = form.space, form.mesh
-        stages = np.zeros((1, 1, 1))
-        self.schur, self.vectors = np.zeros((1, 1)), np.ones((1, 1))
-        if mesh.time is not None:
-            self.schur, self.vectors = _time_derivative(mesh.modes[mesh.time])
-            stages = np.stack(
-                [self.schur[k : k + 2, k : k + 2] for k in range(0, len(self.schur), 2)]
-            )
-        self.averaged = mesh.time is not None
-        self.copies = stages.shape[1]
-        size, blocks = factor_bytes(operator), self.layout.blocks
+        self.skeleton, self.local, self.inner = operator.skeleton, operator.local, operator.inner
+        self.in_base, self.epsilon, self.reader = (
+            operator.in_base,
+            operator.epsilon,
+            operator.reader(),
+        )
+        modes, self.copies, self.summed = operator.time_modes, operator.copies, operator.summed
+        self.schur, self.vectors, stages = _stages(modes, self.copies)
+        self.averaged = modes > 1
+        size = factor_bytes(operator)
         self.bytes = size.kept
         if operator.groups.keys() - known.keys():
-            check_time(sum(_operations(block, mesh.time_modes) for block in blocks))
+            check_time(sum(_operations(block, modes, self.copies) for block in operator.blocks))
         self.batches: list[_Batch] = []
         for members, condensed in _condensed(operator, operator.groups, known, stages, size.cell):
-            self.batches += map(partial(self._batch, members), blocks, condensed)
+            self.batches += map(partial(self._batch, members), operator.blocks, condensed)
             check_time()
         self.factors = [
-            space.skeleton.factorise(
+            self.skeleton.factorise(
                 [Part(b.cells, b.shared, b.matrices.complement[:, stage]) for b in self.batches],
                 check_time,
             )
-            for stage in range(len(stages) if space.skeleton.size else 0)
+            for stage in range(len(stages) if self.skeleton.size else 0)
         ]
-        self.units = operator.scales[:, None] / np.sqrt(form.widths[:, mesh.space].prod(axis=1))
+        self._updates = [self._update(k, own) for k, own in enumerate(stages) if len(self.summed)]
 
     def _batch(self, members: Array, block: Block, matrices: Cells) -> _Batch:
-        space, layout, cells = self.space, self.layout, members[..., None]
-        shared = space.skeleton.numbers[cells, block.columns[block.inner :] - space.inner]
-        rows = cells * len(layout.weights) + block.rows
-        columns = cells * len(space.order) + block.columns
-        inner, in_base = columns[..., : block.inner].copy(), layout.in_base[block.rows, None]
+        cells = members[..., None]
+        shared = self.skeleton.numbers[cells, block.columns[block.inner :] - self.inner]
+        rows = cells * len(self.in_base) + block.rows
+        columns = cells * self.local + block.columns
+        inner, in_base = columns[..., : block.inner].copy(), self.in_base[block.rows, None]
         shared = shared.reshape(*members.shape, -1)
         return _Batch(members, matrices, rows, columns, inner, shared, in_base)
 
     def _stage(self, stage: int, residual: Array) -> Iterator[Array]:
         """Each batch's dual coefficients (groups, members, columns, copies) that answer a stage's
         residual, (cells * local, copies)."""
-        skeleton, reduced = self.space.skeleton, []
-        on_faces = residual.reshape(len(skeleton.numbers), -1)[:, self.space.inner * self.copies :]
+        skeleton, reduced = self.skeleton, []
+        on_faces = residual.reshape(len(skeleton.numbers), -1)[:, self.inner * self.copies :]
         right = np.zeros(skeleton.size + 1)
         np.add.at(right, skeleton.numbers.ravel(), on_faces.ravel())
         for batch in self.batches:
@@ -172,50 +171,69 @@ class Factorisation(Factors):
             own = (own - outer @ border.swapaxes(1, 2)) @ inverse
             yield np.concatenate([own, outer], axis=2).reshape(*batch.columns.shape, self.copies)
 
+    def _solved(self, stage: int, residual: Array) -> Array:
+        """The same for all cells, arranged as the residual is."""
+        duals = np.zeros_like(residual)
+        for batch, dual in zip(self.batches, self._stage(stage, residual), strict=True):
+            duals[batch.columns] = dual
+        return duals
+
+    def _update(self, stage: int, derivative: Array) -> tuple[Array, Array]:
+        """The summed rows E (n × copies, cells × local, copies) of a stage, and the map from a
+        residual r to ED/ε, by Woodbury's formula: (ε + EK⁻¹Eᵀ)⁻¹EK⁻¹r.
+
+        K alone may be singular, as it is for a free constant. Its shifted factors then serve as
+        they do in inverse iteration.
+        """
+        shape = len(self.summed), self.copies, len(self.skeleton.numbers) * self.local, self.copies
+        rows: Array = np.zeros(shape)
+        for batch in self.batches:
+            parts = (
+                (batch.matrices.spatial, np.eye(self.copies)),
+                (batch.matrices.temporal, derivative),
+            )
+            for matrices, in_time in parts[: 2 if self.averaged else 1]:
+                own = np.einsum("gnc,ba->nagcb", matrices[:, self.summed], in_time)
+                rows[:, :, batch.columns] += own[:, :, :, None]
+        rows = rows.reshape(-1, *shape[2:])
+        answers = np.array([self._solved(stage, row).ravel() for row in rows])
+        capacitance = self.epsilon * np.eye(len(rows)) + answers @ rows.reshape(len(rows), -1).T
+        return rows, np.linalg.solve(capacitance, answers)
+
     def respond(self, residual: Array) -> Array:
         """The modes of A*D (cells, rows, time modes) for a residual (cells, local, time modes)."""
         cells, _, count = residual.shape
         residual = residual.reshape(-1, count) @ self.vectors
-        modes = np.empty((cells * len(self.layout.weights), count))
+        modes = np.empty((cells * len(self.in_base), count))
         moved = np.zeros_like(residual)  # M times the resets of the stages solved so far
         for start in reversed(range(0, count, self.copies)):
-            own = slice(start, start + self.copies)
-            duals = self._stage(start // self.copies, residual[:, own] + moved @ self.schur[own].T)
-            for batch, dual in zip(self.batches, duals, strict=True):
+            own, stage = slice(start, start + self.copies), start // self.copies
+            right, sums = residual[:, own] + moved @ self.schur[own].T, None
+            if self._updates:
+                rows, to_sums = self._updates[stage]
+                sums = to_sums @ right.ravel()
+                right = right - np.tensordot(sums, rows, 1)
+            for batch, dual in zip(self.batches, self._stage(stage, right), strict=True):
                 found, temporal = _times(batch.matrices.spatial, dual), batch.matrices.temporal
-                if self.mesh.time is not None:
+                if self.averaged:
                     found += _times(temporal, dual) @ self.schur[own, own]
+                if sums is not None:
+                    found[:, :, self.summed] = self.epsilon * sums.reshape(-1, self.copies)
                 modes[batch.rows, own] = found
                 if start:
-                    reset = found * (batch.in_base / -self.layout.epsilon)
+                    reset = found * (batch.in_base / -self.epsilon)
                     moved[batch.columns, own] += _times(temporal.swapaxes(1, 2), reset)
         return (modes @ self.vectors.T).reshape(cells, -1, count)
 
-    def _fields(self, response: Array, rows: Array, modes: tuple[int, ...]) -> Array:
-        """Rows (fields, modes in space) of a response, in users' units, (fields, cells, *modes)."""
-        mesh = self.mesh
-        values = response[:, rows].swapaxes(0, 1) * self.units[: len(rows), :, None, None]
-        shape = (*values.shape[:2], *(modes[axis] for axis in mesh.space))
-        if mesh.time is None:
-            return values.reshape(shape)
-        return np.moveaxis(values.reshape(*shape, -1), -1, 2 + mesh.time)
-
     def reset(self, response: Array) -> Array:
-        """The change (fields, cells, *modes) of the base state in a response."""
-        return self._fields(response, self.layout.base, self.mesh.modes) / -self.layout.epsilon
+        return self.reader.base(response) / -self.epsilon
 
     def correction(self, response: Array, mesh: Mesh) -> Piece:
-        assert isinstance(mesh, TensorMesh)  # of the same cells, but perhaps in another slice
-        modes = -self._fields(response, self.layout.modes, self.mesh.orders)
-        return Piece(mesh.edges, modes.reshape(len(modes), *self.mesh.cells, *modes.shape[2:]))
+        return self.reader.piece(-response, mesh)
 
     def duals(self, residual: Array) -> Array:
-        assert self.mesh.time is None
-        flat = residual.reshape(-1, 1)
-        duals = np.zeros_like(flat)
-        for batch, dual in zip(self.batches, self._stage(0, flat), strict=True):
-            duals[batch.columns] = dual
-        return duals.reshape(residual.shape)
+        assert len(self.schur) == self.copies and not self._updates
+        return self._solved(0, residual.reshape(-1, self.copies)).reshape(residual.shape)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

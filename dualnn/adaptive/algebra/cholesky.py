@@ -111,19 +111,28 @@ class Dissected:
 
 
 class Skeleton:
-    """The unknowns that the cells of a tensor mesh share.
+    """The unknowns that the cells of a mesh share.
 
-    `numbers` (cells, local, copies) holds each local function's unknowns, in an order that keeps
-    the band narrow, or `size` for a function that is dropped.
+    `numbers` (cells, local, copies) holds each local function's unknowns, or `size` for a function
+    that is dropped. They are in an order that keeps the band narrow, as given or if `reordered`.
+    Nested dissection cuts the array `cells` into `halves`, again and again.
     """
 
-    def __init__(self, cells: tuple[int, ...], numbers: Array, size: int, copies: int) -> None:
-        if size and 1 < len(numbers) == max(cells):  # a chain of cells, perhaps closed
+    def __init__(
+        self,
+        cells: Array,
+        halves: Callable[[Array], Sequence[Array]],
+        numbers: Array,
+        size: int,
+        copies: int,
+        reordered: bool,
+    ) -> None:
+        if size and reordered:
             owners, kept = np.nonzero(numbers < size)
             incidence = sparse.csr_array((np.ones(len(owners)), (owners, numbers[owners, kept])))
             order = reverse_cuthill_mckee((incidence.T @ incidence).tocsr(), symmetric_mode=True)
             numbers = np.append(np.argsort(order), size)[numbers]
-        self.cells, self.size = cells, size * copies
+        self.cells, self.halves, self.size = cells, halves, size * copies
         self.numbers = np.minimum(numbers[:, :, None] * copies + np.arange(copies), self.size)
         highest = np.where(self.numbers < self.size, self.numbers, 0).max(axis=(1, 2), initial=0)
         lowest = self.numbers.min(axis=(1, 2), initial=self.size)
@@ -139,12 +148,12 @@ class Skeleton:
             if box.size == 1 or len(unknowns) <= LEAF_UNKNOWNS:
                 yield Front(box.ravel(), np.setdiff1d(unknowns, np.append(outer, self.size)), outer)
                 return
-            halves = [list(dissect(half)) for half in np.array_split(box, 2, np.argmax(box.shape))]
+            halves = [list(dissect(half)) for half in self.halves(box)]
             yield from (front for half in halves for front in half)
             joined = np.union1d(*(half[-1].outer for half in halves))
             yield Front(box.ravel()[:0], np.setdiff1d(joined, outer), outer)
 
-        return list(dissect(np.arange(len(self.numbers)).reshape(self.cells)))
+        return list(dissect(self.cells))
 
     def bytes(self, count: int) -> int:
         """What so many factorisations take, with the work space of one."""

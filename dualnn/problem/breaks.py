@@ -7,10 +7,10 @@ from sympy import Expr
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
+from dualnn.problem.declarations import Declarations
 from dualnn.problem.expressions import Given, Where
-from dualnn.problem.specification import Specification
+from dualnn.problem.intervals import Interval, enclose
 from dualnn.problem.statements import Statement, quoting
-from dualnn.system.intervals import Interval, enclose
 
 FIRST_BRACKETS = 2048
 BRANCHING = 16
@@ -23,15 +23,10 @@ SEPARATION = 1e-11
 """Breaks closer than this share of their axis are one: no cell fits between them."""
 
 
-def find_breaks(problem: Specification) -> tuple[tuple[float, ...], ...]:
-    """For each axis, the interior coordinates at which data jump or kink along it alone."""
-    return breaks_in(problem, [*problem.equations, *problem.conditions])
-
-
 def breaks_in(
-    problem: Specification, statements: Sequence[Statement]
+    problem: Declarations, statements: Sequence[Statement]
 ) -> tuple[tuple[float, ...], ...]:
-    """The same for any statements."""
+    """For each axis, the interior coordinates at which data jump or kink along it alone."""
     found: list[list[Array]] = [[np.zeros(0)] for _ in problem.axes]
     for statement in statements:
         for mark in statement.residual.free_symbols & problem.sources.keys():
@@ -48,14 +43,14 @@ def breaks_in(
     return tuple(breaks)
 
 
-def table_arguments(problem: Specification, residual: Expr) -> Iterator[tuple[str, Expr, Array]]:
+def table_arguments(problem: Declarations, residual: Expr) -> Iterator[tuple[str, Expr, Array]]:
     """(table, argument, the table's abscissae for it) wherever a table is used."""
     for node in residual.atoms(Given):
         name, lines = node.args[0].name, problem.tables.get(node.args[0].name, ())[:-1]
         yield from ((name, *pair) for pair in zip(node.args[1:], lines, strict=False))
 
 
-def sole_axis(problem: Specification, expression: Expr, fixed: int | None) -> int | None:
+def sole_axis(problem: Declarations, expression: Expr, fixed: int | None) -> int | None:
     """The axis on which an expression depends, if it has no field and no other but `fixed`."""
     names = expression.free_symbols - set(problem.constants)
     if fixed is not None:
@@ -65,7 +60,7 @@ def sole_axis(problem: Specification, expression: Expr, fixed: int | None) -> in
     return None
 
 
-def _roots(problem: Specification, statement: Statement) -> Iterator[tuple[int, Array]]:
+def _roots(problem: Declarations, statement: Statement) -> Iterator[tuple[int, Array]]:
     """(axis, places) for each of a statement's switches and tables that varies along one axis."""
     fixed, face = None, {}
     if statement.side is not None:
@@ -83,7 +78,7 @@ class _Line:
     """An expression along one axis, with another one perhaps fixed on a `face`."""
 
     def __init__(
-        self, problem: Specification, expression: Expr, axis: int, face: dict[Expr, np.float64]
+        self, problem: Declarations, expression: Expr, axis: int, face: dict[Expr, np.float64]
     ) -> None:
         self.problem, self.expression, self.face = problem, expression, face
         self.symbol = problem.axes[axis]

@@ -1,0 +1,1 @@
+"""The dual problem's matrices, cell by cell, and their factors: the same on any kind of mesh."""

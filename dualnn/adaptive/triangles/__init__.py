@@ -1,0 +1,1 @@
+"""Meshes of curved triangles, for regions."""

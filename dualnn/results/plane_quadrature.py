@@ -1,0 +1,239 @@
+"""Integrals of a solution over a region, along its boundary, or along a line across it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr, Symbol
+
+from dualnn.errors import ProblemError
+from dualnn.geometry.curves import length
+from dualnn.geometry.dubiner import on_edges, triangle_rule
+from dualnn.geometry.polynomials import Array
+from dualnn.geometry.triangulation import Triangulation
+from dualnn.problem.expressions import (
+    NONLOCAL,
+    NORMAL,
+    EdgeIntegral,
+    RegionIntegral,
+    is_polynomial,
+    outermost,
+)
+from dualnn.problem.intervals import Interval, enclose
+from dualnn.problem.places import Place
+from dualnn.problem.regions import nowhere
+from dualnn.results.piecewise import Piece, Sliced
+from dualnn.results.quadrature import integrate
+from dualnn.results.triangle_piece import TrianglePiece
+from dualnn.system.features import is_function
+from dualnn.system.problem import Problem
+
+SPARE_POINTS = 6
+"""A rule has so many more points along a side of a cell than the fields' degree, …"""
+FEWER_POINTS = 3
+"""… and is checked by one with so many fewer."""
+TOLERANCE = 1e-11
+MOST_POINTS = 3_000_000
+"""After so many values of the integrand in one slice, its cells stay as they are."""
+BATCH_POINTS = 500_000
+MOST_HALVINGS = 50
+HIDDEN = 30
+"""A function may hide a feature in a cell if its bounds are so many times all its values there."""
+SECTION_PANELS = 8
+SMOOTH_TURN = 1e-6
+"""The boundary has a normal at a point if those of the edges that meet there differ by less."""
+
+Lookup = Callable[[Sliced], Any]
+"""From one field to its values (N,) at the points in question."""
+Evaluate = Callable[[Expr, dict[Any, Any], Lookup | None], Any]
+
+
+def _plain(values: Any) -> Array:
+    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
+
+
+def _like(values: Array, like: Any) -> Any:
+    return like.new_tensor(values) if isinstance(like, torch.Tensor) else values
+
+
+class PlaneQuadrature:
+    """One integral `node` of the fields in some `pieces`, whose integrand `evaluate` gives."""
+
+    def __init__(
+        self, problem: Problem, node: Expr, pieces: Sequence[Piece], evaluate: Evaluate
+    ) -> None:
+        assert problem.region is not None
+        self.problem, self.region, self.node = problem, problem.region, node
+        self.pieces = [piece for piece in pieces if isinstance(piece, TrianglePiece)]
+        self.evaluate, self.inner = evaluate, node.args[0]
+        hidden = {own: sympy.Dummy() for own in outermost(self.inner, NONLOCAL)}
+        self.flat = self.inner.xreplace(hidden)
+        self.is_smooth, self._spent = is_polynomial(self.flat), 0
+
+    def __call__(self, times: Any, like: Any) -> tuple[Any, float]:
+        """The integrals (N,) at some times, or (1,) without any, and their relative error."""
+        if times is None:
+            times = _like(np.array(self.pieces[0].span[:1]), like)
+        back: Any = slice(None)
+        if not isinstance(times, torch.Tensor):
+            times, back = np.unique(times, return_inverse=True)
+        owners = np.searchsorted([piece.span[1] for piece in self.pieces[:-1]], _plain(times))
+        take = self._over_region if isinstance(self.node, RegionIntegral) else self._along_curve
+        totals, worst = 0 * times, 0.0
+        for owner in np.unique(owners).tolist():
+            own, piece = np.flatnonzero(owners == owner), self.pieces[owner]
+            size = len(own) * len(piece.cells) * (piece.degree + SPARE_POINTS) ** 2
+            for batch in np.array_split(own, min(len(own), 1 + size // BATCH_POINTS)):
+                self._spent = 0
+                values, left = take(owner, times[batch])
+                totals[batch], worst = totals[batch] + values, max(worst, left)
+        return totals[back], worst
+
+    def _values(self, places: Array, times: Any, field: Lookup | None, normals: Any = None) -> Any:
+        """The integrand (N,) at places (N, 2) and times (N,)."""
+        lines = dict(zip(self.region.shapes.axes, _like(places.T, times), strict=True))
+        if self.problem.time is not None:
+            lines[Symbol("t")] = times
+        if normals is not None:
+            lines |= dict(zip(NORMAL, _like(normals.T, times), strict=True))
+        self._spent += len(places)
+        return self.evaluate(self.inner, lines, field) + 0 * times
+
+    def _may_go_on(self) -> bool:
+        return self._spent < MOST_POINTS
+
+    def _over_region(self, owner: int, times: Any) -> tuple[Any, float]:
+        """Cells are halved where two rules disagree, or where the data may hide something."""
+        piece = self.pieces[owner]
+        cells, order = self.region.following(self.flat) or piece.cells, piece.degree + SPARE_POINTS
+        total, size, left = 0, np.zeros(len(times)), np.zeros(len(times))
+        for halvings in range(MOST_HALVINGS + 1):
+            terms = self._weighted(owner, cells, order, times)
+            sums = terms.sum(1)
+            if self.is_smooth:
+                return sums.sum(0), 0.0
+            rough = _plain(self._weighted(owner, cells, order - FEWER_POINTS, times).sum(1))
+            size = np.maximum(size, np.abs(_plain(terms)).sum(axis=(0, 1)))
+            errors = np.abs(_plain(sums) - rough)
+            halved = (errors > TOLERANCE * size).any(axis=1) | self._may_hide(cells, order)
+            halved &= halvings < MOST_HALVINGS and self._may_go_on()
+            total, left = total + sums[~halved].sum(0), left + errors[~halved].sum(axis=0)
+            if not halved.any():
+                break
+            cells = cells.only(halved).halved(np.ones(halved.sum(), bool))
+        return total, float(left.max() / (size.max() or 1))
+
+    def _weighted(self, owner: int, cells: Triangulation, order: int, times: Any) -> Any:
+        """The integrand times the weights of a rule, (cells, points, times)."""
+        (unit, weights), geometry = triangle_rule(order), cells.geometry(order)
+
+        def field(own: Sliced) -> Any:
+            piece = own.pieces[owner]
+            assert isinstance(piece, TrianglePiece)
+            return (_like(piece.on_cells(cells, unit)[0], times) @ piece.in_time(times).T).ravel()
+
+        places = geometry.points.reshape(-1, 2).repeat(len(times), axis=0)
+        values = self._values(places, times[np.arange(len(places)) % len(times)], field)
+        return (
+            values.reshape(len(cells), len(unit), -1)
+            * _like(geometry.areas * weights, times)[..., None]
+        )
+
+    def _may_hide(self, cells: Triangulation, order: int) -> Array:
+        """Marks (cells,) where a function of the axes may be far larger than at the points."""
+        axes, marks = self.region.shapes.axes, np.zeros(len(cells), bool)
+        points = cells.geometry(order).points
+        around = np.concatenate([points, cells.outline], axis=1)
+        bounds = {
+            a: Interval(x.min(axis=1), x.max(axis=1))
+            for a, x in zip(axes, around.transpose(2, 0, 1), strict=True)
+        }
+        known = dict(zip(axes, points.transpose(2, 0, 1), strict=True))
+        for node in filter(is_function, self.flat.atoms(sympy.Function, sympy.Pow)):
+            if node.has(*axes) and node.free_symbols <= {*axes, *self.problem.constants}:
+                seen = np.abs(self.problem.evaluate([node], known)[0]).max(axis=1)
+                reach = enclose(self.problem, node, bounds).magnitude
+                finite = np.where(np.isfinite(reach), reach, 0)
+                marks |= finite > HIDDEN * seen + TOLERANCE * finite.max()
+        return marks
+
+    def _along_curve(self, owner: int, times: Any) -> tuple[Any, float]:
+        node, piece = self.node, self.pieces[owner]
+        if isinstance(node, EdgeIntegral):
+            place = Place(edge=node.args[3].name)
+        else:
+            place = Place(((node.args[1 + int(node.args[3])], float(node.args[4])),))
+        cells, edges = piece.cells.within(self.region.lies_at(place, piece.cells.roots))
+        if len(cells):
+            return self._along_edges(owner, cells, edges, times)
+        spans = self.region.section(int(node.args[3]), place.fixed[0][1]) if place.fixed else []
+        if not spans:
+            raise nowhere(place)
+        if self.flat.has(*NORMAL):
+            raise ProblemError("A line across the region has no normal; write u_x or u_y.")
+        parts = [self._along_section(span, piece.degree, times) for span in spans]
+        return sum(values for values, _ in parts), max(left for _, left in parts)
+
+    def _along_edges(self, owner: int, cells: Array, edges: Array, times: Any) -> tuple[Any, float]:
+        """The edges are laid end to end, each with a length of 1."""
+        mesh = self.pieces[owner].cells
+
+        def integrand(moments: Array, positions: Array) -> Any:
+            distinct, back = np.unique(positions, return_inverse=True)
+            index = np.minimum(distinct.astype(int), len(cells) - 1)
+            shares = (distinct - index)[:, None]
+            rim, unit = mesh.rim(cells[index], edges[index], shares), on_edges(shares, edges[index])
+
+            def field(own: Sliced) -> Any:
+                piece = own.pieces[owner]
+                assert isinstance(piece, TrianglePiece)
+                in_space = _like(piece.in_cells(cells[index], unit[:, 0])[0, back], times)
+                return (in_space * piece.in_time(times)[moments]).sum(1)
+
+            values = self._values(rim.points[back, 0], times[moments], field, rim.normals[back, 0])
+            return values * _like(rim.speeds[back, 0], times)
+
+        order, ends = self.pieces[owner].degree + SPARE_POINTS, np.arange(len(cells) + 1.0)
+        # Of a polynomial in the fields, halving would only chase rounding.
+        values, left = integrate(
+            integrand,
+            len(times),
+            ends,
+            order,
+            TOLERANCE,
+            lambda: not self.is_smooth and self._may_go_on(),
+        )
+        return values, 0.0 if self.is_smooth else left
+
+    def _along_section(
+        self, span: tuple[float, float], degree: int, times: Any
+    ) -> tuple[Any, float]:
+        index, position = int(self.node.args[3]), float(self.node.args[4])
+
+        def integrand(moments: Array, positions: Array) -> Any:
+            places = np.insert(positions[:, None], index, position, axis=1)
+            return self._values(places, times[moments], None)
+
+        ends = np.linspace(*span, SECTION_PANELS + 1)
+        return integrate(
+            integrand, len(times), ends, degree + SPARE_POINTS, TOLERANCE, self._may_go_on
+        )
+
+
+def normals_at(problem: Problem, lines: dict[Any, Any]) -> dict[Symbol, Any]:
+    """The normal's components at points (N,) by axis, which must be on a smooth boundary."""
+    assert problem.region is not None
+    outline, columns = problem.region.outline, [lines[axis] for axis in problem.region.shapes.axes]
+    places, back = np.unique(np.stack(list(map(_plain, columns)), 1), axis=0, return_inverse=True)
+    normals = []
+    for place in places:
+        found = outline.normals_near(place)
+        if not len(found) or length(found - found[0]).max() > SMOOTH_TURN:
+            raise ProblemError(
+                f"There is no normal at ({place[0]:.10g}, {place[1]:.10g}), which is a corner or "
+                "is not on the boundary; write the derivative along an axis."
+            )
+        normals.append(found[0])
+    return dict(zip(NORMAL, _like(np.array(normals)[back.ravel()].T, columns[0]), strict=True))
