@@ -19,7 +19,8 @@ from dualnn.geometry.polynomials import Array
 from dualnn.geometry.roots import Roots
 from dualnn.geometry.shapes import Shape
 from dualnn.geometry.tracing import Untraceable
-from dualnn.geometry.triangulation import Rim, Triangulation
+from dualnn.geometry.triangles import Rim
+from dualnn.geometry.triangulation import Triangulation
 from dualnn.problem.breaks import breaks_in
 from dualnn.problem.expressions import NORMAL, EdgeIntegral, Given, Where
 from dualnn.problem.levels import is_stepwise

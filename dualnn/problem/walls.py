@@ -10,7 +10,7 @@ from sympy import Expr
 
 from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array, gauss
-from dualnn.geometry.triangulation import Rim
+from dualnn.geometry.triangles import Rim
 from dualnn.problem.places import BOUNDARY, ELSEWHERE, Place
 from dualnn.problem.regions import Region, nowhere
 from dualnn.problem.statements import Placed, Statement, quoting

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.geometry.bisection import Bisection
 from dualnn.geometry.polynomials import Array
 from dualnn.geometry.roots import Roots
 from dualnn.geometry.triangulation import Triangulation
@@ -13,7 +14,7 @@ from dualnn.results.tensor_piece import TensorPiece
 from dualnn.results.triangle_piece import TrianglePiece
 from dualnn.system.system import System
 
-PIECES = (TensorPiece, TrianglePiece, Triangulation, Roots)
+PIECES = (TensorPiece, TrianglePiece, Triangulation, Bisection, Roots)
 """The classes of which they are made."""
 
 

@@ -12,7 +12,7 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.curves import length
 from dualnn.geometry.dubiner import on_edges, triangle_rule
 from dualnn.geometry.polynomials import Array
-from dualnn.geometry.triangulation import Triangulation
+from dualnn.geometry.triangles import Triangles
 from dualnn.problem.expressions import (
     NONLOCAL,
     NORMAL,
@@ -107,7 +107,8 @@ class PlaneQuadrature:
     def _over_region(self, owner: int, times: Any) -> tuple[Any, float]:
         """Cells are halved where two rules disagree, or where the data may hide something."""
         piece = self.pieces[owner]
-        cells, order = self.region.following(self.flat) or piece.cells, piece.degree + SPARE_POINTS
+        cells: Triangles = self.region.following(self.flat) or piece.cells
+        order = piece.degree + SPARE_POINTS
         total, size, left = 0, np.zeros(len(times)), np.zeros(len(times))
         for halvings in range(MOST_HALVINGS + 1):
             terms = self._weighted(owner, cells, order, times)
@@ -122,10 +123,10 @@ class PlaneQuadrature:
             total, left = total + sums[~halved].sum(0), left + errors[~halved].sum(axis=0)
             if not halved.any():
                 break
-            cells = cells.only(halved).halved(np.ones(halved.sum(), bool))
+            cells = cells.only(halved).halved()
         return total, float(left.max() / (size.max() or 1))
 
-    def _weighted(self, owner: int, cells: Triangulation, order: int, times: Any) -> Any:
+    def _weighted(self, owner: int, cells: Triangles, order: int, times: Any) -> Any:
         """The integrand times the weights of a rule, (cells, points, times)."""
         (unit, weights), geometry = triangle_rule(order), cells.geometry(order)
 
@@ -141,7 +142,7 @@ class PlaneQuadrature:
             * _like(geometry.areas * weights, times)[..., None]
         )
 
-    def _may_hide(self, cells: Triangulation, order: int) -> Array:
+    def _may_hide(self, cells: Triangles, order: int) -> Array:
         """Marks (cells,) where a function of the axes may be far larger than at the points."""
         axes, marks = self.region.shapes.axes, np.zeros(len(cells), bool)
         points = cells.geometry(order).points

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dualnn.geometry.bisection import Bisection
 from dualnn.geometry.dubiner import (
     degree_of,
     dubiner,
@@ -20,6 +21,7 @@ from dualnn.geometry.dubiner import (
 )
 from dualnn.geometry.polynomials import Array, analysis, gauss, legendre, legendre_derivative
 from dualnn.geometry.roots import Roots, inverses
+from dualnn.geometry.triangles import Triangles
 from dualnn.geometry.triangulation import Triangulation
 from dualnn.results.piecewise import SAMPLE_POINTS, Function, Piece, Rule, tracked_legendre
 
@@ -141,7 +143,7 @@ class TrianglePiece(Piece):
         )
         return values
 
-    def on_cells(self, cells: Triangulation, unit: Array) -> Array:
+    def on_cells(self, cells: Triangles, unit: Array) -> Array:
         """The coefficients in time (fields, cells, n, modes) at unit points (n, 2) of any cells,
         or at those (cells, n, 2) of each."""
         count, shape = len(self.coefficients), (unit.shape[-2], self.coefficients.shape[3])
@@ -255,14 +257,17 @@ class TrianglePiece(Piece):
             piece = replace(piece, cells=finer)
 
     def state(self) -> dict[str, Any]:
-        cells = {key: torch.tensor(getattr(self.cells, key)) for key in ("root", "path")}
+        coarse = self.cells.bisection
+        arrays = {"root": coarse.root, "path": coarse.path, "layers": self.cells.layers}
+        cells = {key: torch.tensor(own) for key, own in arrays.items()}
         more = {"time": self.time, "span": self.span, "roots": _stored(self.cells.roots)}
         return cells | more | {"coefficients": torch.tensor(self.coefficients)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "TrianglePiece":
         roots = Roots(**{key: value.numpy() for key, value in state["roots"].items()})
-        cells = Triangulation(roots, state["root"].numpy(), state["path"].numpy())
+        coarse = Bisection(roots, state["root"].numpy(), state["path"].numpy())
+        cells = Triangulation(coarse, state["layers"].numpy())
         return cls(cells, state["coefficients"].numpy(), state["time"], tuple(state["span"]))
 
 

@@ -31,8 +31,8 @@ from dualnn.system.system import System
 
 CONSTANT = 1e-14
 """A density that varies by less in a cell is a constant, as in a straight one."""
-CELL_WAVES = 8.0
-"""A derivative is taken to be at least this many times its field over the cell's diameter. Dual
+CELL_WAVES = 5.0
+"""A derivative is taken to be at least this many times its field over the cell's thickness. Dual
 fields then answer an error in the cell alone, and curved cells keep their indicators true."""
 STEEPEST = 1e3
 """Beyond this many times the field over the region's size, it grows only as the square root. With
@@ -67,7 +67,7 @@ def _growth(form: TriangleForm, scales: Array) -> Array:
         for index, (inner, axis) in system.definitions.items()
         if axis in form.plane
     ]
-    waves = CELL_WAVES * size / cells.diameters
+    waves = CELL_WAVES * size / cells.thicknesses
     rates = np.minimum(waves, np.sqrt(STEEPEST * waves)) / size
     return (
         np.maximum(1, rates / max(natural, default=np.inf))
@@ -127,10 +127,7 @@ class Linearisation(Operator):
     @cached_property
     def key(self) -> bytes:
         """The cells in their order, since the skeleton is kept too."""
-        cells = self.form.mesh.cells
-        return blake2b(
-            b"".join([*self.groups, cells.root.tobytes(), cells.path.tobytes()])
-        ).digest()
+        return blake2b(b"".join([*self.groups, *self.form.mesh.cells.names])).digest()
 
     @cached_property
     def groups(self) -> dict[bytes, list[int]]:
@@ -145,13 +142,12 @@ class Linearisation(Operator):
             np.add.at(own, place.cells, slope @ np.linspace([1, 0], [1, 1], slope.shape[1]))
             is_alone[place.cells] |= (term.wall is not None) | (np.ptp(slope, axis=1) > 0)
             columns.append(own)
-        names = np.where(is_alone[:, None], np.stack([cells.root, cells.path], axis=1), 0)
         kinds = [(term.equation, term.axis, variable) for term, variable, _ in self.slopes]
         duration = rounded(np.array(form.mesh.duration))
         common = repr((self.modes, self.time_modes, self.copies, self.epsilon, duration, kinds))
         groups = defaultdict(list)
-        for cell, (row, name) in enumerate(zip(rounded(np.hstack(columns)), names, strict=True)):
-            groups[row.tobytes() + name.tobytes()].append(cell)
+        for cell, row in enumerate(rounded(np.hstack(columns))):
+            groups[row.tobytes() + (cells.names[cell] if is_alone[cell] else b"")].append(cell)
         return {blake2b(common.encode() + row).digest(): own for row, own in groups.items()}
 
     def _in_cells(self, cells: Array) -> tuple[Blocks, Blocks]:

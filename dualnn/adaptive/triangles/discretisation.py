@@ -67,7 +67,9 @@ class TriangleDiscretisation(Discretisation[TriangleMesh, TriangleForm, Triangle
         if before is None:
             return mesh
         # Somewhat coarser, so that cells which are not needed die out.
-        return mesh.on(mesh.cells.holding(before.cells.without(before.cells.removable(mesh.cells))))
+        coarse = before.cells.bisection
+        coarse = coarse.without(coarse.removable(mesh.cells.bisection))
+        return mesh.on(before.cells.with_bisection(coarse).with_layers(before.cells.layers - 1))
 
     def holding(self, piece: TrianglePiece) -> TriangleMesh:
         """In time it is marched: stages cost far less, and only resets are asked of it."""

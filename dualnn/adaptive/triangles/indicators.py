@@ -1,15 +1,25 @@
 """Where the error of a base state on triangles lies, cell by cell."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from dualnn.adaptive.interface import Indicators
 from dualnn.adaptive.marking import tail_error
 from dualnn.adaptive.terms import Term
+from dualnn.adaptive.triangles.mesh import CELLS, MOMENTS
 from dualnn.adaptive.triangles.weak_form import TriangleForm
 from dualnn.geometry.curves import cross, length, unit_vectors
-from dualnn.geometry.dubiner import CORNERS, EDGE_ENDS, EDGE_STARTS, mode_count
+from dualnn.geometry.dubiner import (
+    CORNERS,
+    EDGE_ENDS,
+    EDGE_STARTS,
+    barycentric,
+    dubiner,
+    mode_analysis,
+    mode_count,
+    triangle_rule,
+)
 from dualnn.geometry.polynomials import Array, gauss
 from dualnn.problem.expressions import NORMAL
 from dualnn.problem.specification import Specification
@@ -21,6 +31,10 @@ STRAIGHT = 1e-6
 """Angles within so many radians of a straight or a right one cause no singularity."""
 AT_INTERFACES = 0.5
 """The exponent that is assumed where an interface has a corner, or meets another or a wall."""
+LAYERED = 0.6
+"""A cell at a wall holds a layer if so much of its last modes varies only across the wall."""
+BESIDE_LAYER = 10
+"""A layer spoils the cells beside and behind that one, by up to so many times its own error."""
 POLLUTION = 1.0
 """The factor on the product of the errors of the solution's and the adjoint's gradients."""
 
@@ -43,18 +57,49 @@ def indicators(
         higher * volumes,
         _jumps(form, piece, homogeneous),
     ]
-    in_space = np.maximum.reduce(estimates) + _pollution(form, last, before)
+    in_space = _by_direction(piece, np.maximum.reduce(estimates))
+    in_space[CELLS] += _pollution(form, last, before)
     if mesh.clock is None:
-        return Indicators([in_space], np.zeros(declared))
+        return Indicators(in_space, np.zeros(declared))
     by_moment = squares[:declared].sum(axis=(1, 2))
     in_time = np.maximum(
         tail_error(by_moment[:, -2:].sum(axis=1), by_moment[:, -4:-2].sum(axis=1)),
         _initial_jumps(form, piece),
     )
     if mesh.is_whole:
-        pairs = mesh.parts[1]
-        return Indicators([in_space, np.outer(in_time, np.ones(pairs) / pairs)], np.zeros(declared))
-    return Indicators([in_space], in_time)
+        pairs = mesh.parts[MOMENTS]
+        return Indicators(
+            [*in_space, np.outer(in_time, np.ones(pairs) / pairs)], np.zeros(declared)
+        )
+    return Indicators(in_space, in_time)
+
+
+@cache
+def _across(degree: int) -> Array:
+    """Of the last two degrees, the modes (3, modes, 2) that are constant along each edge."""
+    shares = barycentric(triangle_rule(degree + 1)[0])
+    points = np.stack([0 * shares.T, shares.T], axis=-1)
+    values = dubiner(points, degree)[..., [mode_count(degree - 2), mode_count(degree - 1)]]
+    return mode_analysis(degree + 1, degree) @ values
+
+
+def _by_direction(piece: TrianglePiece, errors: Array) -> list[Array]:
+    """Squared errors (declared, cells), as those that bisection and that layers would lower."""
+    mesh, degree = piece.cells, piece.degree
+    cells, edges = mesh.divisible
+    own = piece.coefficients[: len(errors), cells]
+    across = np.square(_across(degree)[edges].swapaxes(1, 2) @ own).sum(axis=(2, 3))
+    is_layer = across > LAYERED * np.square(own[:, :, mode_count(degree - 2) :]).sum(axis=(2, 3))
+    in_cells, in_layers = errors.copy(), np.zeros((len(errors), len(mesh.layers)))
+    for field, index in np.argwhere(is_layer):
+        cell, edge = cells[index], edges[index]
+        beside = np.isin(mesh.vertices, np.delete(mesh.vertices[cell], edge)).any(axis=1)
+        beside = mesh.in_parents(beside)[mesh.parent] > 0
+        beside &= errors[field] <= BESIDE_LAYER * errors[field, cell]
+        beside[cells] = cells == cell
+        in_layers[field, mesh.edge_of_root(cell, edge)] += in_cells[field, beside].sum()
+        in_cells[field, beside] = 0
+    return [in_cells, in_layers]
 
 
 def _sole_field(form: TriangleForm, equation: int, axes: list[int]) -> int | None:

@@ -8,12 +8,15 @@ from typing import Self
 import numpy as np
 
 from dualnn.adaptive.interface import Mesh
-from dualnn.geometry.dubiner import mode_count
+from dualnn.geometry.bisection import Bisection
+from dualnn.geometry.dubiner import EDGE_ENDS, EDGE_STARTS, mode_count
 from dualnn.geometry.polynomials import Array
 from dualnn.geometry.triangulation import Triangulation
 from dualnn.results.piecewise import Piece
 from dualnn.results.triangle_piece import TrianglePiece
 
+CELLS, LAYERS, MOMENTS = range(3)
+"""The directions of refinement."""
 CONCENTRATED = 20
 """The cells at a root's corner hold a singularity if their squared error is so many times that of
 the cells around them. They are then bisected several times at once, …"""
@@ -22,7 +25,7 @@ GAIN_PER_BISECTION = 6.0
 MOST_BISECTIONS = 14
 """… but no more often than this."""
 FAR_OFF = 1e4
-"""Any cell with so many times its share of the squared error is quartered instead of halved."""
+"""Any cell with so many times its share of the squared error is cut twice."""
 MOST_TIME_MODES = 14
 """Where time is not marched, its modes are raised up to this."""
 
@@ -30,8 +33,10 @@ MOST_TIME_MODES = 14
 @dataclass(frozen=True, eq=False)
 class TriangleMesh(Mesh):
     """`cells` with polynomials of a `degree`, times `moments` modes along the axis `clock`, if
-    there is one, over its `span`. That axis is `time` too if it is marched. Otherwise its modes are
-    a second direction of refinement, with one part for each pair of them.
+    there is one, over its `span`. That axis is `time` too if it is marched.
+
+    The directions of refinement are the cells, the layers along each edge of the roots, and the
+    pairs of modes in a time that is not marched.
     """
 
     cells: Triangulation
@@ -67,7 +72,8 @@ class TriangleMesh(Mesh):
 
     @property
     def parts(self) -> tuple[int, ...]:
-        return (len(self.cells), self.moments // 2) if self.is_whole else (len(self.cells),)
+        in_space = len(self.cells), len(self.cells.layers)
+        return (*in_space, self.moments // 2) if self.is_whole else in_space
 
     @property
     def base_size(self) -> int:
@@ -83,16 +89,21 @@ class TriangleMesh(Mesh):
 
     @property
     def resolution(self) -> Array:
-        in_space = 2 * (self.degree + 1) / self.cells.diameters.min()
+        in_space = 2 * (self.degree + 1) / self.cells.thicknesses.min()
         return np.array(self.blank.by_axis([in_space] * 2, 2 * self.moments / self.duration))
 
-    def _with_time(self, in_space: Array, in_time: float) -> list[Array]:
-        return [in_space, *(np.full(count, in_time) for count in self.parts[1:])]
+    def _by_direction(self, in_cells: Array, in_layers: Array, in_time: float) -> list[Array]:
+        return [in_cells, in_layers, *(np.full(count, in_time) for count in self.parts[2:])]
 
     def largest(self, values: Array) -> list[Array]:
-        return self._with_time(values, values.max())
+        cells, edges = self.cells.divisible
+        in_layers = np.zeros(len(self.cells.layers))
+        np.maximum.at(in_layers, self.cells.edge_of_root(cells, edges), values[cells])
+        return self._by_direction(values, in_layers, values.max())
 
     def least_nearby(self, direction: int, values: Array) -> Array:
+        if direction != CELLS:
+            return values
         least = np.full(self.cells.vertices.max() + 1, np.inf)
         np.minimum.at(least, self.cells.vertices, values[:, None])
         return least[self.cells.vertices].min(axis=1)
@@ -100,13 +111,16 @@ class TriangleMesh(Mesh):
     def phases(self, wave_numbers: Array) -> list[Array]:
         in_space = wave_numbers[:, self.blank.plane].max(axis=1) * self.cells.diameters
         in_time = wave_numbers[:, self.clock or 0].max() * self.duration / self.moments
-        return self._with_time(in_space / (self.degree + 1), in_time)
+        return self._by_direction(in_space / (self.degree + 1), 0.0 * self.cells.layers, in_time)
 
     def on(self, cells: Triangulation) -> Self:
         return self if cells is self.cells else replace(self, cells=cells)
 
     def keeping(self, other: Self, cells: Array) -> Self:
-        return self.on(self.cells.holding(other.cells.only(cells))) if cells.any() else self
+        if not cells.any():
+            return self
+        kept = other.cells.bisection.among(np.unique(other.cells.parent[cells]))
+        return self.on(self.cells.holding(other.cells.with_bisection(kept)))
 
     def during(self, start: float, end: float) -> Self:
         return self if self.time is None else replace(self, span=(float(start), float(end)))
@@ -116,54 +130,77 @@ class TriangleMesh(Mesh):
         return replace(self, degree=self.degree + more, moments=moments)
 
     def bisected(self) -> Self:
-        halves = self.cells.refined(np.ones(len(self.cells), bool))
-        return self.on(
-            halves.refined(halves.inherited(self.cells, self.cells.depth + 2) > halves.depth)
-        )
+        coarse = self.cells.bisection
+        depths = coarse.depth + 2
+        return self.on(self.cells.with_bisection(_deepened(coarse, depths, depths)))
 
     def refined(self, marks: Sequence[Array], errors: Sequence[Array]) -> Self:
-        cells, excess = self.cells, len(self.cells) * errors[0].astype(float)
-        depths = cells.depth + np.where(excess > FAR_OFF, 2, 1) * marks[0]
-        at_corners = self._graded_depths(marks[0], excess) if self.time is None else depths
-        finer = cells
-        while True:
-            is_corner = (finer.root_corners >= 0).any(axis=1)
-            wanted = np.where(
-                is_corner, *(finer.inherited(cells, own) for own in (at_corners, depths))
-            )
-            finer, last = finer.refined(wanted > finer.depth), finer
-            if finer is last:
-                break
-        if self.is_whole and marks[1].any() and self.moments < MOST_TIME_MODES:
-            return replace(self, cells=finer, moments=self.moments + 2)
-        return self.on(finer)
-
-    def _graded_depths(self, marks: Array, excess: Array) -> Array:
-        """How deep each cell's parts at a corner of its root should become, (cells,)."""
-        cells = self.cells
-        depths = cells.depth + np.where(excess > FAR_OFF, 2, 1) * marks
-        is_root = cells.root_corners >= 0
-        for vertex in np.unique(cells.vertices[is_root & (marks & (cells.depth > 1))[:, None]]):
-            fan = (cells.vertices == vertex).any(axis=1)
-            around = np.isin(cells.vertices, cells.vertices[fan]).any(axis=1) & ~fan
-            worst = excess[fan].max()
-            if worst > CONCENTRATED * excess[around].max(initial=0) and worst > 1:
-                count = min(np.log(worst) / np.log(GAIN_PER_BISECTION), MOST_BISECTIONS)
-                depths[fan] = np.maximum(depths[fan], cells.depth[fan].min() + int(np.ceil(count)))
-        return depths
+        cells, coarse = self.cells, self.cells.bisection
+        marked = cells.in_parents(marks[CELLS]) > 0
+        excess = len(coarse) * cells.in_parents(errors[CELLS])
+        depths = coarse.depth + np.where(excess > FAR_OFF, 2, 1) * marked
+        at_corners = _graded(coarse, depths, excess) if self.time is None else depths
+        finer = cells.with_bisection(_deepened(coarse, depths, at_corners))
+        more = np.where(len(coarse) * errors[LAYERS] > FAR_OFF, 2, 1) * marks[LAYERS]
+        mesh = self.on(finer.with_layers(cells.layers + more))
+        if self.is_whole and marks[MOMENTS].any() and self.moments < MOST_TIME_MODES:
+            return replace(mesh, moments=self.moments + 2)
+        return mesh
 
     def mergers(
         self, direction: int, piece: Piece, coarsest: Self, turn: int
     ) -> tuple[Array, Array]:
-        """A label is the vertex that goes."""
+        """A label is the vertex that goes, or the edge that loses a layer."""
         assert isinstance(piece, TrianglePiece)
-        labels = self.cells.removable(coarsest.cells)
+        cells, coarse = self.cells, self.cells.bisection
+        if direction == CELLS:
+            labels = coarse.removable(coarsest.cells.bisection)
+            touching = coarse.vertices[:, :1] == labels
+        else:
+            labels = np.flatnonzero(cells.layers > coarsest.cells.layers)
+            touching = _touching(coarse, labels)
         if not len(labels):
             return labels, np.zeros((len(piece.coefficients), 0))
-        lost = (piece - (self.coarsened(direction, labels).blank + piece)).squares()
-        return labels, np.array(
-            [np.bincount(self.cells.vertices[:, 0], own)[labels] for own in lost]
-        )
+        own = self.blank + piece
+        lost = (own - (self.coarsened(direction, labels).blank + own)).squares()
+        return labels, np.array(list(map(cells.in_parents, lost))) @ touching
 
     def coarsened(self, direction: int, labels: Array) -> Self:
-        return self.on(self.cells.without(labels))
+        cells = self.cells
+        if direction == CELLS:
+            return self.on(cells.with_bisection(cells.bisection.without(labels)))
+        return self.on(cells.with_layers(cells.layers - np.isin(range(len(cells.layers)), labels)))
+
+
+def _touching(cells: Bisection, labels: Array) -> Array:
+    """Marks (cells, n) for those with a corner on each of some edges (n,) of the roots."""
+    on_edge = np.zeros((cells.vertices.max() + 1, cells.roots.edges.max() + 1), bool)
+    owners, edges = cells.within(cells.roots.outlined)
+    for ends in EDGE_STARTS, EDGE_ENDS:
+        on_edge[cells.vertices[owners, ends[edges]], cells.edge_of_root(owners, edges)] = True
+    return np.asarray(on_edge[:, labels][cells.vertices].any(axis=1))
+
+
+def _deepened(cells: Bisection, depths: Array, at_corners: Array) -> Bisection:
+    """The cells bisected down to some depths (cells,), and their parts at a root's corner to
+    others."""
+    finer = cells
+    while True:
+        is_corner = (finer.root_corners >= 0).any(axis=1)
+        wanted = np.where(is_corner, *(finer.inherited(cells, own) for own in (at_corners, depths)))
+        finer, last = finer.refined(wanted > finer.depth), finer
+        if finer is last:
+            return finer
+
+
+def _graded(cells: Bisection, depths: Array, excess: Array) -> Array:
+    """How deep each cell's parts at a corner of its root should become, (cells,)."""
+    is_marked, depths = (depths > cells.depth) & (cells.depth > 1), depths.copy()
+    for vertex in np.unique(cells.vertices[(cells.root_corners >= 0) & is_marked[:, None]]):
+        fan = (cells.vertices == vertex).any(axis=1)
+        around = np.isin(cells.vertices, cells.vertices[fan]).any(axis=1) & ~fan
+        worst = excess[fan].max()
+        if worst > CONCENTRATED * excess[around].max(initial=0) and worst > 1:
+            count = min(np.log(worst) / np.log(GAIN_PER_BISECTION), MOST_BISECTIONS)
+            depths[fan] = np.maximum(depths[fan], cells.depth[fan].min() + int(np.ceil(count)))
+    return depths

@@ -55,7 +55,11 @@ def quadrature_doubt(form: TriangleForm, base: Array) -> TermDoubt | None:
                 in_time += shares[:, 0].sum()
     if not densities:
         return None
-    return TermDoubt([in_space / len(densities)], in_time / len(densities), densities)
+    return TermDoubt(
+        [in_space / len(densities), 0.0 * form.mesh.cells.layers],
+        in_time / len(densities),
+        densities,
+    )
 
 
 @lru_cache(maxsize=1024)

@@ -22,7 +22,7 @@ from dualnn.geometry.dubiner import (
 )
 from dualnn.geometry.polynomials import Array, analysis, gauss, legendre, legendre_derivative
 from dualnn.geometry.roots import inverses
-from dualnn.geometry.triangulation import Rim
+from dualnn.geometry.triangles import Rim
 from dualnn.problem.walls import Border, Wall
 from dualnn.results.piecewise import Piece
 from dualnn.results.triangle_piece import TrianglePiece
