@@ -18,6 +18,7 @@ from dualnn.errors import (
 )
 from dualnn.load import load
 from dualnn.nn.models import KAN, MLP, BSpline, FreeRePU, Polynomial, RePU
+from dualnn.results.region_plot import plot_region
 from dualnn.results.solution import Solution
 from dualnn.solve import solve
 from dualnn.solving.budget import Budget
@@ -61,6 +62,7 @@ __all__ = [
     "load",
     "maximum_entropy_coordinates",
     "nn",
+    "plot_region",
     "solve",
     "solve_linear",
     "solve_nonlinear",

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dualnn.adaptive.assessment import References, assess
-from dualnn.dual.functional import potential_weights
+from dualnn.dual.functional import DualLoss, potential_weights
+from dualnn.dual.output_layer import patch_features, patch_jets, solve_output_layer
 from dualnn.dual.splines import SplineForm
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
 from dualnn.nn.jets import Field
-from dualnn.nn.models import BSpline
+from dualnn.nn.models import BSpline, Polynomial
 from dualnn.results.pieces import sampled
 from dualnn.results.piecewise import Piece
 from dualnn.results.plots import plot_fields
@@ -32,6 +33,8 @@ from dualnn.training.strong_form import primal_fields
 
 DUAL_SPACES = (BSpline(64, 5), BSpline(12, 4), BSpline(2, 4))
 """The dual fields of the lower bound, by the number of axes."""
+REGION_SPACES = (Polynomial(1, 10, 10), Polynomial(1, 4, 4))
+"""Those on a region, without time and with it."""
 SPARE_POINTS = 4
 """The Gauss points in one of their cells beyond the degree, for the network's sake."""
 CORRECTION_GAIN = 100
@@ -49,7 +52,7 @@ class Report:
     corrected: Solution
     _audited: Solution
 
-    def error_map(self, /, **coordinates: ArrayLike) -> dict[str, Array]:
+    def error_map(self, /, **coordinates: ArrayLike | str) -> dict[str, Array]:
         """The network minus the corrected solution, at coordinates that broadcast together."""
         found, better = self._audited.shown(**coordinates), self.corrected.shown(**coordinates)
         return {name: found[name] - better[name] for name in found}
@@ -125,9 +128,25 @@ def _lower_bound(problem: Problem, base: Field) -> float:
     """At the maximum, S = ½ ‖W⁻¹A*D‖², and that norm cannot exceed the base state's error."""
     system, model = problem.system, DUAL_SPACES[len(problem.axes) - 1]
     weights, order = potential_weights(system, "auto"), max(model.degrees) + SPARE_POINTS
+    if problem.region is not None:
+        return _lower_bound_on_region(problem, base)
     try:
         with single_threaded():
             loss = SplineForm(system, model.build(problem), weights, base, order).solve()[1]
     except np.linalg.LinAlgError:  # zero is always a lower bound
         return 0.0
     return (2 * max(-loss, 0)) ** 0.5
+
+
+def _lower_bound_on_region(problem: Problem, base: Field) -> float:
+    model = REGION_SPACES[len(problem.axes) - 2]
+    try:
+        duals = model.build(problem)
+        loss = DualLoss(problem, base=base, cells=1, order=2 * max(model.degrees) + SPARE_POINTS)
+    except ProblemError:  # dual networks do not take its conditions
+        return 0.0
+    loss.linear = True
+    solve_output_layer(loss, duals)
+    with torch.no_grad():
+        value = loss.of_jets(patch_jets(loss, duals, patch_features(loss, duals)))
+    return (2 * max(-float(value), 0)) ** 0.5

@@ -72,6 +72,10 @@ class Mesh(ABC):
     def resolution(self) -> Array:
         """About the largest wave number along each axis that any cell can hold, (axes,)."""
 
+    def is_finer_than(self, origin: Self) -> bool:
+        """Whether refinement has changed anything since a mesh from which this one has come."""
+        return self.parts != origin.parts
+
     @abstractmethod
     def largest(self, values: Array) -> list[Array]:
         """For each direction's parts, the largest of some values (cells,) in them."""
@@ -318,6 +322,10 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm, OwnPiece]):
     @abstractmethod
     def plan(self, tol: float) -> Plan:
         """The meshes to start from, with a degree that suits the tolerance."""
+
+    @abstractmethod
+    def suits(self, mesh: OwnMesh) -> bool:
+        """Whether a run can go on with a mesh from a checkpoint."""
 
     @abstractmethod
     def whole(self, modes: int, before: OwnPiece | None = None) -> OwnMesh:

@@ -23,6 +23,10 @@ class Marking:
 
     bulk: float = 100
     """Parts within this factor of the worst squared error are cut with it, which saves rounds."""
+    within_reach: float = 1e4
+    many_parts: int = 64
+    """With less excess than that in all, and more parts than these, a round is dear and may be the
+    last. As many parts are then cut as leave the others half of what is allowed."""
     merge_margin: float = 10
     """A merger may lose at most this many times less than a part's share of the squared error
     allowed, so that the part is not cut again at once."""
@@ -35,8 +39,11 @@ class Marking:
 
         A part within its even share of what is allowed is never marked.
         """
-        worst = max(parts.max() for parts in excess)
-        return [parts > max(worst / self.bulk, 1 / (len(excess) * len(parts))) for parts in excess]
+        ordered = np.sort(np.concatenate(excess))
+        least, sums = ordered[-1] / self.bulk, np.cumsum(ordered)
+        if len(ordered) > self.many_parts and sums[-1] < self.within_reach:
+            least = min(least, ordered[sums < 1 / 2].max(initial=0))
+        return [parts > max(least, 1 / (len(excess) * len(parts))) for parts in excess]
 
     def to_merge(self, lost: Array, allowed: Array, parts: int, linear: bool) -> Array:
         """Marks (n,) for mergers that lose (fields, n) of the squared error `allowed` (fields,)."""

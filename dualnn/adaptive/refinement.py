@@ -95,7 +95,7 @@ class Refiner:
                 mesh = slab.mesh.refined(self.marking.to_refine(excess.parts), excess.parts)
             else:
                 mesh = slab.mesh.refined(too_wide, too_wide)
-            if mesh.parts == slab.mesh.parts:
+            if not mesh.is_finer_than(slab.mesh):
                 break
             try:
                 slab.release()

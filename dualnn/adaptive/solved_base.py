@@ -36,6 +36,11 @@ class SolvedBase(Solver):
     """
 
     def run(self, job: Job) -> Solution:
+        if job.problem.region is not None:
+            raise ProblemError(
+                "solved_base has uniform cells on a box, and takes no region; leave the model's "
+                "size open for the default solver, or use solver=closed_form."
+            )
         marcher = _GivenSlices(job, _mesh(job))
         done = Slices() if job.resumed is None else unpack(job.resumed, [Slices, *PIECES])
         with single_threaded():

@@ -15,6 +15,7 @@ from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
 from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
+from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.triangles.discretisation import TriangleDiscretisation
 from dualnn.adaptive.uniqueness import check_uniqueness
 from dualnn.geometry.polynomials import Array
@@ -58,7 +59,16 @@ class Adaptive(Solver):
     """Splines with a solved base state, whose knots, degree and slices follow from `tol`."""
 
     def run(self, job: Job) -> Solution:
+        meshed = job.problem.on_triangles
+        # A run that began on a tensor mesh goes on there.
+        if meshed and not (job.resumed and isinstance(_resumed(job).current.mesh, TensorMesh)):
+            job = replace(job, problem=meshed)
         return solve_adaptively(job, discretise(job))
+
+
+def _resumed(job: Job) -> Progress:
+    progress: Progress = unpack(job.resumed, [Progress, Sweep, GrowthLimit, Ringing, *STORED])
+    return progress
 
 
 def discretise(job: Job) -> Discretisation[Any, Any, Any]:
@@ -109,12 +119,8 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
         return Sweep.begin(plan.stops, refiner.system.declared, mesh, target)
 
     progress = Progress(begin(mesh, goal), refiner.sizes.values)
-    if job.resumed is not None:
-        progress = unpack(
-            job.resumed, [Progress, Sweep, GrowthLimit, Ringing, *discretisation.stored]
-        )
-        if progress.current.mesh.time != mesh.time:  # it was once solved as a steady problem
-            progress = Progress(begin(mesh, goal), refiner.sizes.values)
+    if job.resumed is not None and discretisation.suits((earlier := _resumed(job)).current.mesh):
+        progress = earlier
     while True:
         progress = _finish_sweep(refiner, plan, progress)
         sweep = progress.current
@@ -125,7 +131,7 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
         sizes = np.sqrt(sweep.norm / job.problem.volume)
         if steady:
             # If the indicators saw nothing to refine, the error is the quadrature's.
-            unchanged = len(estimates) > 1 and sweep.mesh.parts == mesh.parts
+            unchanged = len(estimates) > 1 and not sweep.mesh.is_finer_than(mesh)
             mesh = sweep.mesh.bisected() if unchanged else sweep.mesh
         progress = Progress(begin(mesh, target), sizes, progress.best, estimates)
 

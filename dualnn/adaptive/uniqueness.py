@@ -53,6 +53,7 @@ def has_kernel(slab: Slab) -> bool:
     for field in range(declared):
         size = DISTURBANCE * (sizes[field] or 1)
         disturbance[field] = size * form.project(_generic_function(form, field))
+    disturbance = form.base(form.piece(disturbance))  # a uniform field stays so
     residual, first = form.residual(base), form.squares(disturbance)[:declared]
     for _ in range(MAX_RESETS):
         response = factors.respond(form.residual(base + disturbance) - residual)

@@ -78,7 +78,9 @@ def _refuse_stray_parameters(problem: dict[str, Any], choice: str) -> None:
         return
     declared = list(OmegaConf.select(compose(f"problem/{choice}"), "problem.parameters") or ())
     texts = [*given.values(), *(problem.get(key) for key in ("domain", "equations", "conditions"))]
-    texts += [problem.get(key) for key in ("guess", "exact", "outputs", "unknowns")]
+    texts += [
+        problem.get(key) for key in ("guess", "exact", "outputs", "unknowns", "shapes", "region")
+    ]
     used = re.findall(r"\w+", normalise(str(texts)))
     for name in given:
         is_field = name in (problem.get("fields") or ())

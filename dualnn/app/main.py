@@ -29,6 +29,7 @@ from dualnn.app.sweeps import Outcome, read_outcomes, sweep_table
 from dualnn.choices import trains
 from dualnn.errors import ProblemError, TrainingError
 from dualnn.results.files import cannot_write
+from dualnn.results.region_plot import plot_region
 from dualnn.solving.monitor import Monitor
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
@@ -96,7 +97,12 @@ def _make_room(path: Path, values: dict[str, Any]) -> None:
 
 def _run(config: DictConfig, path: Path, outcome: Outcome) -> int:
     settings = Settings.read(composed(config))
-    values, system = settings.values, settings.problem.system
+    values, problem = settings.values, settings.problem
+    # The picture comes first, since it is most wanted where the conditions are refused.
+    if values["describe"] and problem.region is not None and os.environ.get("RANK", "0") == "0":
+        plot_region(problem, path / "region.png")
+        _say(f"The region and its conditions are drawn in {path / 'region.png'}")
+    system = problem.system
     if values["describe"]:
         _say(system.describe())
     model, solver = (

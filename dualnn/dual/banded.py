@@ -7,12 +7,13 @@ from dualnn.geometry.polynomials import Array
 
 
 class Banded:
-    """The factors of a matrix in LAPACK's lower band storage, transposed: (size, band)."""
+    """Those of a Hermitian matrix in LAPACK's lower band storage, transposed: (size, band)."""
 
     def __init__(self, band: Array) -> None:
-        self.factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+        factorise, self._solve = lapack.get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
+        self.factor, failed = factorise(band.T, lower=True, overwrite_ab=True)
         if failed:
             raise np.linalg.LinAlgError("a matrix is not positive definite")
 
     def solve(self, right: Array) -> Array:
-        return lapack.dpbtrs(self.factor, right, lower=True)[0]
+        return self._solve(self.factor, right, lower=True)[0]

@@ -9,9 +9,19 @@ import torch
 
 from dualnn.dual.base_state import as_field, primal_values, reset_base
 from dualnn.dual.functional import DualLoss, potential_weights
-from dualnn.dual.output_layer import minimise, output_weights, patch_features, patch_jets
+from dualnn.dual.output_layer import (
+    Features,
+    design_matrix,
+    minimise,
+    output_weights,
+    patch_features,
+    patch_jets,
+    set_output_weights,
+)
 from dualnn.dual.sliced_solver import SlicedSolver
 from dualnn.dual.splines import SplineForm
+from dualnn.errors import ConvexityError
+from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline, FixedModel
 from dualnn.results.pieces import sampled
@@ -24,6 +34,8 @@ SPARE_POINTS = 3
 """A cell's Gauss points beyond the degree: one for K, and the others for varying coefficients."""
 LEAST_POINTS = 24
 """The Gauss points along an axis, however few cells there are, so that the data are resolved."""
+RIDGES = (0, 1e-14, 1e-11, 1e-8, 1e-5)
+"""Those that are tried on a region, as shares of the mean stiffness."""
 SMALLER = "lower model.n or the degrees, or use the default solver"
 
 
@@ -38,12 +50,15 @@ class ClosedForm(SlicedSolver):
         model, base = part.job.model, self.bases_for(part.job)[0]
         assert isinstance(model, FixedModel)  # `solve` trains a free one for zero steps
         order = max(max(model.degrees) + SPARE_POINTS, LEAST_POINTS // model.cells)
-        if isinstance(model, BSpline) and part.problem.system.linear and not isinstance(base, int):
+        if part.problem.region is not None:  # triangles meet the sum of the degrees along both axes
+            order = max(order, 2 * max(model.degrees) + SPARE_POINTS)
+        is_banded = isinstance(model, BSpline) and part.problem.region is None
+        if is_banded and part.problem.system.linear and not isinstance(base, int):
             with suppress(np.linalg.LinAlgError):  # the dense solve copes with a singular K
                 return self._banded(part, model, order, base)
         return self._dense(part, model, order, base)
 
-    def _banded(self, part: Slice, model: BSpline, order: int, base: Field | None) -> Solution:
+    def _banded(self, part: Slice, model: FixedModel, order: int, base: Field | None) -> Solution:
         problem, system = part.problem, part.problem.system
         part.job.budget.require(_banded_bytes(problem, model, order), SMALLER)
         duals, weights = model.build(problem), potential_weights(system, self.weights)
@@ -74,18 +89,24 @@ class ClosedForm(SlicedSolver):
         job.budget.require(40 * rows * len(system.duals) * model.size(problem), SMALLER)
         duals = model.build(problem).to(job.device)
 
-        def loss_at(base: Field | None) -> DualLoss:
+        def loss_at(base: Field | None, more: int = 0) -> DualLoss:
             return DualLoss(
                 problem,
                 weights=self.weights,
                 base=base,
                 cells=model.cells,
-                order=order,
+                order=order + more,
                 device=job.device,
             )
 
         features = patch_features(loss_at(None), duals)
-        solve = partial(minimise, duals=duals, features=features)
+
+        def solve(loss: DualLoss) -> None:
+            if problem.region is None:
+                minimise(loss, duals, features)
+            else:
+                _minimise_confirmed(loss, loss_at(loss.base, order // 3), duals, features)
+
         if isinstance(base, int):
             base = as_field(reset_base(part, base, duals, loss_at, solve))
         loss = loss_at(base)
@@ -98,7 +119,28 @@ class ClosedForm(SlicedSolver):
         )
 
 
-def _banded_bytes(problem: Problem, model: BSpline, order: int) -> float:
+@torch.no_grad()
+def _minimise_confirmed(
+    loss: DualLoss, finer: DualLoss, duals: DualFields, features: Features
+) -> None:
+    """With the ridge that gives the lowest loss on a finer rule.
+
+    Some functions of a box nearly vanish in a region, and would magnify the quadrature's error.
+    """
+    finer.linear, own, found = loss.linear, patch_features(finer, duals), []
+    set_output_weights(duals, torch.zeros_like(output_weights(duals)))
+    stiffness = float(design_matrix(loss, duals, features)[0].square().sum(0).mean())
+    for ridge in RIDGES:
+        with suppress(ConvexityError):
+            minimise(loss, duals, features, ridge * stiffness)
+            value = float(finer.of_jets(patch_jets(finer, duals, own)))
+            found.append((value, output_weights(duals)))
+    if not found:
+        raise ConvexityError("The Lagrangian is not convex; give a guess nearer to the solution.")
+    set_output_weights(duals, min(found, key=lambda pair: pair[0])[1])
+
+
+def _banded_bytes(problem: Problem, model: FixedModel, order: int) -> float:
     """About the memory of the band, of its entries before they are summed, and of the points."""
     system, degree, axes = problem.system, max(model.degrees), len(problem.axes)
     unknowns = len(system.duals) * model.size(problem)

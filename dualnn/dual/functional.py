@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dualnn.dual.region_rules import RegionRules
 from dualnn.errors import ConvexityError, ProblemError
-from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import Array
 from dualnn.nn.jets import Field, jet
+from dualnn.problem.walls import Border, Wall
 from dualnn.solving.sharding import Processes
 from dualnn.system.problem import Problem
 from dualnn.system.scaling import natural_scales
@@ -22,11 +23,15 @@ MAX_NEWTON_STEPS = 20
 
 @dataclass(eq=False)
 class Patch:
-    """Quadrature points (N, axes) and weights (N,) in the box, or on its face `side`."""
+    """Quadrature points (N, axes) and weights (N,) in the domain, or on its border `side`.
+
+    A wall has `normals` (N, 2).
+    """
 
     points: Tensor
     weights: Tensor
-    side: Side | None = None
+    side: Border | None = None
+    normals: Tensor | None = None
     at_base: "Pairing | None" = None
 
 
@@ -64,8 +69,9 @@ class DualLoss:
 
     `weights` is "auto", "identity" or one W per primal field. `base` is Ū, from points
     (N, axes) to (N, primal), and zero by default. `cells` is a count or each axis's edges, and
-    `order` the Gauss points in a cell, for all axes or for each. In a nonlinear problem, dual
-    fields for which the Lagrangian is not convex in U raise ConvexityError.
+    `order` the Gauss points in a cell, for all axes or for each; a region's mesh gives a rule
+    that is about as fine. In a nonlinear problem, dual fields for which the Lagrangian is not
+    convex in U raise ConvexityError.
     """
 
     def __init__(
@@ -79,6 +85,12 @@ class DualLoss:
         device: torch.device | str = "cpu",
     ) -> None:
         self.system = system = problem.system
+        problem.refuse_uniform_fields("A dual network")
+        if system.tangential:
+            raise ProblemError(
+                "A dual network takes no condition whose flux holds a derivative along a wall, as "
+                "a traction does; use solver=learned_base or the default solver."
+            )
         self.base, self.linear, box = base, system.linear, system.box
         self.processes = Processes()
         self.weights = torch.tensor(potential_weights(system, weights), dtype=torch.float64).to(
@@ -87,16 +99,41 @@ class DualLoss:
         if isinstance(cells, int):
             cells = list(np.linspace(box.lower, box.upper, cells + 1).T)
         self.edges = list(map(np.union1d, cells, system.breaks))
-        self.patches = []
-        for side in (None, *system.loaded_faces):
-            points, measure = map(self.weights.new_tensor, box.quadrature(self.edges, order, side))
-            self.patches.append(Patch(points, measure, side))
+        self.patches = (
+            self._on_box(order) if problem.region is None else self._on_region(problem, order)
+        )
+
+    def _on_box(self, order: int | Sequence[int]) -> list[Patch]:
+        patches = []
+        for side in (None, *self.system.loaded_faces):
+            points, measure = self.system.box.quadrature(self.edges, order, side)
+            patches.append(Patch(self._tensor(points), self._tensor(measure), side))
+        return patches
+
+    def _on_region(self, problem: Problem, order: int | Sequence[int]) -> list[Patch]:
+        orders = [order] * len(self.edges) if isinstance(order, int) else order
+        rules, patches = RegionRules(problem, self.edges, orders), []
+        walls = [wall for wall, face in self.system.walls.items() if face.flux]
+        for border in (None, *self.system.loaded_faces, *walls):
+            points, measure, normals = rules.on(border)
+            patches.append(Patch(self._tensor(points), self._tensor(measure), border))
+            patches[-1].normals = None if normals is None else self._tensor(normals)
+        return patches
+
+    def _tensor(self, array: Array) -> Tensor:
+        return self.weights.new_tensor(array)
 
     def sharded(self, processes: Processes) -> "DualLoss":
         """This process's share of the loss, under torch.distributed."""
+
+        def share(patch: Patch) -> Patch:
+            normals = patch.normals
+            if normals is not None:
+                normals = processes.share(normals, patch.weights)[0]
+            return Patch(*processes.share(patch.points, patch.weights), patch.side, normals)
+
         part = copy(self)
-        part.patches = [Patch(*processes.share(p.points, p.weights), p.side) for p in self.patches]
-        part.processes = processes
+        part.patches, part.processes = list(map(share, self.patches)), processes
         return part
 
     def total(self, tensor: Tensor) -> Tensor:
@@ -110,20 +147,19 @@ class DualLoss:
     def potential(self, patch: Patch) -> Tensor:
         """W on a patch, (N, primal). A trace weighs as a line through the box."""
         box = self.system.box
-        depth = 1 if patch.side is None else box.lengths[patch.side[0]]
+        if isinstance(patch.side, Wall):
+            depth = patch.side.region.roots.size
+        else:
+            depth = 1 if patch.side is None else box.lengths[patch.side[0]]
         return box.distance(patch.points, self.system.faded)[:, None] * (self.weights * depth)
 
     def _evaluated(
         self, patch: Patch, state: Tensor, orders: tuple[int, ...]
     ) -> dict[tuple[int, ...], Tensor]:
         entries = {key: e for n in orders for key, e in self.system.pairing(patch.side, n).items()}
-        return dict(
-            zip(
-                entries,
-                self.system.evaluate(entries.values(), patch.points.T, state.T),
-                strict=True,
-            )
-        )
+        normals = None if patch.normals is None else patch.normals.T
+        values = self.system.evaluate(entries.values(), patch.points.T, state.T, normals=normals)
+        return dict(zip(entries, values, strict=True))
 
     def _is_linear(self, patch: Patch) -> bool:
         return self.linear or self.system.linear_on(patch.side)

@@ -178,7 +178,7 @@ class Traced(Curve):
             step = (value / (gradient * way).sum(axis=-1))[..., None] * way
             step = np.nan_to_num(step, posinf=0, neginf=0)
             points = points - step
-            if np.abs(step).max() <= SETTLED * np.abs(self.polygon).max():
+            if np.abs(step).max(initial=0) <= SETTLED * np.abs(self.polygon).max():
                 break
         return points
 

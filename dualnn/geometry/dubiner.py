@@ -19,7 +19,7 @@ COMPLEX_STEP = 1e-30
 """The derivative of a polynomial is the imaginary part after this step, with no cancellation."""
 
 
-def mode_count(degree: int) -> int:
+def mode_count(degree: Any) -> Any:
     """The dimension of the polynomials up to a total degree."""
     return (degree + 1) * (degree + 2) // 2
 

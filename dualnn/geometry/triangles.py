@@ -83,7 +83,7 @@ class Triangles:
     def mapped(self, unit: Array) -> Geometry:
         points, jacobians = self.roots.mapped(self.root, self.in_root(unit))
         sides = (self.corners[:, 1:] - self.corners[:, :1]).swapaxes(1, 2)
-        flat = jacobians.reshape(len(self), -1, 2) @ sides
+        flat = jacobians.reshape(len(self), 2 * points.shape[1], 2) @ sides
         return Geometry(points, flat.reshape(jacobians.shape))
 
     @cached_property

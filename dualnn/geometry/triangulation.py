@@ -14,7 +14,7 @@ from dualnn.geometry.triangles import Triangles
 BISECTIONS_PER_LAYER = 2
 """One more layer halves the thinnest, as so many bisections would."""
 MOST_LAYERS = 20
-CLOSE_CUTS, FAR_STRIDE = 5, 3
+CLOSE_CUTS, FAR_STRIDE = 7, 3
 """Only so many of the cuts nearest to the wall are all made. Beyond, where a layer has faded, one
 in so many is."""
 
@@ -30,9 +30,11 @@ def _strips(levels: tuple[int, int, int]) -> Array:
         return CORNERS[None]
 
     def towards(corner: int, origin: int) -> list[Array]:
+        """The barycentric coordinates of the cuts along an edge."""
         cuts = np.arange(levels[corner] + 1)
         shares = [*0.5 ** cuts[(cuts % FAR_STRIDE == 0) | (cuts > cuts[-1] - CLOSE_CUTS)], 0]
-        return [CORNERS[corner] + share * (CORNERS[origin] - CORNERS[corner]) for share in shares]
+        start, end = np.eye(3)[[corner, origin]]
+        return [start + share * (end - start) for share in shares]
 
     # The parts lie between two rails, which begin or end in the corner that is unlike the others.
     lone = graded[0] if len(graded) == 1 else levels.index(0)
@@ -42,11 +44,13 @@ def _strips(levels: tuple[int, int, int]) -> Array:
         left, right = (towards(ends[lone], lone) for ends in (EDGE_STARTS, EDGE_ENDS))
     parts, left, right = [[left[0], left[1], right[1]]], left[1:], right[1:]
     while len(left) + len(right) > 2:
-        if len(left) >= len(right):
+        # Cuts that lie equally far from the lone corner are joined.
+        steps = [rail[1][lone] if len(rail) > 1 else -1 for rail in (left, right)]
+        if steps[0] >= steps[1]:
             parts.append([left.pop(0), left[0], right[0]])
         else:
             parts.append([right.pop(0), left[0], right[0]])
-    return np.array(parts)
+    return np.array(parts)[..., 1:]
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dualnn.errors import ProblemError
+from dualnn.nn.distances import EdgeDistance
 from dualnn.nn.jets import Field, jet, product
 from dualnn.nn.networks import Network
 from dualnn.system.problem import Problem
+from dualnn.system.system import System
 
 
 def _on_face(unit: Tensor, axis: int, end: float) -> Tensor:
@@ -35,12 +38,42 @@ def _periodic_jets(jets: Field, axis: int, unit: Tensor) -> Tensor:
     return jets(unit) - ramp
 
 
+class _WallFactor(nn.Module):
+    """The distance (N,) to the walls on which a dual must vanish, in units of the region; or 1."""
+
+    def __init__(self, system: System, dual: int) -> None:
+        super().__init__()
+        walls, self.distance = system.vanishing_walls(dual), None
+        if walls and system.periodic:
+            raise ProblemError(
+                "Dual networks take no periodic region with walls; use solver=learned_base or the "
+                "default solver."
+            )
+        if walls:
+            self.size = walls[0].region.roots.size
+            self.distance = EdgeDistance(walls[0].region, np.any([w.edges for w in walls], axis=0))
+
+    def forward(self, points: Tensor) -> Tensor:
+        if self.distance is None:
+            return points.new_ones(len(points))
+        return self.distance(points) / self.size
+
+    def jets(self, points: Tensor) -> Tensor:
+        """(1 + axes, N, 1)"""
+        with torch.inference_mode(False), torch.enable_grad():
+            tracked = points if points.requires_grad else points.detach().clone().requires_grad_()
+            values = self(tracked)
+            (slopes,) = torch.autograd.grad(values.sum(), tracked, create_graph=tracked is points)
+        jets = torch.cat([values[None], slopes.T])[..., None]
+        return jets if tracked is points else jets.detach()
+
+
 class DualFields(nn.Module):
     """D = scale × distance × network + data, from points (N, axes) in users' units to (N, duals).
 
     Each network maps unit-box points to (N,) or (N, 1). It is made periodic where the problem
     is, and multiplied by the distance to the faces where its dual must vanish, except those in
-    its own `vanishing` attribute. `scales` starts as ones.
+    its own `vanishing` attribute, and to such walls of a region. `scales` starts as ones.
     """
 
     scales: Tensor
@@ -59,6 +92,7 @@ class DualFields(nn.Module):
             for i, network in enumerate(networks)
         ]
         self.periodic = [[j for j in system.periodic if row[j] != 0] for row in system.flux]
+        self.to_walls = [_WallFactor(system, i) for i in range(len(networks))]
         self.register_buffer("scales", torch.ones(len(networks), dtype=torch.float64))
 
     def forward(self, points: Tensor) -> Tensor:
@@ -69,7 +103,8 @@ class DualFields(nn.Module):
             for axis in axes:
                 function = partial(_periodic, function, axis)
             columns.append(function(unit) * self.box.distance(points, sides)[:, None])
-        duals = torch.cat(columns, 1) * self.scales
+        factors = torch.stack([to_walls(points) for to_walls in self.to_walls], 1)
+        duals = torch.cat(columns, 1) * factors * self.scales
         return duals if self.data is None else duals + self.data(points)
 
     def output_layers(self) -> list[Network]:
@@ -92,6 +127,8 @@ class DualFields(nn.Module):
                 factor = points.new_zeros(len(stretch), len(points), 1)
                 factor[0, :, 0], factor[1 + axis] = (unit[:, axis] - end).abs(), 1 - 2 * end
                 distance = product(distance, factor)
+            if (to_walls := self.to_walls[i]).distance is not None:
+                distance = product(distance, to_walls.jets(points) * stretch)
             found.append(product(distance, jets(unit)) / stretch)
         return found
 

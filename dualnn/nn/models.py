@@ -31,7 +31,8 @@ def unit_breaks(problem: Problem) -> list[Array]:
 
 def kinks_of(problem: Problem) -> list[tuple[int, float]]:
     """Where a free network may kink. The many rows of a table get no kinks of their own."""
-    lines = enumerate(unit_breaks(problem))
+    plane = [] if problem.region is None else problem.region.plane  # it has interfaces instead
+    lines = [(axis, line) for axis, line in enumerate(unit_breaks(problem)) if axis not in plane]
     return [(axis, float(x)) for axis, line in lines if len(line) <= MAX_KINKS for x in line]
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from dualnn.geometry.box import Box
+from dualnn.nn.distances import EdgeDistance
 from dualnn.nn.layers import Affine
 
 
@@ -20,6 +21,7 @@ class Frame:
         kinks: (axis, place) where data jump; the distance from there is one more input.
         layers: (axis, place, width) of thin layers; asinh(distance/width) is one more input.
         centres, sizes: each field is its centre plus its size times an output.
+        interfaces: a region's distance to its interfaces, which is one more input.
     """
 
     box: Box
@@ -28,13 +30,15 @@ class Frame:
     layers: tuple[tuple[int, float, float], ...]
     centres: tuple[float, ...]
     sizes: tuple[float, ...]
+    interfaces: EdgeDistance | None = None
 
     @property
     def axes(self) -> list[int]:
-        """The axis on which each input depends."""
+        """The axis on which each input depends; for the distance to interfaces, one of two."""
         plain = [axis for axis in range(len(self.box.axes)) if axis not in self.periodic]
         extra = [kink[0] for kink in self.kinks] + [layer[0] for layer in self.layers]
-        return [*plain, *extra, *self.periodic, *self.periodic]
+        last = self.interfaces.plane[:1] if self.interfaces else []
+        return [*plain, *extra, *self.periodic, *self.periodic, *last]
 
     def inputs(self, points: Tensor) -> Tensor:
         """Points (N, axes) in users' units, as inputs (N, inputs) between about −1 and 1."""
@@ -51,7 +55,11 @@ class Frame:
             low, high = math.asinh(-place / width), math.asinh((1 - place) / width)
             columns.append(2 * (torch.asinh(offset / width) - low) / (high - low) - 1)
         angles = [torch.pi * (2 * unit[axis] - 1) for axis in self.periodic]
-        return torch.stack([*columns, *map(torch.sin, angles), *map(torch.cos, angles)], 1)
+        columns += [*map(torch.sin, angles), *map(torch.cos, angles)]
+        if self.interfaces:
+            size = max(self.box.lengths[axis] for axis in self.interfaces.plane)
+            columns.append(2 * self.interfaces(points) / size)
+        return torch.stack(columns, 1)
 
     def _offset(self, unit: Tensor, axis: int, place: float) -> Tensor:
         offset = unit[axis] - place

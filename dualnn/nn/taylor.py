@@ -60,18 +60,24 @@ def _tanh(inner: Tensor, derivatives: list[Orders]) -> Tensor:
 
 
 def input_jets(frame: Frame, points: Tensor, derivatives: list[Orders]) -> Tensor:
-    """The derivatives (derivatives, N, inputs) of a network's inputs, each along one axis."""
+    """The derivatives (derivatives, N, inputs) of a network's inputs."""
     with torch.enable_grad():
         points = points.detach().requires_grad_()
         columns = list(frame.inputs(points).T)
         jets = points.new_zeros(len(derivatives), len(points), len(columns))
-        for index, (column, axis) in enumerate(zip(columns, frame.axes, strict=True)):
-            for order in range(1 + max(orders[axis] for orders in derivatives)):
-                if order:
-                    summed = column.sum() + 0 * points.sum()
-                    column = torch.autograd.grad(summed, points, create_graph=True)[0][:, axis]
-                along = tuple(order * (k == axis) for k in range(points.shape[1]))
-                jets[derivatives.index(along), :, index] = column.detach()
+        involved = [{axis} for axis in frame.axes]
+        if frame.interfaces:
+            involved[-1] = set(frame.interfaces.plane)
+        for index, (column, axes) in enumerate(zip(columns, involved, strict=True)):
+            found = {derivatives[0]: column}
+            for orders in derivatives[1:]:
+                if (used := {axis for axis, order in enumerate(orders) if order}) <= axes:
+                    unit = tuple(int(axis == min(used)) for axis in range(len(orders)))
+                    summed = found[_minus(orders, unit)].sum() + 0 * points.sum()
+                    slopes = torch.autograd.grad(summed, points, create_graph=True)[0]
+                    found[orders] = slopes[:, min(used)]
+            for orders, values in found.items():
+                jets[derivatives.index(orders), :, index] = values.detach()
     return jets
 
 

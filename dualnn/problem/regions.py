@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 import sympy
@@ -12,9 +13,9 @@ from sympy import Expr
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box
 from dualnn.geometry.curves import Segment
-from dualnn.geometry.dubiner import collapsed
+from dualnn.geometry.dubiner import barycentric, collapsed
 from dualnn.geometry.meshing import first_mesh
-from dualnn.geometry.outline import BESIDE, Outline
+from dualnn.geometry.outline import BESIDE, CUT_SAMPLES, Arc, Outline
 from dualnn.geometry.polynomials import Array
 from dualnn.geometry.roots import Roots
 from dualnn.geometry.shapes import Shape
@@ -102,6 +103,36 @@ class Region:
         marks[cells, edges] = found
         return marks
 
+    def whole_arcs_at(self, place: Place) -> Array:
+        """As `lies_at`, for a place that is not empty, and ends where arcs of the outline do."""
+        for arc in self.arcs_on(self.lies_at(replace(place, part=sympy.S.One))):
+            points = arc.at(np.linspace(0, 1, CUT_SAMPLES)[1:-1])
+            holds = _values(self.shapes, place.part, points, arc.normals(points)) > 0
+            if holds.any() != holds.all():
+                raise ProblemError("the boundary is not cut there; give a condition that 'where'")
+        if not (marks := self.lies_at(place)).any():
+            raise nowhere(place)
+        return marks
+
+    def _edges_of(self, arcs: Sequence[Arc]) -> tuple[Array, Array]:
+        """For each arc, a root (n,) and its edge (n,) on that arc."""
+        roots, unit = self.roots.locate(np.concatenate([arc.at(PROBE) for arc in arcs]))
+        return roots, barycentric(unit).argmin(axis=1)
+
+    def arcs_on(self, marks: Array) -> list[Arc]:
+        """The arcs of the outline on which some marked edges (roots, 3) lie."""
+        marked = np.isin(self.roots.edges, self.roots.edges[marks])
+        return list(compress(self.outline.arcs, marked[self._edges_of(self.outline.arcs)]))
+
+    @cached_property
+    def interfaces(self) -> Array:
+        """Marks (roots, 3) for the edges between materials, from both sides."""
+        inner = self.roots.outlined & ~self.roots.is_boundary
+        middles = self.rim(inner, PROBE).points[:, 0]
+        on_box = np.abs(middles[:, None] - self.outline.rectangle) <= self.outline.tolerance
+        inner[inner] = ~on_box.any(axis=(1, 2))  # periodic faces are no interfaces
+        return inner
+
     def rim(self, marks: Array, shares: Array) -> Rim:
         """At some shares of the way along the marked edges (roots, 3)."""
         cells, edges = np.nonzero(marks)
@@ -111,7 +142,7 @@ class Region:
         """The intervals in which it holds the line on which one of its two axes is fixed."""
         (line,) = self.shapes.levels.stripes(index, [position]).curves
         assert isinstance(line, Segment)
-        stops = np.unique(self.outline.crossings(line)[:, 1 - index])
+        stops = np.unique(np.vstack([self.outline.crossings(line), line.bounds])[:, 1 - index])
         middles = np.insert((stops[1:, None] + stops[:-1, None]) / 2, index, position, axis=1)
         inside = (self.roots.locate(middles)[0] >= 0) & (np.diff(stops) > self.outline.tolerance)
         return list(zip(stops[:-1][inside], stops[1:][inside], strict=True))
@@ -230,7 +261,16 @@ def meshed(
     joined = _joined_axes(shapes, outline, periodic)
     mesh = Triangulation.of(first_mesh(outline, joined))
     _check_followed(mesh, shape, layers)
-    return Region(shapes, shape, outline, mesh, frozenset(materials))
+    steps = [shapes.problem.axes[axis] - place for axis, place in shapes.problem.sources.values()]
+    followed = [
+        step for step in steps if step.has(*shapes.axes) and _is_followed(shapes, mesh, step)
+    ]
+    return Region(shapes, shape, outline, mesh, frozenset([*materials, *followed]))
+
+
+def _is_followed(shapes: Shapes, mesh: Triangulation, switch: Expr) -> bool:
+    inside = shapes.levels.values([switch], mesh.geometry(CHECK_ORDER).points)[0] > 0
+    return bool((inside.any(axis=1) == inside.all(axis=1)).all())
 
 
 def _cut_at_other_switches(

@@ -22,7 +22,7 @@ from dualnn.problem.expressions import (
 )
 from dualnn.problem.keys import KEYS, as_lines, as_mapping, as_number, as_texts, field_lines
 from dualnn.problem.localisation import LocalProblem
-from dualnn.problem.parser import NAME, normalise, parse
+from dualnn.problem.parser import NAME, normalise, parse, parse_places
 from dualnn.problem.places import Domain
 from dualnn.problem.reading import read_problem_file
 from dualnn.problem.regions import Region, meshed
@@ -93,11 +93,16 @@ class Specification(Declarations):
             k: self._output(k, text) for k, text in self._text.get("outputs", {}).items()
         }
 
+    @property
+    def has_shapes(self) -> bool:
+        """Whether it states any. A box may be meshed as a region too."""
+        return "shapes" in self._text or "region" in self._text
+
     @cached_property
     def _is_region(self) -> bool:
         """Whether the domain is one for triangles: it has shapes, or a face has parts."""
         has_parts = len(self._scope.space) == 2 and names_a_part(self._text["conditions"])
-        return has_parts or "shapes" in self._text or "region" in self._text
+        return has_parts or self.has_shapes
 
     def _domain(self, space: Sequence[Symbol]) -> Domain:
         periodic = tuple(self.axes[index] for index in self.periodic)
@@ -157,6 +162,24 @@ class Specification(Declarations):
     def volume(self) -> float:
         """The measure of the domain, time included."""
         return self.box.volume * (1 if self.region is None else self.region.share)
+
+    def boundary_at(self, text: str) -> Array:
+        """Marks (roots, 3) for the edges of the region's boundary at a place, such as "on pipe"."""
+        assert self.region is not None
+        domain = self._domain(self._scope.space)
+        with quoting(text):
+            places = parse_places(normalise(str(text)), replace(self._scope, domain=domain), domain)
+            if not all(map(domain.is_on_boundary, places)):
+                raise ProblemError("name a part of the boundary, as in 'on pipe' or 'at x = 0'")
+            self.shapes.register([place.part for place in places])
+            return np.logical_or.reduce([self.region.whole_arcs_at(place) for place in places])
+
+    def scattered(self, uniform: Array) -> Array:
+        """Points (n, axes) spread evenly over the domain, from numbers (n, axes) in [0, 1)."""
+        points = self.box.lower + uniform * self.box.lengths
+        if self.region is not None:
+            points[:, self.region.plane] = self.region.scattered(uniform[:, self.region.plane])
+        return points
 
     def _check_equations(self, equations: Sequence[Statement]) -> None:
         if len(equations) != len(self._declared):

@@ -8,7 +8,7 @@ from dualnn.errors import ProblemError
 from dualnn.results.fields import Fields
 from dualnn.results.figures import colour_scale, finished, panels
 from dualnn.results.files import atomic
-from dualnn.results.plots import View
+from dualnn.results.views import View
 
 FRAMES = 31
 FRAME_MILLISECONDS = 100

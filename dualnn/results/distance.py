@@ -13,14 +13,17 @@ from dualnn.system.scaling import relative_error
 
 def distance(fields: Fields, reference: Fields) -> float:
     """The largest relative L² difference in a declared field, where both are defined."""
-    declared = len(fields.problem.fields)
-    sums = np.zeros((2, declared))
-    for own, other in _overlapping(fields.pieces, reference.pieces, fields.problem.time):
-        pair = own.first(declared), other.first(declared)
+    problem = fields.problem
+    # A box and a region restate integrals by different hidden fields.
+    is_alike = (problem.region is None) == (reference.problem.region is None)
+    count = len(problem.fields if is_alike else problem.shown)
+    sums = np.zeros((2, len(problem.fields)))
+    for own, other in _overlapping(fields.pieces, reference.pieces, problem.time):
+        pair = own.first(count), other.first(count)
         on_triangles = any(isinstance(piece, TrianglePiece) for piece in pair)
-        sums += _on_triangles(*pair) if on_triangles else _on_grid(*pair)
+        sums[:, :count] += _on_triangles(*pair) if on_triangles else _on_grid(*pair)
     errors, norms = np.sqrt(sums)
-    return relative_error(fields.problem, errors, norms)
+    return relative_error(problem, errors, norms)
 
 
 def _overlapping(

@@ -1,13 +1,11 @@
 """A solution on a grid, for other programs."""
 
-import json
 import math
 import zipfile
 from collections.abc import Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import numpy as np
 
@@ -15,7 +13,9 @@ from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.scope import suggestion
 from dualnn.results.fields import Fields
-from dualnn.results.files import atomic, cannot_write, write_text
+from dualnn.results.files import atomic
+from dualnn.results.lattice import Lattice
+from dualnn.results.vtk import write_grid, write_series, write_triangles
 
 FORMATS = ("npz", "csv", "vtk")
 LEAST_POINTS = (101, 101, 41)
@@ -24,7 +24,6 @@ DEFAULT_SIZE = 1_000_000
 """A default grid is thinned to about so many points, …"""
 LARGEST_SIZE = 100_000_000
 """… and no grid may have more than these."""
-MOST_FRAMES = 2000
 
 Points = int | Mapping[str, Any] | None
 
@@ -37,16 +36,48 @@ def export_fields(fields: Fields, path: str | Path, points: Points) -> None:
             f"Export needs a suffix among {', '.join(FORMATS)}, not '{path.suffix}'."
         )
     lines = grid_lines(fields, points)
-    values = fields.shown(**dict(zip(lines, np.ix_(*lines.values()), strict=True)))
+    asks_for_grid = checked_points(fields.box.axes, points).keys() - {"t"}
+    if path.suffix == ".vtk" and fields.problem.has_shapes and not asks_for_grid:
+        _export_cells(fields, path, lines.get("t"))
+        return
+    grid = dict(zip(lines, np.ix_(*lines.values()), strict=True))
+    values = fields.shown(**grid, **fields.lenient)
     if path.suffix == ".npz":
         _write_npz(path, lines | values)
     elif path.suffix == ".csv":
-        grid = dict(zip(lines, np.meshgrid(*lines.values(), indexing="ij"), strict=True))
-        write_csv(path, grid | values)
+        columns = dict(zip(lines, np.broadcast_arrays(*grid.values()), strict=True)) | values
+        inside = ~np.isnan(values[fields.names[0]]) | (fields.problem.region is None)
+        write_csv(path, {name: column[inside] for name, column in columns.items()})
     else:
-        _write_vtk(path, list(lines.values()), values)
-        if fields.problem.time is not None and len(lines) > 1:
-            _write_series(path, list(lines.values()), values, fields.problem.time)
+        _export_grid(path, list(lines.values()), values, fields.problem.time)
+
+
+def _export_grid(
+    path: Path, lines: list[Array], values: Mapping[str, Array], time: int | None
+) -> None:
+    write_grid(path, lines, values)
+    if time is None or len(lines) == 1:
+        return
+
+    def write_frame(file: Path, index: int) -> None:
+        frame = {name: own.take(index, time) for name, own in values.items()}
+        write_grid(file, [*lines[:time], *lines[time + 1 :]], frame)
+
+    write_series(path, lines[time], write_frame)
+
+
+def _export_cells(fields: Fields, path: Path, times: Array | None) -> None:
+    """With time, the file itself holds the last moment."""
+    lattice = Lattice.of(fields)
+    if times is None:
+        write_triangles(path, lattice, lattice.values(fields.shown))
+        return
+
+    def write_frame(file: Path, index: int) -> None:
+        write_triangles(file, lattice, lattice.values(fields.shown, t=times[[index]]))
+
+    write_frame(path, -1)
+    write_series(path, times, write_frame)
 
 
 def checked_points(axes: tuple[str, ...], points: Points) -> dict[str, int | Array]:
@@ -109,42 +140,3 @@ def write_csv(path: Path, columns: Mapping[str, Array]) -> None:
     with atomic(path) as file:
         file.write(f"{header}\n".encode())
         np.savetxt(file, np.stack([np.ravel(c) for c in columns.values()], 1), "%.17g", ",")
-
-
-def _write_vtk(path: Path, lines: list[Array], values: Mapping[str, Array]) -> None:
-    """A rectilinear grid in VTK's legacy binary format, which is big-endian."""
-    padded = [*lines, np.zeros(1), np.zeros(1)][:3]
-    with atomic(path) as file:
-
-        def write(header: str, array: Array) -> None:
-            file.write(f"{header}\n".encode() + array.astype(">f8").tobytes(order="F") + b"\n")
-
-        file.write(b"# vtk DataFile Version 3.0\ndualnn\nBINARY\nDATASET RECTILINEAR_GRID\n")
-        file.write(f"DIMENSIONS {' '.join(str(len(line)) for line in padded)}\n".encode())
-        for label, line in zip("XYZ", padded, strict=True):
-            write(f"{label}_COORDINATES {len(line)} double", line)
-        file.write(f"POINT_DATA {math.prod(map(len, lines))}\n".encode())
-        for name, field in values.items():
-            label = quote(name.replace(" ", ""), safe="()*,+-/")
-            write(f"SCALARS {label} double\nLOOKUP_TABLE default", field)
-
-
-def _write_series(path: Path, lines: list[Array], values: Mapping[str, Array], time: int) -> None:
-    """One file for each moment, in a folder, and the list of them that ParaView opens."""
-    folder, space = path.with_name(f"{path.stem}_frames"), [*lines[:time], *lines[time + 1 :]]
-    count = len(lines[time])
-    chosen, entries = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int), []
-    try:
-        folder.mkdir(exist_ok=True)
-        for earlier in folder.glob("frame_[0-9][0-9][0-9][0-9].vtk"):
-            earlier.unlink()
-    except OSError as cause:
-        raise ProblemError(cannot_write(folder, cause)) from None
-    for number, index in enumerate(chosen):
-        name = f"frame_{number:04}.vtk"
-        _write_vtk(
-            folder / name, space, {key: own.take(index, time) for key, own in values.items()}
-        )
-        entries.append({"name": f"{folder.name}/{name}", "time": float(lines[time][index])})
-    series = {"file-series-version": "1.0", "files": entries}
-    write_text(path.with_name(f"{path.name}.series"), json.dumps(series, indent=1))

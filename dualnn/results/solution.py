@@ -154,7 +154,8 @@ class Solution(Fields):
             path: the file. With time and space, a .vtk also gets a series of frames beside it.
             points: a number of even points along every axis; or for some axes by name, such a
                 number or the coordinates, as in `{"x": 201, "t": [0, 0.5, 1]}`. The other axes
-                follow the solution's own cells.
+                follow the solution's own cells. On a region, a .vtk holds triangles, unless
+                points in space are given.
         """
         export_fields(self, path, points)
 

@@ -32,6 +32,9 @@ BATCH = 20_000
 TRACKED_STEPS = 3
 """Each Newton step from the exact inverse of a map gives autograd one more order of it."""
 SAMPLED_DEGREE, SAMPLED_TIME_MODES = 12, 12
+MOST_SAMPLED_TIME_MODES = 48
+SAMPLED_BULK = 1e3
+"""Cells within this factor of the worst one's squared last modes are bisected with it."""
 RESOLVED = 1e-22
 """A sampled function is resolved when its last modes hold this share of its squared norm."""
 
@@ -214,9 +217,9 @@ class TrianglePiece(Piece):
         values = other.on_cells(self.cells, triangle_rule(order)[0])
         return self.holding(mode_analysis(order, self.degree) @ values)._resized(in_space, in_time)
 
-    def nodes(self, order: int, moments: int) -> tuple[Array, Array]:
+    def nodes(self, cells: Triangles, order: int, moments: int) -> tuple[Array, Array]:
         """Gauss points (cells, order², moments, axes), and their weights without the last axis."""
-        geometry, (times, shares) = self.cells.geometry(order), gauss(moments)
+        geometry, (times, shares) = cells.geometry(order), gauss(moments)
         lines = self.by_axis(
             list(np.moveaxis(geometry.points, -1, 0)[..., None]),
             self.span[0] + self.duration * times,
@@ -224,18 +227,20 @@ class TrianglePiece(Piece):
         weights = (geometry.areas * triangle_rule(order)[1])[..., None] * (self.duration * shares)
         return np.stack(np.broadcast_arrays(*lines), axis=-1), weights
 
-    def following(self, function: Function) -> "TrianglePiece":
+    def _sampled(self, cells: Triangles, function: Function) -> Array:
+        """A function's coefficients in some cells, with these modes."""
         order, moments = self.degree + 1, self.coefficients.shape[3]
-        points, _ = self.nodes(order, moments)
+        points, _ = self.nodes(cells, order, moments)
         values = function(points.reshape(-1, points.shape[-1])).T.reshape(-1, *points.shape[:3])
-        return self.holding(
-            mode_analysis(order, self.degree) @ values @ analysis(moments, moments).T
-        )
+        return mode_analysis(order, self.degree) @ values @ analysis(moments, moments).T
+
+    def following(self, function: Function) -> "TrianglePiece":
+        return self.holding(self._sampled(self.cells, function))
 
     def rule(self, more: int) -> Rule:
         order = self.degree + 1 + more
         moments = 1 if self.time is None else self.coefficients.shape[3] + more
-        points, weights = self.nodes(order, moments)
+        points, weights = self.nodes(self.cells, order, moments)
         in_time = legendre(gauss(moments)[0], self.coefficients.shape[3])
         values = mode_values(order, self.degree) @ self.coefficients @ in_time.T
         return Rule(
@@ -243,18 +248,31 @@ class TrianglePiece(Piece):
         )
 
     def resolving(self, function: Function, points: int = SAMPLE_POINTS) -> "TrianglePiece":
-        """A function to round-off, or as `points` allow, on this mesh and its refinements."""
-        piece = self.zero(
-            self.cells, (SAMPLED_DEGREE + 1, SAMPLED_TIME_MODES), self.time, self.span
-        )
+        """A function to round-off, or as so many `points` allow, on refinements of this mesh.
+
+        Each cell is sampled once, unless time needs more modes.
+        """
+        modes = SAMPLED_DEGREE + 1, SAMPLED_TIME_MODES
+        piece = self.zero(self.cells, modes, self.time, self.span).following(function)
         while True:
-            piece = piece.following(function)
-            tail = piece - piece.with_modes([modes - 2 for modes in piece.modes])
-            shares = (tail.squares() / (piece.energy()[:, None] + np.finfo(float).tiny)).max(axis=0)
-            finer = piece.cells.refined(shares > max(shares.max() / 100, RESOLVED / len(shares)))
-            if finer is piece.cells or len(finer) * piece.coefficients[0, 0].size > points:
+            squares = piece.coefficients**2 * piece.cells.areas[:, None, None]
+            squares /= squares.sum(axis=(1, 2, 3), keepdims=True) + np.finfo(float).tiny
+            in_space = squares[:, :, mode_count(piece.degree - 2) :].sum(axis=(2, 3)).max(axis=0)
+            in_time = 0 if self.time is None else squares[..., -2:].sum(axis=(1, 2, 3)).max()
+            moments = piece.coefficients.shape[3]
+            if in_time > max(RESOLVED, in_space.sum()) and moments < MOST_SAMPLED_TIME_MODES:
+                piece = piece.holding(piece._resized(mode_count(piece.degree), 2 * moments))
+                piece, points = piece.following(function), points - piece.coefficients[0].size
+                continue
+            least = max(in_space.max() / SAMPLED_BULK, RESOLVED / len(in_space))
+            cells = piece.cells.refined(in_space > least)
+            index = piece.cells.index(cells)
+            points -= np.sum(index < 0) * (piece.degree + 1) ** 2 * moments
+            if cells is piece.cells or points < 0:
                 return piece
-            piece = replace(piece, cells=finer)
+            coefficients = piece.coefficients[:, index]
+            coefficients[:, index < 0] = piece._sampled(cells.only(index < 0), function)
+            piece = replace(piece, cells=cells, coefficients=coefficients)
 
     def state(self) -> dict[str, Any]:
         coarse = self.cells.bisection

@@ -63,6 +63,14 @@ class Problem(Specification):
                 return meshed
         return None
 
+    def refuse_uniform_fields(self, solver: str) -> None:
+        """For a solver that has no field which is constant over a region."""
+        if self.uniform.fields:
+            raise ProblemError(
+                f"{solver} takes no unknown constant, field of time or integral(...) in the "
+                "equations and conditions of a region; use the default solver."
+            )
+
     def _listing(self) -> dict[str, str]:
         text = self.to_dict()
         box = self.declared_box

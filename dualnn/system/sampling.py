@@ -93,6 +93,8 @@ def typical_state(problem: Specification, unknowns: Iterable[Expr], side: Border
         )
     elif problem.region is not None and (side is None or side[0] == problem.time):
         values |= dict(zip(problem.region.shapes.axes, _scattered(problem.region).T, strict=True))
+        angles = 2 * np.pi * _uniform(0)[::-1]  # for a wall's terms, wherever that may be
+        values |= dict(zip(NORMAL, (np.cos(angles), np.sin(angles)), strict=True))
     if isinstance(side, tuple):
         values[problem.axes[side[0]]] = np.full(SAMPLES, box.position(side))
     for stream, unknown in enumerate(unknowns, len(problem.axes)):

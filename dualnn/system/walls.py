@@ -26,9 +26,9 @@ CANCELLED = 1e-11
 """A slope that is this share of the terms that add up to it is rounding."""
 DEPENDENT = 1e-8
 """The same for a singular value."""
-STEADY_SLOPE = 1e-2
-"""A condition is solved for one variable only if its slope keeps this share of all slopes of that
-kind. Otherwise, as for u·n = 0 on a curve, all of them move."""
+STEADY_SLOPE = 0.1
+"""A condition is solved for one variable only if its slope keeps its sign, and this share of
+all slopes of that kind. Otherwise, as for u·n = 0 on a curve, all of them move."""
 RANKED = 64
 """Ranks are taken at so many points."""
 
@@ -105,12 +105,15 @@ class WallFrame:
             )
         for kind in self.kinds:
             linear = [v for v in kind if residual.has(v) and not residual.diff(v).has(v)]
-            slopes = np.abs(self._slopes(wall, residual, linear))
+            signed = self._slopes(wall, residual, linear)
+            slopes = np.abs(signed)
             if not slopes.any(axis=0).all():
                 continue
             moved = [v for v, own in zip(linear, slopes, strict=True) if own.any()]
-            for variable, own in zip(linear, slopes, strict=True):
-                if (own >= STEADY_SLOPE * slopes.max(axis=0)).all() and variable not in known:
+            least = STEADY_SLOPE * slopes.max(axis=0)
+            for variable, own in zip(linear, signed, strict=True):
+                is_steady = (own >= least).all() or (own <= -least).all()
+                if (is_steady or moved == [variable]) and variable not in known:
                     rest = residual.xreplace({variable: sympy.S.Zero})
                     step = {variable: -rest / residual.diff(variable)}
                     break

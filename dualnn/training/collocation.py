@@ -5,7 +5,6 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,18 +13,19 @@ from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.models import Model
 from dualnn.nn.primal import PrimalNetwork
 from dualnn.nn.taylor import Orders, closure, field_jets, input_jets
+from dualnn.problem.expressions import NORMAL
 from dualnn.results.pieces import sampled
+from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
 from dualnn.training import records
 from dualnn.training.gauss_newton import gram
 from dualnn.training.objective import NormalEquations, Objective, Stage
 from dualnn.training.residuals import Residual, StrongForm
+from dualnn.training.spreading import Spreading
 from dualnn.training.stopping import error_against_reference, step_seconds
 from dualnn.training.strong_form import primal_fields
 
-GRADED_SHARE = 0.3
-"""This share of the points is spread evenly over the survey's cells, and so gathers in layers."""
 ADAPTIVE_SHARE = 0.3
 """With adaptive sampling, this share is drawn in proportion to the residual, …"""
 CANDIDATES = 4
@@ -34,6 +34,8 @@ OFF_JUMP = 1e-12
 """The two sides of a jump are this share of the axis away from it."""
 JET_COST = 3
 """With its derivatives, an entry of the Jacobian costs so many times one of plain values."""
+OFF_INTERFACE = 1e-9
+"""The same for an interface, and the region's size."""
 BATCH = 4096
 
 
@@ -54,12 +56,13 @@ class _Group:
     derivatives: list[Orders]
     sides: list[_Side]
     roots: Tensor
+    normals: Tensor | None
 
 
 class Collocation(Objective):
     """About `count` points in the box, and those of the conditions, which weigh `weight`.
 
-    `edges` are the survey's. With `adaptive` sampling, the points are drawn anew in each round.
+    `survey` is a rough solution. With `adaptive` sampling, the points are drawn anew each round.
     """
 
     def __init__(
@@ -67,7 +70,7 @@ class Collocation(Objective):
         part: Slice,
         model: Model,
         network: PrimalNetwork,
-        edges: Sequence[Array],
+        survey: Piece | None,
         count: int,
         weight: float,
         adaptive: bool,
@@ -75,28 +78,26 @@ class Collocation(Objective):
         self.part, self.model, self.processes = part, model, part.job.processes
         self.module = self.network = network.to(part.job.device)
         self.system, self.box = part.problem.system, part.problem.box
-        self.edges, self.count, self.weight, self.adaptive = edges, count, weight, adaptive
+        self.count, self.weight, self.adaptive = count, weight, adaptive
+        self.edges, self.spreading = (
+            None if survey is None else survey.edges,
+            Spreading(part.problem, survey, part.job.seed),
+        )
         self.form = StrongForm(self.system, network.frame)
         self.held_out = self._groups(self._spread(2 * count, 0), 0)
         self.training = self._groups(self._spread(count, 1), 1)
 
     def _spread(self, count: int, draw: int) -> Tensor:
-        """Sobol points (count, axes) in the unit box, some of them graded as the survey's cells."""
-        seed = (self.part.job.seed + 7919 * draw) % 2**62
-        sobol = torch.quasirandom.SobolEngine(len(self.edges), scramble=True, seed=seed)
-        unit = sobol.draw(count, dtype=torch.float64).numpy()
-        graded = unit[: int(GRADED_SHARE * count)]
-        for axis, line in enumerate(self.edges):
-            shares = (line - line[0]) / np.ptp(line)
-            graded[:, axis] = np.interp(graded[:, axis], np.linspace(0, 1, len(line)), shares)
-        return self.network.weight.new_tensor(unit)
+        return self.network.weight.new_tensor(self.spreading.inside(count, draw))
 
     def _groups(self, inside: Tensor, draw: int) -> list[_Group]:
-        """All residuals, from the points in the box."""
-        axes = len(self.edges)
-        on_plane = self._spread(1 if axes == 1 else int(3 * len(inside) ** (1 - 1 / axes)), draw)
+        """All residuals, from the points in the domain."""
+        axes, box = len(self.box.axes), self.box
+        count = 1 if axes == 1 else int(3 * len(inside) ** (1 - 1 / axes))
+        on_plane = self._spread(count, draw)
 
-        def at(axis: int, place: float) -> Tensor:
+        def at(axis: int, share: float) -> Tensor:
+            place = (1 - share) * box.lower[axis] + share * box.upper[axis]
             return on_plane.index_fill(1, torch.tensor(axis, device=inside.device), place)
 
         groups = [self._group(self.form.inside, [inside], 1.0)]
@@ -105,22 +106,53 @@ class Collocation(Objective):
         for axis, place in self.network.frame.kinks:
             sides = [at(axis, place + offset) for offset in (OFF_JUMP, -OFF_JUMP)]
             groups.append(self._group(self.form.across[axis], sides, self.weight))
+        groups += self._on_edges(count, draw)
         return [group for group in groups if group.residuals]
 
+    def _on_edges(self, count: int, draw: int) -> list[_Group]:
+        """A region's walls and interfaces. Each has `count` points, and weighs as a face, for
+        each length of the region that it has."""
+        region, tensor = self.system.problem.region, self.network.weight.new_tensor
+        if region is None:
+            return []
+        groups, size = [], region.roots.size
+        for wall, residuals in self.form.on_walls.items():
+            faces = max(1, wall.lengths.sum() / size)
+            points, normals = map(
+                tensor, self.spreading.along(wall.edges, int(faces * count), draw)
+            )
+            groups.append(self._group(residuals, [points], faces * self.weight, normals))
+        if residuals := self.form.across_interfaces:
+            points, normals = map(tensor, self.spreading.along(region.interfaces, 2 * count, draw))
+            offsets = torch.zeros_like(points)
+            offsets[:, region.plane] = OFF_INTERFACE * size * normals
+            groups.append(
+                self._group(
+                    residuals, [points + offsets, points - offsets], 2 * self.weight, normals
+                )
+            )
+        return groups
+
     def _group(
-        self, residuals: Sequence[Residual], units: list[Tensor], weight: float, shared: bool = True
+        self,
+        residuals: Sequence[Residual],
+        places: list[Tensor],
+        weight: float,
+        normals: Tensor | None = None,
+        shared: bool = True,
     ) -> _Group:
         names = set().union(*(residual.expression.free_symbols for residual in residuals))
         wanted = [orders for name, (_, orders) in self.form.symbols.items() if name in names]
-        derivatives, sides = closure([(0,) * len(self.edges), *wanted]), []
-        for unit in units:
-            points = unit.new_tensor(self.box.lower) + unit * unit.new_tensor(self.box.lengths)
-            weights = points.new_full([len(points)], weight / len(points))
+        derivatives, sides = closure([(0,) * len(self.box.axes), *wanted]), []
+        weights = even = places[0].new_full([len(places[0])], weight / len(places[0]))
+        if normals is not None:
+            normals = self.processes.share(normals, even)[0].T
+        for points in places:
             if shared:
-                points, weights = self.processes.share(points, weights)
-            sizes = self.system.evaluate([residual.size for residual in residuals], points.T)
+                points, weights = self.processes.share(points, even)
+            sizes = self.system.evaluate([own.size for own in residuals], points.T, normals=normals)
             sides.append(_Side(points, input_jets(self.network.frame, points, derivatives), sizes))
-        return _Group(residuals, derivatives, sides, weights.sqrt())
+        return _Group(residuals, derivatives, sides, weights.sqrt(), normals)
 
     def _residuals(self, group: _Group) -> list[Tensor]:
         """A group's weighted residuals, each (N,)."""
@@ -128,6 +160,8 @@ class Collocation(Objective):
         for side in group.sides:
             jets = field_jets(self.network, side.inputs, group.derivatives)
             values: dict[Any, Tensor] = dict(zip(problem.axes, side.points.T, strict=True))
+            if group.normals is not None:
+                values |= dict(zip(NORMAL, group.normals, strict=True))
             for name, (field, orders) in self.form.symbols.items():
                 if orders in group.derivatives:
                     values[name] = jets[group.derivatives.index(orders), :, field]

@@ -180,7 +180,7 @@ class Corrector:
         found = self.corrected(base)
         error = self.error(found)
         mesh = self.refined(found, min(AHEAD * error, LOOSEST))
-        if mesh.parts == self.mesh.parts:
+        if not mesh.is_finer_than(self.mesh):
             hidden = self.hidden(net, base)
             if hidden.sum() > HIDDEN_SHARE * self.loss(base)[0]:
                 marks = [worst >= hidden.max() / MARKING.bulk for worst in mesh.largest(hidden)]

@@ -21,6 +21,7 @@ from dualnn.dual.output_layer import (
     set_output_weights,
     weighted_slope,
 )
+from dualnn.dual.region_rules import DENSITY, RegionRules
 from dualnn.errors import ConvexityError, TrainingError
 from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.jets import Field
@@ -66,9 +67,12 @@ class DualObjective(Objective):
         problem, job, axes = part.problem, part.job, len(part.problem.axes)
         self.part, self.ridge, self.points = part, ridge, points or DEFAULT_POINTS[axes - 1]
         self.weights = potential_weights(problem.system, weights)
-        statements = [*problem.equations, *problem.conditions]
+        plane = [] if problem.region is None else problem.region.plane  # its mesh sees the data
         self.edges = [
-            find_features(problem.system, statements, axis, 24).edges for axis in range(axes)
+            find_features(
+                problem.system, [] if axis in plane else problem.statements, axis, 24
+            ).edges
+            for axis in range(axes)
         ]
         self.processes, record = job.processes, records.starting_record(part, "dual", job.model)
         self.model = model if record is None else records.model_of(record)
@@ -137,6 +141,8 @@ class DualObjective(Objective):
         return edges, orders
 
     def _count(self, level: int) -> float:
+        if self.part.problem.region is not None:
+            return RegionRules(self.part.problem, *self._rule(level)).size
         return float(np.prod([(len(e) - 1) * n for e, n in zip(*self._rule(level), strict=True)]))
 
     def _bytes(self, level: int) -> float:
@@ -165,7 +171,10 @@ class DualObjective(Objective):
         return {"training/refinements": self.level}
 
     def use_level(self, level: int) -> bool:
-        many = self._count(level) > MAX_POINTS[len(self.edges) - 1]
+        most = MAX_POINTS[len(self.edges) - 1] * (
+            1 if self.part.problem.region is None else DENSITY
+        )
+        many = self._count(level) > most
         if level and (many or self._bytes(level) > self.part.job.budget.memory):
             return False
         self.level, self._losses = level, {}

@@ -46,6 +46,7 @@ class ErrorLoss:
             raise ProblemError(
                 "ErrorLoss takes a Problem; read a file with Problem.from_file(path)."
             )
+        problem.refuse_uniform_fields("ErrorLoss")
         require_count("nodes", nodes, least=4)
         self._job = untimed(Job(problem), problem)
         discretisation = discretise(self._job)
@@ -70,7 +71,7 @@ class ErrorLoss:
         most = MAX_NODES[len(self._job.problem.axes) - 1]
         with single_threaded():
             mesh, error = self._corrector.following(checked(net, len(self._job.problem.fields)))
-            if mesh.parts != self._corrector.mesh.parts and mesh.base_size <= most:
+            if mesh.is_finer_than(self._corrector.mesh) and mesh.base_size <= most:
                 self._corrector = self._corrector.on(mesh)
         return error
 

@@ -75,6 +75,7 @@ class LearnedBase(WindowSolver):
             raise ProblemError(f"solver.frozen must be true or false, not {self.frozen!r}.")
 
     def run(self, job: Job) -> Solution:
+        job.problem.refuse_uniform_fields("learned_base")
         solution = super().run(job)
         if np.isfinite(solution.pieces[0].coefficients).all():
             with single_threaded(), suppress(OverBudget, np.linalg.LinAlgError):
@@ -217,7 +218,7 @@ class ErrorObjective(Objective):
             raise SliceTooLong("The network does not learn the solution.")
         affordable = self._bytes(mesh) <= self.part.job.budget.memory
         fits = mesh.base_size <= MAX_NODES[len(self.system.box.axes) - 1] and affordable
-        if mesh.parts != corrector.mesh.parts and fits:
+        if mesh.is_finer_than(corrector.mesh) and fits:
             self.use_rule(mesh)
         return self.corrector is not corrector or not self.system.linear
 

@@ -99,7 +99,7 @@ def _slice(problem: Problem, record: Record, piece: Piece, own: Model | None) ->
             return DualToPrimal(problem, record)
         except ProblemError:
             return stand_in
-    module = primal_of(record, own)
+    module = primal_of(record, problem, own)
     if record["correction"] is None:
         return module
     return Corrected(module, from_state(record["correction"]))

@@ -10,6 +10,7 @@ from torch import Generator
 from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.solver import discretise
 from dualnn.errors import ProblemError, TrainingError, make_plain, require_count, require_number
+from dualnn.nn.distances import to_interfaces
 from dualnn.nn.layers import Dense
 from dualnn.nn.models import MLP, Model, kinks_of
 from dualnn.nn.primal import Frame, PrimalNetwork, glorot
@@ -97,6 +98,7 @@ class PINN(WindowSolver):
         return self.optimiser == "adam_lbfgs" or self._has_adam_keys
 
     def run(self, job: Job) -> Solution:
+        job.problem.refuse_uniform_fields("A PINN")
         if isinstance(job.resumed, dict) and job.resumed.get("kind") == "Round":
             job = replace(job, resumed=pack(Slices(inner=_from_version_1(job))))
         return super().run(job)
@@ -117,7 +119,7 @@ class PINN(WindowSolver):
         needed = 8.0 * parameters * (count * len(part.problem.fields) + 5 * parameters)
         part.job.budget.require(needed, "lower pinn.points or pinn.width")
         objective = Collocation(
-            part, model, network, found.fields.edges, count, self.condition_weight, adaptive=True
+            part, model, network, found.fields, count, self.condition_weight, adaptive=True
         )
         steps = OPEN_STEPS if self.steps is None else self.steps
         return train(objective, [Stage("gauss_newton", steps)], part, self.steps is None)
@@ -135,10 +137,9 @@ class PINN(WindowSolver):
         if record is None:
             network: Any = _plain_network(problem, own["width"], own["depth"], part.job.seed)
         else:
-            network = records.primal_of(record)
-        edges = list(np.transpose([problem.box.lower, problem.box.upper]))
+            network = records.primal_of(record, problem)
         objective = Collocation(
-            part, model, network, edges, own["points"], self.condition_weight, adaptive=False
+            part, model, network, None, own["points"], self.condition_weight, adaptive=False
         )
         adam = Stage("adam", own["adam_steps"], own["learning_rate"])
         return train(objective, [adam, Stage("lbfgs", own["steps"])], part)
@@ -154,7 +155,13 @@ def _plain_network(problem: Problem, width: int, depth: int, seed: int) -> Prima
     centres = np.where(narrow, (low + high) / 2, 0)
     kinks = tuple(kink for kink in kinks_of(problem) if kink[0] not in problem.periodic)
     frame = Frame(
-        problem.box, problem.periodic, kinks, (), tuple(centres.tolist()), tuple(sizes.tolist())
+        problem.box,
+        problem.periodic,
+        kinks,
+        (),
+        tuple(centres.tolist()),
+        tuple(sizes.tolist()),
+        to_interfaces(problem),
     )
     generator = Generator().manual_seed(seed)
     inputs = [len(frame.axes), *[width] * (depth - 1)]

@@ -1,7 +1,7 @@
 """Trained networks as plain data, which a checkpoint can hold, and as modules again."""
 
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ from torch import Generator, Tensor, nn
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box
+from dualnn.nn.distances import to_interfaces
 from dualnn.nn.layers import random_planes
 from dualnn.nn.models import MODELS, FreeModel, Model, OwnModule
 from dualnn.nn.primal import Frame, PrimalNetwork
 from dualnn.results.piecewise import Piece
 from dualnn.solving.windows import Slice
+from dualnn.system.problem import Problem
 from dualnn.training.survey import Survey
 
 Record = dict[str, Any]
@@ -33,7 +35,10 @@ def _record(kind: str, part: Slice, model: Model, module: nn.Module) -> Record:
 
 
 def of_primal(part: Slice, model: Model, module: nn.Module, correction: Piece | None) -> Record:
-    frame = asdict(module.frame) if isinstance(module, PrimalNetwork) else None
+    frame = None
+    if isinstance(module, PrimalNetwork):
+        has_interfaces = module.frame.interfaces is not None
+        frame = asdict(replace(module.frame, interfaces=None)) | {"interfaces": has_interfaces}
     more = {"frame": frame, "correction": correction and correction.state()}
     return _record("primal", part, model, module) | more
 
@@ -56,12 +61,14 @@ def model_of(record: Record) -> Any:
     return MODELS[sizes.pop("name")](**sizes)
 
 
-def primal_of(record: Record, own: Model | None = None) -> nn.Module:
+def primal_of(record: Record, problem: Problem, own: Model | None = None) -> nn.Module:
     """A primal record's network. That of a user's module is a copy of their `own`."""
     if isinstance(own, OwnModule):
         module: nn.Module = Checked(own.module)
     else:
-        frame = Frame(**record["frame"] | {"box": Box(**record["frame"]["box"])})
+        stored = record["frame"]
+        interfaces = to_interfaces(problem) if stored.get("interfaces") else None
+        frame = Frame(**stored | {"box": Box(**stored["box"]), "interfaces": interfaces})
         generator = Generator()
 
         def planes(count: int) -> tuple[Tensor, Tensor]:
@@ -121,11 +128,11 @@ def first_network(part: Slice, found: Survey, model: Model) -> tuple[Model, nn.M
     """The network for the declared fields that a slice begins with, and its model's sizes."""
     record = starting_record(part, "primal", model)
     if isinstance(model, OwnModule):
-        module = Checked(model.module) if record is None else primal_of(record, model)
+        module = Checked(model.module) if record is None else primal_of(record, part.problem, model)
         _check_shape(module.to(part.job.device), found, part.job.device)
         return model, module
     if record is not None:
-        return model_of(record), primal_of(record)
+        return model_of(record), primal_of(record, part.problem)
     assert isinstance(model, FreeModel)
     model = model.sized_for(found.demand)
     part.job.budget.require(8.0 * model.least_parameters() ** 2, "use a smaller model")

@@ -9,8 +9,11 @@ from sympy import Expr, Symbol
 from dualnn.geometry.box import Side
 from dualnn.nn.primal import Frame
 from dualnn.nn.taylor import Orders
-from dualnn.problem.expressions import D, Where
+from dualnn.problem.expressions import NORMAL, D, Where
+from dualnn.problem.regions import Region
+from dualnn.problem.walls import Wall
 from dualnn.system.chain_rule import orders_of, pointwise, slopes
+from dualnn.system.limits import from_inside
 from dualnn.system.sampling import magnitude, sample
 from dualnn.system.system import System
 
@@ -27,8 +30,9 @@ class Residual:
 
 
 class StrongForm:
-    """The equations `inside`, the conditions `on_faces`, and the fluxes that must not jump
-    `across` each axis. `symbols` says which derivative of which field each name stands for."""
+    """The equations `inside`, the conditions `on_faces` and `on_walls`, and the fluxes that must
+    not jump `across` each axis or `across_interfaces`.
+    `symbols` says which derivative of which field each name stands for."""
 
     def __init__(self, system: System, frame: Frame) -> None:
         self.system, self.frame = system, frame
@@ -48,6 +52,28 @@ class StrongForm:
             axis: [self._residual(self._plain(row[axis])) for row in system.flux if row[axis] != 0]
             for axis in {axis for axis, _ in frame.kinks}
         }
+        self.on_walls = {wall: self._on_wall(wall) for wall in system.walls}
+        self.across_interfaces: list[Residual] = []
+        if (region := system.problem.region) is not None and region.interfaces.any():
+            fluxes = (self._normal_flux(region, equation) for equation in range(len(system.flux)))
+            self.across_interfaces = [self._residual(self._plain(f)) for f in fluxes if f != 0]
+
+    def _normal_flux(self, region: Region, equation: int) -> Expr:
+        row = self.system.flux[equation]
+        return sympy.Add(*(n * row[axis] for n, axis in zip(NORMAL, region.plane, strict=True)))
+
+    def _on_wall(self, wall: Wall) -> list[Residual]:
+        system, (n_x, n_y), (x, y) = self.system, NORMAL, wall.region.shapes.axes
+        along = {
+            symbol: n_x * D(system.fields[field], y) - n_y * D(system.fields[field], x)
+            for symbol, field in system.tangential.items()
+        }
+        misses = (
+            from_inside(system.problem, self._normal_flux(wall.region, i), wall)
+            - flux.xreplace(along)
+            for i, flux in system.walls[wall].flux.items()
+        )
+        return [self._residual(self._plain(miss)) for miss in misses if miss != 0]
 
     def _plain(self, expression: Expr, axis: int | None = None) -> Expr:
         """An expression in the primal fields, or its derivative along an axis, in `symbols`."""

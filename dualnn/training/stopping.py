@@ -85,14 +85,16 @@ def error_against_reference(
     A few points show whether it may be small `enough`; only then is it integrated.
     """
     box, like = part.kept.box, next(objective.module.parameters())
-    points = np.random.default_rng(0).uniform(box.lower, box.upper, (TRIAL_POINTS, len(box.axes)))
+    points = part.kept.scattered(np.random.default_rng(0).random((TRIAL_POINTS, len(box.axes))))
+    shown = len(part.kept.shown)
     found, tol = fields(like.new_tensor(points)).cpu().numpy(), FIRST_REFERENCE
     while part.job.reference is not None:
         reference = part.job.reference(tol)
         if not reference.whole:
             break
         values = reference.primal(**dict(zip(box.axes, points.T, strict=True)))
-        truth = np.transpose([values[name] for name in part.kept.fields])
+        truth = found.copy()
+        truth[:, :shown] = np.transpose([values[name] for name in part.kept.shown])
         rough = relative_error(part.kept, *np.linalg.norm([found - truth, truth], axis=1))
         if rough > enough + 2 * reference.error_estimate:
             return rough

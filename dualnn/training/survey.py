@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from dualnn.adaptive.interface import Discretisation, Mesh, OverBudget
 from dualnn.errors import SliceTooLong
 from dualnn.geometry.polynomials import Array
+from dualnn.nn.distances import to_interfaces
 from dualnn.nn.models import Demand, FreeModel, kinks_of
 from dualnn.nn.primal import Frame, PrimalNetwork
 from dualnn.results.piecewise import Piece
@@ -108,7 +109,15 @@ def survey(part: Slice, discretisation: Discretisation[Any, Any, Any]) -> Survey
     if part.may_halve and half_waves[problem.time] > MOST_HALF_WAVES:
         raise SliceTooLong("The solution has too many waves.")
     kinks = tuple(kinks_of(problem))
-    frame = Frame(problem.box, problem.periodic, kinks, layers, tuple(centres), tuple(sizes))
+    frame = Frame(
+        problem.box,
+        problem.periodic,
+        kinks,
+        layers,
+        tuple(centres),
+        tuple(sizes),
+        to_interfaces(problem),
+    )
     return Survey(
         problem, corrector.mesh, corrector.points.flatten(0, 1), fields, frame, half_waves
     )
@@ -118,7 +127,7 @@ def _adapted(corrector: Corrector, most_nodes: float) -> tuple[Corrector, Correc
     found = corrector.reset(None, RESETS)
     for _ in range(MAX_ROUNDS):
         mesh = corrector.refined(found, TARGET)
-        if mesh.parts == corrector.mesh.parts or mesh.base_size > most_nodes:
+        if not mesh.is_finer_than(corrector.mesh) or mesh.base_size > most_nodes:
             break
         finer = Corrector(corrector.discretisation, mesh, torch.device("cpu"))
         try:
@@ -143,7 +152,7 @@ def _statistics(
     sizes = np.where(moving, np.abs(values - means).max(axis=0), expected)
     half_waves = np.zeros(len(problem.axes))
     for axis, length in enumerate(problem.box.lengths):
-        slopes = np.sqrt(fields.derivative(axis).energy() / problem.box.volume)
+        slopes = np.sqrt(fields.derivative(axis).energy() / problem.volume)
         ratios = slopes / np.maximum(spreads, TINY) * length / np.pi
         half_waves[axis] = ratios[moving].max(initial=0)
     return means.tolist(), sizes.tolist(), half_waves

@@ -1,6 +1,7 @@
 """Cholesky factors of a sum of dense cell matrices, by LAPACK on a band or on nested fronts.
 
-SciPy's only sparse direct solver is an LU that is some ten times slower on these matrices.
+The matrices are real or complex. SciPy's only sparse direct solver is an LU that is some ten
+times slower on them.
 """
 
 from collections import defaultdict
@@ -27,6 +28,7 @@ SHIFTS = 1e-15 * 100.0 ** np.arange(5)
 
 def shifted_cholesky(matrix: Array, factor: Array) -> None:
     """Put into `factor` the lower Cholesky factor of a matrix, its diagonal raised as needed."""
+    cholesky = lapack.zpotrf if np.iscomplexobj(factor) else lapack.dpotrf
     for shift in SHIFTS:
         factor[:] = matrix
         diagonal = factor.reshape(-1)[:: len(factor) + 1]
@@ -34,14 +36,15 @@ def shifted_cholesky(matrix: Array, factor: Array) -> None:
         if shift > SHIFTS[0]:
             diagonal[diagonal == 0] = 1
         # The transpose is in Fortran order, so LAPACK works in place.
-        if not factor.size or not lapack.dpotrf(factor.T, overwrite_a=True)[1]:
+        if not factor.size or not cholesky(factor.T, overwrite_a=True)[1]:
             return
     raise np.linalg.LinAlgError("a matrix is not positive definite")
 
 
 def border(factor: Array, right: Array) -> Array:
     """factor⁻¹ right, for a lower triangular factor."""
-    return blas.dtrsm(1.0, factor.T, right.T, side=1).T if right.size else right
+    solve = blas.ztrsm if np.iscomplexobj(factor) else blas.dtrsm
+    return solve(1.0, factor.T, right.T, side=1).T if right.size else right
 
 
 class Part(NamedTuple):
@@ -76,14 +79,14 @@ class Dissected:
                 by_cell[part.cells[group, member]].append(
                     (part.numbers[group, member], part.matrices[group])
                 )
-        self.steps = []
+        self.steps, kind = [], parts[0].matrices.dtype
         pending: list[tuple[Array, Array]] = []
         place = np.zeros(size + 1, int)
         for cells, inner, outer in fronts:
             check_time()
             count = len(inner) + len(outer)
             place[np.concatenate([inner, outer, [size]])] = np.arange(count + 1)
-            matrix = np.zeros((count + 1, count + 1))
+            matrix = np.zeros((count + 1, count + 1), kind)
             if len(cells):
                 summands = [summand for cell in cells for summand in by_cell[cell]]
             else:  # the Schur complements of its two halves
@@ -94,19 +97,20 @@ class Dissected:
                     matrix.ravel(), (own[:, None] * (count + 1) + own).ravel(), values.ravel()
                 )
             near, far = slice(len(inner)), slice(len(inner), count)
-            shifted_cholesky(matrix[near, near], factor := np.empty((len(inner), len(inner))))
+            shifted_cholesky(matrix[near, near], factor := np.empty((len(inner),) * 2, kind))
             coupling = border(factor, matrix[near, far])
-            pending.append((outer, matrix[far, far] - coupling.T @ coupling))
+            update = coupling.conj().T @ coupling
+            pending.append((outer, np.subtract(matrix[far, far], update, out=update)))
             if len(inner):
                 self.steps.append((inner, outer, factor, coupling))
 
     def solve(self, right: Array) -> Array:
-        right = right.copy()
+        right, solve = right.copy(), blas.ztrsv if np.iscomplexobj(right) else blas.dtrsv
         for inner, outer, factor, coupling in self.steps:
-            right[inner] = own = blas.dtrsv(factor.T, right[inner], trans=1)
-            right[outer] -= own @ coupling
+            right[inner] = own = solve(factor.T, right[inner], trans=1)
+            right[outer] -= (own.conj() @ coupling).conj()
         for inner, outer, factor, coupling in reversed(self.steps):
-            right[inner] = blas.dtrsv(factor.T, right[inner] - coupling @ right[outer])
+            right[inner] = solve(factor.T, (right[inner] - coupling @ right[outer]).conj()).conj()
         return right
 
 
@@ -156,7 +160,7 @@ class Skeleton:
         return list(dissect(self.cells))
 
     def bytes(self, count: int) -> int:
-        """What so many factorisations take, with the work space of one."""
+        """What so many real factorisations take, with the work space of one."""
         if self.band <= WIDEST_BAND:
             return 8 * self.size * self.band * count + 24 * self.numbers.size * self.band
         sizes = [(len(front.inner), len(front.inner) + len(front.outer)) for front in self.fronts]
@@ -167,7 +171,7 @@ class Skeleton:
     ) -> Banded | Dissected:
         size, width = self.size, self.band
         if width <= WIDEST_BAND:
-            band = np.zeros(size * width + 1)
+            band = np.zeros(size * width + 1, parts[0].matrices.dtype)
             for _, numbers, matrices in parts:
                 rows, columns = numbers[..., :, None], numbers[..., None, :]
                 places = np.where(

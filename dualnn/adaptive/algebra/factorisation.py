@@ -5,8 +5,8 @@ solved by base-state resets: (K + BBᵀ/ε) d = f − B c, then c += Bᵀd/ε. T
 for a potential H whose weight on the base space is ε, and its matrix is positive definite.
 
 In a time slice the coefficients are averaged over time. The real Schur form of ∂ₜ then splits the
-slice into stages of two time modes, each a dual problem in space, solved one after the other.
-The resets use the true residual, so they correct the averaging.
+slice into stages of two time modes, each one complex dual problem in space, solved one after the
+other. The resets use the true residual, so they correct the averaging.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,17 +26,31 @@ BATCH_BYTES = 2**22
 """Cells are condensed in batches that stay in the processor's cache."""
 
 
+class _Stages(NamedTuple):
+    """∂ₜ as a block triangular `form` in a `basis` of the modes in time, whose `inverse` is given.
+
+    `blocks` (stages, copies, copies) are those on its diagonal, with each 2 × 2 block as the
+    complex number that acts in the same way.
+    """
+
+    form: Array
+    basis: Array
+    inverse: Array
+    blocks: Array
+
+
 @cache
-def _stages(modes: int, copies: int) -> tuple[Array, Array, Array]:
-    """∂ₜ in a basis where it is block triangular, that basis, and the blocks (stages, copies,
-    copies). For even `modes`, those of the Schur form are 2 × 2."""
-    form, vectors = time_derivative(modes), np.eye(modes)
-    if modes == 1:
-        form = 0 * form
-    elif copies < modes:
-        form, vectors = schur(form)
-    starts = range(0, modes, copies)
-    return form, vectors, np.stack([form[k : k + copies, k : k + copies] for k in starts])
+def _stages(modes: int, copies: int) -> _Stages:
+    if copies == modes:
+        form = time_derivative(modes) if modes > 1 else np.zeros((1, 1))
+        return _Stages(form, np.eye(modes), np.eye(modes), form[None])
+    # For even `modes`, all blocks are [[a, b], [c, a]] with bc < 0. Scaling makes b = −c.
+    form, vectors = schur(time_derivative(modes))
+    stretch = (-np.diag(form, 1)[::2] / np.diag(form, -1)[::2]) ** 0.25
+    scales = np.stack([stretch, 1 / stretch], axis=1).ravel()
+    form = form * scales / scales[:, None]
+    rates = np.diag(form)[::2] + 1j * np.diag(form, -1)[::2]
+    return _Stages(form, vectors * scales, (vectors / scales).T, rates[:, None, None])
 
 
 class _Batch(NamedTuple):
@@ -69,15 +83,26 @@ def _condensed(
         return
     lone = []
     for key, cells in groups.items():
-        if len(cells) == 1 and (small or not operator.is_linear):
-            lone += cells
+        if len(cells) == 1 and (batch > 1 or not operator.is_linear):
+            lone.append(key)
             continue
         if key not in known:
             known[key] = operator.condense(np.array(cells[:1]), stages)
         yield np.array([cells]), known[key]
+    lone.sort(key=known.__contains__)
     for start in range(0, len(lone), batch):
-        part = np.array(lone[start : start + batch])
-        yield part[:, None], operator.condense(part, stages)
+        keys = lone[start : start + batch]
+        new = np.array([groups[key][0] for key in keys if key not in known])
+        parts = [operator.condense(new, stages)] if len(new) else []
+        parts += [known[key] for key in keys[len(new) :]]
+        blocks = parts[0] if len(parts) == 1 else list(map(_joined, *parts))
+        for k, key in enumerate(keys if operator.is_linear and not small else ()):
+            known[key] = [Cells(*(array[k : k + 1] for array in own)) for own in blocks]
+        yield np.array([groups[key] for key in keys]), blocks
+
+
+def _joined(*parts: Cells) -> Cells:
+    return Cells(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class FactorBytes(NamedTuple):
@@ -103,7 +128,8 @@ def factor_bytes(operator: Operator) -> FactorBytes:
 def _operations(block: Block, time_modes: int, copies: int) -> float:
     """About the work of condensing one cell's block: its Gram matrices, then each stage."""
     rows, columns = len(block.rows), len(block.columns)
-    return (copies * columns) ** 2 * (2.0 * rows + time_modes * columns)
+    grams = 2.0 * rows * min(time_modes, 3)
+    return columns**2 * (grams + max(copies**2, min(time_modes, 2)) * time_modes * columns)
 
 
 class Factorisation(Factors):
@@ -121,13 +147,14 @@ class Factorisation(Factors):
             operator.epsilon,
             operator.reader(),
         )
-        modes, self.copies, self.summed = operator.time_modes, operator.copies, operator.summed
-        self.schur, self.vectors, stages = _stages(modes, self.copies)
+        modes, copies, self.summed = operator.time_modes, operator.copies, operator.summed
+        self.schur, self.basis, self.inverse, stages = _stages(modes, copies)
+        self.width, self.kind = modes // len(stages), stages.dtype  # a stage's modes in time
         self.averaged = modes > 1
         size = factor_bytes(operator)
         self.bytes = size.kept
         if operator.groups.keys() - known.keys():
-            check_time(sum(_operations(block, modes, self.copies) for block in operator.blocks))
+            check_time(sum(_operations(block, modes, copies) for block in operator.blocks))
         self.batches: list[_Batch] = []
         for members, condensed in _condensed(operator, operator.groups, known, stages, size.cell):
             self.batches += map(partial(self._batch, members), operator.blocks, condensed)
@@ -139,7 +166,7 @@ class Factorisation(Factors):
             )
             for stage in range(len(stages) if self.skeleton.size else 0)
         ]
-        self._updates = [self._update(k, own) for k, own in enumerate(stages) if len(self.summed)]
+        self._updates = [self._update(stage) for stage in range(len(stages)) if len(self.summed)]
 
     def _batch(self, members: Array, block: Block, matrices: Cells) -> _Batch:
         cells = members[..., None]
@@ -151,25 +178,29 @@ class Factorisation(Factors):
         return _Batch(members, matrices, rows, columns, inner, shared, in_base)
 
     def _stage(self, stage: int, residual: Array) -> Iterator[Array]:
-        """Each batch's dual coefficients (groups, members, columns, copies) that answer a stage's
-        residual, (cells * local, copies)."""
+        """Each batch's dual coefficients (groups, members, columns, width) that answer a stage's
+        residual, (cells * local, width)."""
         skeleton, reduced = self.skeleton, []
-        on_faces = residual.reshape(len(skeleton.numbers), -1)[:, self.inner * self.copies :]
-        right = np.zeros(skeleton.size + 1)
+        residual = np.ascontiguousarray(residual).view(self.kind)
+        on_faces = residual.reshape(len(skeleton.numbers), self.local, -1)[:, self.inner :]
+        right = np.zeros(skeleton.size + 1, self.kind)
         np.add.at(right, skeleton.numbers.ravel(), on_faces.ravel())
         for batch in self.batches:
             inverse, border = batch.matrices.inverse[:, stage], batch.matrices.border[:, stage]
             own = residual.take(batch.inner, axis=0).reshape(*batch.cells.shape, -1)
             reduced.append(own @ inverse.swapaxes(1, 2))
-            np.subtract.at(right, batch.shared.ravel(), (reduced[-1] @ border).ravel())
+            np.subtract.at(
+                right, batch.shared.ravel(), (reduced[-1].conj() @ border).conj().ravel()
+            )
         right[-1] = 0
         if self.factors:
             right[:-1] = self.factors[stage].solve(right[:-1])
         for batch, own in zip(self.batches, reduced, strict=True):
             inverse, border = batch.matrices.inverse[:, stage], batch.matrices.border[:, stage]
             outer = right[batch.shared]
-            own = (own - outer @ border.swapaxes(1, 2)) @ inverse
-            yield np.concatenate([own, outer], axis=2).reshape(*batch.columns.shape, self.copies)
+            own = ((own - outer @ border.swapaxes(1, 2)).conj() @ inverse).conj()
+            dual = np.concatenate([own, outer], axis=2)
+            yield dual.view(float).reshape(*batch.columns.shape, self.width)
 
     def _solved(self, stage: int, residual: Array) -> Array:
         """The same for all cells, arranged as the residual is."""
@@ -178,18 +209,20 @@ class Factorisation(Factors):
             duals[batch.columns] = dual
         return duals
 
-    def _update(self, stage: int, derivative: Array) -> tuple[Array, Array]:
-        """The summed rows E (n × copies, cells × local, copies) of a stage, and the map from a
+    def _update(self, stage: int) -> tuple[Array, Array]:
+        """The summed rows E (n × width, cells × local, width) of a stage, and the map from a
         residual r to ED/ε, by Woodbury's formula: (ε + EK⁻¹Eᵀ)⁻¹EK⁻¹r.
 
         K alone may be singular, as it is for a free constant. Its shifted factors then serve as
         they do in inverse iteration.
         """
-        shape = len(self.summed), self.copies, len(self.skeleton.numbers) * self.local, self.copies
+        modes = slice(stage * self.width, (stage + 1) * self.width)
+        derivative = self.schur[modes, modes]
+        shape = len(self.summed), self.width, len(self.skeleton.numbers) * self.local, self.width
         rows: Array = np.zeros(shape)
         for batch in self.batches:
             parts = (
-                (batch.matrices.spatial, np.eye(self.copies)),
+                (batch.matrices.spatial, np.eye(self.width)),
                 (batch.matrices.temporal, derivative),
             )
             for matrices, in_time in parts[: 2 if self.averaged else 1]:
@@ -203,11 +236,11 @@ class Factorisation(Factors):
     def respond(self, residual: Array) -> Array:
         """The modes of A*D (cells, rows, time modes) for a residual (cells, local, time modes)."""
         cells, _, count = residual.shape
-        residual = residual.reshape(-1, count) @ self.vectors
+        residual = residual.reshape(-1, count) @ self.inverse.T
         modes = np.empty((cells * len(self.in_base), count))
         moved = np.zeros_like(residual)  # M times the resets of the stages solved so far
-        for start in reversed(range(0, count, self.copies)):
-            own, stage = slice(start, start + self.copies), start // self.copies
+        for start in reversed(range(0, count, self.width)):
+            own, stage = slice(start, start + self.width), start // self.width
             right, sums = residual[:, own] + moved @ self.schur[own].T, None
             if self._updates:
                 rows, to_sums = self._updates[stage]
@@ -218,12 +251,12 @@ class Factorisation(Factors):
                 if self.averaged:
                     found += _times(temporal, dual) @ self.schur[own, own]
                 if sums is not None:
-                    found[:, :, self.summed] = self.epsilon * sums.reshape(-1, self.copies)
+                    found[:, :, self.summed] = self.epsilon * sums.reshape(-1, self.width)
                 modes[batch.rows, own] = found
                 if start:
                     reset = found * (batch.in_base / -self.epsilon)
                     moved[batch.columns, own] += _times(temporal.swapaxes(1, 2), reset)
-        return (modes @ self.vectors.T).reshape(cells, -1, count)
+        return (modes @ self.basis.T).reshape(cells, -1, count)
 
     def reset(self, response: Array) -> Array:
         return self.reader.base(response) / -self.epsilon
@@ -232,8 +265,8 @@ class Factorisation(Factors):
         return self.reader.piece(-response, mesh)
 
     def duals(self, residual: Array) -> Array:
-        assert len(self.schur) == self.copies and not self._updates
-        return self._solved(0, residual.reshape(-1, self.copies)).reshape(residual.shape)
+        assert len(self.schur) == self.width and not self._updates
+        return self._solved(0, residual.reshape(-1, self.width)).reshape(residual.shape)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -54,7 +54,9 @@ class Operator(ABC):
             but the first `inner`.
         in_base: marks (rows,) for those of B.
         epsilon: ε, or 1 where the base state is not solved for.
-        time_modes: 1 without time. A stage has `copies` of them.
+        time_modes: 1 without time.
+        copies: a stage's unknowns for each function in space. Where time is marched, that is one
+            complex number; otherwise, all modes in time.
         summed: the rows (n,) of a field that is uniform, which add up over all cells.
         is_small: whether a cell's matrices cost less to copy than to keep apart.
     """
@@ -110,8 +112,15 @@ def time_derivative(modes: int) -> Array:
 
 
 def staged(spatial: Array, mixed: Array, temporal: Array, stages: Array) -> Array:
-    """(L + M S)(L + M S)ᵀ for each stage S, from LLᵀ, MLᵀ and MMᵀ; (cells, stages, n, n)."""
+    """(L + M S)(L + M S)ᴴ for each stage S, from LLᵀ, MLᵀ and MMᵀ; (cells, stages, n, n)."""
     (cells, local, _), copies = spatial.shape, stages.shape[1]
+    if np.iscomplexobj(stages):
+        parts = [spatial, mixed + mixed.swapaxes(1, 2), temporal, mixed - mixed.swapaxes(1, 2)]
+        rates = stages.ravel()
+        weights = np.stack([1 + 0 * rates, rates.real, np.abs(rates) ** 2, 1j * rates.imag], axis=1)
+        flat = np.stack(parts, axis=1).reshape(cells, 1, len(parts), -1).swapaxes(2, 3)
+        pairs = flat @ weights.view(float).reshape(len(rates), len(parts), 2)
+        return pairs.view(complex).reshape(cells, -1, local, local)
     terms = np.stack([spatial, mixed, mixed.swapaxes(1, 2), temporal], axis=-1)
     flipped = stages.swapaxes(1, 2)
     weights = np.stack([np.eye(copies) + 0 * stages, stages, flipped, stages @ flipped], axis=2)
@@ -122,14 +131,17 @@ def staged(spatial: Array, mixed: Array, temporal: Array, stages: Array) -> Arra
 
 
 def eliminate(stiffness: Array, inner: int) -> tuple[Array, Array, Array]:
-    inverse = np.empty((*stiffness.shape[:2], inner, inner))
+    """The last three matrices of `Cells`."""
+    inverse = np.empty((*stiffness.shape[:2], inner, inner), stiffness.dtype)
+    invert = lapack.ztrtri if np.iscomplexobj(inverse) else lapack.dtrtri
     borders = stiffness[..., :inner, inner:].copy()
     for index in np.ndindex(stiffness.shape[:2]) if inner else ():
         shifted_cholesky(stiffness[index][:inner, :inner], inverse[index])
         # Solved, not multiplied by the inverse: the complement is a small difference.
         borders[index] = border(inverse[index], borders[index])
-        lapack.dtrtri(inverse[index].T, overwrite_c=True)
-    complement = stiffness[..., inner:, inner:] - borders.swapaxes(2, 3) @ borders
+        invert(inverse[index].T, overwrite_c=True)
+    complement = borders.conj().swapaxes(2, 3) @ borders
+    np.subtract(stiffness[..., inner:, inner:], complement, out=complement)
     shift = SHIFTS[0] * np.einsum("...ii->...i", stiffness)[..., inner:]
     np.einsum("...ii->...i", complement)[:] += shift
     return inverse, borders, complement

@@ -41,7 +41,7 @@ class Linearisation(Operator):
         self.layout = layout(form.system, form.mesh.modes, form.mesh.time, self.kinds, solved_base)
         self.skeleton, self.inner = form.space.skeleton, form.space.inner
         self.local, self.time_modes = form.space.shape
-        self.copies, self.is_small = min(self.time_modes, 2), self.local <= SPLIT_ABOVE
+        self.copies, self.is_small = 1, self.local <= SPLIT_ABOVE
         self.blocks, self.in_base = self.layout.blocks, self.layout.in_base
         self.epsilon, self.is_linear = self.layout.epsilon, form.system.linear
         columns = [form.widths, *(s.reshape(count, -1) for s in self.slopes if len(s) == count)]
@@ -85,7 +85,7 @@ class Linearisation(Operator):
         ]
         for block, placed in zip(self.blocks, self.layout.entries, strict=True):
             modes: Array = np.zeros(
-                (stages.shape[1], len(cells), len(block.rows) * len(block.columns))
+                (1 if time is None else 2, len(cells), len(block.rows) * len(block.columns))
             )
             for kind, values, entries in zip(self.kinds, integrals, placed, strict=True):
                 is_temporal = time is not None and kind.term.axis == time
@@ -99,9 +99,7 @@ class Linearisation(Operator):
             else:
                 mixed = weighted[1].swapaxes(1, 2) @ weighted[0]
                 stiffness, temporal = staged(grams[0], mixed, grams[1], stages), modes[1]
-            found.append(
-                Cells(modes[0], temporal, *eliminate(stiffness, block.inner * stages.shape[1]))
-            )
+            found.append(Cells(modes[0], temporal, *eliminate(stiffness, block.inner)))
         return found
 
     def reader(self) -> Reader:

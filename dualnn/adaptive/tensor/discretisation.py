@@ -77,6 +77,10 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm, TensorPiece]):
         mesh = TensorMesh(tuple(own.edges for own in found), modes, self.problem.time)
         return mesh, all(own.complete for own in found)
 
+    def suits(self, mesh: TensorMesh) -> bool:
+        """An earlier release may have solved the problem as a steady one."""
+        return mesh.time == self.problem.time
+
     def whole(self, modes: int, before: TensorPiece | None = None) -> TensorMesh:
         problem = self.problem
         statements = [*problem.equations, *problem.conditions]

@@ -144,10 +144,9 @@ class DualSpace:
 
     @cached_property
     def skeleton(self) -> Skeleton:
-        copies = 1 if self._time is None else 2  # a stage has two modes in time
         cells = np.arange(len(self._numbers)).reshape(self._cells)
         is_chain = 1 < cells.size == max(self._cells)  # perhaps a closed one
-        return Skeleton(cells, _halves, self._numbers, self._shared, copies, reordered=is_chain)
+        return Skeleton(cells, _halves, self._numbers, self._shared, 1, reordered=is_chain)
 
 
 def _halves(box: Array) -> list[Array]:

@@ -106,7 +106,7 @@ class Linearisation(Operator):
         mesh, space, system = form.mesh, form.space, form.system
         self.form, self.slopes, self.is_linear = form, slopes, system.linear
         self.time_modes = mesh.moments
-        self.copies = mesh.moments if mesh.is_whole else min(mesh.moments, 2)
+        self.copies = mesh.moments if mesh.is_whole else 1
         self.skeleton, self.local, self.inner = (
             space.skeleton(self.copies),
             len(space.order),

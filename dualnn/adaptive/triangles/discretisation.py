@@ -62,6 +62,10 @@ class TriangleDiscretisation(Discretisation[TriangleMesh, TriangleForm, Triangle
         )
         return Plan(mesh, mesh, found.edges, singular_data=False, unseen_data=not found.complete)
 
+    def suits(self, mesh: TriangleMesh) -> bool:
+        """Another processor's rounding may have given the region other roots."""
+        return mesh.cells.roots.equals(self.region.roots)
+
     def whole(self, modes: int, before: TrianglePiece | None = None) -> TriangleMesh:
         mesh = self._first(modes - 1, 2 * (modes // 2))
         if before is None:

@@ -31,8 +31,8 @@ STRAIGHT = 1e-6
 """Angles within so many radians of a straight or a right one cause no singularity."""
 AT_INTERFACES = 0.5
 """The exponent that is assumed where an interface has a corner, or meets another or a wall."""
-LAYERED = 0.6
-"""A cell at a wall holds a layer if so much of its last modes varies only across the wall."""
+LAYERED = 0.5
+"""A cell at a wall holds a layer if so much of its higher modes varies only across the wall."""
 BESIDE_LAYER = 10
 """A layer spoils the cells beside and behind that one, by up to so many times its own error."""
 POLLUTION = 1.0
@@ -76,10 +76,10 @@ def indicators(
 
 @cache
 def _across(degree: int) -> Array:
-    """Of the last two degrees, the modes (3, modes, 2) that are constant along each edge."""
+    """Of the higher degrees, the modes (3, modes, n) that are constant along each edge."""
     shares = barycentric(triangle_rule(degree + 1)[0])
     points = np.stack([0 * shares.T, shares.T], axis=-1)
-    values = dubiner(points, degree)[..., [mode_count(degree - 2), mode_count(degree - 1)]]
+    values = dubiner(points, degree)[..., mode_count(np.arange(degree // 2, degree))]
     return mode_analysis(degree + 1, degree) @ values
 
 
@@ -89,12 +89,12 @@ def _by_direction(piece: TrianglePiece, errors: Array) -> list[Array]:
     cells, edges = mesh.divisible
     own = piece.coefficients[: len(errors), cells]
     across = np.square(_across(degree)[edges].swapaxes(1, 2) @ own).sum(axis=(2, 3))
-    is_layer = across > LAYERED * np.square(own[:, :, mode_count(degree - 2) :]).sum(axis=(2, 3))
+    is_layer = across > LAYERED * np.square(own[:, :, mode_count(degree // 2) :]).sum(axis=(2, 3))
     in_cells, in_layers = errors.copy(), np.zeros((len(errors), len(mesh.layers)))
     for field, index in np.argwhere(is_layer):
         cell, edge = cells[index], edges[index]
-        beside = np.isin(mesh.vertices, np.delete(mesh.vertices[cell], edge)).any(axis=1)
-        beside = mesh.in_parents(beside)[mesh.parent] > 0
+        on_wall = np.isin(mesh.vertices, np.delete(mesh.vertices[cell], edge)).sum(axis=1)
+        beside = mesh.in_parents(on_wall)[mesh.parent] > 0
         beside &= errors[field] <= BESIDE_LAYER * errors[field, cell]
         beside[cells] = cells == cell
         in_layers[field, mesh.edge_of_root(cell, edge)] += in_cells[field, beside].sum()

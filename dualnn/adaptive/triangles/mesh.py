@@ -26,6 +26,11 @@ MOST_BISECTIONS = 14
 """… but no more often than this."""
 FAR_OFF = 1e4
 """Any cell with so many times its share of the squared error is cut twice."""
+SPREAD = 4
+"""An error in layers is spread along them if it is so many times that in any one stack of cells.
+The degree is then raised, …"""
+HIGHEST_DEGREE = 11
+"""… unless it has come to this."""
 MOST_TIME_MODES = 14
 """Where time is not marched, its modes are raised up to this."""
 
@@ -92,6 +97,10 @@ class TriangleMesh(Mesh):
         in_space = 2 * (self.degree + 1) / self.cells.thicknesses.min()
         return np.array(self.blank.by_axis([in_space] * 2, 2 * self.moments / self.duration))
 
+    def is_finer_than(self, origin: Self) -> bool:
+        """A new layer may take the place of an old one."""
+        return self.base_size != origin.base_size or not self.cells.equals(origin.cells)
+
     def _by_direction(self, in_cells: Array, in_layers: Array, in_time: float) -> list[Array]:
         return [in_cells, in_layers, *(np.full(count, in_time) for count in self.parts[2:])]
 
@@ -136,6 +145,8 @@ class TriangleMesh(Mesh):
 
     def refined(self, marks: Sequence[Array], errors: Sequence[Array]) -> Self:
         cells, coarse = self.cells, self.cells.bisection
+        if self._needs_higher_degree(errors):
+            return replace(self, degree=self.degree + 2)
         marked = cells.in_parents(marks[CELLS]) > 0
         excess = len(coarse) * cells.in_parents(errors[CELLS])
         depths = coarse.depth + np.where(excess > FAR_OFF, 2, 1) * marked
@@ -146,6 +157,15 @@ class TriangleMesh(Mesh):
         if self.is_whole and marks[MOMENTS].any() and self.moments < MOST_TIME_MODES:
             return replace(mesh, moments=self.moments + 2)
         return mesh
+
+    def _needs_higher_degree(self, errors: Sequence[Array]) -> bool:
+        """Whether the error is spread along layers, which bisection would make no thinner."""
+        own, total = errors[CELLS].astype(float), sum(float(part.sum()) for part in errors)
+        is_layered = np.bincount(self.cells.parent) > 1
+        by_parent = self.cells.in_parents(own)[is_layered]
+        if self.is_whole or self.degree >= HIGHEST_DEGREE or by_parent.sum() <= total / 2:
+            return False
+        return bool(by_parent.sum() > SPREAD * by_parent.max() and total < FAR_OFF)
 
     def mergers(
         self, direction: int, piece: Piece, coarsest: Self, turn: int

@@ -296,7 +296,7 @@ class TriangleForm(Form):
     def nodes(self) -> Nodes:
         """The directions are the two of a cell, and then time."""
         mesh, order = self.mesh, self.mesh.degree + 1
-        points, weights = mesh.blank.nodes(order, mesh.moments)
+        points, weights = mesh.blank.nodes(mesh.cells, order, mesh.moments)
         in_space, in_time = mode_analysis(order, mesh.degree), analysis(mesh.moments, mesh.moments)
         at_moments = legendre(gauss(mesh.moments)[0], mesh.moments)
         slopes = [

@@ -1,0 +1,57 @@
+"""A picture of a problem's region, before anything is solved."""
+
+from pathlib import Path
+from typing import Any
+
+from dualnn.errors import ProblemError
+from dualnn.results.figures import finished, panels
+from dualnn.results.lattice import strokes
+from dualnn.system.problem import Problem
+
+INCHES = (7.0, 5.0)
+LINE_INCHES = 0.2
+"""The figure is so much higher for each line of its legend."""
+LONGEST_LINE = 90
+
+
+def plot_region(problem: Problem, path: str | Path | None = None) -> Any:
+    """A matplotlib figure of a region's first mesh, and of its walls with their conditions.
+
+    Args:
+        problem: one on a region. Its conditions need not be complete.
+        path: where to save the figure, if anywhere.
+
+    Example:
+        >>> disc = Problem(
+        ...     domain={"x": [-1, 1], "y": [-1, 1]}, region="circle(0, 0, 1)", fields=["u"],
+        ...     equations=["laplacian(u) = 1"], conditions=["u = 0 on boundary"],
+        ... )
+        >>> plot_region(disc).legends[0].texts[0].get_text()
+        'u = 0 on boundary'
+    """
+    if not isinstance(problem, Problem) or problem.region is None:
+        raise ProblemError("plot_region() takes a Problem that has 'shapes' or a 'region'.")
+    cells, roots = problem.region.mesh, problem.region.roots
+    figure, [[panel]] = panels(1, 1)
+    panel.plot(*strokes(cells, *cells.within(~roots.outlined)), color="0.8", linewidth=0.5)
+    parts = [
+        (wall.edges, [own.text[:LONGEST_LINE] for own in wall.conditions] or ["no condition"])
+        for wall in problem.walls
+    ]
+    styles: list[dict[str, Any]] = [{"linewidth": 2.5}] * len(parts)
+    if (inner := roots.outlined & ~roots.is_boundary).any():
+        parts.append(
+            (inner, ["an interface or a periodic face" if problem.periodic else "an interface"])
+        )
+        styles.append({"color": "0.2", "linewidth": 1, "linestyle": "--"})
+    lines = [
+        panel.plot(*strokes(cells, *cells.within(marks)), **style)[0]
+        for (marks, _), style in zip(parts, styles, strict=True)
+    ]
+    labels = ["\n".join(dict.fromkeys(texts)) for _, texts in parts]
+    for text in figure.legend(lines, labels, loc="outside lower center", fontsize="small").texts:
+        text.set_parse_math(False)
+    first, second = problem.shapes.axes
+    panel.set(xlabel=first.name, ylabel=second.name, aspect="equal")
+    figure.set_size_inches(INCHES[0], INCHES[1] + LINE_INCHES * sum(len(own) for _, own in parts))
+    return finished(figure, problem.name, path)

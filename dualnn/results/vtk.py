@@ -1,0 +1,74 @@
+"""VTK's legacy binary format, which is big-endian, and ParaView's series of such files."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from urllib.parse import quote
+
+import numpy as np
+
+from dualnn.errors import ProblemError
+from dualnn.geometry.polynomials import Array
+from dualnn.results.files import atomic, cannot_write, write_text
+from dualnn.results.lattice import Lattice
+
+MOST_FRAMES = 2000
+TRIANGLE = 5
+"""VTK's number for that kind of cell."""
+
+Section = tuple[str, Array]
+"""A header, and the numbers that follow it, with the first index running fastest."""
+
+
+def _write(path: Path, dataset: Iterable[Section], values: Mapping[str, Array]) -> None:
+    sections, first = list(dataset), f"POINT_DATA {next(iter(values.values())).size}\n"
+    for name, field in values.items():
+        label = quote(name.replace(" ", ""), safe="()*,+-/")
+        sections.append((f"{first}SCALARS {label} double\nLOOKUP_TABLE default", field))
+        first = ""
+    with atomic(path) as file:
+        file.write(b"# vtk DataFile Version 3.0\ndualnn\nBINARY\nDATASET ")
+        for header, array in sections:
+            numbers = array.astype(">i4" if array.dtype.kind == "i" else ">f8")
+            file.write(f"{header}\n".encode() + numbers.tobytes(order="F") + b"\n")
+
+
+def write_grid(path: Path, lines: list[Array], values: Mapping[str, Array]) -> None:
+    """Values on the grid of up to three lines."""
+    x, y, z = (line.astype(float) for line in [*lines, np.zeros(1), np.zeros(1)][:3])
+    first = f"RECTILINEAR_GRID\nDIMENSIONS {len(x)} {len(y)} {len(z)}\n"
+    dataset = [
+        (f"{first}X_COORDINATES {len(x)} double", x),
+        (f"Y_COORDINATES {len(y)} double", y),
+        (f"Z_COORDINATES {len(z)} double", z),
+    ]
+    _write(path, dataset, values)
+
+
+def write_triangles(path: Path, lattice: Lattice, values: Mapping[str, Array]) -> None:
+    """Values at the points of a lattice."""
+    points, cells = np.pad(lattice.points, ((0, 0), (0, 1))), np.insert(lattice.triangles, 0, 3, 1)
+    dataset = [
+        (f"UNSTRUCTURED_GRID\nPOINTS {len(points)} double", points.T),
+        (f"CELLS {len(cells)} {cells.size}", cells.T),
+        (f"CELL_TYPES {len(cells)}", np.full(len(cells), TRIANGLE)),
+    ]
+    _write(path, dataset, values)
+
+
+def write_series(path: Path, times: Array, write_frame: Callable[[Path, int], None]) -> None:
+    """One file for each moment, in a folder, and the list of them that ParaView opens."""
+    folder, entries = path.with_name(f"{path.stem}_frames"), []
+    chosen = np.linspace(0, len(times) - 1, min(len(times), MOST_FRAMES)).round().astype(int)
+    try:
+        folder.mkdir(exist_ok=True)
+        for earlier in folder.glob("frame_[0-9][0-9][0-9][0-9].vtk"):
+            earlier.unlink()
+    except OSError as cause:
+        raise ProblemError(cannot_write(folder, cause)) from None
+    for number, index in enumerate(chosen):
+        name = f"frame_{number:04}.vtk"
+        write_frame(folder / name, index)
+        entries.append({"name": f"{folder.name}/{name}", "time": float(times[index])})
+    series = {"file-series-version": "1.0", "files": entries}
+    write_text(path.with_name(f"{path.name}.series"), json.dumps(series, indent=1))

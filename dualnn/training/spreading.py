@@ -1,0 +1,57 @@
+"""Where a PINN's points lie."""
+
+import numpy as np
+import torch
+
+from dualnn.geometry.dubiner import collapsed
+from dualnn.geometry.polynomials import Array
+from dualnn.results.piecewise import Piece
+from dualnn.results.triangle_piece import TrianglePiece
+from dualnn.system.problem import Problem
+
+GRADED_SHARE = 0.3
+"""This share of the points is spread evenly over the survey's cells, and so gathers in layers."""
+
+
+class Spreading:
+    """Sobol points in a problem's domain, some of them graded as the cells of a `survey` are."""
+
+    def __init__(self, problem: Problem, survey: Piece | None, seed: int) -> None:
+        self.problem, self.survey, self.seed = problem, survey, seed
+
+    def _uniform(self, count: int, draw: int) -> Array:
+        seed = (self.seed + 7919 * draw) % 2**62
+        sobol = torch.quasirandom.SobolEngine(len(self.problem.axes), scramble=True, seed=seed)
+        return sobol.draw(count, dtype=torch.float64).numpy()
+
+    def inside(self, count: int, draw: int) -> Array:
+        """(count, axes)"""
+        unit, graded = self._uniform(count, draw), int(GRADED_SHARE * count)
+        points = self.problem.scattered(unit)
+        if isinstance(self.survey, TrianglePiece):
+            plane, cells = self.survey.plane, self.survey.cells
+            owners, shares = np.divmod(len(cells) * unit[:graded, plane[0]], 1)
+            square = np.stack([shares, 1 - np.sqrt(1 - unit[:graded, plane[1]])], axis=1)
+            found = cells.only(owners.astype(int)).mapped(collapsed(square)[:, None])
+            points[:graded, plane] = found.points[:, 0]
+        elif self.survey is not None:
+            for axis, line in enumerate(self.survey.edges):
+                even = np.linspace(0, 1, len(line))
+                points[:graded, axis] = np.interp(unit[:graded, axis], even, line)
+        return points
+
+    def along(self, marks: Array, count: int, draw: int) -> tuple[Array, Array]:
+        """Points (count, axes) on a region's marked edges (roots, 3), and normals (count, 2)."""
+        region, unit = self.problem.region, self._uniform(count, draw)
+        assert region is not None
+        cells = self.survey.cells if isinstance(self.survey, TrianglePiece) else region.mesh
+        owners, edges = cells.within(marks)
+        lengths = cells.rim(owners, edges, np.array([0.5])).speeds[:, 0]
+        shares = (1 - GRADED_SHARE) * lengths / lengths.sum() + GRADED_SHARE / len(lengths)
+        ends = np.append(0, np.cumsum(shares))
+        places = np.interp(unit[:, region.plane[0]], ends, np.arange(len(ends)))
+        chosen = np.minimum(places.astype(int), len(owners) - 1)
+        rim = cells.rim(owners[chosen], edges[chosen], (places - chosen)[:, None])
+        points = self.problem.scattered(unit)
+        points[:, region.plane] = rim.points[:, 0]
+        return points, rim.normals[:, 0]
