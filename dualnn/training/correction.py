@@ -19,7 +19,7 @@ from dualnn.system.scaling import TINY, covered, natural_scales, reference_sizes
 AHEAD = 0.1
 """The knots are kept so fine that they leave this share of the network's error."""
 LOOSEST = 3e-4
-"""They leave at most this, since a nonlinear problem on coarse knots has false minima."""
+"""In a nonlinear problem they leave at most this, since on coarse knots it has false minima."""
 HIDDEN_SHARE = 0.3
 """The guard: cells are cut when a network hides this share of the loss between its nodes."""
 MARKING = Marking(bulk=10)
@@ -120,18 +120,24 @@ class Corrector:
         by_modes = self.form.adjoint(base, duals).reshape(len(base), len(self.weights), -1)
         return self.weights.new_tensor(by_modes) @ self._analysis
 
-    def corrected(self, base: Array) -> Corrected:
-        factors = self._factorised(base)
+    def corrected(self, base: Array, factors: Factors | None = None) -> Corrected:
+        factors = factors or self._factorised(base)
         response = factors.respond(self.form.residual(base))
         change, whole = factors.reset(response), factors.correction(response, self.mesh)
         higher = whole - self.form.piece(self.form.base(whole))
         return Corrected(base, change, higher + self.form.piece(base + change), higher)
 
     def reset(self, start: Piece | None, count: int) -> Corrected:
-        """So many corrections, each of the last one's result."""
-        found = self.corrected(self.form.base(start))
+        """So many corrections, each of the last one's result.
+
+        On curved cells, plain ones soon stop gaining, so there the base state is solved for.
+        """
+        base, factors = self.form.base(start), None
+        if self.system.problem.region is not None:
+            factors = self.discretisation.factorise(self.form, base, self.scales)
+        found = self.corrected(base, factors)
         for _ in range(count - 1):
-            found = self.corrected(found.base + found.change)
+            found = self.corrected(found.base + found.change, factors)
         return found
 
     def relative(self, squares: Array, found: Corrected) -> Array:
@@ -179,7 +185,7 @@ class Corrector:
         self.linearise(base)
         found = self.corrected(base)
         error = self.error(found)
-        mesh = self.refined(found, min(AHEAD * error, LOOSEST))
+        mesh = self.refined(found, min(AHEAD * error, np.inf if self.system.linear else LOOSEST))
         if not mesh.is_finer_than(self.mesh):
             hidden = self.hidden(net, base)
             if hidden.sum() > HIDDEN_SHARE * self.loss(base)[0]:

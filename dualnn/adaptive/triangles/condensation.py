@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 from hashlib import blake2b
 from itertools import product
 
@@ -22,57 +22,17 @@ from dualnn.adaptive.interface import Mesh
 from dualnn.adaptive.terms import Term
 from dualnn.adaptive.triangles.mesh import TriangleMesh
 from dualnn.adaptive.triangles.spaces import EXTRA, Shapes
+from dualnn.adaptive.triangles.stretches import stretches
 from dualnn.adaptive.triangles.weak_form import TriangleForm
 from dualnn.geometry.dubiner import mode_count, mode_values, triangle_rule
 from dualnn.geometry.polynomials import Array
 from dualnn.results.triangle_piece import TrianglePiece
-from dualnn.system.scaling import variation
-from dualnn.system.system import System
 
 CONSTANT = 1e-14
 """A density that varies by less in a cell is a constant, as in a straight one."""
-CELL_WAVES = 5.0
-"""A derivative is taken to be at least this many times its field over the cell's thickness. Dual
-fields then answer an error in the cell alone, and curved cells keep their indicators true."""
-STEEPEST = 1e3
-"""Beyond this many times the field over the region's size, it grows only as the square root. With
-no growth, the matrices of tiny cells lose their sign; with all of it, their constants."""
 
 Blocks = dict[tuple[int, int], Array]
 """By (field, equation), the rows of A*D (cells, modes, functions)."""
-
-
-@lru_cache(maxsize=16)
-def _orders(system: System, plane: tuple[int, ...]) -> Array:
-    """How many derivatives in space each primal field stands for, (primal,).
-
-    A field that shares a flux with derivatives and has none of its own, as a pressure, is one too.
-    """
-    orders, differentiated = np.zeros(len(system.fields)), set()
-    for index, (inner, axis) in system.definitions.items():
-        orders[index] = max(orders[list(system.jacobian(inner))], default=0) + (axis in plane)
-        differentiated |= set(system.jacobian(inner)) if axis in plane else set()
-    for flux in (row[axis] for row in system.flux for axis in plane):
-        for field in system.jacobian(flux).keys() - differentiated - system.definitions.keys():
-            orders[field] = orders[list(system.jacobian(flux))].max()
-    orders[list(system.problem.uniform.fields)] = 0
-    return orders
-
-
-def _growth(form: TriangleForm, scales: Array) -> Array:
-    """The factors (primal, cells) on the fields' sizes, by which they suit each cell."""
-    system, cells, size = form.system, form.mesh.cells, form.mesh.cells.roots.size
-    natural = [
-        scales[index] / (variation(system, inner, scales) or 1)
-        for index, (inner, axis) in system.definitions.items()
-        if axis in form.plane
-    ]
-    waves = CELL_WAVES * size / cells.thicknesses
-    rates = np.minimum(waves, np.sqrt(STEEPEST * waves)) / size
-    return (
-        np.maximum(1, rates / max(natural, default=np.inf))
-        ** _orders(system, tuple(form.plane))[:, None]
-    )
 
 
 def _integrals(form: TriangleForm, shapes: Shapes, part: int, density: Array) -> Array:
@@ -119,10 +79,11 @@ class Linearisation(Operator):
         self.in_base, self.summed = in_base.ravel(), self.modes * np.array(uniform, int)
         self.weights = np.where(in_base, 1 / self.epsilon, 1.0)[..., None]
         self.blocks = [Block(np.arange(in_base.size), np.arange(self.local), self.inner)]
-        growth = _growth(form, scales) if solved_base else 1
+        # One correction of a given base state sees a smooth error best with none.
+        factors = stretches(system, mesh.cells, form.plane, scales) if solved_base else 1
         areas = np.tile(mesh.cells.areas, (len(scales), 1))
         areas[uniform] = mesh.cells.areas.sum()
-        self.units = scales[:, None] * growth / np.sqrt(areas * form.extent)
+        self.units = scales[:, None] * factors / np.sqrt(areas * form.extent)
 
     @cached_property
     def key(self) -> bytes:
