@@ -1,17 +1,20 @@
 """The benchmark problems, their true solutions, and the one way in which errors are measured."""
 
+import importlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+import dualnn
 from dualnn.geometry.polynomials import Array, composite_gauss
 
 ALPHA, NU = 1e4, 0.01 / np.pi
 TIMES = np.linspace(0, 1, 21)[1:]
 
 Result = Callable[[Array, Array], Array]
-"""Values (len(x), len(second)) of a solution; the second line is TIMES, y, or one dummy point."""
+"""Values (len(x), len(second)) of a solution; the second line is TIMES, y, or one dummy point.
+On a region, they are those (n,) at the points (x, y)."""
 Ladder = Iterator[tuple[str, Callable[[], Result]]]
 """Ever finer settings of a solver: a label, and the run to time."""
 
@@ -49,6 +52,37 @@ class Case:
         return error
 
 
+@dataclass(frozen=True)
+class RegionCase:
+    """A problem of the gallery on a region, whose own mesh gives the rule for the errors."""
+
+    built_in: str
+    truth: Result
+    parameters = None
+
+    def measure(self) -> Callable[[Result], float]:
+        solution = dualnn.solve(dualnn.built_in(self.built_in), 1e-6)
+        points, weights, _ = solution.pieces[0].rule(0)
+        truth = self.truth(*points.T)
+
+        def error(result: Result) -> float:
+            """Points that a peer's polynomial boundary cuts off are not held against it."""
+            misses = np.nan_to_num(result(*points.T) - truth)
+            return float(np.sqrt(weights @ misses**2 / (weights @ truth**2)))
+
+        return error
+
+
+def _eccentric(x: Array, y: Array) -> Array:
+    """A Möbius map makes the two circles concentric."""
+    pole, z = (1 - np.sqrt(1 - 0.6**2)) / 0.6, x + 1j * y
+    return 20 + 60 * np.log(np.abs((z - pole) / (1 - pole * z))) / np.log(pole)
+
+
+def _l_shape(x: Array, y: Array) -> Array:
+    return importlib.import_module("solvers.ng_solve").l_shape(order=18, rings=14)(x, y)
+
+
 def _wave(x: Array, t: Array) -> Array:
     return sum(
         a * np.outer(np.sin(k * x), np.cos(2 * k * t)) for a, k in [(1, np.pi), (0.5, 4 * np.pi)]
@@ -56,7 +90,7 @@ def _wave(x: Array, t: Array) -> Array:
 
 
 UNIFORM, GRADED = np.linspace(0, 1, 24), np.append(0, np.geomspace(1e-5, 1, 40))
-CASES = {
+CASES: dict[str, Case | RegionCase] = {
     "heat": Case(
         "heat",
         {},
@@ -80,4 +114,6 @@ CASES = {
         lambda x, y: np.outer(np.sin(4 * np.pi * x), np.sin(4 * np.pi * y)),
     ),
     "Burgers": Case("burgers", {}, np.union1d(-GRADED, GRADED), TIMES, cole_hopf),
+    "eccentric pipe": RegionCase("eccentric_pipe", _eccentric),
+    "L-shape": RegionCase("l_shape", _l_shape),
 }

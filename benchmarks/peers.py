@@ -12,18 +12,20 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from cases import CASES, Ladder, Result
+from cases import CASES, Ladder, RegionCase, Result
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-SOLVERS = ["dual", "classical", "fem", "py_pde", "deep_xde"]
+SOLVERS = ["dual", "classical", "fem", "py_pde", "deep_xde", "ng_solve"]
+ON_REGIONS = ["solvers.dual", "solvers.ng_solve"]
 TARGETS = [1e-3, 1e-6, 1e-9]
 LONGEST, FINEST = 5.0, 2e-10
+LONGEST_ON_REGIONS = 20.0
 
 Curve = list[tuple[float, float, str]]
 
 
-def climb(ladder: Ladder, error_of: Callable[[Result], float]) -> Curve:
+def climb(ladder: Ladder, error_of: Callable[[Result], float], longest: float) -> Curve:
     """(seconds, error, setting) up a ladder, until it is slow or has passed the last target."""
     curve = []
     for setting, run in ladder:
@@ -33,7 +35,7 @@ def climb(ladder: Ladder, error_of: Callable[[Result], float]) -> Curve:
             result = run()
             times.append(time.perf_counter() - start)
         curve.append((min(times), error_of(result), setting))
-        if min(times) > LONGEST or curve[-1][1] < FINEST:
+        if min(times) > longest or curve[-1][1] < FINEST:
             break
     return curve
 
@@ -61,8 +63,8 @@ def report(curves: dict[str, dict[str, Curve]]) -> None:
 
 
 def draw(curves: dict[str, dict[str, Curve]], path: Path) -> None:
-    figure = Figure(figsize=(12, 7), layout="constrained")
-    panels = figure.subplots(2, 3).ravel()
+    figure = Figure(figsize=(15, 7), layout="constrained")
+    panels = figure.subplots(2, 4).ravel()
     names = list(dict.fromkeys(solver for solvers in curves.values() for solver in solvers))
     handles = {}
     for panel, (name, solvers) in zip(panels, curves.items(), strict=False):
@@ -94,9 +96,13 @@ def main() -> None:
         rows.writerow(["problem", "solver", "seconds", "error", "setting"])
         for name in options.problems:
             error_of = CASES[name].measure()
+            is_region = isinstance(CASES[name], RegionCase)
+            longest = LONGEST_ON_REGIONS if is_region else LONGEST
             for module in modules:
+                if is_region and module.__name__ not in ON_REGIONS:
+                    continue
                 for solver, ladder in module.ladders(name).items():
-                    curves[name][solver] = climb(ladder, error_of)
+                    curves[name][solver] = climb(ladder, error_of, longest)
                     rows.writerows((name, solver, *point) for point in curves[name][solver])
                     file.flush()
     report(curves)

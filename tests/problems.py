@@ -72,3 +72,12 @@ class Recorder(Monitor):
         self.calls += 1
         if self.calls == self.stop:
             raise KeyboardInterrupt
+
+
+PLANE, DISC = {"x": [-1, 1], "y": [-1, 1]}, "circle(0, 0, 1)"
+HARMONIC = "exp(x)*sin(y)"
+
+
+def harmonic(region, conditions=f"u = {HARMONIC} on boundary", **keys):
+    """Laplace's equation on a region, with a known solution."""
+    return state(PLANE, "laplacian(u) = 0", conditions, HARMONIC, region=region, **keys)

@@ -24,6 +24,8 @@ def _run(name: str, **options: object) -> Result:
     if case.parameters:
         problem = problem.with_parameters(**case.parameters)
     solution = dualnn.solve(problem, **options)
+    if problem.region is not None:
+        return lambda x, y: solution(x=x, y=y)[problem.fields[0]]
     return lambda *lines: solution(**dict(zip(problem.box.axes, np.ix_(*lines), strict=False)))["u"]
 
 

@@ -1,0 +1,194 @@
+"""The default solver on regions, against closed forms."""
+
+import numpy as np
+import pytest
+from problems import DISC, HARMONIC, PLANE, SQUARE, Recorder, error, harmonic, on_faces, state
+from scipy.special import ive, jn_zeros
+
+import dualnn
+
+R2 = "(x^2 + y^2)"
+STOKES = "p_x = laplacian(u); p_y = laplacian(v); u_x + v_y = 0"
+
+
+def during(end):
+    return PLANE | {"t": [0, end]}
+
+
+def on_disc(equations, conditions, exact=None, domain=PLANE, **keys):
+    return state(domain, equations, conditions, exact, region=DISC, **keys)
+
+
+SOLVED = {
+    "cusps": lambda: harmonic("box - circle(0, 0.5, 0.5)"),
+    "two parts": lambda: harmonic("circle(-0.5, 0, 0.3) + rectangle(0, 0, 1, 1)"),
+    "a flux on a part": lambda: harmonic(
+        "circle(-0.4, 0, 0.8) * circle(0.4, 0, 0.8)",
+        f"u = {HARMONIC} on boundary where x < 0; u_n = exp(x)*(sin(y)*n_x + cos(y)*n_y) elsewhere",
+    ),
+    "a traced Robin wall": lambda: dualnn.built_in("wavy_wall"),
+    "two materials": lambda: dualnn.built_in("inclusion"),
+    "a free constant": lambda: on_disc(
+        "laplacian(u) = 4", "u_n = 2 on boundary; u = 0 at x = 0, y = 0", R2
+    ),
+    "periodic": lambda: state(
+        SQUARE,
+        "laplacian(u) = -4*pi^2*u",
+        "periodic in x; u = sin(2*pi*x)*(1 + y) elsewhere",
+        "sin(2*pi*x)*(1 + y)",
+        region="box - circle(0.5, 0.5, 0.2)",
+    ),
+    "transport": lambda: on_disc(
+        "u_x + u_y/2 = 0", "u = sin(y - x/2) on boundary where n_x + n_y/2 < 0", "sin(y - x/2)"
+    ),
+    "an axis": lambda: state(
+        {"r": [0, 1], "z": [-1, 1]},
+        "u_rr + u_r/r + u_zz = 6",
+        "u = 1 on ball",
+        "r^2 + z^2",
+        shapes={"ball": DISC},
+        region="ball",
+    ),
+    "a clamped plate": lambda: on_disc(
+        "laplacian(laplacian(u)) = 64", "u = 0 on boundary; u_n = 0 on boundary", f"(1 - {R2})^2"
+    ),
+    "a nonlinear flux": lambda: on_disc(
+        "div((1 + u^2)*grad(u)) = 2*x",
+        "(1 + u^2)*u_n = (1 + x^2)*n_x on boundary where x > 0; u = x elsewhere",
+        "x",
+    ),
+    "slip": lambda: state(
+        PLANE,
+        STOKES,
+        "u = -y on core; v = x on core; u*n_x + v*n_y = 0 elsewhere; integral(p - 1) = 0;"
+        "2*(v_y - u_x)*n_x*n_y + (u_y + v_x)*(n_x^2 - n_y^2) = 0 elsewhere",
+        {"u": "-y", "v": "x", "p": "1"},
+        fields="u v p",
+        shapes={"core": "circle(0, 0, 0.5)"},
+        region=f"{DISC} - core",
+    ),
+    "a line source": lambda: state(
+        PLANE,
+        "-laplacian(u) = delta(x - 0.2)",
+        "u = -abs(x - 0.2)/2 on boundary",
+        "-abs(x - 0.2)/2",
+        region="box",
+    ),
+    "a change of condition": lambda: state(
+        {"x": [-1, 1], "y": [0, 1]},
+        "laplacian(u) = 0",
+        "u = 0 at y = 0 where x < 0; u_y = 0 at y = 0 and x > 0; u = s elsewhere",
+        "s",
+        parameters={"s": f"sqrt((sqrt({R2}) + x)/2)"},
+    ),
+    "a nonlinear front": lambda: state(
+        during(1),
+        "u_t = laplacian(u) + 6*u*(1 - u)",
+        "u = front on boundary; u = front at t = 0",
+        "front",
+        parameters={"front": "1/(1 + exp(x - 5*t))^2"},
+        region="polygon((-1, -1), (1, -1), (0, 1))",
+    ),
+    "a source that ends": lambda: on_disc(
+        "u_t = laplacian(u) + (t < 0.5)",
+        "u_n = 0 on boundary; u = 0 at t = 0",
+        "min(t, 0.5)",
+        during(1),
+    ),
+    "a field of time": lambda: on_disc(
+        "u_t = laplacian(u); R_t = integral(u_n on boundary)/pi",
+        f"u = R + 1 on boundary; u = {R2} at t = 0; R = 0 at t = 0",
+        {"u": f"{R2} + 4*t", "R": "4*t"},
+        during(1),
+        fields="u R(t)",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOLVED)
+def test_solved_and_estimated(name):
+    solution = dualnn.solve(SOLVED[name](), 1e-4)
+    assert solution.converged
+    assert error(solution) < max(2 * solution.error_estimate, 1e-11)
+
+
+def test_an_eigenvalue():
+    drum = on_disc("-laplacian(u) = E*u", "u = 0 on boundary; integral(u^2) = 1", unknowns={"E": 5})
+    assert dualnn.solve(drum, 1e-4).fitted["E"] == pytest.approx(jn_zeros(0, 1)[0] ** 2, rel=1e-7)
+
+
+def test_a_thin_layer_gets_thin_cells():
+    solution = dualnn.solve(on_disc("1e-5*laplacian(u) = u", "u = 1 on boundary"), 1e-3)
+    k, r = 1e-5**-0.5, 1 - np.geomspace(1e-4, 1e-2, 5)
+    truth = ive(0, k * r) / ive(0, k) * np.exp(k * (r - 1))
+    assert solution(x=0.6 * r, y=0.8 * r)["u"] == pytest.approx(truth, abs=1e-3)
+    assert len(solution.pieces[0].cells) < 120
+
+
+def test_a_source_across_the_axes_of_a_box():
+    inside = f"{R2} < 0.25"
+    exact = f"where({inside}, (0.25 - {R2})/4 - log(0.25)/16, -log({R2})/16)"
+    problem = state(
+        PLANE,
+        f"-laplacian(u) = where({inside}, 1, 0)",
+        "u = e on boundary",
+        "e",
+        parameters={"e": exact},
+    )
+    solution = dualnn.solve(problem, 1e-5)
+    assert solution.converged and error(solution) < 1e-5
+    assert solution.problem.to_dict() == problem.to_dict()
+
+
+def test_a_traction_on_a_curve():
+    assert dualnn.solve(dualnn.built_in("elliptic_membrane"), 1e-4).outputs["stress"] == (
+        pytest.approx(92.7e6, rel=2e-3)
+    )
+
+
+def test_an_interrupted_run_resumes(tmp_path):
+    problem, file = SOLVED["a source that ends"](), tmp_path / "run.pt"
+    with pytest.raises(KeyboardInterrupt):
+        dualnn.solve(problem, 1e-4, checkpoint=file, monitor=Recorder(stop=1))
+    assert not dualnn.load(file).whole
+    assert error(dualnn.solve(problem, 1e-4, resume=file)) < 1e-11
+
+
+BOUND = "u = 0 on boundary"
+REFUSED = [
+    ("is empty", lambda: harmonic("circle(5, 5, 1)")),
+    ("crosses itself", lambda: harmonic("polygon((0, 0), (1, 1), (1, 0), (0, 1))")),
+    ("unknown shape 'hol'", lambda: harmonic("box - hol", shapes={"hole": DISC})),
+    ("defined by itself", lambda: harmonic("a", shapes={"a": "box - a"})),
+    ("two axes", lambda: on_disc("laplacian(u) = 0", BOUND, domain=PLANE | {"z": [0, 1]})),
+    ("Too many", lambda: harmonic(DISC, f"{BOUND}; u_n = 1 on boundary where x > 0")),
+    (
+        "missing on hole",
+        lambda: harmonic(
+            "box - hole", on_faces(0).replace("= 0;", "= -1;"), shapes={"hole": "circle(0, 0, 0.5)"}
+        ),
+    ),
+    (
+        "lies on far",
+        lambda: harmonic("box", f"{BOUND}; u = 1 on far", shapes={"far": "circle(5, 0, 1)"}),
+    ),
+    ("free constant", lambda: harmonic(DISC, "u_n = 0 on boundary")),
+    (
+        "no unique",
+        lambda: harmonic(
+            "a + circle(0.5, 0, 0.3)",
+            "u = 0 on a; u_n = 0 elsewhere",
+            shapes={"a": "circle(-0.5, 0, 0.3)"},
+        ),
+    ),
+    (
+        "ill-posed",
+        lambda: on_disc("u_t = -laplacian(u)", f"{BOUND}; u = 1 - {R2} at t = 0", domain=during(1)),
+    ),
+]
+
+
+@pytest.mark.parametrize(("words", "problem"), REFUSED, ids=[words for words, _ in REFUSED])
+def test_refused(words, problem):
+    with pytest.raises(dualnn.ProblemError, match=words):
+        dualnn.solve(problem(), 1e-2)
