@@ -80,7 +80,9 @@ def _eccentric(x: Array, y: Array) -> Array:
 
 
 def _l_shape(x: Array, y: Array) -> Array:
-    return importlib.import_module("solvers.ng_solve").l_shape(order=18, rings=14)(x, y)
+    return importlib.import_module("solvers.ng_solve").l_shape(order=18, rings=20, grading=0.4)(
+        x, y
+    )
 
 
 def _wave(x: Array, t: Array) -> Array:

@@ -12,7 +12,6 @@ from cases import Ladder, Result
 from netgen.geom2d import SplineGeometry
 
 L_CORNERS = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)]
-GRADING = 0.25
 
 
 def _poisson(mesh: ngsolve.Mesh, order: int, source: float, values: dict[str, float]) -> Result:
@@ -52,7 +51,7 @@ def _pipe(order: int, size: float) -> Result:
     return _poisson(mesh, order, 0, {"jacket": 20, "pipe": 80})
 
 
-def l_shape(order: int, rings: int) -> Result:
+def l_shape(order: int, rings: int, grading: float) -> Result:
     """The convex corners are graded too, once the order is high enough to see them."""
     geometry = SplineGeometry()
     points = [
@@ -62,18 +61,19 @@ def l_shape(order: int, rings: int) -> Result:
     for first, last in zip(points, np.roll(points, -1).tolist(), strict=True):
         geometry.Append(["line", first, last])
     mesh = ngsolve.Mesh(geometry.GenerateMesh(maxh=1))
-    mesh.RefineHP(rings, GRADING)
+    mesh.RefineHP(rings, grading)
     return _poisson(mesh, order, 1, {"default": 0})
 
 
-def _ladder(run: object, name: str, seconds: tuple[float, ...]) -> Ladder:
-    for order, second in product(range(2, 15), seconds):
-        yield f"order {order}, {name} {second}", partial(run, order, second)
+def _ladder(run: object, **options: tuple[float, ...]) -> Ladder:
+    for order, *values in product(range(2, 17), *options.values()):
+        keys = dict(zip(options, values, strict=True))
+        yield f"order {order}, {keys}", partial(run, order, **keys)
 
 
 def ladders(name: str) -> dict[str, Ladder]:
-    settings = {
-        "eccentric pipe": (_pipe, "size", (0.8, 0.5, 0.3)),
-        "L-shape": (l_shape, "rings", (2, 4, 6, 8, 10, 12)),
-    }
-    return {"NGSolve": _ladder(*settings[name])} if name in settings else {}
+    if name == "eccentric pipe":
+        return {"NGSolve": _ladder(_pipe, size=(0.8, 0.5, 0.3))}
+    if name == "L-shape":
+        return {"NGSolve": _ladder(l_shape, rings=(3, 6, 9, 12), grading=(0.25, 0.4))}
+    return {}

@@ -34,7 +34,7 @@ class CurveDistance(nn.Module):
     def __init__(self, curve: Curve, sign: float) -> None:
         super().__init__()
         self.curve, self.sign = curve, sign
-        self.reach = float(np.ptp(curve.bounds, axis=0).max()) / 2
+        self.reach = float(np.ptp(curve.at(curve.samples), axis=0).max()) / 2
 
     def forward(self, points: Tensor) -> Tensor:
         value, first, second = self.curve.level(points)
