@@ -81,7 +81,7 @@ def audit(problem: Problem, net: Field) -> Report:
     """
     if not isinstance(problem, Problem) or not callable(net):
         raise ProblemError("audit() takes a Problem, and a module or function of the points.")
-    if len(problem.fields) > len(problem.shown):
+    if len(problem.fields) > len(problem.shown) or problem.to_fit:
         raise ProblemError("audit() takes no problem with unknowns, integral(...) or value(...).")
     primal = _in_numpy(_primal_fields(problem.system, net))
     with torch.no_grad():

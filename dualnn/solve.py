@@ -10,10 +10,12 @@ from typing import Any
 import torch
 
 from dualnn.adaptive.assessment import References, assess, confirm
+from dualnn.adaptive.differentiable import track
 from dualnn.adaptive.solver import Adaptive
 from dualnn.choices import choose, described, trains
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.errors import ConvergenceWarning, ProblemError, plain, require_count
+from dualnn.fitting.fitter import Fitter
 from dualnn.load import load
 from dualnn.nn.models import FixedModel
 from dualnn.results.outputs import measure_outputs
@@ -25,6 +27,7 @@ from dualnn.solving.progress import Interrupted, Keeper
 from dualnn.solving.sharding import Processes
 from dualnn.system.problem import Problem
 from dualnn.training.network import network_of
+from dualnn.training.pinn import PINN
 from dualnn.training.solvers import VariableProjection
 
 TRAINING_SHARE = 0.9
@@ -62,6 +65,8 @@ def solve(
 
     By default the mesh and degree are chosen to meet `tol`. Any other model is solved or trained
     as it is, and `converged` says whether it meets `tol`. Training stops at a `tol` that is given.
+    A problem with `data` is fitted to them. The default solver's result is differentiable in the
+    problem's tensors and modules.
 
     Args:
         problem: the equations and their conditions.
@@ -69,7 +74,7 @@ def solve(
         model: a name, an object such as `MLP(32, 2)`, or any `torch.nn.Module` from points
             (N, axes) to fields (N, fields), of which a copy is trained.
         solver: by name or as an object such as `ClosedForm("identity")`; the model has a default.
-        guess: an earlier solution, as a nonlinear problem's first base state.
+        guess: an earlier solution, as a nonlinear problem's first base state and for its mesh.
         budget: limits on time, memory and unknowns.
         monitor: receives progress and curves.
         seed, device: for the networks.
@@ -110,8 +115,15 @@ def solve(
     if monitor is not None and not all(hasattr(monitor, name) for name in ("progress", "scalars")):
         raise ProblemError(f"monitor must be a dualnn.Monitor, not {monitor!r}.")
     # The caller may have switched autograd off, which the networks need.
+    is_tracked, budget = torch.is_grad_enabled(), budget or Budget()
     with torch.inference_mode(False), torch.enable_grad():
-        solution = run(request, References(problem, budget or Budget()))
+        if any(
+            isinstance(own, torch.Tensor | torch.nn.Module) for own in problem.parameters.values()
+        ):
+            problem = problem.with_values({})  # an optimiser may have changed them
+        solution = run(request, references_for(problem, budget))
+        if is_tracked and solution.problem.tensors:
+            track(solution, budget, isinstance(choose(model, solver)[1], Adaptive))
     if not solution.converged:
         message = f"{problem.name} has not converged. {solution.message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -137,6 +149,10 @@ class Request:
     start: Solution | str | Path | None = None
     shard: bool = False
     budget: Budget | None = None
+
+
+def references_for(problem: Problem, budget: Budget) -> References:
+    return References(problem, budget, Fitter() if problem.to_fit else Adaptive())
 
 
 def run(request: Request, references: References) -> Solution:
@@ -216,7 +232,9 @@ def _checked(
 def _solved(job: Job, solver: Solver, references: References) -> Solution:
     """The solver's solution. All but the default solver are then given their estimate by it."""
     if isinstance(solver, Adaptive):
-        return solver.run(job)
+        return references.solver.run(job)
+    if job.problem.to_fit and not isinstance(solver, PINN):
+        raise ProblemError("Only the default solver and the PINN fit 'data'; leave out the model.")
     if isinstance(solver, ClosedForm) and not isinstance(job.model, FixedModel):
         solver = VariableProjection(
             solver.weights, solver.base, solver.buffer, solver.slices, steps=0

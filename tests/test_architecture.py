@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("errors", "geometry", "problem", "system", "results", "nn", "solving", "dual", "adaptive"),
-    *("training", "choices", "load", "solve", "audit", "app"),
+    *("fitting", "training", "choices", "load", "solve", "audit", "app"),
 ]
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -75,5 +75,5 @@ def ladders(name: str) -> dict[str, Ladder]:
     if name == "eccentric pipe":
         return {"NGSolve": _ladder(_pipe, size=(0.8, 0.5, 0.3))}
     if name == "L-shape":
-        return {"NGSolve": _ladder(l_shape, rings=(3, 6, 9, 12), grading=(0.25, 0.4))}
+        return {"NGSolve": _ladder(l_shape, rings=(2, 4, 6, 9, 12), grading=(0.25, 0.4))}
     return {}

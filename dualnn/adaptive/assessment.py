@@ -9,7 +9,7 @@ from dualnn.adaptive.solver import SAFETY, Adaptive
 from dualnn.results.distance import distance
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
-from dualnn.solving.job import Job, single_threaded
+from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.system.problem import Problem
 
 REFERENCE_SECONDS = 20.0
@@ -33,11 +33,13 @@ LARGEST_GUESS = 20_000
 class References:
     """The adaptive solutions of one problem. Each is found once, however many are measured by it.
 
-    Those of a steady nonlinear problem start from a guess, and serve only that guess.
+    Those of a steady nonlinear problem start from a guess, and serve only that guess. With
+    measurements, the `solver` is the one that fits them.
     """
 
     problem: Problem
     budget: Budget
+    solver: Solver = field(default_factory=Adaptive)
     _found: list[tuple[object, Solution]] = field(default_factory=list)
 
     def add(self, reference: Solution) -> None:
@@ -59,14 +61,14 @@ class References:
                 return own
         left = max(job.seconds_left(REFERENCE_GRACE), LEAST_SHARE * self.budget.seconds)
         budget = replace(self.budget, seconds=min(left, REFERENCE_SECONDS))
-        reference = Adaptive().run(Job(self.problem, tol=tol, budget=budget, guess=guess))
+        reference = self.solver.run(Job(self.problem, tol=tol, budget=budget, guess=guess))
         reference.tol = tol
         self._found.append((guess and guess.pieces, reference))
         return reference
 
     def check_solvable(self, job: Job) -> None:
         """Refuse a steady linear problem with no unique solution before any training is spent."""
-        if self.problem.time is None and self.problem.system.linear:
+        if self.problem.to_fit or (self.problem.time is None and self.problem.system.linear):
             self.to(SOLVABLE_TOL, job)
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Generic, Self, TypeVar
 
 import numpy as np
+from sympy import Expr
 
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
@@ -166,6 +167,22 @@ class Nodes:
     metric: list[dict[int, Array]]
 
 
+@dataclass(frozen=True)
+class Pairing:
+    """The sum of some `terms` times their `weights`, over the points of one place.
+
+    The others are the arguments of `System.evaluate` there. The `state` is None where it is that of
+    the slice before.
+    """
+
+    terms: list[Expr]
+    weights: list[Array]
+    coordinates: list[Array]
+    state: Array | None
+    inside: tuple[int, float] | None
+    normals: list[Array] | None = None
+
+
 class Form(ABC):
     """The system tested with the dual fields on one mesh."""
 
@@ -209,7 +226,11 @@ class Form(ABC):
 
     @abstractmethod
     def adjoint(self, base: Array, duals: Array) -> Array:
-        """The gradient by the base state of Σ duals × residual, on a mesh that is not marched."""
+        """The gradient by the base state of Σ duals × residual."""
+
+    @abstractmethod
+    def pairing(self, base: Array, duals: Array) -> Iterator[Pairing]:
+        """That sum, place by place."""
 
     @abstractmethod
     def nodes(self) -> Nodes:
@@ -248,6 +269,10 @@ class Factors(ABC):
     @abstractmethod
     def reset(self, response: Array) -> Array:
         """The change of the base state in a response."""
+
+    @abstractmethod
+    def transposed(self, cotangent: Array) -> Array:
+        """The transpose of `reset` after `respond`: from a base state's shape to a residual's."""
 
     @abstractmethod
     def correction(self, response: Array, mesh: Mesh) -> Piece:
@@ -336,8 +361,12 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm, OwnPiece]):
         """Such a mesh whose base states have a piece's cells and modes."""
 
     @abstractmethod
+    def marching(self, piece: OwnPiece) -> OwnMesh:
+        """The mesh on which the default solver has found a piece."""
+
+    @abstractmethod
     def following(self, mesh: OwnMesh, guess: Solution) -> OwnMesh:
-        """A steady mesh, also refined wherever that of an earlier solution is."""
+        """A first mesh, also refined in space wherever an earlier solution's first one is."""
 
     @abstractmethod
     def first_state(self, mesh: OwnMesh, guess: Solution | None) -> Piece:

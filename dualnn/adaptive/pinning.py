@@ -22,8 +22,8 @@ def is_pinned(problem: Problem) -> bool:
 
 def pinned(problem: Problem, sweep: Sweep) -> tuple[Sweep, float]:
     """The sweep with its fields and their companions shifted, and their relative difference."""
-    pieces = [_shifted(problem, piece) for piece in sweep.pieces]
-    companions = [_shifted(problem, piece) for piece in sweep.companions]
+    pieces = [shifted(problem, piece) for piece in sweep.pieces]
+    companions = [shifted(problem, piece) for piece in sweep.companions]
     own = [[piece.first(len(problem.fields)) for piece in some] for some in (pieces, companions)]
     if not companions or len(companions) != len(pieces):
         return replace(sweep, pieces=tuple(pieces), companions=()), np.inf
@@ -33,7 +33,7 @@ def pinned(problem: Problem, sweep: Sweep) -> tuple[Sweep, float]:
     return replace(sweep, pieces=tuple(pieces), companions=tuple(companions)), distance
 
 
-def _shifted(problem: Problem, piece: Piece) -> Piece:
+def shifted(problem: Problem, piece: Piece) -> Piece:
     return piece + piece.following(partial(_shifts, problem, piece))
 
 

@@ -198,6 +198,11 @@ class SlabSolver:
         scales = self._field_scales(form, base)
         return self.discretisation.factorise(form, base, scales, coupled), scales
 
+    def linearised(self, form: Form, base: Array) -> tuple[Factors, Array]:
+        """The same with every field coupled, as a disturbance may wake an idle one."""
+        scales = self._field_scales(form, base)
+        return self.discretisation.factorise(form, base, scales), scales
+
     def _field_scales(self, form: Form, base: Array) -> Array:
         """The sizes of the primal fields. They are rounded, so that slices can share factors."""
         lengths = tuple(float(f"{length:.2g}") for length in form.mesh.lengths)

@@ -31,6 +31,7 @@ STORED = (*TensorDiscretisation.stored, *TriangleDiscretisation.stored)
 """The meshes and pieces that a checkpoint may hold."""
 SAFETY = 2.0
 """`converged` needs an estimate this many times below the tolerance."""
+ROUNDING_LIMITS = "refinement no longer helps, as round-off or a singularity limits it"
 MAX_SWEEPS = 5
 TIGHTENING = (1e-3, 0.3)
 """The range of the factor on the local target, from one sweep to the next."""
@@ -103,8 +104,7 @@ def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any, Any]) ->
     better = Fields(job.problem, best.companions) if best.companions else None
     solution.histories = measure_outputs(solution, better, solution.error_estimate)
     if not solution.converged:
-        reason = "refinement no longer helps, as round-off or a singularity limits it"
-        solution.message = f"The tolerance was not met: {refiner.stopped or reason}."
+        solution.message = f"The tolerance was not met: {refiner.stopped or ROUNDING_LIMITS}."
     return solution
 
 
@@ -112,11 +112,15 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
     """Sweep again with a tighter local target while the error that accumulates is too large."""
     job, discretisation, mesh = refiner.job, refiner.solve.discretisation, plan.first
     steady = mesh.time is None
-    if steady and job.guess is not None and job.guess.box == job.problem.box:
+    step = plan.stops[-1] - plan.stops[0]
+    # A network's samples say nothing of the cells that a march needs.
+    if job.guess and job.guess.box == job.problem.box and (steady or not job.guess.networks):
         mesh = discretisation.following(mesh, job.guess)
+        if mesh.time is not None:
+            step = np.ptp(job.guess.pieces[0].edges[mesh.time])
 
     def begin(mesh: Mesh, target: float) -> Sweep:
-        return Sweep.begin(plan.stops, refiner.system.declared, mesh, target)
+        return replace(Sweep.begin(plan.stops, refiner.system.declared, mesh, target), step=step)
 
     progress = Progress(begin(mesh, goal), refiner.sizes.values)
     if job.resumed is not None and discretisation.suits((earlier := _resumed(job)).current.mesh):

@@ -62,6 +62,8 @@ def _measure(settings: Settings, closed_form: Solution) -> Callable[[Solution], 
             norms["rel_l2"] for name, norms in solution.errors().items() if name in declared
         )
     tol = max(FINER * (closed_form.tol or 0), FINEST_TOL)
+    if problem.to_fit:  # its solves are as accurate as the measurements can tell
+        return lambda solution: distance(solution, closed_form) + closed_form.error_estimate
     reference = run(Request(tol), settings.references)
     settings.references.add(reference)
     finer = reference.whole and reference.error_estimate < closed_form.error_estimate
@@ -97,7 +99,7 @@ class _Comparison:
             self.default = settings.solve(path, folder, None, None, name)
             settings.references.add(self.default)
             self.error_of = _measure(settings, self.default)
-            for tol in LOOSER_TOLERANCES:
+            for tol in () if settings.problem.to_fit else LOOSER_TOLERANCES:
                 if tol > (self.default.tol or 0):
                     looser = run(Request(tol), settings.references)
                     folder.moments.append((looser.seconds, looser.unknowns, partial(copy, looser)))
@@ -149,12 +151,28 @@ class _Comparison:
         for row in rows:
             self.say("{:<12}{:>10.1e}{:>10.1e}{:>12}{:>10.2f}".format(*row))
         self.say("closed_form is the default solver: splines, and no network.")
-        return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
+        entries = [dict(zip(COLUMNS, row, strict=True)) for row in rows]
+        if self.settings.problem.to_fit:
+            self._set_fits_side_by_side(entries)
+        return entries
+
+    def _set_fits_side_by_side(self, rows: list[dict[str, Any]]) -> None:
+        summaries = [solution.summary() for solution in self.solutions.values()]
+        table = {"": list(self.solutions)}
+        for label in (own for own in summaries[0] if own.startswith("found ")):
+            table[label] = [summary.get(label, "") for summary in summaries]
+        table["misfit"] = [f"{own.misfit or math.nan:.4g}" for own in self.solutions.values()]
+        width = max(len(text) for texts in (table, *table.values()) for text in texts) + 2
+        for label, texts in table.items():
+            self.say("".join(text.ljust(width) for text in (label, *texts)).rstrip())
+        for row, solution in zip(rows, self.solutions.values(), strict=True):
+            fitted = {name: own for name, own in solution.fitted.items() if not callable(own)}
+            row |= {"fitted": fitted, "misfit": solution.misfit}
 
     def audit(self, folder: RunFolder) -> dict[str, float]:
         """The audit of the PINN, if it has a result; also drawn and printed."""
         pinn = self.solutions.get("pinn")
-        if pinn is None or pinn.network is None or not pinn.whole:
+        if pinn is None or pinn.network is None or not pinn.whole or pinn.problem.to_fit:
             return {}
         report = audit_sampled(pinn.network, pinn.pieces, self.settings.references)
         folder.picture("audit", report.plot)
@@ -189,7 +207,8 @@ def compare(settings: Settings, path: Path, say: Callable[[str], None]) -> Solut
     with RunFolder(path, settings.values) as top:
         top.bar.close()
         comparison = _Comparison(settings, path, say)
-        comparison.train("trained", settings.model, settings.solver)
+        if not settings.problem.to_fit:
+            comparison.train("trained", settings.model, settings.solver)
         comparison.train("pinn", None, *comparison.matched_pinn())
         rows = comparison.table()
         top.picture("comparison", partial(_plot, settings.problem.name, comparison.curves))

@@ -55,7 +55,7 @@ def composed(config: DictConfig) -> Composition:
     problem = values.setdefault("problem", {})
     if isinstance(choice, str) and not values.get("problem_file") and isinstance(problem, dict):
         _refuse_stray_parameters(problem, choice)
-        _find_tables(problem, choice)
+        _find_files(problem, choice)
     return Composition(values, keys, choice if isinstance(choice, str) else "problem")
 
 
@@ -79,7 +79,8 @@ def _refuse_stray_parameters(problem: dict[str, Any], choice: str) -> None:
     declared = list(OmegaConf.select(compose(f"problem/{choice}"), "problem.parameters") or ())
     texts = [*given.values(), *(problem.get(key) for key in ("domain", "equations", "conditions"))]
     texts += [
-        problem.get(key) for key in ("guess", "exact", "outputs", "unknowns", "shapes", "region")
+        problem.get(key)
+        for key in ("guess", "exact", "outputs", "unknowns", "bounds", "shapes", "region")
     ]
     used = re.findall(r"\w+", normalise(str(texts)))
     for name in given:
@@ -90,11 +91,11 @@ def _refuse_stray_parameters(problem: dict[str, Any], choice: str) -> None:
             )
 
 
-def _find_tables(problem: dict[str, Any], choice: str) -> None:
-    """A table's file lies beside the problem's own, or else in the working folder."""
+def _find_files(problem: dict[str, Any], choice: str) -> None:
+    """A file of a table or of measurements lies beside the problem's own, or else in the working
+    folder."""
     tables = problem.get("tables")
-    if not isinstance(tables, dict):
-        return
+    entries = [(tables, name) for name in tables] if isinstance(tables, dict) else []
     roots = [
         Path(source.path if source.schema == "file" else str(files(source.path)))
         for source in HydraConfig.get().runtime.config_sources
@@ -102,6 +103,6 @@ def _find_tables(problem: dict[str, Any], choice: str) -> None:
     ]
     owns = [root / "problem" / f"{choice}.yaml" for root in roots]
     for own in [own for own in owns if own.is_file()][:1]:
-        for name, table in tables.items():
-            if isinstance(table, str) and own.parent.joinpath(table).is_file():
-                tables[name] = str(own.parent / table)
+        for holder, key in (*entries, (problem, "data")):
+            if isinstance(file := holder.get(key), str) and own.parent.joinpath(file).is_file():
+                holder[key] = str(own.parent / file)

@@ -10,7 +10,7 @@ from dualnn.app.events import Hyperparameters
 from dualnn.results.solution import Solution
 from dualnn.system.scaling import relative_error
 
-SMALL_WORDS = ("error", "indicator", "gradient", "step_size", "damping")
+SMALL_WORDS = ("error", "indicator", "gradient", "step_size", "damping", "misfit", "smoothing")
 """Curves with one of these in their names span many decades."""
 LEAST_MODES = 2
 

@@ -102,8 +102,9 @@ def _run(config: DictConfig, path: Path, outcome: Outcome) -> int:
     if values["describe"] and problem.region is not None and os.environ.get("RANK", "0") == "0":
         plot_region(problem, path / "region.png")
         _say(f"The region and its conditions are drawn in {path / 'region.png'}")
-    system = problem.system
-    if values["describe"]:
+    # Bad input is refused before anything is written. But a fit may leave a guess that is refused.
+    system = problem.system if values["describe"] or not problem.to_fit else None
+    if system is not None and values["describe"]:
         _say(system.describe())
     model, solver = (
         (None, settings.pinn) if values["method"] == "pinn" else (settings.model, settings.solver)

@@ -30,7 +30,9 @@ from dualnn.solving.monitor import Monitor
 FIGURE_SECONDS = 10.0
 PREVIEW_SHARE = 0.1
 """The share of training time that live errors and figures may take."""
+MEASUREMENTS = "measurements.csv"
 RUN_FILES = (
+    *(MEASUREMENTS, "fit.png"),
     *(FILE, "config.yaml", "metrics.json", "events.out.tfevents.*", "outputs.csv", "outputs.png"),
     *(f"solution.{suffix}" for suffix in ("png", "gif", "vtk.series", *FORMATS)),
     *("solution_frames", "comparison.csv", "comparison.png", "audit.png"),
@@ -64,6 +66,9 @@ class RunFolder(Monitor):
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
         self.path, self.settings, self.step = path, settings, 0
         path.mkdir(exist_ok=True)
+        if data := settings["problem"].get("data"):  # YAML would take a minute over many rows
+            write_csv(path / MEASUREMENTS, {k: np.array(own, float) for k, own in data.items()})
+            settings = settings | {"problem": settings["problem"] | {"data": MEASUREMENTS}}
         text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
         write_text(path / "config.yaml", text)
         self.events = Events(path)
@@ -121,7 +126,13 @@ class RunFolder(Monitor):
             "fitted": {
                 k: [v.real, v.imag] if isinstance(v, complex) else v
                 for k, v in solution.fitted.items()
+                if not callable(v)
             },
+            "standard_errors": {
+                k: v for k, v in solution.standard_errors.items() if not callable(v)
+            },
+            "correlations": solution.correlations,
+            "misfit": solution.misfit,
             "outputs": solution.outputs,
             "output_errors": solution.output_errors,
         }
@@ -162,6 +173,8 @@ class RunFolder(Monitor):
         if columns:
             write_csv(self.path / "outputs.csv", columns)
             self.picture("outputs", solution.plot_outputs)
+        if problem.to_fit and solution.whole:
+            self.picture("fit", solution.plot_fit)
         if can_animate(solution):
             solution.animate(self.path / "solution.gif")
         if suffix := self.settings["export"]:

@@ -9,6 +9,7 @@ import yaml
 
 from dualnn.adaptive.assessment import References
 from dualnn.app.composition import Composition, require_parameter
+from dualnn.app.run_folder import MEASUREMENTS
 from dualnn.choices import SOLVERS, default_solver
 from dualnn.errors import ProblemError
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
@@ -17,7 +18,7 @@ from dualnn.problem.scope import suggestion
 from dualnn.results.checkpoint import FILE
 from dualnn.results.export import FORMATS, checked_points
 from dualnn.results.solution import Solution
-from dualnn.solve import Request, run
+from dualnn.solve import Request, references_for, run
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Solver
 from dualnn.solving.monitor import Monitor
@@ -126,6 +127,8 @@ def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
             raise ProblemError(
                 f"A resumed run keeps its settings; leave out {key}, or start afresh."
             )
+    if earlier["problem"].get("data"):
+        earlier["problem"]["data"] = str(file.with_name(MEASUREMENTS))
     return earlier | {"problem_file": None}
 
 
@@ -174,7 +177,7 @@ class Settings:
             label = next(label for label, kind in kinds.items() if type(choice) is kind)
             values[group] = {"name": label, **asdict(choice)}
         values |= {"problem": problem.to_dict(), "pinn": asdict(pinn)}
-        return cls(values, problem, model, solver, pinn, References(problem, budget))
+        return cls(values, problem, model, solver, pinn, references_for(problem, budget))
 
     def solve(
         self,

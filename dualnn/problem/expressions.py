@@ -105,12 +105,21 @@ def evaluate(expression: Expr, values: Mapping[Any, Any], use_torch: bool = Fals
     if expression.is_Add or expression.is_Mul:
         return reduce(operator.add if expression.is_Add else operator.mul, parts)
     if expression.is_Pow:
-        return parts[0] ** (int(expression.exp) if expression.exp.is_Integer else parts[1])
+        if expression.exp.is_Integer:
+            return parts[0] ** int(expression.exp)
+        return _tracked_power(*parts) if use_torch else parts[0] ** parts[1]
     if isinstance(expression, Where):
         if INSIDE in values:
             parts[0] = evaluate(expression.args[0], {**values, **values[INSIDE]}, use_torch)
         return (torch if use_torch else np).where(parts[0] > 0, parts[1], parts[2])
     return _function(expression, parts, use_torch)
+
+
+def _tracked_power(base: torch.Tensor, exponent: torch.Tensor) -> torch.Tensor:
+    """Where a root is not real or not smooth, it has no gradient, which would spoil a `Where`."""
+    is_smooth = (base > 0) | (exponent % 1 == 0)
+    safe = torch.where(is_smooth, base, 1) ** exponent
+    return torch.where(is_smooth, safe, (base**exponent).detach())
 
 
 def _function(node: Expr, parts: list[Any], use_torch: bool) -> Any:
@@ -123,6 +132,8 @@ def _function(node: Expr, parts: list[Any], use_torch: bool) -> Any:
 
 def _call(function: Callable[..., Any], arguments: list[Any], use_torch: bool) -> Any:
     """In torch, the result has its first derivatives by the arguments."""
+    if use_torch and hasattr(function, "tracked"):
+        return function.tracked(*arguments)
     arrays = [part.detach().cpu().numpy() if use_torch else part for part in arguments]
     arrays = list(np.broadcast_arrays(*arrays))
     values = np.asarray(function(*arrays), dtype=float)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
@@ -14,6 +15,8 @@ from dualnn.problem.tables import read_table
 DIFFERENCE, LEAST_STEP = 3e-6, 1e-2
 """A difference's step is this share of its argument, which counts as at least this share of the
 largest. It balances truncation against rounding, at about ten digits."""
+ANY_ARGUMENTS = "*"
+"""Stands for the arguments of a module, which does not say how many it takes."""
 Table = tuple[Array, ...]
 """One ascending line for each argument, then the values on their grid."""
 
@@ -64,7 +67,9 @@ def interpolate(table: Table, *arguments: Array) -> Array:
 
 
 def slope_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
-    """The derivative by one argument of a table or a callable, as a central difference."""
+    """The derivative by one argument of a table or a callable: its own, or a central difference."""
+    if hasattr(function, "slope"):
+        return function.slope(index)
 
     def slope(*arguments: Array) -> Array:
         own = np.asarray(arguments[index])
@@ -81,6 +86,8 @@ def slope_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
 
 def argument_names(function: Callable[..., Any]) -> list[str]:
     """The names of a callable's required arguments; a NumPy ufunc's have none."""
+    if isinstance(function, nn.Module) or getattr(function, "takes_any", False):
+        return [ANY_ARGUMENTS]
     if isinstance(function, np.ufunc):
         return [f"_{k}" for k in range(function.nin)]
     try:

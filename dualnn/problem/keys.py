@@ -21,6 +21,8 @@ KEYS = (
     "outputs",
     "tol_fields",
     "unknowns",
+    "data",
+    "bounds",
     "shapes",
     "region",
 )

@@ -14,6 +14,7 @@ from dualnn.problem.expressions import (
     Inside,
     Where,
 )
+from dualnn.problem.given import ANY_ARGUMENTS
 from dualnn.problem.places import Domain, Place
 from dualnn.problem.scope import Scope, suggestion
 from dualnn.problem.spelling import PRIMES, unexpected, without_leibniz
@@ -325,7 +326,8 @@ class _Parser:
         if name not in counts:
             raise ProblemError(f"unknown function '{name}'. {suggestion(name, counts)}")
         arguments = self.arguments(self.condition(self.sum()) if name == "where" else self.sum())
-        if len(arguments) != counts[name]:
+        takes_any = self.scope.functions.get(name) == [ANY_ARGUMENTS]
+        if len(arguments) != counts[name] and not takes_any:
             raise ProblemError(
                 f"{name}(...) takes {counts[name]} argument(s), not {len(arguments)}"
             )

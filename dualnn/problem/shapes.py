@@ -70,6 +70,12 @@ class Shapes:
     def box(self) -> Shape:
         return shapes.rectangle(*self.levels.rectangle.ravel())
 
+    def of(self, problem: Declarations) -> "Shapes":
+        """The same shapes, for a copy of the problem in which none has moved."""
+        shapes = Shapes(problem, self.texts)
+        shapes._built = dict(self._built)
+        return shapes
+
     def declared(self) -> dict[str, Shape]:
         return {name: self(name) for name in self.texts}
 
@@ -152,6 +158,7 @@ class Shapes:
     def _inequality(self, text: str) -> Shape:
         truth = self.problem.real_expression(f"({text})")
         self.register([truth])
+        self.problem.placing |= truth.free_symbols
         if not truth.free_symbols - set(self.problem.constants) <= set(self.axes):
             raise ProblemError("a shape cannot depend on time or on a field")
         try:

@@ -1,7 +1,9 @@
 """A problem as its user states it: validated names, equations and conditions."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,14 +16,18 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.conditions import names_a_part, periodic_axes, read_conditions, residual_of
-from dualnn.problem.declarations import Declarations
+from dualnn.problem.declarations import Declarations, is_scalar_tensor
 from dualnn.problem.evolution import evolution_axis
 from dualnn.problem.expressions import (
+    NORMAL,
     D,
     Given,
+    Where,
 )
+from dualnn.problem.given import argument_names, is_array
 from dualnn.problem.keys import KEYS, as_lines, as_mapping, as_number, as_texts, field_lines
 from dualnn.problem.localisation import LocalProblem
+from dualnn.problem.measurements import SIGMA, Measurements, Series
 from dualnn.problem.parser import NAME, normalise, parse, parse_places
 from dualnn.problem.places import Domain
 from dualnn.problem.reading import read_problem_file
@@ -29,8 +35,9 @@ from dualnn.problem.regions import Region, meshed
 from dualnn.problem.scope import suggestion
 from dualnn.problem.shapes import Shapes
 from dualnn.problem.sources import refuse_delta, with_marked_sources
-from dualnn.problem.statements import Statement, quoting
+from dualnn.problem.statements import Placed, Statement, quoting
 from dualnn.problem.uniform import RegionProblem
+from dualnn.problem.unknowns import read_bounds
 from dualnn.problem.walls import Border
 
 
@@ -57,7 +64,10 @@ class Specification(Declarations):
         unknowns: Mapping[str, Any] | None = None,
         shapes: Mapping[str, Any] | None = None,
         region: str | None = None,
+        data: Any = None,
+        bounds: Mapping[str, Any] | None = None,
         name: str = "problem",
+        _estimates: Mapping[str, Any] | None = None,
     ) -> None:
         self.name = str(name)
         text: dict[str, Any] = {
@@ -71,6 +81,10 @@ class Specification(Declarations):
             "outputs": as_texts(outputs, "outputs"),
             "tol_fields": as_lines(tol_fields, "tol_fields"),
             "unknowns": as_texts(unknowns, "unknowns"),
+            "bounds": {
+                key: [str(as_number(end)) for end in ends] if is_array(ends) else ends
+                for key, ends in as_mapping(bounds, "bounds").items()
+            },
             "shapes": as_texts(shapes, "shapes"),
             "region": "" if region is None else normalise(str(region)),
         }
@@ -79,19 +93,110 @@ class Specification(Declarations):
             as_mapping(domain, "domain"),
             as_mapping(parameters, "parameters"),
             as_mapping(tables, "tables"),
+            None if data is None or (isinstance(data, str) and not data) else _estimates or {},
         )
         self.periodic = periodic_axes(self._text["conditions"], self.box)
         self.declared_box, self.shapes = self.box, Shapes(self, self._text.get("shapes", {}))
         self.region: Region | None = None
         self._read_statements()
         self._exact = self._known(self._text["exact"])
-        guesses = self._known(self._text.get("unknowns", {}) | self._text["guess"])
+        unknowns = {name: self._text["unknowns"][name] for name in self.unknowns}
+        guesses = self._known(unknowns | self._text["guess"])
         self.guess = {Symbol(key): expression for key, expression in guesses.items()}
         self.guess |= self._first_mode()
         self.tol_fields = self._covered(self._text.get("tol_fields", []))
         self.outputs = {
             k: self._output(k, text) for k, text in self._text.get("outputs", {}).items()
         }
+        self.bounds = read_bounds(
+            self._text.get("bounds", {}),
+            self.to_fit,
+            lambda end: self.number(self.real_expression(end)),
+        )
+        self.measurements: Measurements | None = None
+        if self.to_fit:
+            self.measurements = Measurements.of(data, self.box.axes, self._measurable)
+            self._check_fit()
+
+    @property
+    def _measurable(self) -> list[str]:
+        """The fields, their first derivatives, the parameters that hold them, and the outputs."""
+        slopes = [f"{field}_{axis}" for field in self._declared for axis in self.box.axes]
+        held = [k for k, own in self._scope.names.items() if own.has(*self._scope.fields)]
+        return [*self.shown, *slopes, *held, *self.outputs]
+
+    def measured(self, name: str) -> Expr:
+        """What a column of the measurements holds."""
+        if name in self.outputs:
+            return self.outputs[name]
+        real, imaginary = self.expression(name)
+        if imaginary != 0:
+            raise ProblemError(f"The measured '{name}' is complex; give re({name}) and im({name}).")
+        return real
+
+    @cached_property
+    def series(self) -> list[Series]:
+        """The measurements, by quantity."""
+        assert self.measurements is not None
+        columns, names = self.measurements.columns, self._measurable
+        found = []
+        for name in (own for own in dict.fromkeys(names) if own in columns):
+            options = [f"{SIGMA}_{name}", *([] if SIGMA in (*names, *self.box.axes) else [SIGMA])]
+            sigma = next((own for own in options if own in columns), None)
+            axes = self.free_axes(self.measured(name))
+            found.append(self.measurements.series(name, axes, self.declared_box, sigma))
+        return [own for own in found if len(own.values)]
+
+    def _check_fit(self) -> None:
+        assert self.measurements is not None
+        if not self.series:
+            raise ProblemError(
+                f"{self.measurements.source} holds no measurement; its cells are empty."
+            )
+        lacking = [own.name for own in self.series if own.sigmas is None]
+        if 0 < len(lacking) < len(self.series):
+            raise ProblemError(
+                f"{self.measurements.source} gives the noise of some columns only; add "
+                f"{SIGMA}_{lacking[0]}."
+            )
+        for own in self.series if self.region is not None else ():
+            self._check_inside(own)
+        expressions = [s.residual for s in self.statements] + [
+            self.measured(s.name) for s in self.series
+        ]
+        used = self.origins(self.shaping.union(*(own.free_symbols for own in expressions)))
+        for name, unknown in self.to_fit.items():
+            if Symbol(name) not in used:
+                raise ProblemError(
+                    f"The unknown '{unknown.label}' appears in no equation and no condition, so "
+                    "nothing can determine it; use it, or remove it."
+                )
+
+    def _check_inside(self, series: Series) -> None:
+        assert self.region is not None and self.measurements is not None
+        names = [axis.name for axis in self.shapes.axes]
+        if set(names) <= series.points.keys():
+            points = np.stack([series.points[name] for name in names], axis=1)
+            for k in np.flatnonzero(self.region.roots.locate(points)[0] < 0)[:1]:
+                where = ", ".join(f"{name} = {series.points[name][k]:.10g}" for name in names)
+                text = f"{where} is outside the region; on a curved wall, give more digits"
+                raise self.measurements.fault(self.measurements.rows_of(series.name)[k], text)
+
+    @cached_property
+    def shaping(self) -> set[Symbol]:
+        """The constants that move a face, a shape, a source or a switch, which a mesh follows."""
+        found = set(self.placing)
+        for statement in self.statements:
+            for node in statement.residual.atoms(Where, Given):
+                places = node.args[:1]
+                if isinstance(node, Given):
+                    places = node.args[1:] if node.args[0].name in self.tables else ()
+                for place in places:
+                    if place.has(*self.axes, *NORMAL) and not place.has(*self._real.fields):
+                        found |= place.free_symbols
+            if isinstance(statement, Placed):
+                found |= statement.place.part.free_symbols
+        return self.origins(found) & self.constants.keys()
 
     @property
     def has_shapes(self) -> bool:
@@ -279,7 +384,9 @@ class Specification(Declarations):
             key: Path(folder or ".") / rows if isinstance(rows, str) else rows
             for key, rows in as_mapping(mapping.get("tables"), "tables").items()
         }
-        return cls(**{"name": name or "problem", **mapping, "tables": tables})
+        data = mapping.get("data")
+        data = Path(folder or ".") / data if isinstance(data, str) and data else data
+        return cls(**{"name": name or "problem", **mapping, "tables": tables, "data": data})
 
     def to_dict(self) -> dict[str, Any]:
         """The problem as plain data, tables included. Callables are kept as they are."""
@@ -288,14 +395,40 @@ class Specification(Declarations):
             "parameters": {key: as_number(value) for key, value in self.parameters.items()},
             "tables": {key: [row.tolist() for row in rows] for key, rows in self.tables.items()},
             **self._text,
+            **({} if self.measurements is None else {"data": self.measurements.to_dict()}),
         }
 
-    def with_parameters(self, **values: Any) -> Self:
-        """The same problem with some parameters changed."""
-        for key in values:
-            if key not in self.parameters:
-                raise ProblemError(f"Unknown parameter '{key}'. {suggestion(key, self.parameters)}")
-        return self.from_dict(self.to_dict() | {"parameters": self.parameters | values})
+    def _restated(self, values: Mapping[str, Any], **keys: Any) -> Self:
+        """The problem read again, with other values of some parameters or unknowns."""
+        parameters = self.parameters | {k: v for k, v in values.items() if k not in self.to_fit}
+        estimates = self.estimates | {k: v for k, v in values.items() if k in self.to_fit}
+        keys = {"parameters": parameters, "tables": self.tables, "data": self.measurements} | keys
+        return type(self)(**{"name": self.name} | self._text | keys, _estimates=estimates)
+
+    def _is_plain_change(self, key: str, value: Any) -> bool:
+        """Whether a new value leaves all that was parsed as it is."""
+        symbol, old = Symbol(key), self.parameters.get(key)
+        if symbol in self.shaping or symbol in self.formulas or symbol not in self.constants:
+            return False
+        if key in self.to_fit:
+            return True
+        if callable(value) or callable(old):
+            return (
+                callable(value) and callable(old) and argument_names(value) == argument_names(old)
+            )
+        is_number = type(value) in (int, float) and math.isfinite(value)
+        return (is_number or is_scalar_tensor(value)) and Symbol(f"im({key})") not in self.constants
+
+    def _changed(self, values: Mapping[str, Any]) -> Self:
+        """A copy with plain changes, which shares all that was parsed."""
+        changed = copy(self)
+        changed.parameters = self.parameters | {k: values[k] for k in values.keys() - self.to_fit}
+        changed.estimates = self.estimates | {k: values[k] for k in values.keys() & self.to_fit}
+        changed.constants, changed.placing = dict(self.constants), set(self.placing)
+        changed._scope = replace(self._scope, number=changed.number)
+        changed.shapes = self.shapes.of(changed)
+        changed.set_constants(values)
+        return changed
 
     @cached_property
     def time(self) -> int | None:

@@ -1,6 +1,7 @@
 """Tables of numbers, read as spreadsheets save them in any locale."""
 
 import csv
+import math
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -24,9 +25,12 @@ _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 """1,200 and 1.200 are a fraction in one locale and a thousand times that in another."""
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-"})
 _UNIT = re.compile(r"\s*[(\[/].*|\s+in\s.*")
+_LAST_UNIT = re.compile(r"\s*(\[[^\[]*\]|\([^(]*\))$")
 _COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]).*|^\s*```.*")
 """A spreadsheet's error, such as #REF!, is a cell and no comment."""
-_INDEX_NAMES = ("", "#", "index", "no", "no.", "nr", "nr.", "row", "unnamed: 0")
+INDEX_NAMES = ("", "#", "index", "no", "no.", "nr", "nr.", "row", "unnamed: 0")
+_GAPS = ("", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--")
+"""What stands for no measurement."""
 
 
 class _Row(NamedTuple):
@@ -63,15 +67,90 @@ def _cell(row: _Row, column: int) -> str:
     return row.cells[column] if column < len(row.cells) else ""
 
 
-def _split(path: Path) -> tuple[_Row | None, list[_Row]]:
-    """The header, if there is one, and the rows below it. Title lines are left out."""
+def column_label(text: str, names: Collection[str]) -> str | None:
+    """The name that a header's cell stands for, with or without its unit. Its case may differ,
+    unless it is a single letter, as t and T are."""
+    for own in text, _UNIT.sub("", text), _LAST_UNIT.sub("", text):
+        alike = [name for name in names if len(name) > 1 and name.lower() == own.lower()]
+        if own in names or len(alike) == 1:
+            return own if own in names else alike[0]
+    return None
+
+
+def read_columns(path: Path, names: Collection[str]) -> tuple[dict[str, Array], list[str], Array]:
+    """The columns (rows,) that a header gives one of some names, with NaN in empty cells; the
+    header's other names; and each row's line."""
+    rows = _rows(path)
+    first = next((k for k, row in enumerate(rows) if sum(row.numeric) >= 2), len(rows))
+    header = _header(path, rows[:first], names)
+    labels = _labels(header, names)
+    used = {label: column for column, label in enumerate(labels) if label}
+    if len(used) < len(list(filter(None, labels))):
+        raise header.error(path, "names a column twice; keep one")
+    # Below the header, a row may give the units, and the header may be repeated.
+    rows = [
+        row
+        for index, row in enumerate(rows)
+        if row.number > header.number
+        and row.cells != header.cells
+        and (index >= first or any(row.numeric))
+    ]
+    if not rows:
+        raise ProblemError(f"{path} has no rows of numbers below its header.")
+    for row in rows:
+        is_ragged = row.separator is None and len(row.cells) != len(labels)
+        if is_ragged or any(row.cells[len(labels) :]):
+            raise row.error(path, f"must have {len(labels)} cells, as the header has")
+    rows = [row._replace(cells=[_cell(row, k) for k in used.values()]) for row in rows]
+    rows = [
+        row._replace(cells=["" if c.lower() in _GAPS else c for c in row.cells]) for row in rows
+    ]
+    for row in rows:
+        if not all(row.numeric):
+            raise row.error(path, "must have a number or nothing in each column, without units")
+    others = [cell for cell, label in zip(header.cells, labels, strict=True) if not label]
+    columns = dict(zip(used, _numbers(path, rows).T, strict=True))
+    return columns, others, np.array([row.number for row in rows])
+
+
+def _labels(header: _Row, names: Collection[str]) -> list[str | None]:
+    """A single letter in another case counts if no other column has that name."""
+    labels = [column_label(cell, names) for cell in header.cells]
+    for column, cell in enumerate(header.cells):
+        other = _UNIT.sub("", cell).swapcase()
+        if labels[column] is None and other in names and other not in labels:
+            labels[column] = other
+    return labels
+
+
+def _header(path: Path, rows: list[_Row], names: Collection[str]) -> _Row:
+    """Of the rows above the numbers, the last that has the most of some names."""
+    # Between spaces, a unit in brackets is no column of its own.
+    rows = [
+        row if row.separator else row._replace(cells=[c for c in row.cells if c[:1] not in "(["])
+        for row in reversed(rows)
+    ]
+    counts = [len(list(filter(None, _labels(row, names)))) for row in rows]
+    if not any(counts):
+        raise ProblemError(
+            f"{path} needs a header that names its columns, as in {','.join(list(names)[:3])}."
+        )
+    return rows[int(np.argmax(counts))]
+
+
+def _rows(path: Path) -> list[_Row]:
     text = read_text(path, MAX_BYTES).translate(_SIGNS)
     lines = [(n, _COMMENT.sub("", line).rstrip()) for n, line in enumerate(text.split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line.strip(' ,;\t"\u00a0')]
     # Titles may hold any mark, so the separator is the one that the last lines have.
     last = [re.sub(r'"[^"]*"', "", line) for _, line in lines[-2:]]
     separator = next((mark for mark in ";\t," if all(mark in line for line in last)), None)
-    rows = [_Row(number, line, separator, _cells(line, separator)) for number, line in lines]
+    return [_Row(number, line, separator, _cells(line, separator)) for number, line in lines]
+
+
+def _split(path: Path) -> tuple[_Row | None, list[_Row]]:
+    """The header, if there is one, and the rows below it. Title lines are left out."""
+    rows = _rows(path)
     first = next((k for k, row in enumerate(rows) if sum(row.numeric) >= 2), len(rows))
     above = rows[first - 1] if first else None
     if above is None or len(above.numeric) < 2:
@@ -103,7 +182,7 @@ def _columns(
     if len(used) == 2:
         swapped = values == used[:1] or (not values and named == used[1:])
         return (used[1], used[0]) if swapped else (used[0], used[1])
-    others = [c for c in used if c not in values and labels[c].lower() not in _INDEX_NAMES]
+    others = [c for c in used if c not in values and labels[c].lower() not in INDEX_NAMES]
     named = [column for column in named if column in others]
     if not values and len(others) == 2:
         return others[0], others[1]
@@ -160,8 +239,8 @@ def _numbers(path: Path, rows: Sequence[_Row]) -> Array:
                     fault = f"has {cell}, which may be a grouped thousand or a fraction"
                     raise row.error(path, f"{fault}; write {whole} or {fraction}")
                 grouping = mark if roles[mark] == {"grouping"} else ""
-            values.append(float(cell.replace(grouping, "").replace(",", ".")))
-            if not np.isfinite(values[-1]):
+            values.append(float(cell.replace(grouping, "").replace(",", ".") or "nan"))
+            if math.isinf(values[-1]):
                 raise row.error(path, "is not finite; correct it")
     return np.reshape(values, (len(rows), -1)) if rows else np.zeros((0, 2))
 

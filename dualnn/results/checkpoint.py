@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from dualnn.errors import CheckpointError, ProblemError
-from dualnn.problem.given import argument_names
+from dualnn.problem.given import ANY_ARGUMENTS, argument_names
 from dualnn.results.files import atomic
 from dualnn.system.problem import Problem
 
@@ -22,7 +22,8 @@ class _Unsaved:
 
     def __init__(self, name: str, arguments: list[str]) -> None:
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        self.name = name
+        self.name, self.takes_any = name, arguments == [ANY_ARGUMENTS]
+        arguments = [] if self.takes_any else arguments
         self.__signature__ = inspect.Signature([inspect.Parameter(a, kind) for a in arguments])
 
     def __call__(self, *arguments: Any) -> Any:

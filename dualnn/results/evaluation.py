@@ -1,6 +1,7 @@
 """Any expression of a solution: derivatives, fluxes, values and integrals."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -42,20 +43,40 @@ OFF_FACE = 1e-12
 
 Lines = dict[Any, Any]
 """Flat coordinates (N,) by axis: all NumPy, or all torch."""
+LIKE = "like"
+"""A key among them for a tensor that only says that they are torch."""
+
+
+@dataclass(frozen=True, eq=False)
+class _TrackedSlope(Sliced):
+    """A derivative of one tracked field, by autograd along some `axes`."""
+
+    axes: tuple[int, ...] = ()
+
+    @torch.enable_grad()
+    def __call__(self, points: torch.Tensor) -> torch.Tensor:
+        points = points if points.requires_grad else points.detach().requires_grad_()
+        values = super().__call__(points)
+        for axis in self.axes:
+            total = values.nansum() + 0 * points.sum()
+            values = (
+                0 * values + torch.autograd.grad(total, points, create_graph=True)[0][:, [axis]]
+            )
+        return values
 
 
 class Evaluator:
-    """For the primal fields `names` of a problem, held by `pieces`.
+    """For the primal fields `names` of a problem.
 
     `unresolved` is the largest relative error that the quadrature has left so far. If it
     `is_strict`, a field's value outside a region is an error.
     """
 
     def __init__(
-        self, problem: Problem, names: Sequence[str], pieces: Sequence[Piece], is_strict: bool
+        self, problem: Problem, names: Sequence[str], fields: Sliced, is_strict: bool
     ) -> None:
         self.is_strict = is_strict
-        self.problem, self.names, self.fields = problem, list(names), Sliced(tuple(pieces))
+        self.problem, self.names, self.fields = problem, list(names), fields
         self._derivatives: dict[tuple[int, tuple[int, ...]], Sliced] = {}
         self._rules: dict[Expr, tuple[Array, int]] = {}
         self.unresolved, self._points = 0.0, 0
@@ -72,7 +93,9 @@ class Evaluator:
         for node in outermost(plain, (D, Symbol)):
             if isinstance(node, D) or node in fields:
                 own = self._derivative(node)
-                known[node] = field(own) if field else self._at_points(own, lines)
+                known[node] = (
+                    field(own) if field and not own.tracked else self._at_points(own, lines)
+                )
         if plain.has(*NORMAL) and NORMAL[0] not in known:
             known |= normals_at(self.problem, lines)
         return self.problem.evaluate([plain], known)[0]
@@ -108,7 +131,16 @@ class Evaluator:
                     name, left[axis] = longer, left[axis] - 1
             index = self.names.index(name)
             pieces = [p.holding(p.coefficients[index : index + 1]) for p in self.fields.pieces]
-            for axis in np.repeat(range(len(left)), left):
+            axes = tuple(np.repeat(range(len(left)), left).tolist())
+            if self.fields.tracked:
+                tracked = [own[index : index + 1] for own in self.fields.tracked]
+                self._derivatives[key] = (
+                    _TrackedSlope(tuple(pieces), tracked, axes)
+                    if axes
+                    else Sliced(tuple(pieces), tracked)
+                )
+                return self._derivatives[key]
+            for axis in axes:
                 pieces = [piece.derivative(axis) for piece in pieces]
             self._derivatives[key] = Sliced(tuple(pieces))
         return self._derivatives[key]

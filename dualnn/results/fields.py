@@ -14,7 +14,7 @@ from dualnn.geometry.box import Box
 from dualnn.geometry.polynomials import Array, grid_points
 from dualnn.problem.complex_parts import joined
 from dualnn.results.coordinates import Coordinates
-from dualnn.results.evaluation import Evaluator, require_inside
+from dualnn.results.evaluation import LIKE, Evaluator, Lines, require_inside
 from dualnn.results.piecewise import Piece, Sliced
 from dualnn.system.problem import Problem
 
@@ -26,12 +26,16 @@ MAXIMUM_GRID = ((2001,), (201, 101), (41, 41, 21))
 
 @dataclass(eq=False)
 class Fields:
-    """The primal fields `names` as piecewise polynomials, one piece for each time slice."""
+    """The primal fields `names` as piecewise polynomials, one piece for each time slice.
+
+    Values that are tensors take their gradients through the `tracked` coefficients, if any.
+    """
 
     problem: Problem = field(repr=False)
     pieces: Sequence[Piece] = field(repr=False)
     _: KW_ONLY
     names: tuple[str, ...] = ()
+    tracked: Sequence[torch.Tensor] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self.names = tuple(self.names) or self.problem.system.names
@@ -97,7 +101,7 @@ class Fields:
         given = Coordinates(box, coordinates, box.axes)
         lines = [given.lines[axis] for axis in box.axes]
         points = np.stack(lines, 1) if given.device is None else torch.stack(lines, 1)
-        values = Sliced(tuple(self.pieces))(points)
+        values = Sliced(tuple(self.pieces), self.tracked)(points)
         if given.is_strict:
             require_inside(self.problem, self.pieces, points, values)
         return {name: given.shaped(values[:, m]) for m, name in enumerate(self.names)}
@@ -124,8 +128,11 @@ class Fields:
     def values_of(self, expression: Expr, coordinates: Mapping[str, Any]) -> tuple[Any, float]:
         """A parsed expression's values, and the relative error of its integrals' quadrature."""
         given = Coordinates(self.box, coordinates, self.problem.free_axes(expression))
-        lines = {Symbol(axis): line for axis, line in given.lines.items()}
-        evaluator = Evaluator(self.problem, self.names, self.pieces, given.is_strict)
+        lines: Lines = {Symbol(axis): line for axis, line in given.lines.items()}
+        if self.tracked and not lines:  # with no coordinate to tell, it is a tensor
+            given.device, lines = torch.device("cpu"), {LIKE: torch.zeros(1, dtype=torch.float64)}
+        fields = Sliced(tuple(self.pieces), None if given.device is None else self.tracked)
+        evaluator = Evaluator(self.problem, self.names, fields, given.is_strict)
         return given.shaped(evaluator(expression, lines)), evaluator.unresolved
 
     def errors(self) -> dict[str, dict[str, float]]:

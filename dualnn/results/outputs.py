@@ -60,7 +60,7 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
             for axis in problem.free_axes(expression)
         }
         (values, unresolved), (others, _) = (
-            _values(own, name, moments) for own in (fields, better)
+            output_values(own, name, moments) for own in (fields, better)
         )
         errors = widening * np.abs(values - others) + ROUNDING * np.abs(values)
         errors += unresolved * np.abs(values).max()
@@ -74,7 +74,9 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
     return found
 
 
-def _values(fields: Fields | None, name: str, moments: dict[str, Array]) -> tuple[Array, float]:
+def output_values(
+    fields: Fields | None, name: str, moments: dict[str, Array]
+) -> tuple[Array, float]:
     """As `Fields.values_of`, but NaN for an output at a time that was not reached."""
     unknown = np.full(max(map(len, moments.values()), default=1), np.nan), 0.0
     if fields is None or (not moments and not fields.whole):

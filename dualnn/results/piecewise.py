@@ -54,8 +54,8 @@ class Piece(ABC):
         """Values (N, fields) at scattered points (N, axes); NaN outside a region."""
 
     @abstractmethod
-    def at(self, points: Tensor) -> Tensor:
-        """The same, which autograd can differentiate."""
+    def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
+        """The same, which autograd can differentiate; also by coefficients that are `tracked`."""
 
     @abstractmethod
     def energy(self) -> Array:
@@ -111,9 +111,15 @@ class Piece(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Sliced:
-    """Pieces that follow each other along one axis."""
+    """Pieces that follow each other along one axis, perhaps with `tracked` coefficients."""
 
     pieces: tuple[Piece, ...]
+    tracked: Sequence[Tensor] | None = None
+
+    def _of(self, index: int, points: Any) -> Any:
+        if isinstance(points, Tensor):
+            return self.pieces[index].at(points, self.tracked[index] if self.tracked else None)
+        return self.pieces[index](points)
 
     def edges(self, axis: int) -> Array:
         """The cell edges of all pieces along an axis."""
@@ -124,14 +130,14 @@ class Sliced:
         is_tensor = isinstance(points, Tensor)
         first, last = self.pieces[0], self.pieces[-1]
         if first is last or not len(points):
-            return first.at(points) if is_tensor else first(points)
+            return self._of(0, points)
         axis = next(j for j, line in enumerate(first.edges) if line[-1] < last.edges[j][-1])
         times = points[:, axis].detach().cpu().numpy() if is_tensor else points[:, axis]
         owner = np.searchsorted([piece.edges[axis][-1] for piece in self.pieces[:-1]], times)
         order = np.argsort(owner, kind="stable")
         owners, starts = np.unique(owner[order], return_index=True)
         parts = [
-            self.pieces[k].at(points[own]) if is_tensor else self.pieces[k](points[own])
+            self._of(k, points[own])
             for k, own in zip(owners, np.split(order, starts[1:]), strict=True)
         ]
         back = np.empty_like(order)

@@ -1,23 +1,32 @@
 """The result of any solver."""
 
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from dualnn.errors import CheckpointError
+from dualnn.geometry.polynomials import Array, grid_points
 from dualnn.problem.listing import as_html, as_text
+from dualnn.problem.splines import Spline
 from dualnn.results import checkpoint
 from dualnn.results.animation import animate
 from dualnn.results.export import Points, export_fields
 from dualnn.results.fields import Fields
+from dualnn.results.fit import Uncertainty, restored_estimates, stored_estimates
+from dualnn.results.fit_plots import plot_fit
 from dualnn.results.outputs import Output
 from dualnn.results.pieces import blank, from_state
 from dualnn.results.plots import plot_fields, plot_outputs
 from dualnn.results.triangle_piece import TrianglePiece
 from dualnn.system.problem import Problem
 
+SUMMARY_POINTS = 21
+STRONG = 0.9
+"""The summary names the correlations beyond this."""
 _SCALARS = {
     "unknowns": int,
     "loss": float,
@@ -45,6 +54,8 @@ class Solution(Fields):
         network: of a trained run, a module from points (N, axes) to the fields (N, fields), with
             its base state and all slices.
         histories: each output's `times`, `values` and `errors`.
+        misfit: of a fit, the root mean square of its residuals, in units of any stated noise.
+        covariance: that of the fitted constants and spline coefficients, in their order.
         networks: each slice's weights and what rebuilds its network, as a checkpoint holds them.
     """
 
@@ -60,6 +71,8 @@ class Solution(Fields):
     error_estimate: float = float("inf")
     tol: float | None = None
     histories: dict[str, Output] = field(default_factory=dict, repr=False)
+    misfit: float | None = None
+    covariance: Array | None = field(default=None, repr=False)
 
     @classmethod
     def missing(cls, problem: Problem) -> "Solution":
@@ -79,9 +92,56 @@ class Solution(Fields):
         return {name: output.final_error for name, output in self.histories.items()}
 
     @property
-    def fitted(self) -> dict[str, float | complex]:
-        """The values found for the problem's unknown constants."""
-        return {name: self.evaluate(name).item() for name in self.problem.unknowns}
+    def fitted(self) -> dict[str, Any]:
+        """The values found for the problem's unknowns. That of a function takes arrays."""
+        found = {name: self.evaluate(name).item() for name in self.problem.unknowns}
+        return found | self._estimates
+
+    @property
+    def _estimates(self) -> dict[str, Any]:
+        known = self.problem.estimates
+        return {name: known[name] for name in self.problem.to_fit if name in known}
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        """Those of the fitted unknowns. That of a function is a function too."""
+        if self.covariance is None:
+            return {}
+        return Uncertainty(self._estimates, self.covariance).standard_errors()
+
+    @property
+    def correlations(self) -> dict[str, dict[str, float]]:
+        """Those of the fitted constants, as in `correlations["k"]["h"]`."""
+        if self.covariance is None:
+            return {}
+        return Uncertainty(self._estimates, self.covariance).correlations()
+
+    def _found(self) -> dict[str, str]:
+        """The summary's lines on the unknowns."""
+        rows, errors = {}, self.standard_errors
+        for name, value in self.fitted.items():
+            error = errors.get(name)
+            if isinstance(value, Spline):
+                points = grid_points(value.lines(SUMMARY_POINTS)).T
+                text = f"from {value(*points).min():.5g} to {value(*points).max():.5g}"
+                error = error and np.median(error(*points))
+                name, text = (
+                    self.problem.to_fit[name].label,
+                    text + (", typically" if error else ""),
+                )
+            else:
+                text = f"{value:.10g}"
+            rows[f"found {name}"] = text if error is None else f"{text} +- {error:.2g}"
+        pairs = combinations(self.correlations, 2)
+        strong = [(a, b, r) for a, b in pairs if abs(r := self.correlations[a][b]) > STRONG]
+        if strong:
+            rows["correlated"] = ", ".join(f"{a} with {b}: {r:.4f}" for a, b, r in strong)
+        if self.misfit is not None:
+            series = self.problem.series
+            unit = "" if series[0].sigmas is None else " times the stated noise,"
+            count = sum(len(own.values) for own in series)
+            rows["misfit"] = f"{self.misfit:.3g}{unit} root mean square over {count} measurements"
+        return rows
 
     def summary(self) -> dict[str, str]:
         """Labelled lines that say what was found."""
@@ -98,7 +158,7 @@ class Solution(Fields):
         }
         if self.message:
             rows["note"] = self.message
-        rows |= {f"found {name}": f"{value:.10g}" for name, value in self.fitted.items()}
+        rows |= self._found()
         for name, output in self.histories.items():
             text = f"{output.values[-1]:.10g} +- {output.final_error:.1e}"
             if output.times is not None:
@@ -120,6 +180,9 @@ class Solution(Fields):
             "pieces": [piece.state() for piece in self.pieces],
             "networks": list(self.networks),
             "outputs": {name: output.state() for name, output in self.histories.items()},
+            "estimates": stored_estimates(self._estimates),
+            "misfit": self.misfit,
+            "covariance": None if self.covariance is None else torch.tensor(self.covariance),
             "names": list(self.names),
             "tol": self.tol and float(self.tol),
             **{key: kind(getattr(self, key)) for key, kind in _SCALARS.items()},
@@ -142,6 +205,10 @@ class Solution(Fields):
     def plot_outputs(self, path: str | Path | None = None) -> Any:
         """A figure of the outputs that depend on time, with their errors."""
         return plot_outputs(self.problem, self.histories, self._title(), path)
+
+    def plot_fit(self, path: str | Path | None = None) -> Any:
+        """A figure of the measurements over the fit, their residuals, and the fitted functions."""
+        return plot_fit(self, self._estimates, self.standard_errors, self._title(), path)
 
     def animate(self, path: str | Path) -> None:
         """Write a GIF of a solution on two axes in space and one in time."""
@@ -166,6 +233,9 @@ def read_solution(path: str | Path) -> Solution:
     try:
         stored = content["solution"]
         problem = checkpoint.restored_problem(stored["problem"])
+        if stored.get("estimates"):
+            problem = problem.with_values(restored_estimates(stored["estimates"]))
+        covariance = stored.get("covariance")
         pieces = [from_state(state) for state in stored["pieces"]]
         if isinstance(pieces[0], TrianglePiece):
             problem = problem.on_triangles or problem
@@ -173,6 +243,8 @@ def read_solution(path: str | Path) -> Solution:
             problem,
             pieces,
             histories={k: Output.from_state(v) for k, v in stored.get("outputs", {}).items()},
+            misfit=stored.get("misfit"),
+            covariance=None if covariance is None else covariance.numpy(),
             networks=tuple(stored.get("networks", ())),
             **{key: stored[key] for key in (*_SCALARS, "names", "tol")},
         )

@@ -72,15 +72,16 @@ class TensorPiece(Piece):
             result[start : start + step] = values.T
         return result
 
-    def at(self, points: Tensor) -> Tensor:
-        """Values (N, fields) at points (N, axes), which autograd can differentiate."""
+    def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
         cells, bases = [], []
         for line, edges, modes in zip(points.T, self.edges, self.modes, strict=True):
             cell = _cells(edges, line.detach().cpu().numpy())
             low, width = (line.new_tensor(ends[cell]) for ends in (edges, np.diff(edges)))
             cells.append(cell)
             bases.append(tracked_legendre((line - low) / width, modes))
-        values = points.new_tensor(self.coefficients[(slice(None), *cells)])
+        own = (slice(None), *cells)
+        values = torch.tensor(self.coefficients[own]) if tracked is None else tracked[own]
+        values = values.to(points)
         for basis in reversed(bases):
             values = torch.einsum("fn...m,nm->fn...", values, basis)
         return values.T

@@ -125,7 +125,7 @@ class TrianglePiece(Piece):
         found[:, inside] = self.in_cells(cells, unit)
         return found
 
-    def at(self, points: Tensor) -> Tensor:
+    def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
         inside, cells, plain = self.located(points[:, self.plane].detach().cpu().numpy())
         within, own = points[torch.as_tensor(inside)], self.cells.only(cells)
         unit, corners = points.new_tensor(plain), points.new_tensor(self.cells.corners[cells])
@@ -139,7 +139,10 @@ class TrianglePiece(Piece):
                 unit = unit + (metric @ (miss - miss.detach())[..., None])[..., 0]
         in_time = self.in_time(0 * unit[:, 0] if self.time is None else within[:, self.time])
         in_space = dubiner(unit, self.degree, torch.stack)
-        coefficients = points.new_tensor(self.coefficients[:, cells])
+        gathered = (
+            torch.tensor(self.coefficients[:, cells]) if tracked is None else tracked[:, cells]
+        )
+        coefficients = gathered.to(points)
         values = points.new_full((len(points), len(coefficients)), torch.nan)
         values[torch.as_tensor(inside)] = torch.einsum(
             "fnmt,nm,nt->nf", coefficients, in_space, in_time

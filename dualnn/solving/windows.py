@@ -77,14 +77,21 @@ class WindowSolver(Solver):
         marcher = _Windows(self, job)
         done, message = march(marcher, done)
         solution = replace(done, message=message or done.message).solution(job.problem)
-        return replace(solution, model=marcher.model)
+        if (fit := marcher.last) is None:
+            return solution
+        if fit.problem.to_fit:  # it has one slice
+            solution = replace(
+                solution, problem=job.problem.with_values(fit.problem.estimates), misfit=fit.misfit
+            )
+        return replace(solution, model=fit.model)
 
 
 class _Windows(Marcher[Slices]):
-    """Fits one slice after another, each as a problem of its own. `model` is the last fit's."""
+    """Fits one slice after another, each as a problem of its own. `last` is the last fit."""
 
     def __init__(self, solver: WindowSolver, job: Job) -> None:
-        self.solver, self.job, self.model = solver, job, None
+        self.solver, self.job = solver, job
+        self.last: Solution | None = None
 
     def share_done(self, state: Slices) -> float:
         return state.share
@@ -108,18 +115,20 @@ class _Windows(Marcher[Slices]):
             job.monitor.preview(so_far)
 
         extended, kept = self._buffered(start, end, state.last), window(problem, start, end)
-        may_halve = problem.time is not None and state.halvings < MAX_HALVINGS
+        may_halve = (
+            problem.time is not None and not problem.to_fit and state.halvings < MAX_HALVINGS
+        )
         index = len(state.pieces)
         part = Slice(job, extended, kept, state.last, index, span, keep, state.inner, may_halve)
         try:
             fit = self.solver.fit(part)
         except SliceTooLong as error:
-            if problem.time is None:
+            if problem.time is None or problem.to_fit:
                 raise Stopped(f"Stopped. {error}") from None
             if state.halvings == MAX_HALVINGS:
                 raise Stopped(f"Stopped at t = {start:.6g}. {error}") from None
             raise Rejected(replace(state, halvings=state.halvings + 1, inner=None)) from None
-        self.model = fit.model
+        self.last = fit
         return replace(state.followed_by(fit), share=span[1])
 
     def _buffered(self, start: float, end: float, before: Piece | None) -> Problem:
@@ -139,7 +148,7 @@ class _Windows(Marcher[Slices]):
         return extended
 
     def out_of_time(self, state: Slices) -> bool:
-        if self.model is None:  # every run, resumed or not, makes some progress
+        if self.last is None:  # every run, resumed or not, makes some progress
             return False
         if isinstance(self.job.model, FixedModel):
             return self.job.overdue()

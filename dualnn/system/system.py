@@ -55,6 +55,13 @@ class System:
     fading: int = 0
     walls: Mapping[Wall, Face] = dataclasses.field(default_factory=dict)
     tangential: Mapping[Symbol, int] = dataclasses.field(default_factory=dict)
+    derived: "System | None" = None
+
+    @property
+    def origin(self) -> "System":
+        """The one that was `derived` first, with the same expressions but other constants. What
+        depends on the expressions alone is kept for it."""
+        return self.derived or self
 
     @property
     def box(self) -> Box:
@@ -134,6 +141,8 @@ class System:
 
         With an `order`, its derivatives by so many primal fields, whose indices extend the key.
         """
+        if self.derived is not None:
+            return self.derived.pairing(side, order)
         if order:
             lower = self.pairing(side, order - 1).items()
             return {(*key, m): slope for key, e in lower for m, slope in self.jacobian(e).items()}

@@ -148,6 +148,8 @@ class WallFrame:
         for equation, flux in fluxes.items():
             slopes = self._slopes(wall, flux, variables)
             absent = [v for v, own in zip(variables, slopes, strict=True) if not own.any()]
+            # A tensor that is zero for now still has a gradient.
+            absent = [v for v in absent if not flux.diff(v).has(*self.problem.zero_tensors)]
             cleaned[equation] = flux.xreplace(dict.fromkeys(absent, sympy.S.Zero))
             rows.append(slopes[: len(self.free), :RANKED].T)
         return np.stack(rows, axis=1), cleaned

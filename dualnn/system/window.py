@@ -40,6 +40,6 @@ def window(
         fluxes = {i: row[time] for i, row in enumerate(system.flux) if row[time] != 0}
         faces[time, 0] = Face({i: flux.xreplace(state) for i, flux in fluxes.items()})
     result.system = replace(
-        system, problem=result, faces=faces, breaks=tuple(breaks), fading=fading
+        system, problem=result, faces=faces, breaks=tuple(breaks), fading=fading, derived=None
     )
     return result

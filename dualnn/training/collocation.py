@@ -1,11 +1,13 @@
 """A PINN's loss: the mean squared residuals of the strong form, at points that follow them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
+from sympy import Symbol
 from torch import Tensor
 
 from dualnn.geometry.polynomials import Array
@@ -18,6 +20,7 @@ from dualnn.results.pieces import sampled
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
+from dualnn.system.problem import Problem
 from dualnn.training import records
 from dualnn.training.gauss_newton import gram
 from dualnn.training.objective import NormalEquations, Objective, Stage
@@ -49,14 +52,18 @@ class _Side:
 
 
 @dataclass(frozen=True)
-class _Group:
-    """Residuals at points, or their jumps between two sides, with a factor on each (N,)."""
+class Group:
+    """Residuals at points, or their jumps between two sides, with a factor on each (N,).
+
+    They should equal what was `measured`.
+    """
 
     residuals: Sequence[Residual]
     derivatives: list[Orders]
     sides: list[_Side]
     roots: Tensor
     normals: Tensor | None
+    measured: Tensor | float = 0.0
 
 
 class Collocation(Objective):
@@ -90,7 +97,7 @@ class Collocation(Objective):
     def _spread(self, count: int, draw: int) -> Tensor:
         return self.network.weight.new_tensor(self.spreading.inside(count, draw))
 
-    def _groups(self, inside: Tensor, draw: int) -> list[_Group]:
+    def _groups(self, inside: Tensor, draw: int) -> list[Group]:
         """All residuals, from the points in the domain."""
         axes, box = len(self.box.axes), self.box
         count = 1 if axes == 1 else int(3 * len(inside) ** (1 - 1 / axes))
@@ -109,7 +116,7 @@ class Collocation(Objective):
         groups += self._on_edges(count, draw)
         return [group for group in groups if group.residuals]
 
-    def _on_edges(self, count: int, draw: int) -> list[_Group]:
+    def _on_edges(self, count: int, draw: int) -> list[Group]:
         """A region's walls and interfaces. Each has `count` points, and weighs as a face, for
         each length of the region that it has."""
         region, tensor = self.system.problem.region, self.network.weight.new_tensor
@@ -140,7 +147,7 @@ class Collocation(Objective):
         weight: float,
         normals: Tensor | None = None,
         shared: bool = True,
-    ) -> _Group:
+    ) -> Group:
         names = set().union(*(residual.expression.free_symbols for residual in residuals))
         wanted = [orders for name, (_, orders) in self.form.symbols.items() if name in names]
         derivatives, sides = closure([(0,) * len(self.box.axes), *wanted]), []
@@ -152,14 +159,15 @@ class Collocation(Objective):
                 points, weights = self.processes.share(points, even)
             sizes = self.system.evaluate([own.size for own in residuals], points.T, normals=normals)
             sides.append(_Side(points, input_jets(self.network.frame, points, derivatives), sizes))
-        return _Group(residuals, derivatives, sides, weights.sqrt(), normals)
+        return Group(residuals, derivatives, sides, weights.sqrt(), normals)
 
-    def _residuals(self, group: _Group) -> list[Tensor]:
+    def _residuals(self, group: Group) -> list[Tensor]:
         """A group's weighted residuals, each (N,)."""
         found, problem = [], self.system.problem
         for side in group.sides:
             jets = field_jets(self.network, side.inputs, group.derivatives)
             values: dict[Any, Tensor] = dict(zip(problem.axes, side.points.T, strict=True))
+            values |= self._constants(side.points)
             if group.normals is not None:
                 values |= dict(zip(NORMAL, group.normals, strict=True))
             for name, (field, orders) in self.form.symbols.items():
@@ -170,10 +178,19 @@ class Collocation(Objective):
         if len(found) == 2:  # the flux across a jump is as large as the poorer conductor lets it be
             found[0] = [above - below for above, below in zip(*found, strict=True)]
             sizes = list(map(torch.minimum, sizes, group.sides[1].sizes))
-        return [group.roots * own / size for own, size in zip(found[0], sizes, strict=True)]
+        pairs = zip(found[0], sizes, strict=True)
+        return [group.roots * (own - group.measured) / size for own, size in pairs]
 
-    def _vector(self, groups: list[_Group]) -> Tensor:
-        return torch.cat([own for group in groups for own in self._residuals(group)])
+    def _constants(self, points: Tensor) -> dict[Symbol, Any]:
+        """Those that are trained, at some points."""
+        return {}
+
+    def _parts(self, groups: Sequence[Group]) -> list[Callable[[], list[Tensor]]]:
+        """Each gives residuals (N,) on points of its own."""
+        return [partial(self._residuals, group) for group in groups]
+
+    def _vector(self, groups: list[Group]) -> Tensor:
+        return torch.cat([own for part in self._parts(groups) for own in part()])
 
     def loss(self, stage: Stage) -> Tensor:
         return self._vector(self.training).square().sum()
@@ -183,9 +200,9 @@ class Collocation(Objective):
 
     def linearised(self, stage: Stage) -> NormalEquations:
         parameters, total, blocks, parts = self.parameters(stage), self.processes.total, [], []
-        for group in self.training:
-            with recording(self.network) as tape:
-                residuals = self._residuals(group)
+        for part in self._parts(self.training):
+            with recording(self.module) as tape:
+                residuals = part()
                 blocks += [taped_jacobian(tape, own, parameters) for own in residuals]
             parts += [own.detach() for own in residuals]
         first, lengths = torch.cat(parts), list(map(len, parts))
@@ -224,17 +241,19 @@ class Collocation(Objective):
     def solution(self, state: dict[str, Any], loss: float, points: int) -> Solution:
         network = deepcopy(self.network)
         network.load_state_dict(state)
+        return self._solution_of(network, self.part.kept, loss, points)
 
+    def _solution_of(self, network: Any, problem: Problem, loss: float, points: int) -> Solution:
         @torch.enable_grad()
         def primal(where: Array) -> Array:
             states = []
             for batch in network.weight.new_tensor(where).split(BATCH):
-                fields = primal_fields(self.system, batch.requires_grad_(), network(batch))
+                fields = primal_fields(problem.system, batch.requires_grad_(), network(batch))
                 states.append(torch.stack(fields, 1).detach())
             return torch.cat(states).cpu().numpy()
 
         return Solution(
-            self.part.kept,
+            problem,
             [sampled(self.system, primal, self.edges, points)],
             unknowns=sum(parameter.numel() for parameter in network.parameters()),
             loss=loss,

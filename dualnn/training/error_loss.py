@@ -46,6 +46,8 @@ class ErrorLoss:
             raise ProblemError(
                 "ErrorLoss takes a Problem; read a file with Problem.from_file(path)."
             )
+        if problem.to_fit:
+            raise ProblemError("ErrorLoss fits no 'data'; give the unknowns as parameters.")
         problem.refuse_uniform_fields("ErrorLoss")
         require_count("nodes", nodes, least=4)
         self._job = untimed(Job(problem), problem)

@@ -10,6 +10,7 @@ from torch import Generator
 from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.solver import discretise
 from dualnn.errors import ProblemError, TrainingError, make_plain, require_count, require_number
+from dualnn.fitting.variables import Variables
 from dualnn.nn.distances import to_interfaces
 from dualnn.nn.layers import Dense
 from dualnn.nn.models import MLP, Model, kinks_of
@@ -25,6 +26,7 @@ from dualnn.system.scaling import natural_scales
 from dualnn.training import records
 from dualnn.training.collocation import Collocation
 from dualnn.training.guard import Round
+from dualnn.training.inverse import InverseCollocation, check_pinn_can_fit
 from dualnn.training.objective import Stage
 from dualnn.training.optimisation import OPEN_STEPS, train
 from dualnn.training.survey import survey, untimed
@@ -99,6 +101,10 @@ class PINN(WindowSolver):
 
     def run(self, job: Job) -> Solution:
         job.problem.refuse_uniform_fields("A PINN")
+        if job.problem.to_fit:
+            check_pinn_can_fit(job.problem)
+            first = Variables.first(job.problem)
+            job = replace(job, problem=job.problem.with_values(first.estimates))
         if isinstance(job.resumed, dict) and job.resumed.get("kind") == "Round":
             job = replace(job, resumed=pack(Slices(inner=_from_version_1(job))))
         return super().run(job)
@@ -118,7 +124,7 @@ class PINN(WindowSolver):
         count = self.points or POINTS_PER_PARAMETER[len(part.problem.axes) - 1] * parameters
         needed = 8.0 * parameters * (count * len(part.problem.fields) + 5 * parameters)
         part.job.budget.require(needed, "lower pinn.points or pinn.width")
-        objective = Collocation(
+        objective = _kind_for(part.problem)(
             part, model, network, found.fields, count, self.condition_weight, adaptive=True
         )
         steps = OPEN_STEPS if self.steps is None else self.steps
@@ -138,11 +144,15 @@ class PINN(WindowSolver):
             network: Any = _plain_network(problem, own["width"], own["depth"], part.job.seed)
         else:
             network = records.primal_of(record, problem)
-        objective = Collocation(
+        objective = _kind_for(part.problem)(
             part, model, network, None, own["points"], self.condition_weight, adaptive=False
         )
         adam = Stage("adam", own["adam_steps"], own["learning_rate"])
         return train(objective, [adam, Stage("lbfgs", own["steps"])], part)
+
+
+def _kind_for(problem: Problem) -> type[Collocation]:
+    return InverseCollocation if problem.to_fit else Collocation
 
 
 def _plain_network(problem: Problem, width: int, depth: int, seed: int) -> PrimalNetwork:

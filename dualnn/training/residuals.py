@@ -58,6 +58,9 @@ class StrongForm:
             fluxes = (self._normal_flux(region, equation) for equation in range(len(system.flux)))
             self.across_interfaces = [self._residual(self._plain(f)) for f in fluxes if f != 0]
 
+    def of_measured(self, expression: Expr) -> Residual:
+        return self._residual(self._plain(expression))
+
     def _normal_flux(self, region: Region, equation: int) -> Expr:
         row = self.system.flux[equation]
         return sympy.Add(*(n * row[axis] for n, axis in zip(NORMAL, region.plane, strict=True)))

@@ -261,6 +261,42 @@ class Factorisation(Factors):
     def reset(self, response: Array) -> Array:
         return self.reader.base(response) / -self.epsilon
 
+    def _as_response(self, cotangent: Array) -> Array:
+        """The transpose of `reset`, which only picks entries and scales them."""
+        shape = len(self.skeleton.numbers), len(self.in_base), len(self.schur)
+        factors, response = self.reset(np.ones(shape)), np.zeros(shape)
+        picked = np.rint(self.reset(np.arange(response.size).reshape(shape)) / factors)
+        response.flat[picked.astype(int)] = factors * cotangent
+        return response
+
+    def transposed(self, cotangent: Array) -> Array:
+        """The stages run the other way."""
+        cells, count = len(self.skeleton.numbers), len(self.schur)
+        modes = self._as_response(cotangent).reshape(-1, count) @ self.basis
+        duals = np.zeros((cells * self.local, count))
+        for start in range(0, count, self.width):
+            own, stage = slice(start, start + self.width), start // self.width
+            moved, right = duals @ self.schur[:, own], np.zeros((len(duals), self.width))
+            sums = np.zeros((len(self.summed), self.width))
+            for batch in self.batches:
+                found, (spatial, temporal, *_) = modes[batch.rows, own], batch.matrices
+                if start:
+                    found += _times(temporal, moved[batch.columns]) * (
+                        batch.in_base / -self.epsilon
+                    )
+                sums += found[:, :, self.summed].sum(axis=(0, 1))
+                found[:, :, self.summed] = 0
+                right[batch.columns] += _times(spatial.swapaxes(1, 2), found)
+                if self.averaged:
+                    found = found @ self.schur[own, own].T
+                    right[batch.columns] += _times(temporal.swapaxes(1, 2), found)
+            if self._updates:
+                rows, to_sums = self._updates[stage]
+                right -= np.tensordot(to_sums @ right.ravel(), rows, 1)
+                duals[:, own] = self.epsilon * (sums.ravel() @ to_sums).reshape(-1, self.width)
+            duals[:, own] += self._solved(stage, right)
+        return (duals @ self.inverse).reshape(cells, -1, count)
+
     def correction(self, response: Array, mesh: Mesh) -> Piece:
         return self.reader.piece(-response, mesh)
 

@@ -38,7 +38,9 @@ class Linearisation(Operator):
             self.slopes.append(slope)
             kinds.append(Kind(term, field, tuple(n > 1 for n in slope.shape[1:])))
         self.kinds, count = tuple(kinds), len(form.widths)
-        self.layout = layout(form.system, form.mesh.modes, form.mesh.time, self.kinds, solved_base)
+        self.layout = layout(
+            form.system.origin, form.mesh.modes, form.mesh.time, self.kinds, solved_base
+        )
         self.skeleton, self.inner = form.space.skeleton, form.space.inner
         self.local, self.time_modes = form.space.shape
         self.copies, self.is_small = 1, self.local <= SPLIT_ABOVE

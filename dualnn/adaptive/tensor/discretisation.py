@@ -95,9 +95,12 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm, TensorPiece]):
     def holding(self, piece: TensorPiece) -> TensorMesh:
         return TensorMesh(piece.edges, piece.modes, None)
 
+    def marching(self, piece: TensorPiece) -> TensorMesh:
+        return TensorMesh(piece.edges, piece.modes, self.problem.time)
+
     def following(self, mesh: TensorMesh, guess: Solution) -> TensorMesh:
         for axis in mesh.space:
-            mesh = mesh.with_edges(axis, np.union1d(mesh.edges[axis], guess.edges(axis)))
+            mesh = mesh.with_edges(axis, np.union1d(mesh.edges[axis], guess.pieces[0].edges[axis]))
         return mesh
 
     def first_state(self, mesh: TensorMesh, guess: Solution | None) -> TensorPiece:

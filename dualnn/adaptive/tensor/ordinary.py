@@ -49,6 +49,11 @@ class StepFactors(Factors):
     def reset(self, response: Array) -> Array:
         return -(self._columns * response).reshape(self._shape)
 
+    def transposed(self, cotangent: Array) -> Array:
+        right = -self._columns * cotangent.ravel()
+        duals = lapack.dgetrs(self._factors, self._pivots, right, trans=1)[0] / self._rows
+        return duals.reshape(1, self._shape[0], -1)
+
     def correction(self, response: Array, mesh: Mesh) -> TensorPiece:
         """Zero: the dual fields have no mode that the base state lacks."""
         assert isinstance(mesh, TensorMesh)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from dualnn.adaptive.interface import Form, Interface, Nodes
+from dualnn.adaptive.interface import Form, Interface, Nodes, Pairing
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.spaces import dual_space, shapes
 from dualnn.adaptive.terms import Term, terms_of
@@ -53,9 +53,9 @@ class WeakForm(Form):
 
     def __init__(self, system: System, mesh: TensorMesh, before: TensorPiece | None = None) -> None:
         self.system, self.mesh = system, mesh
-        self.space = dual_space(system, mesh.cells, mesh.modes, mesh.time)
+        self.space = dual_space(system.origin, mesh.cells, mesh.modes, mesh.time)
         self.widths = grid_points([np.diff(line) for line in mesh.edges])
-        self.terms = terms_of(system, mesh.time, is_first=before is None)
+        self.terms = terms_of(system.origin, mesh.time, is_first=before is None)
         self._rules = list(map(composite_gauss, mesh.edges, mesh.orders))
         self.places = {side: self._place(side) for side in self.terms}
         self.inherited = None if before is None else self._at_start(before)
@@ -160,17 +160,43 @@ class WeakForm(Form):
                 matrices.append((basis.slopes if axis == term.axis else basis.values).T)
         return matrices
 
+    def _local(self, duals: Array) -> Array:
+        """The transpose of `_arranged`."""
+        duration = 1.0 if self.mesh.time is None else self.widths[0, self.mesh.time]
+        return duals[:, np.argsort(self.space.order)] / duration
+
+    def _weights(self, term: Term, local: Array) -> Array:
+        """The transpose of `test`: dual fields times the weights, at the points of a term."""
+        place, time, tests = self.places[term.side], self.mesh.time, self._tests(term)
+        own = local[place.cells, self.space.spans[term.equation]]
+        if term.axis is not None:
+            own = own / self.widths[:, term.axis, None, None]
+        own = own.reshape(len(own), *(len(tests[axis]) for axis in self.mesh.space), -1)
+        own = own[..., 0] if time is None else np.moveaxis(own, -1, 1 + time)
+        return contract(own, [test.T for test in tests]) * place.weights
+
     def adjoint(self, base: Array, duals: Array) -> Array:
-        local, gradient = duals[:, np.argsort(self.space.order), 0], np.zeros_like(base)
+        weights, gradient = (
+            cache(partial(self._weights, local=self._local(duals))),
+            np.zeros_like(base),
+        )
         for term, field, slope in self.pointwise_slopes(base):
-            place, tests = self.places[term.side], self._tests(term)
-            own = local[place.cells, self.space.spans[term.equation]]
-            if term.axis is not None:
-                own = own / self.widths[:, term.axis, None]
-            values = contract(own.reshape(-1, *map(len, tests)), [test.T for test in tests])
-            weighted = values * slope * place.weights
-            gradient[field, place.cells] += contract(weighted, [basis.T for basis in place.bases])
+            place = self.places[term.side]
+            gradient[field, place.cells] += contract(
+                weights(term) * slope, [b.T for b in place.bases]
+            )
         return gradient
+
+    def pairing(self, base: Array, duals: Array) -> Iterator[Pairing]:
+        local = self._local(duals)
+        for side, terms in self.terms.items():
+            yield Pairing(
+                [term.expression for term in terms],
+                [self._weights(term, local) for term in terms],
+                self.places[side].coordinates,
+                None if self.is_inherited(side) else self.state(base, side),
+                self._inside(side),
+            )
 
     def nodes(self) -> Nodes:
         mesh = self.mesh
@@ -209,10 +235,13 @@ class WeakForm(Form):
     def _values(
         self, side: Side | None, expressions: list[Expr], state: Array | None
     ) -> list[Array]:
-        """Terms at a place. What one slice hands to the next is its flux just before its end."""
+        coordinates = self.places[side].coordinates
+        return self.system.evaluate(expressions, coordinates, state, self._inside(side))
+
+    def _inside(self, side: Side | None) -> tuple[int, float] | None:
+        """What one slice hands to the next is its flux just before its end."""
         handed_on = self.is_inherited(side) or side == (self.mesh.time, 1)
-        inside = self._off_face(side, -1) if side is not None and handed_on else None
-        return self.system.evaluate(expressions, self.places[side].coordinates, state, inside)
+        return self._off_face(side, -1) if side is not None and handed_on else None
 
     def _off_face(self, side: Side, direction: int) -> tuple[int, float]:
         """A face's axis, and a coordinate just above or below the face."""

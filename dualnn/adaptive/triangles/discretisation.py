@@ -80,8 +80,11 @@ class TriangleDiscretisation(Discretisation[TriangleMesh, TriangleForm, Triangle
         moments = piece.coefficients.shape[3]
         return TriangleMesh(piece.cells, piece.degree, moments, piece.time, piece.span, piece.time)
 
+    def marching(self, piece: TrianglePiece) -> TriangleMesh:
+        return self.holding(piece)
+
     def following(self, mesh: TriangleMesh, guess: Solution) -> TriangleMesh:
-        piece = guess.pieces[-1]
+        piece = guess.pieces[0]
         if isinstance(piece, TrianglePiece) and piece.cells.roots.equals(mesh.cells.roots):
             return mesh.on(mesh.cells.holding(piece.cells))
         return mesh

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from dualnn.adaptive.interface import Form, Interface, Nodes
+from dualnn.adaptive.interface import Form, Interface, Nodes, Pairing
 from dualnn.adaptive.terms import Term, terms_of, wall_terms
 from dualnn.adaptive.triangles.mesh import TriangleMesh
 from dualnn.adaptive.triangles.spaces import EXTRA, SPARE_POINTS, dual_space
@@ -70,16 +70,16 @@ class TriangleForm(Form):
 
     def __init__(self, system: System, mesh: TriangleMesh, before: TrianglePiece | None) -> None:
         self.system, self.mesh, self.plane = system, mesh, mesh.blank.plane
-        self.space = dual_space(system, mesh.cells, mesh.degree)
+        self.space = dual_space(system.origin, mesh.cells, mesh.degree)
         self.order = mesh.degree + EXTRA + SPARE_POINTS
         self.geometry = mesh.cells.geometry(self.order)
         self.metric = inverses(self.geometry.jacobians)
         self.moments = gauss(1 if mesh.clock is None else mesh.moments + EXTRA)
         # A slice's residual is one per unit of time, so that its factors suit any equal slice.
         self.extent = mesh.duration if mesh.is_whole else 1.0
-        on_faces = terms_of(system, mesh.clock, is_first=before is None)
+        on_faces = terms_of(system.origin, mesh.clock, is_first=before is None)
         self.terms: dict[Border | None, list[Term]] = dict(
-            [*on_faces.items(), *wall_terms(system).items()]
+            [*on_faces.items(), *wall_terms(system.origin).items()]
         )
         self.places = {border: self._place(border) for border in self.terms}
         self.inherited = None
@@ -188,12 +188,15 @@ class TriangleForm(Form):
     def values(
         self, border: Border | None, expressions: list[Expr], state: Array | None
     ) -> list[Array]:
-        """Terms at a place. What one slice hands to the next is its flux just before its end."""
-        place, mesh, inside = self.places[border], self.mesh, None
-        if isinstance(border, tuple) and (self.is_inherited(border) or border[1] == 1):
-            moment = mesh.span[border[1]]
-            inside = border[0], moment - max(OFF_FACE * mesh.duration, 4 * np.spacing(abs(moment)))
+        place, inside = self.places[border], self._inside(border)
         return self.system.evaluate(expressions, place.coordinates, state, inside, place.normals)
+
+    def _inside(self, border: Border | None) -> tuple[int, float] | None:
+        """What one slice hands to the next is its flux just before its end."""
+        if not (isinstance(border, tuple) and (self.is_inherited(border) or border[1] == 1)):
+            return None
+        moment = self.mesh.span[border[1]]
+        return border[0], moment - max(OFF_FACE * self.mesh.duration, 4 * np.spacing(abs(moment)))
 
     def _tests_in_time(self, term: Term) -> Array:
         tests = self.places[term.border].tests
@@ -271,27 +274,47 @@ class TriangleForm(Form):
                     slope[:, 0] if slope.shape[1] == 1 else self.moments[1] @ slope,
                 )
 
+    def _local(self, duals: Array) -> Array:
+        """The transpose of `_arranged`."""
+        return duals[:, np.argsort(self.space.order)].swapaxes(1, 2) * self.space.signs[:, None]
+
+    def _weights(self, term: Term, local: Array) -> Array:
+        """The transpose of `_add_tested`: dual fields times the weights, at a term's points."""
+        place, shapes = self.places[term.border], self.space.shapes[term.equation]
+        own = self._tests_in_time(term).T @ local[place.cells, :, self.space.spans[term.equation]]
+        if term.wall is not None:
+            return own @ shapes.on_edges[place.edges].swapaxes(1, 2) * place.weights
+        tables = shapes.values, *shapes.slopes
+        return place.weights * sum(
+            own @ tables[part].T * np.reshape(factor, (len(own), 1, -1) if part else ())
+            for part, factor in self.directions(term).items()
+        )
+
     def adjoint(self, base: Array, duals: Array) -> Array:
-        local = duals[:, np.argsort(self.space.order)].swapaxes(1, 2) * self.space.signs[:, None]
-        gradient = np.zeros_like(base)
+        weights, gradient = (
+            cache(partial(self._weights, local=self._local(duals))),
+            np.zeros_like(base),
+        )
         for term, variable, slope in self.pointwise_slopes(base):
-            place, shapes = self.places[term.border], self.space.shapes[term.equation]
-            own = (
-                self._tests_in_time(term).T @ local[place.cells, :, self.space.spans[term.equation]]
-            )
-            if term.wall is None:
-                tables = shapes.values, *shapes.slopes
-                values = sum(
-                    own @ tables[part].T * np.reshape(factor, (len(own), 1, -1) if part else ())
-                    for part, factor in self.directions(term).items()
-                )
-                field, trial = variable, mode_values(self.order, self.mesh.degree)
-            else:
-                values = own @ shapes.on_edges[place.edges].swapaxes(1, 2)
+            place = self.places[term.border]
+            field, trial = variable, mode_values(self.order, self.mesh.degree)
+            if term.wall is not None:
                 field, trial = self.traces(place, variable)
-            modes = place.in_time.T @ (values * slope * place.weights) @ trial
+            modes = place.in_time.T @ (weights(term) * slope) @ trial
             np.add.at(gradient[field], place.cells, modes.swapaxes(1, 2))
         return gradient
+
+    def pairing(self, base: Array, duals: Array) -> Iterator[Pairing]:
+        local = self._local(duals)
+        for border, terms in self.terms.items():
+            yield Pairing(
+                [term.expression for term in terms],
+                [self._weights(term, local) for term in terms],
+                self.places[border].coordinates,
+                None if self.is_inherited(border) else self.state(base, border),
+                self._inside(border),
+                self.places[border].normals,
+            )
 
     def nodes(self) -> Nodes:
         """The directions are the two of a cell, and then time."""

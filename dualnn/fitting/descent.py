@@ -1,0 +1,137 @@
+"""Gauss-Newton steps in a trust region, on solves that are only as accurate as the steps need."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualnn.fitting.least_squares import LeastSquares
+from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
+from dualnn.geometry.polynomials import Array
+from dualnn.system.scaling import TINY
+
+MOST_STEPS = 40
+ROUGHLY, FINELY = 0.5, 0.003
+"""A descent has settled when the next step is below so many standard errors."""
+SOLVER_BIAS = 0.05
+"""In the end, the solver's error should move the estimates by less than so many of those, …"""
+TIGHTEST = 0.03
+"""… but its tolerance is never below this share of the one asked for."""
+STEP_ACCURACY = 0.02
+"""Until then, its error may be this share of a step's effect."""
+FIRST_RADIUS, LARGEST_RADIUS, SMALLEST_RADIUS = 2.0, 10.0, 1e-4
+"""The trust region, in multiples of each unknown's size."""
+SHRINKING = 4
+"""That size falls at most so much in a step, and so does an unknown that must keep its sign."""
+GOOD, POOR = 0.7, 0.25
+"""The radius changes if the gain is above or below these shares of that predicted."""
+LUCK = 6
+"""The solver's error is taken to change the sum of squares by so many times its product with the
+noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Where a descent has ended. It is `linearised` there, unless that failed."""
+
+    trial: Trial
+    weights: Array | None
+    linearised: Linearised | None
+    is_settled: bool
+
+    @property
+    def squares(self) -> float:
+        return float(self.trial.residuals @ self.trial.residuals)
+
+
+class Descent:
+    """To a tolerance `tol`, or with None only roughly. `report` is told of each step."""
+
+    def __init__(
+        self, trials: Trials, tol: float | None, report: Callable[[Trial, Array], None]
+    ) -> None:
+        self.trials, self.tol, self.report = trials, tol, report
+        self.radius = FIRST_RADIUS
+
+    def __call__(self, trial: Trial, weights: Array | None, steps: int = MOST_STEPS) -> Outcome:
+        variables, sizes = trial.variables, np.zeros(len(trial.vector))
+        for _ in range(steps):
+            sizes = np.maximum(variables.sizes(trial.vector), sizes / SHRINKING)
+            if (linearised := self.trials.linearised(trial, sizes)) is None:
+                return Outcome(trial, weights, None, False)
+            model, scales = LeastSquares(linearised), _filled(sizes, linearised)
+            weights, is_reached = model.smoothing(weights)
+            self.report(trial, weights)
+            effect = (
+                max(model.gain(weights, model.step(weights, variables.bounds, scales)), 0) ** 0.5
+            )
+            noise = np.linalg.norm(trial.residuals) / max(model.inverse(weights)[1], 1) ** 0.5
+            tol = self._tolerance(trial, effect, noise)
+            is_near = effect <= max((ROUGHLY if self.tol is None else FINELY) * noise, trial.error)
+            if is_near and is_reached and trial.tol <= 2 * self._tolerance(trial, 0, noise):
+                return Outcome(trial, weights, linearised, True)
+            if is_near and is_reached:
+                following = self.trials.at(
+                    variables, trial.vector, self._tolerance(trial, 0, noise), trial
+                )
+            else:
+                following = self._step(trial, model, weights, scales, tol, noise)
+            if following is None or self.trials.job.overdue():
+                return Outcome(trial, weights, linearised, False)
+            trial = following
+        return Outcome(trial, weights, self.trials.linearised(trial, sizes), False)
+
+    def _tolerance(self, trial: Trial, effect: float, noise: float) -> float:
+        """For the solve after a step with some effect on the residuals."""
+        if self.tol is None:
+            return LOOSEST
+        size = float(np.linalg.norm(trial.fitted)) or 1.0
+        final = float(np.clip(SOLVER_BIAS * noise / size, TIGHTEST * self.tol, self.tol))
+        return min(
+            max(final, STEP_ACCURACY * effect / size if effect > noise else 0), LOOSEST, trial.tol
+        )
+
+    def _step(
+        self,
+        trial: Trial,
+        model: LeastSquares,
+        weights: Array,
+        sizes: Array,
+        tol: float,
+        noise: float,
+    ) -> Trial | None:
+        """The next trial that lowers the sum of squares. If one that changes a sign fails, all
+        signs are kept."""
+        variables, vector, keep_sign = trial.variables, trial.vector, trial.variables.keep_sign
+        before = trial.residuals @ trial.residuals + model.penalty(weights, vector)
+        while self.radius > SMALLEST_RADIUS and not self.trials.job.overdue():
+            low, high = variables.bounds
+            low = np.where(keep_sign & (vector > 0), np.maximum(low, vector / SHRINKING), low)
+            high = np.where(keep_sign & (vector < 0), np.minimum(high, vector / SHRINKING), high)
+            step = model.step(weights, np.array([low, high]), sizes, self.radius)
+            length, share = float(np.abs(step / sizes).max()), -np.inf
+            if (found := self.trials.at(variables, vector + step, tol, trial)) is not None:
+                after = found.residuals @ found.residuals + model.penalty(weights, found.vector)
+                error = trial.error + found.error
+                slack = error * (LUCK * noise + error)
+                share = float(before - after + slack) / (model.gain(weights, step) + TINY)
+            if share > GOOD:
+                self.radius = min(max(self.radius, 2 * length), LARGEST_RADIUS)
+            if share <= 0 and (vector * (vector + step) < 0).any():
+                keep_sign = np.ones(len(vector), bool)
+            elif share < POOR:
+                self.radius = length / (2 if share > 0 else 4)
+            if share > 0:
+                return found
+        return None
+
+
+def _filled(sizes: Array, linearised: Linearised) -> Array:
+    """An unknown that is zero is taken to be as large as would explain the residuals."""
+    trial = linearised.trial
+    sums = {
+        k: linearised.jacobian[:, span].sum(axis=1) for k, span in trial.variables.spans.items()
+    }
+    effects = trial.variables.spread({name: np.linalg.norm(own) for name, own in sums.items()})
+    explaining = np.linalg.norm(trial.residuals) / np.where(effects > 0, effects, np.inf)
+    return np.where(sizes > 0, sizes, np.where(explaining > 0, explaining, 1))

@@ -1,0 +1,178 @@
+"""The default solver on a problem with measurements: the fit, its errors and its verdict."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dualnn.adaptive.solver import ROUNDING_LIMITS, SAFETY
+from dualnn.errors import ProblemError
+from dualnn.fitting.descent import Descent, Outcome
+from dualnn.fitting.least_squares import LeastSquares
+from dualnn.fitting.search import Search
+from dualnn.fitting.trials import Linearised, Trial, Trials
+from dualnn.fitting.variables import Variables
+from dualnn.fitting.verdict import SINGULAR, Misfit, undetermined
+from dualnn.geometry.polynomials import Array
+from dualnn.problem.splines import Spline
+from dualnn.results.fit import restored_estimates, stored_estimates
+from dualnn.results.outputs import Output, output_values
+from dualnn.results.solution import Solution
+from dualnn.solving.job import OUT_OF_TIME, Job, Solver
+from dualnn.solving.progress import unpack
+
+BELOW_WEAKEST = 100
+"""The last solves are so many times more accurate than the weakest direction is strong."""
+MOST_RANGES = 3
+"""Splines along a field are laid anew, over the range that it turns out to have, up to so often."""
+
+
+@dataclass(frozen=True)
+class FitProgress:
+    """The best `estimates` so far, as a checkpoint holds them, with their penalties' `weights`."""
+
+    estimates: dict[str, Any]
+    weights: Array
+    steps: int
+
+
+@dataclass(frozen=True)
+class Fitter(Solver):
+    """Least squares, with a penalty on the roughness of each unknown function."""
+
+    def run(self, job: Job) -> Solution:
+        return _Fit(job).solution()
+
+
+class _Fit:
+    def __init__(self, job: Job) -> None:
+        self.job, self.trials, self.steps = job, Trials(job), 0
+        self._best, self._is_final = np.inf, False
+
+    def solution(self) -> Solution:
+        job, weights = self.job, None
+        problem = job.problem
+        if job.resumed is not None:
+            earlier: FitProgress = unpack(job.resumed, [FitProgress])
+            problem = problem.with_values(restored_estimates(earlier.estimates))
+            weights, self.steps = earlier.weights, earlier.steps
+        variables = Variables.first(problem)
+        self._check_count()
+        outcome = Search(job, self.trials, self._report)(variables, weights)
+        if outcome is None:
+            return self._without_result()
+        outcome = self._on_fitting_ranges(outcome)
+        refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
+        if refusal and not Misfit(self.trials, outcome.trial).has_failed:
+            raise refusal
+        self._is_final, tol = True, job.tol
+        if outcome.linearised is not None and not refusal:
+            weakest = LeastSquares(outcome.linearised).weakest()[0]
+            tol = min(tol, max(weakest, SINGULAR) / BELOW_WEAKEST)
+        return self._finished(
+            Descent(self.trials, tol, self._report)(outcome.trial, outcome.weights)
+        )
+
+    def _check_count(self) -> None:
+        """A function counts as the linear ones, which no penalty holds."""
+        free = sum(1 + len(unknown.arguments) for unknown in self.job.problem.to_fit.values())
+        count, is_stated = len(self.trials.measured), self.trials.series[0].sigmas is not None
+        if count < free or (count == free and not is_stated):
+            labels = ", ".join(unknown.label for unknown in self.job.problem.to_fit.values())
+            remedy = (
+                "add more" if count < free else "add more, or state the noise in a column 'sigma'"
+            )
+            raise ProblemError(f"{count} measurements are too few for {labels}; {remedy}.")
+
+    def _on_fitting_ranges(self, outcome: Outcome) -> Outcome:
+        for _ in range(MOST_RANGES):
+            trial = outcome.trial
+            if trial.variables.suit(trial.solution):
+                break
+            problem = self.job.problem.with_values(trial.variables.values(trial.vector))
+            variables = Variables.first(problem, trial.solution)
+            if (start := self.trials.at(variables, variables.vector, trial.tol, trial)) is None:
+                break
+            outcome = Descent(self.trials, None, self._report)(start, None)
+        return outcome
+
+    def _report(self, trial: Trial, weights: Array) -> None:
+        self.steps += 1
+        values, misfit = trial.variables.values(trial.vector), _root_mean_square(trial)
+        curves = {f"unknowns/{k}": own for k, own in values.items() if not isinstance(own, Spline)}
+        curves |= {
+            f"fit/smoothing/{k}": w for k, w in zip(trial.variables.splines, weights, strict=True)
+        }
+        self.job.monitor.scalars(self.steps, {"fit/misfit": misfit} | curves)
+        self.job.monitor.progress(
+            0.9 if self._is_final else 0.5 - 0.5 / self.steps, f"misfit {misfit:.4g}"
+        )
+        if misfit < self._best or self._is_final:
+            self._best = misfit
+            progress = FitProgress(stored_estimates(values), weights, self.steps)
+            self.job.keep(progress, lambda: replace(trial.solution, converged=False, misfit=misfit))
+
+    def _without_result(self) -> Solution:
+        failure, note = (
+            self.trials.failure,
+            "at the first guesses, and at all others that were tried",
+        )
+        if isinstance(failure, ProblemError):
+            raise ProblemError(f"{failure} (So it is {note}.)") from None
+        reason = failure.message if isinstance(failure, Solution) else OUT_OF_TIME
+        message = f"The problem could not be solved {note}. {reason}"
+        return replace(Solution.missing(self.job.problem), message=message)
+
+    def _finished(self, outcome: Outcome) -> Solution:
+        trial, linearised, weights = outcome.trial, outcome.linearised, outcome.weights
+        solution = replace(trial.solution, misfit=_root_mean_square(trial))
+        # A solve may miss the fit's own, tighter tolerance at rounding and still meet the user's.
+        is_checked = solution.converged or ROUNDING_LIMITS in solution.message
+        is_solved = is_checked and solution.error_estimate <= self.job.tol / SAFETY
+        notes, misfit = [] if is_solved else [solution.message], Misfit(self.trials, trial)
+        if not outcome.is_settled:
+            notes.append(
+                OUT_OF_TIME
+                if self.job.overdue()
+                else "The fit does not settle; give nearer guesses, or bounds."
+            )
+        if linearised is not None and weights is not None:
+            inverse, freedom = LeastSquares(linearised).inverse(weights)
+            misfit = Misfit(self.trials, trial, freedom)
+            noise = 1 if misfit.is_stated and not misfit.exceeds_stated else misfit.noise
+            # Without noise, what is left is the solver's error, which does not average out.
+            solution.covariance = (noise**2 + trial.error**2) * inverse
+            solution.histories = _with_spread(solution, linearised, solution.covariance)
+        solution.converged = is_solved and outcome.is_settled and not misfit.has_failed
+        solution.message = " ".join(filter(None, [*notes, misfit.message, *_on_bounds(trial)]))
+        return solution
+
+
+def _root_mean_square(trial: Trial) -> float:
+    return float(np.sqrt(np.mean(trial.residuals**2)))
+
+
+def _on_bounds(trial: Trial) -> list[str]:
+    touching = np.isclose(trial.vector, trial.variables.bounds, rtol=1e-9, atol=0)
+    return [
+        f"'{name}' lies on a bound, where its standard error is only a guide."
+        for name, span in trial.variables.spans.items()
+        if touching[:, span].any()
+    ]
+
+
+def _with_spread(
+    solution: Solution, linearised: Linearised, covariance: Array
+) -> dict[str, Output]:
+    """The outputs, whose errors include the standard error that the unknowns' own implies."""
+    found = {}
+    for name, output in solution.histories.items():
+        axes = solution.problem.free_axes(solution.problem.outputs[name])
+        moments: dict[str, Any] = dict.fromkeys(axes, output.times)
+        changes = [
+            output_values(own, name, moments)[0] - output.values for own in linearised.fields
+        ]
+        slopes = np.transpose(changes) / linearised.nudges
+        spread = np.sqrt(np.abs(((slopes @ covariance) * slopes).sum(axis=1)))
+        found[name] = replace(output, errors=np.hypot(output.errors, spread))
+    return found

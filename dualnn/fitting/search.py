@@ -1,0 +1,125 @@
+"""The way from poor first guesses to the neighbourhood of the best fit."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from dualnn.fitting.descent import Descent, Outcome
+from dualnn.fitting.trials import LOOSEST, Trial, Trials
+from dualnn.fitting.variables import Variables
+from dualnn.fitting.verdict import Misfit
+from dualnn.geometry.polynomials import Array
+from dualnn.solving.job import Job
+
+FACTORS = (0.1, 0.3, 3, 10, -1)
+"""A scan tries these multiples of each guess, …"""
+DECADES = (1e-1, 1e1, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8, -1)
+"""… or these, of 1 in the place of zero."""
+RANDOM_STARTS, SCATTER = 6, 10.0
+"""Then so many starts are drawn within that factor of the guesses."""
+MOST_WINDOWS = 6
+PROBATION = 10
+"""In time, a descent in constants is left after so many steps unless its residuals look like noise.
+A shorter window is then the faster way."""
+EFFORT, LEAST_SECONDS, MOST_SHARE = 5, 10.0, 0.5
+"""Further starts may take so many times as long as the first, or those seconds if that is more, but
+only this share of the budget."""
+BETTER = 0.99
+"""A later start wins with this share of the sum of squares."""
+
+
+class Search:
+    """Descends roughly from the guesses. If the residuals then look like more than noise, it fits a
+    short time first and lengthens it, from the guesses and from other starts."""
+
+    def __init__(self, job: Job, trials: Trials, report: Callable[[Trial, Array], None]) -> None:
+        self.job, self.trials, self.report = job, trials, report
+
+    def __call__(self, variables: Variables, weights: Array | None) -> Outcome | None:
+        start = time.perf_counter()
+        best = self._descended([self.trials], variables, variables.vector, weights)
+        refusal, spent = self.trials.failure, time.perf_counter() - start
+        seconds = min(max(EFFORT * spent, LEAST_SECONDS), MOST_SHARE * self.job.seconds_left())
+        if best is not None and not self._is_doubtful(best):
+            return best
+        windows = [*(Trials(self.job, end) for end in self._ends(variables)), self.trials]
+        for vector in self._starts(variables, windows):
+            found = self._descended(windows, variables, vector, None)
+            if found is not None and (best is None or found.squares < BETTER * best.squares):
+                best = found
+            is_late = time.perf_counter() > start + spent + seconds
+            if is_late or (best is not None and not self._is_doubtful(best)):
+                break
+        self.trials.failure = refusal
+        return best
+
+    def _is_doubtful(self, outcome: Outcome) -> bool:
+        if outcome.linearised is None:
+            return True
+        effects = outcome.trial.variables.sizes(np.abs(outcome.linearised.jacobian).max(axis=0))
+        return not effects.all() or Misfit(self.trials, outcome.trial).is_suspicious
+
+    def _descended(
+        self, windows: list[Trials], variables: Variables, vector: Array, weights: Array | None
+    ) -> Outcome | None:
+        outcome = None
+        for trials in windows:
+            if self.job.overdue() or (trial := trials.at(variables, vector, LOOSEST)) is None:
+                return None
+            report = self.report if trials is self.trials else lambda *_: None
+            descent = Descent(trials, None, report)
+            outcome = descent(trial, weights, PROBATION)
+            is_promising = variables.splines or not Misfit(trials, outcome.trial).is_suspicious
+            if not outcome.is_settled and (is_promising or self.job.problem.time is None):
+                outcome = descent(outcome.trial, outcome.weights)
+            vector, weights = outcome.trial.vector, outcome.weights
+        return outcome
+
+    def _ends(self, variables: Variables) -> list[float]:
+        """Each window holds twice the measurements of the one before, and the first two for each
+        unknown and two more."""
+        problem = self.job.problem
+        if problem.time is None:
+            return []
+        axis = problem.box.axes[problem.time]
+        times = np.sort(np.concatenate([s.points.get(axis, np.zeros(0)) for s in problem.series]))
+        times = times[times > problem.box.lower[problem.time]]
+        least = max(
+            2 * (len(variables.spans) + len(variables.splines)) + 2, len(times) >> MOST_WINDOWS
+        )
+        counts = least * 2 ** np.arange(MOST_WINDOWS)
+        return np.unique(times[counts[counts < len(times)] - 1]).tolist()
+
+    def _starts(self, variables: Variables, windows: list[Trials]) -> Iterator[Array]:
+        if len(windows) > 1:
+            yield variables.vector
+        is_zero = variables.sizes(variables.vector) == 0
+        centre = np.clip(np.where(is_zero, 1.0, variables.vector), *variables.bounds)
+        scanned = self._scanned(variables, windows[0], centre, is_zero)
+        yield scanned
+        rng, centre = np.random.default_rng(self.job.seed), np.where(is_zero, scanned, centre)
+        for _ in range(RANDOM_STARTS):
+            factors = variables.spread(
+                {name: SCATTER ** rng.uniform(-1, 1) for name in variables.spans}
+            )
+            yield np.clip(factors * centre, *variables.bounds)
+
+    def _scanned(
+        self, variables: Variables, trials: Trials, vector: Array, is_zero: Array
+    ) -> Array:
+        """The best multiple of one unknown after another."""
+
+        def squares(tried: Array) -> float:
+            trial = None if self.job.overdue() else trials.at(variables, tried, 10 * LOOSEST)
+            return np.inf if trial is None else float(trial.residuals @ trial.residuals)
+
+        lowest = squares(vector)
+        for span in variables.spans.values():
+            start = vector
+            for factor in DECADES if is_zero[span].all() else FACTORS:
+                tried = start.copy()
+                tried[span] *= factor
+                if (found := squares(tried := tried.clip(*variables.bounds))) < BETTER * lowest:
+                    vector, lowest = tried, found
+        return vector

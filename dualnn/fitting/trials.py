@@ -1,0 +1,167 @@
+"""The residuals of the measurements at some values of the unknowns, and their derivatives."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sympy import Symbol
+
+from dualnn.adaptive.interface import OverBudget
+from dualnn.adaptive.sensitivity import varied
+from dualnn.adaptive.solver import Adaptive
+from dualnn.errors import ProblemError
+from dualnn.fitting.variables import Variables
+from dualnn.geometry.polynomials import Array
+from dualnn.results.fields import Fields
+from dualnn.results.fit import predicted
+from dualnn.results.solution import Solution
+from dualnn.solving.job import Job, single_threaded
+from dualnn.system.problem import Problem
+from dualnn.system.window import window
+
+LOOSEST = 1e-3
+"""Far from the optimum, solves have this tolerance."""
+USABLE = 0.03
+"""A solution with a larger error is no guide."""
+PATIENCE, LEAST_SECONDS = 10, 3.0
+"""A trial may take so many times the slowest good one, and so long in any case. Wild values often
+make a problem very stiff."""
+NUDGE = 1e-6
+"""The share of its size by which an unknown is changed, on the same meshes."""
+EFFECTS = (1e-10, 1e-3)
+"""A nudge is repeated with another size unless it changes the fitted values by a share between
+these, …"""
+NUDGE_ROUNDS, NUDGE_FACTOR = 4, 1e3
+"""… up to so often, and by this factor."""
+MOVES = (1e-4, 1e-2)
+"""An unknown that moves the mesh needs a whole solve, and a share of its size between these."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A solution to some `tol`, with its `fitted` values and `residuals` (N,) over the noise."""
+
+    variables: Variables
+    vector: Array
+    solution: Solution
+    tol: float
+    fitted: Array
+    residuals: Array
+
+    @property
+    def error(self) -> float:
+        """About the norm of what the solver's error adds to the residuals."""
+        return self.solution.error_estimate * float(np.linalg.norm(self.fitted))
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """The residuals' `jacobian` (N, n) at a trial, from the `fields` after some `nudges` (n,)."""
+
+    trial: Trial
+    jacobian: Array
+    fields: list[Fields]
+    nudges: Array
+
+
+class Trials:
+    """Solves a job's problem up to the time `end`, or throughout, for the measurements so far.
+
+    `failure` says why the last trial had no result.
+    """
+
+    def __init__(self, job: Job, end: float | None = None) -> None:
+        self.job, self.end, self.series = job, end, job.problem.series
+        if end is not None:
+            axis = job.problem.box.axes[job.problem.time or 0]
+            early = [own.only(own.points[axis] <= end) for own in self.series if axis in own.points]
+            self.series = [own for own in early if len(own.values)]
+        sigmas = [1 + 0 * own.values if own.sigmas is None else own.sigmas for own in self.series]
+        self.sigmas = np.concatenate(sigmas)
+        self.measured = np.concatenate([own.values for own in self.series]) / self.sigmas
+        self.failure: Exception | Solution | None = None
+        self._slowest = 0.0
+
+    def _job(self, problem: Problem, tol: float, seconds: float, guess: Solution | None) -> Job:
+        budget = replace(self.job.budget, seconds=max(min(seconds, self.job.seconds_left()), 1e-3))
+        return Job(problem, tol=tol, budget=budget, guess=guess)
+
+    def _fitted(self, fields: Fields) -> Array:
+        return np.concatenate([predicted(fields, own) for own in self.series]) / self.sigmas
+
+    def at(
+        self, variables: Variables, vector: Array, tol: float, near: Trial | None = None
+    ) -> Trial | None:
+        """A steady nonlinear problem stays on the branch of the trial that it is `near`."""
+        seconds, start = np.inf, time.perf_counter()
+        if self._slowest and not (near is not None and tol < near.tol / 2):
+            seconds = max(LEAST_SECONDS, PATIENCE * self._slowest)
+        try:
+            problem = self.job.problem.with_values(variables.values(vector))
+            problem = problem.on_triangles or problem
+            if self.end is not None:
+                problem = window(problem, problem.box.lower[problem.time or 0], self.end)
+            follows = near is not None and problem.time is None and not problem.system.linear
+            guess = near.solution if near and follows else self.job.guess
+            solution = Adaptive().run(self._job(problem, tol, seconds, guess))
+            self.failure = solution
+            if not (solution.whole and solution.error_estimate < max(USABLE, tol)):
+                return None
+            fitted = self._fitted(solution)
+        except ProblemError as error:
+            self.failure = error
+            return None
+        self._slowest = max(self._slowest, time.perf_counter() - start)
+        if not np.isfinite(fitted).all():
+            return None
+        return Trial(variables, vector, solution, tol, fitted, fitted - self.measured)
+
+    def linearised(self, trial: Trial, sizes: Array) -> Linearised | None:
+        """For unknowns of some `sizes` (n,), which are zero where nothing is known of them."""
+        variables, shaping = trial.variables, trial.solution.problem.shaping
+        moves = variables.spread({name: Symbol(name) in shaping for name in variables.spans})
+        blind = np.where(moves, min(self.job.problem.box.lengths), 1.0)
+        nudges = np.where(moves, np.clip(trial.tol**0.5, *MOVES), NUDGE) * np.where(
+            sizes, sizes, blind
+        )
+        nudges[trial.vector + nudges > variables.bounds[1]] *= -1
+        fields: list[Fields] = [trial.solution] * len(nudges)
+        changes, pending = np.zeros((len(trial.fitted), len(nudges))), np.arange(len(nudges))
+        size = np.linalg.norm(trial.fitted) + np.linalg.norm(self.measured)
+        for round_ in range(NUDGE_ROUNDS + 1):
+            found = self._nudged(trial, nudges, pending, moves)
+            if found is None:
+                return None
+            for index, own in found.items():
+                fields[index], changes[:, index] = own, self._fitted(own) - trial.fitted
+            effects = np.linalg.norm(changes, axis=0) / size
+            effects = variables.spread(
+                {k: effects[span].max() for k, span in variables.spans.items()}
+            )
+            is_faint = (effects < EFFECTS[0]) & ((sizes == 0) | (round_ == 0))
+            pending = np.flatnonzero((is_faint | (effects > EFFECTS[1])) & ~moves)
+            if not len(pending) or round_ == NUDGE_ROUNDS:
+                break
+            nudges[pending] *= np.where(is_faint, NUDGE_FACTOR, 1 / NUDGE_FACTOR)[pending]
+        changes[:, effects < EFFECTS[0]] = 0
+        if not np.isfinite(changes).all():
+            return None
+        return Linearised(trial, changes / nudges, fields, nudges)
+
+    def _nudged(
+        self, trial: Trial, nudges: Array, indices: Array, moves: Array
+    ) -> dict[int, Fields] | None:
+        variables, problem = trial.variables, trial.solution.problem
+        vectors, found = trial.vector + np.diag(nudges), dict[int, Fields]()
+        for index in indices[moves[indices]]:
+            if (moved := self.at(variables, vectors[index], trial.tol, trial)) is None:
+                return None
+            found[index] = moved.solution
+        others = indices[~moves[indices]]
+        problems = [problem.nudged(variables.values(vectors[index])) for index in others]
+        job = self._job(problem, trial.tol, np.inf, None)
+        with single_threaded(), suppress(OverBudget, np.linalg.LinAlgError):
+            fields = varied(job, trial.solution.pieces, problems, trial.tol) if problems else []
+            return found | dict(zip(others, fields, strict=True))
+        return None

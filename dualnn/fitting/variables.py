@@ -1,0 +1,144 @@
+"""A problem's unknowns as one vector: constants, and the coefficients of splines."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy
+from sympy import Symbol
+
+from dualnn.errors import ProblemError
+from dualnn.geometry.polynomials import Array
+from dualnn.problem.expressions import Given
+from dualnn.problem.splines import Spline
+from dualnn.results.fields import Fields
+from dualnn.results.fit import Estimates, spans
+from dualnn.system.problem import Problem
+from dualnn.system.sampling import field_range, terms
+
+SPLINES = ((5, 20), (4, 6), (3, 2))
+"""A function's degree and its intervals along each argument, by their number. A high degree is
+smooth enough for the mesh to ignore the knots."""
+FIELD_INTERVALS = 10
+"""There are at most so many along a field, as the solver meets those knots anywhere."""
+MARGIN = 0.02
+"""A field's range is widened by this share."""
+STRAY, FILLED = 0.05, 0.6
+"""Splines no longer suit a field that passes their range by the one share of it, or fills less than
+the other."""
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """The layout of a problem's vector, from some `estimates` of its unknowns."""
+
+    problem: Problem
+    estimates: Estimates
+
+    @classmethod
+    def first(cls, problem: Problem, fields: Fields | None = None) -> "Variables":
+        """From the problem's own values, within their bounds. Splines cover any `fields`' range."""
+        estimates: dict[str, float | Spline] = {}
+        for name, unknown in problem.to_fit.items():
+            own, bounds = problem.constants[Symbol(name)], problem.bounds[name]
+            if not unknown.arguments:
+                estimates[name] = float(np.clip(own, *bounds))
+                continue
+            degree, intervals = SPLINES[len(unknown.arguments) - 1]
+            if set(unknown.arguments) & set(problem.fields):
+                intervals = min(intervals, FIELD_INTERVALS)
+            ranges = np.array([_range(problem, key, fields) for key in unknown.arguments])
+            if fields is not None or not isinstance(own, Spline):
+                with np.errstate(all="ignore"):
+                    if not np.isfinite(own(*np.linspace(*ranges.T).T)).all():
+                        raise ProblemError(f"The guess for '{unknown.label}' is not finite.")
+                    own = Spline.near(own, ranges, degree, intervals)
+            estimates[name] = own.holding(own.coefficients.clip(*bounds))
+        return cls(problem, estimates)
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        return spans(self.estimates)
+
+    @cached_property
+    def splines(self) -> dict[str, Spline]:
+        return {name: own for name, own in self.estimates.items() if isinstance(own, Spline)}
+
+    @cached_property
+    def vector(self) -> Array:
+        return np.hstack(
+            [
+                v.coefficients.ravel() if isinstance(v, Spline) else v
+                for v in self.estimates.values()
+            ]
+        )
+
+    def values(self, vector: Array) -> dict[str, float | Spline]:
+        return {
+            name: self.splines[name].holding(vector[span])
+            if name in self.splines
+            else vector[span].item()
+            for name, span in self.spans.items()
+        }
+
+    def spread(self, by_name: dict[str, object]) -> Array:
+        """One entry for each unknown, as one for each of its places in the vector."""
+        counts = [span.stop - span.start for span in self.spans.values()]
+        return np.repeat(np.array([by_name[name] for name in self.spans]), counts, axis=0)
+
+    def sizes(self, vector: Array) -> Array:
+        """Each constant's magnitude, and for a coefficient that of its function."""
+        return self.spread({k: np.sqrt(np.mean(vector[s] ** 2)) for k, s in self.spans.items()})
+
+    @cached_property
+    def bounds(self) -> Array:
+        """(2, n). A function lies between its least and its greatest coefficient."""
+        return self.spread(dict(self.problem.bounds)).T
+
+    @cached_property
+    def roughness(self) -> list[Array]:
+        """For each function, its second differences (rows, n)."""
+        identity = np.eye(len(self.vector))
+        return [own.roughness() @ identity[self.spans[name]] for name, own in self.splines.items()]
+
+    @cached_property
+    def keep_sign(self) -> Array:
+        """Marks (n,) for the factors of an equation's highest derivatives, as a conductivity is.
+        The equation changes its kind where they pass zero."""
+        marks = dict.fromkeys(self.spans, False)
+        for equation in self.problem.equations:
+            found = terms(equation.residual, self.problem)
+            for term in found:
+                axes = np.flatnonzero(term.orders)
+                is_highest = any(
+                    term.orders[j] == max(t.orders[j] for t in found) > 1 for j in axes
+                )
+                for name in marks if is_highest else ():
+                    nodes = [n for n in term.coefficient.atoms(Given) if n.args[0] == Symbol(name)]
+                    zeros = dict.fromkeys(nodes or [Symbol(name)], sympy.S.Zero)
+                    marks[name] |= term.coefficient.xreplace(zeros) in (0, sympy.zoo)
+        return self.spread(dict(marks))
+
+    def suit(self, fields: Fields) -> bool:
+        """Whether the splines along fields cover about the range that those have."""
+        for name, spline in self.splines.items():
+            for key, ends in zip(self.problem.to_fit[name].arguments, spline.ranges, strict=True):
+                low, high = (np.array(_range(self.problem, key, fields)) - ends[0]) / np.ptp(ends)
+                if low < -STRAY or high > 1 + STRAY or high - low < FILLED:
+                    return False
+        return True
+
+
+def _range(problem: Problem, name: str, fields: Fields | None) -> tuple[float, float]:
+    """An axis's interval; or a field's range in some fields, or else in the data and conditions."""
+    if name in problem.box.axes:
+        index = problem.box.axes.index(name)
+        return problem.box.lower[index], problem.box.upper[index]
+    values = [own.values for own in problem.series if own.name == name]
+    if fields is None:
+        values.append(np.array(field_range(problem, Symbol(name))))
+    else:
+        values = [piece.rule(0).values[problem.fields.index(name)] for piece in fields.pieces]
+    low, high = np.concatenate(values).min(), np.concatenate(values).max()
+    margin = MARGIN * ((high - low) or abs(low) or 1)
+    return low - margin, high + margin

@@ -1,0 +1,76 @@
+"""What measurements say of a problem's unknowns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import torch
+
+from dualnn.geometry.polynomials import Array
+from dualnn.problem.measurements import Series
+from dualnn.problem.splines import Spline
+from dualnn.results.fields import Fields
+
+Estimates = Mapping[str, float | Spline]
+
+
+def predicted(fields: Fields, series: Series) -> Array:
+    """What some fields give for a series of measurements, (n,)."""
+    values = fields.values_of(fields.problem.measured(series.name), series.points)[0]
+    return (
+        np.array(values.tolist() if isinstance(values, torch.Tensor) else values)
+        + 0 * series.values
+    )
+
+
+def spans(estimates: Estimates) -> dict[str, slice]:
+    """Where each unknown lies in the vector of all constants and coefficients."""
+    sizes = (own.coefficients.size if isinstance(own, Spline) else 1 for own in estimates.values())
+    ends = pairwise(accumulate(sizes, initial=0))
+    return {name: slice(*own) for name, own in zip(estimates, ends, strict=True)}
+
+
+def stored_estimates(estimates: Estimates) -> dict[str, Any]:
+    return {
+        k: own.state() if isinstance(own, Spline) else float(own) for k, own in estimates.items()
+    }
+
+
+def restored_estimates(stored: Mapping[str, Any]) -> dict[str, float | Spline]:
+    return {k: Spline.from_state(v) if isinstance(v, Sequence) else v for k, v in stored.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The `covariance` (n, n) of the vector of some `estimates`."""
+
+    estimates: Estimates
+    covariance: Array
+
+    def standard_errors(self) -> dict[str, float | Callable[..., Array]]:
+        found: dict[str, float | Callable[..., Array]] = {}
+        for name, span in spans(self.estimates).items():
+            own, block = self.estimates[name], self.covariance[span, span]
+            found[name] = (
+                partial(_band, own, block) if isinstance(own, Spline) else block.item() ** 0.5
+            )
+        return found
+
+    def correlations(self) -> dict[str, dict[str, float]]:
+        """Between the constants."""
+        places = {
+            k: s.start for k, s in spans(self.estimates).items() if not callable(self.estimates[k])
+        }
+        sizes = np.sqrt(np.diag(self.covariance))
+        with np.errstate(all="ignore"):
+            matrix = self.covariance / np.outer(sizes, sizes)
+        return {a: {b: float(matrix[j, k]) for b, k in places.items()} for a, j in places.items()}
+
+
+def _band(spline: Spline, covariance: Array, *arguments: Any) -> Array:
+    lines = np.broadcast_arrays(*(np.asarray(line, float) for line in arguments))
+    design = spline.design(*lines)
+    return np.sqrt(np.abs(((design @ covariance) * design).sum(axis=1))).reshape(lines[0].shape)

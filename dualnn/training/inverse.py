@@ -1,0 +1,167 @@
+"""A PINN that fits measurements: the unknowns are trained too, and the misfit joins its loss."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from sympy import Symbol
+from torch import Tensor, nn
+
+from dualnn.errors import ProblemError
+from dualnn.fitting.variables import Variables
+from dualnn.nn.layers import Affine
+from dualnn.problem.expressions import NONLOCAL
+from dualnn.problem.splines import Spline
+from dualnn.results.fit import predicted
+from dualnn.results.solution import Solution
+from dualnn.system.problem import Problem
+from dualnn.training.collocation import Collocation, Group
+
+MOST_MEASUREMENTS = 4000
+"""Of more in one series, so many are drawn."""
+SMOOTHING = 1e-4
+"""The weight of a function's squared second differences, in units of its size."""
+
+
+class UnknownLayers(nn.Module):
+    """Each unknown is its first guess plus its size times the output of a layer, within its bounds.
+
+    A constant's layer has the input 1, and a function's has its B-splines.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.variables, self.bounds = Variables.first(problem), problem.bounds
+        sizes = self.variables.sizes(self.variables.vector)
+        self.sizes = {name: sizes[span.start] or 1.0 for name, span in self.variables.spans.items()}
+        self.layers = nn.ModuleList(
+            Affine(torch.zeros(span.stop - span.start, 1, dtype=torch.float64))
+            for span in self.variables.spans.values()
+        )
+
+    def layer(self, name: str) -> Any:
+        return self.layers[list(self.sizes).index(name)]
+
+    def combined(self, name: str, inputs: Tensor) -> Tensor:
+        """Inputs (N, coefficients) times an unknown's coefficients, (N,)."""
+        first = inputs.new_tensor(self.variables.vector[self.variables.spans[name]])
+        return inputs @ first + self.sizes[name] * self.layer(name)(inputs)[:, 0]
+
+    def at(self, points: Tensor) -> dict[Symbol, Any]:
+        """What stands for each unknown at some points (N, axes)."""
+        return {
+            Symbol(name): _TrainedFunction(self, name, own)
+            if isinstance(own, Spline)
+            else self.combined(name, points.new_ones(len(points), 1)).clamp(*self.bounds[name])
+            for name, own in self.variables.estimates.items()
+        }
+
+    def roughness(self) -> list[Tensor]:
+        like = self.layers[0].weight
+        assert isinstance(like, Tensor)
+        return [
+            SMOOTHING**0.5
+            / self.sizes[name]
+            * self.combined(name, like.new_tensor(own.roughness()))
+            for name, own in self.variables.splines.items()
+        ]
+
+    def estimates(self) -> dict[str, float | Spline]:
+        changes = [
+            size * self.layer(k).weight.detach().cpu().numpy()[:, 0]
+            for k, size in self.sizes.items()
+        ]
+        return self.variables.values(
+            (self.variables.vector + np.concatenate(changes)).clip(*self.variables.bounds)
+        )
+
+
+class _TrainedFunction:
+    """An unknown function, or a derivative of it, as the expressions' evaluation takes it."""
+
+    def __init__(self, layers: UnknownLayers, name: str, spline: Spline) -> None:
+        self.layers, self.name, self.spline = layers, name, spline
+
+    def slope(self, index: int) -> "_TrainedFunction":
+        return _TrainedFunction(self.layers, self.name, self.spline.slope(index))
+
+    def tracked(self, *arguments: Tensor) -> Tensor:
+        lines = torch.broadcast_tensors(*arguments)
+        arrays = [line.detach().cpu().numpy() for line in lines]
+        design = lines[0].new_tensor(self.spline.design(*arrays))
+        for index, line in enumerate(lines):
+            if line.requires_grad:
+                slopes = line.new_tensor(self.spline.slope(index).design(*arrays))
+                design = design + slopes * (line - line.detach()).reshape(-1, 1)
+        values = self.layers.combined(self.name, design).reshape(lines[0].shape)
+        return values if self.spline.orders else values.clamp(*self.layers.bounds[self.name])
+
+
+def check_pinn_can_fit(problem: Problem) -> None:
+    for name, unknown in problem.to_fit.items():
+        if Symbol(name) in problem.shaping:
+            raise ProblemError(
+                f"A PINN fits no unknown that moves a face, a shape or a switch, as "
+                f"'{unknown.label}' does; use the default solver."
+            )
+    for series in problem.series:
+        if problem.measured(series.name).has(*NONLOCAL):
+            raise ProblemError(
+                f"A PINN fits only values at points, and not '{series.name}'; leave it out."
+            )
+
+
+class InverseCollocation(Collocation):
+    """Each series of measurements weighs as a condition does."""
+
+    def __init__(self, *arguments: Any, **keys: Any) -> None:
+        super().__init__(*arguments, **keys)
+        self.unknowns = UnknownLayers(self.part.problem).to(self.part.job.device)
+        self.module = nn.ModuleDict({"network": self.network, "unknowns": self.unknowns})
+
+    def _groups(self, inside: Tensor, draw: int) -> list[Group]:
+        problem, groups = self.part.problem, super()._groups(inside, draw)
+        for series in problem.series:
+            chosen = np.random.default_rng(draw).permutation(len(series.values))[:MOST_MEASUREMENTS]
+            own = series.only(np.sort(chosen))
+            points = problem.scattered(np.full((len(own.values), len(problem.axes)), 0.5))
+            for axis, line in own.points.items():
+                points[:, problem.box.axes.index(axis)] = line
+            residual = self.form.of_measured(problem.measured(own.name))
+            group = self._group([residual], [inside.new_tensor(points)], self.weight)
+            shares = np.ones(len(points)) if own.sigmas is None else 1 / own.sigmas
+            columns = inside.new_tensor(
+                np.array([own.values, shares / np.sqrt(np.mean(shares**2))])
+            )
+            values, factors = self.processes.share(columns.T, columns[0])[0].T
+            groups.append(replace(group, roots=group.roots * factors, measured=values))
+        return groups
+
+    def _constants(self, points: Tensor) -> dict[Symbol, Any]:
+        return self.unknowns.at(points)
+
+    def _parts(self, groups: Sequence[Group]) -> list[Any]:
+        def penalties() -> list[Tensor]:
+            return [own / self.processes.count**0.5 for own in self.unknowns.roughness()]
+
+        return [*super()._parts(groups), penalties]
+
+    def curves(self) -> dict[str, float]:
+        found = self.unknowns.estimates().items()
+        return {f"unknowns/{name}": own for name, own in found if not isinstance(own, Spline)}
+
+    def solution(self, state: dict[str, Any], loss: float, points: int) -> Solution:
+        module = deepcopy(self.module, {id(self.unknowns.variables): self.unknowns.variables})
+        module.load_state_dict(state)
+        network, unknowns = module.children()
+        assert isinstance(unknowns, UnknownLayers)
+        problem = self.part.kept.nudged(unknowns.estimates())
+        found = self._solution_of(network, problem, loss, points)
+        misses = [
+            (predicted(found, own) - own.values) / (1 if own.sigmas is None else own.sigmas)
+            for own in problem.series
+        ]
+        return replace(found, misfit=float(np.sqrt(np.mean(np.concatenate(misses) ** 2))))
