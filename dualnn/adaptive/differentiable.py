@@ -10,6 +10,7 @@ from sympy import Symbol
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.pinning import is_pinned
 from dualnn.adaptive.sensitivity import gradients
 from dualnn.errors import ProblemError
@@ -88,8 +89,11 @@ class _Backward:
             part.numpy().reshape(piece.coefficients.shape)
             for part, piece in zip(parts, self.pieces, strict=True)
         ]
-        with single_threaded():
-            return gradients(job, self.pieces, cotangents, [*leaves.values(), *self.weights])
+        try:
+            with single_threaded():
+                return gradients(job, self.pieces, cotangents, [*leaves.values(), *self.weights])
+        except (OverBudget, np.linalg.LinAlgError) as error:
+            raise ProblemError(f"The solve has no gradient: {error}.") from None
 
 
 class _Solved(torch.autograd.Function):

@@ -17,6 +17,7 @@ def built_in(name: str) -> Problem:
     known = {
         file.name.removesuffix(".yaml"): file
         for file in (files("dualnn.conf") / "problem").iterdir()
+        if file.name.endswith(".yaml")
     }
     if name not in known:
         raise ProblemError(f"No problem '{name}' is built in. {suggestion(name, sorted(known))}")

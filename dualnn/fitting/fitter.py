@@ -10,7 +10,7 @@ from dualnn.errors import ProblemError
 from dualnn.fitting.descent import Descent, Outcome
 from dualnn.fitting.least_squares import LeastSquares
 from dualnn.fitting.search import Search
-from dualnn.fitting.trials import Linearised, Trial, Trials
+from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
 from dualnn.fitting.variables import Variables
 from dualnn.fitting.verdict import SINGULAR, Misfit, undetermined
 from dualnn.geometry.polynomials import Array
@@ -58,11 +58,16 @@ class _Fit:
             weights, self.steps = earlier.weights, earlier.steps
         variables = Variables.first(problem)
         self._check_count()
+        if variables.splines and len(variables.spans) > 1:
+            self._check_at_guesses(variables)
         outcome = Search(job, self.trials, self._report)(variables, weights)
         if outcome is None:
             return self._without_result()
         outcome = self._on_fitting_ranges(outcome)
         refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
+        if refusal and not self._refusal_near(outcome.trial.variables, outcome.trial.vector):
+            outcome = self._off_saddle(outcome)
+            refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
         if refusal and not Misfit(self.trials, outcome.trial).has_failed:
             raise refusal
         self._is_final, tol = True, job.tol
@@ -83,6 +88,26 @@ class _Fit:
                 "add more" if count < free else "add more, or state the noise in a column 'sigma'"
             )
             raise ProblemError(f"{count} measurements are too few for {labels}; {remedy}.")
+
+    def _refusal_near(self, variables: Variables, vector: Array) -> ProblemError | None:
+        """That of unknowns which are undetermined at a place with no special symmetry."""
+        trial = self.trials.at(variables, variables.jostled(vector, self.job.seed), LOOSEST)
+        linearised = trial and self.trials.linearised(trial, variables.sizes(trial.vector))
+        return undetermined(self.trials, linearised) if isinstance(linearised, Linearised) else None
+
+    def _check_at_guesses(self, variables: Variables) -> None:
+        """A penalty would shrink a function for ever, if another unknown could make up for it."""
+        is_generic = variables.sizes(variables.vector).all()
+        if is_generic and (refusal := self._refusal_near(variables, variables.vector)):
+            raise refusal
+
+    def _off_saddle(self, outcome: Outcome) -> Outcome:
+        """Unknowns that play like parts stay equal for as long as their guesses are."""
+        variables = outcome.trial.variables
+        start = self.trials.at(
+            variables, variables.jostled(outcome.trial.vector, self.job.seed), LOOSEST
+        )
+        return outcome if start is None else Descent(self.trials, None, self._report)(start, None)
 
     def _on_fitting_ranges(self, outcome: Outcome) -> Outcome:
         for _ in range(MOST_RANGES):

@@ -19,9 +19,9 @@ DECADES = (1e-1, 1e1, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8, -1)
 RANDOM_STARTS, SCATTER = 6, 10.0
 """Then so many starts are drawn within that factor of the guesses."""
 MOST_WINDOWS = 6
-PROBATION = 10
-"""In time, a descent in constants is left after so many steps unless its residuals look like noise.
-A shorter window is then the faster way."""
+PROBATION, PROBATION_SLICES = 10, 120
+"""In time, a descent in constants is left after so many steps, or slices in all of them, unless its
+residuals look like noise. A shorter window is then the faster way."""
 EFFORT, LEAST_SECONDS, MOST_SHARE = 5, 10.0, 0.5
 """Further starts may take so many times as long as the first, or those seconds if that is more, but
 only this share of the budget."""
@@ -69,7 +69,8 @@ class Search:
                 return None
             report = self.report if trials is self.trials else lambda *_: None
             descent = Descent(trials, None, report)
-            outcome = descent(trial, weights, PROBATION)
+            steps = min(PROBATION, 1 + PROBATION_SLICES // len(trial.solution.pieces))
+            outcome = descent(trial, weights, steps)
             is_promising = variables.splines or not Misfit(trials, outcome.trial).is_suspicious
             if not outcome.is_settled and (is_promising or self.job.problem.time is None):
                 outcome = descent(outcome.trial, outcome.weights)

@@ -21,6 +21,8 @@ SPLINES = ((5, 20), (4, 6), (3, 2))
 smooth enough for the mesh to ignore the knots."""
 FIELD_INTERVALS = 10
 """There are at most so many along a field, as the solver meets those knots anywhere."""
+JOSTLE = 0.2
+"""The share by which unknowns are moved off a special place."""
 MARGIN = 0.02
 """A field's range is widened by this share."""
 STRAY, FILLED = 0.05, 0.6
@@ -118,6 +120,12 @@ class Variables:
                     zeros = dict.fromkeys(nodes or [Symbol(name)], sympy.S.Zero)
                     marks[name] |= term.coefficient.xreplace(zeros) in (0, sympy.zoo)
         return self.spread(dict(marks))
+
+    def jostled(self, vector: Array, seed: int) -> Array:
+        """A vector nearby that has no special symmetry."""
+        rng = np.random.default_rng(seed)
+        factors = self.spread({name: 1 + rng.uniform(-JOSTLE, JOSTLE) for name in self.spans})
+        return np.clip(factors * vector, *self.bounds)
 
     def suit(self, fields: Fields) -> bool:
         """Whether the splines along fields cover about the range that those have."""

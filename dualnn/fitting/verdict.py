@@ -12,8 +12,9 @@ UNLIKELY = 5
 """A departure by so many of its own standard deviations is no chance."""
 FAR_ABOVE = 2.0
 """A misfit of so many times the stated noise means that the fit has failed."""
-PATTERN = 0.5
-"""Residuals have a pattern if neighbours are correlated so strongly."""
+PATTERN, CHANCE = 0.5, 3.5
+"""Residuals have a pattern if neighbours are correlated by the one, and by the other over the root
+of their number. Noise does that about once in 300 times at most."""
 LARGE, SUSPICIOUS = 0.05, 0.1
 """As a share of the data's spread, a misfit with a pattern has failed above the one. Any misfit
 above the other is a reason to try more starts."""
@@ -67,13 +68,13 @@ class Misfit:
                 pairs = KDTree(points).query(points, 2)[1]
                 nearest = np.where(pairs[:, 0] == np.arange(len(own)), pairs[:, 1], pairs[:, 0])
                 products += own @ own[nearest]
-        least = max(PATTERN, UNLIKELY / len(self.trial.residuals) ** 0.5)
+        least = max(PATTERN, CHANCE / len(self.trial.residuals) ** 0.5)
         return not self._is_solver_error and bool(products > least * self.norm**2)
 
     @property
     def is_suspicious(self) -> bool:
-        if self.is_stated:
-            return self.exceeds_stated and self.noise > FAR_ABOVE and not self._is_solver_error
+        if self.is_stated and not self.has_failed:
+            return False
         return self._share > SUSPICIOUS or (self._share > LARGE / 5 and self.has_pattern)
 
     @property

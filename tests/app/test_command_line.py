@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -151,3 +152,16 @@ def test_a_closed_pipe_and_a_narrow_console(write, tmp_path):
         process.stdout.close()
         assert process.stderr.read() == b"" and process.wait() == 0
     assert rates(tmp_path) == [2]
+
+
+def test_a_fit_is_printed_drawn_and_resumed(run, write, tmp_path, capsys):
+    write("decay.csv", "t;u\n0,5;0,61\n1;0,36\n1,5;0,22\n2;0,14\n")
+    lines = "domain: {t: [0, 2]}", "fields: [u]", "unknowns: {k: 5}", "data: decay.csv"
+    write("decay.yaml", "\n".join([*lines, "equations: [u_t = -k*u]", "conditions: [u(0) = 1]"]))
+    assert run("decay.yaml", "hydra.run.dir=fit") == 0
+    assert re.search(r"found k +1\.00\d* \+- 0\.0", capsys.readouterr().out)
+    assert (tmp_path / "fit/fit.png").exists()
+    (tmp_path / "decay.csv").unlink()
+    assert run("resume=fit") == 0
+    metrics = json.loads((tmp_path / "fit/metrics.json").read_text())
+    assert abs(metrics["fitted"]["k"] - 1) < 2 * metrics["standard_errors"]["k"]

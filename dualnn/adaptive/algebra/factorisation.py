@@ -269,6 +269,17 @@ class Factorisation(Factors):
         response.flat[picked.astype(int)] = factors * cotangent
         return response
 
+    def _with_sums(self, stage: int, right: Array, on_sums: Array) -> Array:
+        """(K + EᵀE/ε)⁻¹ of a right side and of Eᵀ times values `on_sums`."""
+        if not self._updates:
+            return self._solved(stage, right)
+        rows, to_sums = self._updates[stage]
+        sums = to_sums @ right.ravel()
+        duals = self._solved(stage, right - np.tensordot(sums, rows, 1))
+        # Where K is singular, rounding has left any multiple of its kernel; the sums say which.
+        missed = self.epsilon * (sums + on_sums.ravel()) - np.tensordot(rows, duals, 2)
+        return duals + (missed @ to_sums).reshape(duals.shape)
+
     def transposed(self, cotangent: Array) -> Array:
         """The stages run the other way."""
         cells, count = len(self.skeleton.numbers), len(self.schur)
@@ -290,11 +301,7 @@ class Factorisation(Factors):
                 if self.averaged:
                     found = found @ self.schur[own, own].T
                     right[batch.columns] += _times(temporal.swapaxes(1, 2), found)
-            if self._updates:
-                rows, to_sums = self._updates[stage]
-                right -= np.tensordot(to_sums @ right.ravel(), rows, 1)
-                duals[:, own] = self.epsilon * (sums.ravel() @ to_sums).reshape(-1, self.width)
-            duals[:, own] += self._solved(stage, right)
+            duals[:, own] = self._with_sums(stage, right, sums)
         return (duals @ self.inverse).reshape(cells, -1, count)
 
     def correction(self, response: Array, mesh: Mesh) -> Piece:
