@@ -114,8 +114,11 @@ def read_columns(path: Path, names: Collection[str]) -> tuple[dict[str, Array], 
 
 
 def _labels(header: _Row, names: Collection[str]) -> list[str | None]:
-    """A single letter in another case counts if no other column has that name."""
+    """A single letter in another case counts if no other column has that name. But if the header
+    has both t and T, its case must be reliable throughout."""
     labels = [column_label(cell, names) for cell in header.cells]
+    if any(label and label.swapcase() in labels for label in labels):
+        return labels
     for column, cell in enumerate(header.cells):
         other = _UNIT.sub("", cell).swapcase()
         if labels[column] is None and other in names and other not in labels:

@@ -38,6 +38,11 @@ def test_files(text, encoding, tmp_path):
     [
         ("0.5,0.5,1\n0.6,0.5,2\n", "needs a header"),
         ("x,t,T\n0.5,0.5,1\n0.6,0.5,2 K\n", "line 3"),
+        pytest.param(
+            "X,T,t\n0.5,0.5,1\n0.6,0.5,0.2\n",
+            "needs a column 'x'",
+            marks=pytest.mark.filterwarnings("ignore:.*not used"),
+        ),
         ("x,t,T\n0.5,0.5,1\n0.6,,2\n", "line 3: t is missing"),
         ("x,T\n0.5,1\n0.6,2\n", "needs a column 't'"),
         ("x,t,T,T\n0.5,0.5,1,1\n0.6,0.5,2,2\n", "twice"),
