@@ -15,5 +15,6 @@ lint: .venv/installed
 
 .venv/installed: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
-	.venv/bin/pip install -q -r requirements.txt -e .
+	@echo "Installing. On Linux, torch is some gigabytes unless you choose its CPU build; see README.md."
+	.venv/bin/pip install -r requirements.txt -e .
 	touch $@

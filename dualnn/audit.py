@@ -83,6 +83,7 @@ def audit(problem: Problem, net: Field) -> Report:
         raise ProblemError("audit() takes a Problem, and a module or function of the points.")
     if len(problem.fields) > len(problem.shown) or problem.to_fit:
         raise ProblemError("audit() takes no problem with unknowns, integral(...) or value(...).")
+    problem.refuse_four_axes("audit()")
     primal = _in_numpy(_primal_fields(problem.system, net))
     with torch.no_grad():
         declared = _in_numpy(checked(net, len(problem.fields)))

@@ -233,6 +233,7 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
     """The solver's solution. All but the default solver are then given their estimate by it."""
     if isinstance(solver, Adaptive):
         return references.solver.run(job)
+    job.problem.refuse_four_axes("A given model, a network or a PINN")
     if job.problem.to_fit and not isinstance(solver, PINN):
         raise ProblemError("Only the default solver and the PINN fit 'data'; leave out the model.")
     if isinstance(solver, ClosedForm) and not isinstance(job.model, FixedModel):

@@ -25,3 +25,19 @@ def test_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path("example.py")
     assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["api", "gallery"])
+def test_a_generated_page_is_current(name):
+    made = runpy.run_path(str(ROOT / "tools" / f"{name}.py"))["page"]()
+    assert (ROOT / "docs" / f"{name}.md").read_text("utf-8") == made, f"run tools/{name}.py"
+
+
+def test_links_lead_to_files_and_headings():
+    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
+        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8")) if anchor else []
+            slugs = [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings]
+            assert not anchor or anchor in slugs, (page.name, file, anchor)

@@ -1,7 +1,5 @@
 """Anderson acceleration of the resets, whose factors are those of an averaged operator."""
 
-from collections import deque
-
 import numpy as np
 
 from dualnn.geometry.polynomials import Array
@@ -19,20 +17,33 @@ class Anderson:
     """
 
     def __init__(self, weights: Array) -> None:
-        self.weights = weights
+        self.weights, self._count = weights, 0
         self._last: tuple[Array, Array] | None = None
-        self._step_changes: deque[Array] = deque(maxlen=DEPTH)
-        self._result_changes: deque[Array] = deque(maxlen=DEPTH)
+        self._changes = np.zeros((2, DEPTH, 0))  # of the steps and of their results, in a ring
+        self._gram = np.zeros((DEPTH, DEPTH))
 
     def __call__(self, base: Array, step: Array) -> Array:
         """The step to take from a base state, where the plain iteration would take `step`."""
-        weighted, result = (self.weights * step).ravel(), base + step
-        if self._last is not None and (length := np.linalg.norm(weighted - self._last[0])) > 0:
-            self._step_changes.append((weighted - self._last[0]) / length)
-            self._result_changes.append((result - self._last[1]) / length)
-        self._last = weighted, result
-        if not self._step_changes or not np.isfinite(weighted).all():
+        weighted, result = (self.weights * step).ravel(), (base + step).ravel()
+        if not np.isfinite(weighted).all():
             return step
-        changes = np.array(self._step_changes)
-        shares = np.linalg.lstsq(changes @ changes.T, changes @ weighted, rcond=CUTOFF)[0]
-        return step - np.tensordot(shares, np.array(self._result_changes), 1)
+        if self._last is None:
+            self._changes = np.empty((2, DEPTH, step.size))
+        else:
+            self._remember(weighted - self._last[0], result - self._last[1])
+        self._last, kept = (weighted, result), min(self._count, DEPTH)
+        if not kept or not np.isfinite(self._gram).all():
+            return step
+        steps, results = self._changes[:, :kept]
+        shares = np.linalg.lstsq(self._gram[:kept, :kept], steps @ weighted, rcond=CUTOFF)[0]
+        return step - (shares @ results).reshape(step.shape)
+
+    def _remember(self, step_change: Array, result_change: Array) -> None:
+        if not (length := np.linalg.norm(step_change)) > 0:
+            return
+        slot, self._count = self._count % DEPTH, self._count + 1
+        np.divide(step_change, length, out=self._changes[0, slot])
+        np.divide(result_change, length, out=self._changes[1, slot])
+        kept = min(self._count, DEPTH)
+        products = self._changes[0, :kept] @ self._changes[0, slot]
+        self._gram[slot, :kept] = self._gram[:kept, slot] = products

@@ -1,6 +1,5 @@
 """A solution whose values autograd follows back to the problem's tensors and modules."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,6 @@ from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.pinning import is_pinned
 from dualnn.adaptive.sensitivity import gradients
 from dualnn.errors import ProblemError
-from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, single_threaded
@@ -32,7 +30,9 @@ def track(solution: Solution, budget: Budget, is_default: bool) -> None:
     modules = [own for key, own in problem.tensors.items() if key not in scalars]
     weights = list({id(weight): weight for own in modules for weight in own}.values())
     job = Job(problem, budget=replace(budget, seconds=np.inf))
-    backward = _Backward(job, pieces, list(scalars), weights, _refusal(solution, is_default))
+    backward = _Backward(
+        job, replace(solution), list(scalars), weights, _refusal(solution, is_default)
+    )
     flat = _Solved.apply(backward, *scalars.values(), *weights)
     parts = flat.split([piece.coefficients.size for piece in pieces])
     solution.tracked = [
@@ -68,12 +68,13 @@ class _Backward:
     def __init__(
         self,
         job: Job,
-        pieces: Sequence[Piece],
+        solution: Solution,
         names: list[str],
         weights: list[Tensor],
         refusal: str,
     ) -> None:
-        self.job, self.pieces, self.refusal = job, pieces, refusal
+        self.job, self.solution, self.refusal = job, solution, refusal
+        self.pieces = solution.pieces
         self.names, self.weights = names, weights
 
     @torch.enable_grad()
@@ -91,7 +92,7 @@ class _Backward:
         ]
         try:
             with single_threaded():
-                return gradients(job, self.pieces, cotangents, [*leaves.values(), *self.weights])
+                return gradients(job, self.solution, cotangents, [*leaves.values(), *self.weights])
         except (OverBudget, np.linalg.LinAlgError) as error:
             raise ProblemError(f"The solve has no gradient: {error}.") from None
 

@@ -1,20 +1,21 @@
 """All that the default solver's loops know of a mesh.
 
 A kind of mesh is a `Discretisation`, with its `Mesh`, `Form` and `Factors`. `tensor/` and
-`triangles/` are the two.
-To the loops, a base state is an array (primal fields, …) and a residual is any array, which they
-only add and scale. Of a `Piece` they use `first`, `energy`, `largest`, subtraction, and its
+`triangles/` are the two, and `galerkin/` is a cheaper scheme on either.
+To the loops, a base state and a residual are arrays, which they only add and
+scale. Of a `Piece` they use `first`, `energy`, `largest`, subtraction, and its
 values at points.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from sympy import Expr
 
+from dualnn.adaptive.terms import Term
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
@@ -135,6 +136,10 @@ class Doubt:
     space: list[Array]
     time: float
 
+    def values(self, form: Any) -> dict[Term, Array]:
+        """The errors of some terms at the points of a form with the same cells."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Interface:
@@ -218,7 +223,15 @@ class Form(ABC):
 
     @abstractmethod
     def project(self, values: Array) -> Array:
-        """One field of a base state, from its values at the quadrature points."""
+        """One field's coefficients in a piece, from its values at the quadrature points."""
+
+    @abstractmethod
+    def by_base(self, cotangent: Array) -> Array:
+        """A gradient by a piece's coefficients, as one by the base state."""
+
+    def felt(self, cotangent: Array) -> Array:
+        """A gradient by the base state, without any part that no base state feels."""
+        return cotangent
 
     @abstractmethod
     def residual(self, base: Array) -> Array:
@@ -257,10 +270,12 @@ class Form(ABC):
 class Factors(ABC):
     """The factorised dual problem for the equations linearised at some base state.
 
-    If they are `averaged` over a slice's time, new ones do not make the resets any faster.
+    If they are `averaged` over a slice's time, new ones do not make the resets any faster. If one
+    `is_rough`, it belongs to a simpler operator, and gives cheap resets that converge slowly.
     """
 
     averaged: bool
+    is_rough: bool = False
 
     @abstractmethod
     def respond(self, residual: Array) -> Array:
@@ -273,6 +288,14 @@ class Factors(ABC):
     @abstractmethod
     def transposed(self, cotangent: Array) -> Array:
         """The transpose of `reset` after `respond`: from a base state's shape to a residual's."""
+
+    def correction(self, response: Array, mesh: Mesh) -> Piece | None:
+        """With equal dual and base spaces, the dual fields are zero, and there is none."""
+        return None
+
+
+class DualFactors(Factors):
+    """Those of dual fields that are richer than the base state."""
 
     @abstractmethod
     def correction(self, response: Array, mesh: Mesh) -> Piece:
@@ -332,11 +355,29 @@ OwnPiece = TypeVar("OwnPiece", bound=Piece)
 
 
 class Discretisation(ABC, Generic[OwnMesh, OwnForm, OwnPiece]):
-    """One kind of mesh, for one job. `stored` lists its classes that a checkpoint holds."""
+    """One kind of mesh, for one job.
+
+    Attributes:
+        stored: its classes that a checkpoint holds.
+        is_least_squares: whether the dual fields are richer than the base state.
+        may_resonate: whether a steady mesh must resolve the waves of the frozen equations.
+        pressures: the fields that are known to be one.
+    """
 
     job: Job
     system: System
     stored: Sequence[type]
+    is_least_squares: bool = True
+    may_resonate: bool = True
+    pressures: Sequence[int] = ()
+
+    def slowed(self, form: OwnForm, base: Array, scales: Array, inertia: float) -> Factors:
+        """Factors for a step in an artificial time, unless it `is_least_squares`."""
+        raise NotImplementedError
+
+    def try_harder(self) -> bool:
+        """Give up rough factors after their resets were slow, if that is worth it."""
+        return False
 
     def check_time(self, operations: float = 0) -> None:
         """Break off work that is past the budget and its grace, or would be after so many
@@ -345,8 +386,8 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm, OwnPiece]):
             raise OverBudget(OUT_OF_TIME)
 
     @abstractmethod
-    def plan(self, tol: float) -> Plan:
-        """The meshes to start from, with a degree that suits the tolerance."""
+    def plan(self, tol: float, is_galerkin: bool = False) -> Plan:
+        """The meshes to start from, with a degree that suits the tolerance and the scheme."""
 
     @abstractmethod
     def suits(self, mesh: OwnMesh) -> bool:
@@ -393,7 +434,7 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm, OwnPiece]):
 
     @abstractmethod
     def indicators(
-        self, form: OwnForm, piece: OwnPiece, correction: OwnPiece, homogeneous: bool
+        self, form: OwnForm, piece: OwnPiece, correction: OwnPiece | None, homogeneous: bool
     ) -> Indicators:
         """Where the error of a solved base state lies. Its conditions may be `homogeneous`."""
 

@@ -9,6 +9,7 @@ from dualnn.adaptive.growth import error_weights
 from dualnn.adaptive.interface import OUT_OF_TIME, Mesh, OverBudget
 from dualnn.adaptive.marking import Marking
 from dualnn.adaptive.modes import too_wide_for_waves
+from dualnn.adaptive.pressure import PressureWatch
 from dualnn.adaptive.sizes import FieldSizes
 from dualnn.adaptive.slab import Slab, SlabSolver
 from dualnn.geometry.polynomials import Array
@@ -16,8 +17,9 @@ from dualnn.results.piecewise import Piece
 from dualnn.solving.job import GRACE, Job
 from dualnn.system.scaling import TINY, covered, largest_ratio, reference_sizes, relative_error
 
-COST_POWER = 1.5
-"""A solve's time grows at most as about this power of its unknowns."""
+COST_POWER, GALERKIN_COST_POWER = 1.5, 0.8
+"""A solve's time grows at most as about this power of its unknowns. A Galerkin solve has more
+overhead, and can be broken off at any time."""
 COMPANION_COST = 2.5
 """The companion takes about this many times as long as its slab."""
 PLAUSIBLE_ERROR = 0.03
@@ -60,7 +62,7 @@ class Refiner:
     def __init__(self, job: Job, solve: SlabSolver) -> None:
         self.job, self.solve, self.system = job, solve, solve.system
         self.sizes, self.marking, self.stopped = FieldSizes(self.system), Marking(), ""
-        self.unchecked = False
+        self.unchecked, self.watch = False, PressureWatch(solve.discretisation.pressures)
         self._last_cost = (1, 0.0)  # the size of the last mesh, and its seconds
 
     def adapt(
@@ -78,9 +80,11 @@ class Refiner:
         """
         slab = self._solve_within_budget(mesh, before, start, target)
         previous, unsettled = np.inf, 0
+        self.watch.begin()
         for rounds_left in range(rounds, -1, -1):
             excess = self._excess(slab, target, before is None, exponents)
-            too_wide = too_wide_for_waves(slab.form, slab.piece) if slab.settled else []
+            has_waves = slab.settled and self.solve.discretisation.may_resonate
+            too_wide = too_wide_for_waves(slab.form, slab.piece) if has_waves else []
             self._report(slab, target, excess)
             if self.job.overdue():
                 self.stopped = self.stopped or OUT_OF_TIME
@@ -108,6 +112,13 @@ class Refiner:
         self.unchecked = self.unchecked or not sees_waves
         return slab, excess
 
+    def led_by(self, companion: Slab, slab: Slab, target: float) -> Mesh:
+        """A slab's mesh, refined where its companion has the errors that keep it from a target."""
+        excess = self._excess(companion, target, False, None)
+        if excess.space <= 1:
+            return slab.mesh
+        return slab.mesh.refined(self.marking.to_refine(excess.parts), excess.parts)
+
     def coarsened(self, slab: Slab, coarsest: Mesh, target: float, turn: int) -> Mesh:
         """A slab's mesh, with parts merged where one would resolve them with a margin."""
         mesh, piece = slab.mesh, slab.piece.first(self.system.declared)
@@ -134,7 +145,8 @@ class Refiner:
             raise OverBudget(f"the next mesh needs {unknowns} unknowns (budget.unknowns)")
         # A steady solve has nothing to show unless its last mesh and companion are finished.
         size, seconds = self._last_cost
-        expected = (1 + COMPANION_COST) * seconds * (mesh.base_size / size) ** COST_POWER
+        power = COST_POWER if self.solve.discretisation.is_least_squares else GALERKIN_COST_POWER
+        expected = (1 + COMPANION_COST) * seconds * (mesh.base_size / size) ** power
         left = self.job.seconds_left(GRACE)
         if mesh.time is None and seconds > 0 and expected > left:
             raise OverBudget(OUT_OF_TIME)
@@ -149,7 +161,8 @@ class Refiner:
         own = _root_mean_squares(slab)
         errors = np.sqrt(indicators.total / volume)
         # A nonlinear problem's first slab may be far from the solution, and far too large.
-        plausible = slab.mesh.time is not None and largest_ratio(errors, own) < PLAUSIBLE_ERROR
+        relative = relative_error(self.system.problem, errors, own)
+        plausible = slab.mesh.time is not None and relative < PLAUSIBLE_ERROR
         if self.system.linear or not is_first or plausible:
             self.sizes.observe(own)
         sizes = reference_sizes(self.system.problem, errors, self.sizes.for_slab(own))
@@ -161,6 +174,9 @@ class Refiner:
             is_rounding = sizes > self.sizes.for_slab(own)
             weights = error_weights(slab, np.where(is_rounding, 0, sizes), exponents(slab))
             space = [parts * weight**2 for parts, weight in zip(space, weights, strict=True)]
+        if self.watch.pressures:
+            totals = sum(parts.sum(axis=1) for parts in space)
+            allowed = allowed / self.watch.shares(totals / allowed)
         return Excess(
             parts=[np.max(parts / allowed[:, None], axis=0) for parts in space],
             time=float(np.max(indicators.time / allowed)),

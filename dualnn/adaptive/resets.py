@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 
 MAX_RESETS = 40
-SAFETY = 1e-2
-"""The resets go on to this share of the tolerance, so that the mesh decides the error."""
+SAFETY, ROUGH_SAFETY = 1e-2, 1e-1
+"""The resets go on to this share of the tolerance, so that the mesh decides the error. On rough
+factors, each digit takes several of them."""
 STALLED_RATE = 0.7
 """A contraction rate above this, with steps below ROUNDING_STEP, is rounding at work."""
 ROUNDING_STEP = 1e-10
@@ -23,19 +24,23 @@ FIRST_RESETS = 2
 LARGE_STEADY_STEP = 1e-2
 LARGE_SLICE_STEP = 1e-3
 """After a step larger than these, the linearisation is out of date."""
+ROUGH_RESETS = 2
+"""So many resets on rough factors count as one."""
+SLOW_RESETS = 10
 
 
 @dataclass
 class ResetControl:
     """Follows the relative `sizes` of the resets' steps, in a slice if `marched`.
 
-    The factors may be those of coefficients `averaged` over time.
+    The factors may be those of coefficients `averaged` over time, and `rough` ones too.
     """
 
     tol: float
     linear: bool
     marched: bool
     averaged: bool
+    rough: bool = False
     sizes: list[float] = field(default_factory=list)
 
     def _rate(self, ago: int = 0) -> float:
@@ -43,6 +48,10 @@ class ResetControl:
         if len(self.sizes) < ago + 2 or self.sizes[-ago - 2] == 0:
             return 0.0
         return self.sizes[-ago - 1] / self.sizes[-ago - 2]
+
+    @property
+    def _enough(self) -> float:
+        return self.tol * (ROUGH_SAFETY if self.rough else SAFETY)
 
     @property
     def _is_direct(self) -> bool:
@@ -56,11 +65,19 @@ class ResetControl:
             return False
         if self.marched:  # the stages can make one reset larger than the last, but not two
             rate = min(rate, self._rate(ago=1))
-        converged = size <= SAFETY * self.tol
+        converged = size <= self._enough
         stalled = rate > STALLED_RATE and (size < ROUNDING_STEP or self._is_direct)
         patience = TRANSIENT_RESETS if self.averaged else TRANSIENT_NEWTON_STEPS
         diverging = self.marched and count > patience and rate > DIVERGING_RATE
         return converged or stalled or diverging or count == MAX_RESETS
+
+    def effort(self) -> int:
+        """The number of resets, in which rough ones count less."""
+        return len(self.sizes) // (ROUGH_RESETS if self.rough else 1)
+
+    def is_slow(self) -> bool:
+        """Whether rough factors have done badly."""
+        return self.rough and (self.effort() > SLOW_RESETS or not self.is_settled())
 
     def needs_new_factors(self) -> bool:
         if self.linear:
@@ -79,7 +96,7 @@ class ResetControl:
 
         Small steps are not enough: a slow iteration has many of them still to go.
         """
-        if self._is_direct or self.sizes[-1] <= max(SAFETY * self.tol, SETTLED_STEP):
+        if self._is_direct or self.sizes[-1] <= max(self._enough, SETTLED_STEP):
             return True
         rate = max(self._rate(), self._rate(ago=1))
         return self.sizes[-1] <= self.tol * min(1, (1 - rate) / max(rate, 0.5))

@@ -19,11 +19,12 @@ from dualnn.adaptive.anderson import Anderson
 from dualnn.adaptive.interface import Form, Pairing
 from dualnn.adaptive.pinning import is_pinned, shifted
 from dualnn.adaptive.resets import MAX_RESETS
+from dualnn.adaptive.schemes import discretise
 from dualnn.adaptive.slab import Diverged, SlabSolver
-from dualnn.adaptive.solver import discretise
 from dualnn.geometry.polynomials import Array
 from dualnn.results.fields import Fields
 from dualnn.results.piecewise import Piece
+from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 from dualnn.system.problem import Problem
 
@@ -64,16 +65,10 @@ class _Slice:
         def reset(own: Array) -> Array:
             return cotangent + self.form.adjoint(self.base, self.factors.transposed(own))
 
-        found = _fixed_point(reset, self.base, 1 / self.weights, ADJOINT_ACCURACY, 0, self._seen)
+        found = _fixed_point(
+            reset, self.base, 1 / self.weights, ADJOINT_ACCURACY, 0, self.form.felt
+        )
         return self.factors.transposed(found)
-
-    def _seen(self, cotangent: Array) -> Array:
-        """Without the part that no base state feels, in which a uniform field would vary."""
-        for field in self.form.system.problem.uniform.fields:
-            shares = self.weights[field, :, 0] ** 2
-            total, cotangent[field] = cotangent[field, :, 0].sum(axis=0), 0
-            cotangent[field, :, 0] = total * shares / shares.sum()
-        return cotangent
 
 
 def _fixed_point(
@@ -104,11 +99,13 @@ def _fixed_point(
 
 
 def varied(
-    job: Job, pieces: Sequence[Piece], problems: Sequence[Problem], accuracy: float
+    job: Job, solution: Solution, problems: Sequence[Problem], accuracy: float
 ) -> list[Fields]:
     """The solutions of slightly different problems, each change to a relative `accuracy`."""
-    solver = SlabSolver(discretise(job))
-    others = [discretise(replace(job, problem=problem)) for problem in problems]
+    pieces, solver = solution.pieces, SlabSolver(discretise(job, solution.is_galerkin))
+    others = [
+        discretise(replace(job, problem=problem), solution.is_galerkin) for problem in problems
+    ]
     found: list[list[Piece]] = [[] for _ in problems]
     for index in range(len(pieces)):
         own = _Slice(solver, pieces, index)
@@ -124,10 +121,11 @@ def varied(
 
 
 def gradients(
-    job: Job, pieces: Sequence[Piece], cotangents: Sequence[Array], tensors: Sequence[Tensor]
+    job: Job, solution: Solution, cotangents: Sequence[Array], tensors: Sequence[Tensor]
 ) -> list[Tensor]:
     """The gradients of Σ cotangents × the pieces' coefficients, by the problem's tensors."""
-    solver, totals = SlabSolver(discretise(job)), list(map(torch.zeros_like, tensors))
+    pieces, solver = solution.pieces, SlabSolver(discretise(job, solution.is_galerkin))
+    totals = list(map(torch.zeros_like, tensors))
     handed_back = np.zeros(())
     for index in reversed(range(len(pieces))):
         cotangent = cotangents[index] + handed_back
@@ -135,7 +133,7 @@ def gradients(
             handed_back = np.zeros(())
             continue
         own = _Slice(solver, pieces, index)
-        duals = own.adjoint(cotangent.reshape(own.base.shape))
+        duals = own.adjoint(own.form.by_base(cotangent))
         earlier = torch.tensor(pieces[index - 1].coefficients, requires_grad=True)
         paired = sum(
             (

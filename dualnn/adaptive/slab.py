@@ -3,12 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dualnn.adaptive.anderson import Anderson
-from dualnn.adaptive.interface import Discretisation, Doubt, Factors, Form, Indicators, Mesh
+from dualnn.adaptive.interface import (
+    Discretisation,
+    Doubt,
+    Factors,
+    Form,
+    Indicators,
+    Mesh,
+)
+from dualnn.adaptive.pseudo_time import rested
 from dualnn.adaptive.resets import ResetControl
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
@@ -46,7 +54,7 @@ class Slab:
     form: Form
     factors: Factors | None
     piece: Piece
-    correction: Piece
+    correction: Piece | None
     iteration_error: Array
     settled: bool
     resets: int
@@ -64,6 +72,16 @@ class Slab:
     def require_settled(self) -> None:
         if not self.settled:
             raise Diverged("the Newton steps do not converge")
+
+
+class _Reached(NamedTuple):
+    """Where the resets have ended."""
+
+    factors: Factors
+    base: Array
+    response: Array
+    iteration_error: Array
+    control: ResetControl
 
 
 class SlabSolver:
@@ -99,10 +117,27 @@ class SlabSolver:
         linear, marched = self.system.linear, mesh.time is not None
         form: Form = self.discretisation.form(mesh, before)
         # A steady linear solve starts from zero, so that two of them stall at different places.
-        base = form.base(None if linear and not marched else start)
+        # The Galerkin scheme then saves a residual.
+        is_fresh = linear and not (marched and self.discretisation.is_least_squares)
+        base = form.base(None if is_fresh else start)
         offset = self._offset(form, base, companion_of)
+        reached = self._resets(form, base, offset, tol)
+        has_better = reached.control.is_slow() and self.discretisation.try_harder()
+        if has_better and not reached.control.is_settled():
+            del reached
+            reached = self._resets(form, base, offset, tol)
+        if not (marched or self.discretisation.is_least_squares or reached.control.is_settled()):
+            scales = self._field_scales(form, base)
+            near = rested(form, base, lambda at, i: self.discretisation.slowed(form, at, scales, i))
+            reached = reached if near is None else self._resets(form, near, offset, tol)
+        if marched and not reached.control.is_settled():
+            raise Diverged("the base-state resets do not converge")
+        return self._slab(form, *reached, companion_of is not None)
+
+    def _resets(self, form: Form, base: Array, offset: Array | float, tol: float) -> _Reached:
+        linear, marched = self.system.linear, form.mesh.time is not None
         factors, scales = self._factorised(form, base)
-        control = ResetControl(tol, linear, marched, factors.averaged)
+        control = ResetControl(tol, linear, marched, factors.averaged, factors.is_rough)
         anderson: Anderson | None = None
         while True:
             self.discretisation.check_time()
@@ -128,10 +163,7 @@ class SlabSolver:
             if control.needs_new_factors():
                 del factors  # first, to make room
                 factors, scales = self._factorised(form, base)
-        if marched and not control.is_settled():
-            raise Diverged("the base-state resets do not converge")
-        error = moved * control.remainder()
-        return self._slab(form, factors, base, response, error, control, companion_of is not None)
+        return _Reached(factors, base, response, moved * control.remainder(), control)
 
     def _slab(
         self,
@@ -161,7 +193,7 @@ class SlabSolver:
             correction,
             iteration_error,
             settled=control.is_settled(),
-            resets=len(control.sizes),
+            resets=control.effort(),
             indicators=indicators,
             doubt=doubt,
         )
@@ -181,7 +213,8 @@ class SlabSolver:
     @cached_property
     def _idle(self) -> tuple[list[int], list[int]]:
         """The fields that nothing drives, and the equations in them alone."""
-        if self.system.declared == 1 or self.source is not None:
+        is_single = self.system.declared == 1
+        if is_single or self.source is not None or not self.discretisation.is_least_squares:
             return [], []
         return idle_part(self.system)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dualnn.adaptive.tensor.mesh import EXTRA, TensorMesh
 from dualnn.errors import ProblemError
 from dualnn.nn.models import BSpline, unit_breaks
 from dualnn.results.pieces import PIECES
+from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import OUT_OF_TIME, Job, Solver, single_threaded
 from dualnn.solving.marching import Marcher, Rejected, Slices, Stopped, march
@@ -106,7 +108,9 @@ class _GivenSlices(Marcher[Slices]):
                 message = f"Stopped: {error}; refine the model, or leave its size open."
                 raise Stopped(message) from None
             raise Rejected(replace(state, halvings=state.halvings + 1)) from None
-        loss = -0.5 * float(slab.correction.first(problem.system.declared).energy().sum())
+        loss = -0.5 * float(
+            cast(Piece, slab.correction).first(problem.system.declared).energy().sum()
+        )
         fit = Solution(problem, [slab.piece], unknowns=slab.form.unknowns, loss=loss)
         return replace(state.followed_by(fit), halvings=0)
 

@@ -11,12 +11,11 @@ from dualnn.adaptive.estimate import Ringing
 from dualnn.adaptive.growth import GrowthLimit
 from dualnn.adaptive.interface import Discretisation, Mesh, Plan
 from dualnn.adaptive.pinning import POINT_MARGIN, is_pinned, pinned
-from dualnn.adaptive.refinement import Refiner
+from dualnn.adaptive.refinement import PLAUSIBLE_ERROR, Refiner
+from dualnn.adaptive.schemes import STORED, discretise, suits_galerkin
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
-from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.tensor.mesh import TensorMesh
-from dualnn.adaptive.triangles.discretisation import TriangleDiscretisation
 from dualnn.adaptive.uniqueness import check_uniqueness
 from dualnn.geometry.polynomials import Array
 from dualnn.results.admissible import check_admissible
@@ -26,12 +25,13 @@ from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march
 from dualnn.solving.progress import unpack
+from dualnn.system.scaling import reference_sizes
 
-STORED = (*TensorDiscretisation.stored, *TriangleDiscretisation.stored)
-"""The meshes and pieces that a checkpoint may hold."""
 SAFETY = 2.0
 """`converged` needs an estimate this many times below the tolerance."""
 ROUNDING_LIMITS = "refinement no longer helps, as round-off or a singularity limits it"
+MOST_DUAL_AXES = 3
+"""Up to these, richer duals are tried where the Galerkin scheme has found no solution."""
 MAX_SWEEPS = 5
 TIGHTENING = (1e-3, 0.3)
 """The range of the factor on the local target, from one sweep to the next."""
@@ -48,6 +48,7 @@ class Progress:
     sizes: Array
     earlier: Sweep | None = None
     estimates: tuple[float, ...] = ()
+    is_galerkin: bool = False
 
     @property
     def best(self) -> Sweep:
@@ -64,17 +65,22 @@ class Adaptive(Solver):
         # A run that began on a tensor mesh goes on there.
         if meshed and not (job.resumed and isinstance(_resumed(job).current.mesh, TensorMesh)):
             job = replace(job, problem=meshed)
-        return solve_adaptively(job, discretise(job))
+        if not (_resumed(job).is_galerkin if job.resumed else suits_galerkin(job.problem)):
+            return solve_adaptively(job, discretise(job))
+        galerkin = discretise(job, is_galerkin=True)
+        solution = solve_adaptively(job, galerkin)
+        is_large = len(job.problem.axes) > MOST_DUAL_AXES or galerkin.pressures
+        if solution.whole and np.isfinite(solution.error_estimate):
+            return solution
+        if is_large or "budget." in solution.message:
+            return solution
+        sturdier = solve_adaptively(replace(job, resumed=None), discretise(job))
+        return sturdier if sturdier.converged else solution
 
 
 def _resumed(job: Job) -> Progress:
     progress: Progress = unpack(job.resumed, [Progress, Sweep, GrowthLimit, Ringing, *STORED])
     return progress
-
-
-def discretise(job: Job) -> Discretisation[Any, Any, Any]:
-    """The kind of mesh that suits a job's domain."""
-    return TensorDiscretisation(job) if job.problem.region is None else TriangleDiscretisation(job)
 
 
 def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any, Any]) -> Solution:
@@ -94,6 +100,7 @@ def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any, Any]) ->
     if is_pinned(job.problem) and best.pieces:
         best, distance = pinned(job.problem, best)
         solution = replace(_solution(job, best), error_estimate=max(best.estimate, distance))
+    solution.is_galerkin = not discretisation.is_least_squares
     solution.converged = best.complete and solution.error_estimate <= goal and not refiner.unchecked
     if (
         best.complete
@@ -104,8 +111,41 @@ def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any, Any]) ->
     better = Fields(job.problem, best.companions) if best.companions else None
     solution.histories = measure_outputs(solution, better, solution.error_estimate)
     if not solution.converged:
-        solution.message = f"The tolerance was not met: {refiner.stopped or ROUNDING_LIMITS}."
+        reason = refiner.stopped or _singular_pressure(refiner) or ROUNDING_LIMITS
+        solution.message = f"The tolerance was not met: {reason}."
+        if np.isfinite(solution.error_estimate) and not refiner.unchecked:
+            solution.message += _fields_at_fault(refiner, best)
     return solution
+
+
+def _singular_pressure(refiner: Refiner) -> str:
+    names = " and ".join(refiner.system.names[field] for field in refiner.watch.stuck)
+    return names and (
+        f"{names} does not converge as the mesh is refined; it is infinite where a given velocity "
+        "jumps, as at the corner of a lid"
+    )
+
+
+def _fields_at_fault(refiner: Refiner, sweep: Sweep) -> str:
+    """Which fields miss the tolerance, if others are much better."""
+    problem = refiner.job.problem
+    if not sweep.complete or problem.complex_pairs:
+        return ""
+    errors, norms = np.sqrt(sweep.error), np.sqrt(sweep.norm)
+    relative = dict(
+        zip(problem.fields, errors / reference_sizes(problem, errors, norms), strict=True)
+    )
+    stuck = [problem.fields[field] for field in refiner.watch.stuck]
+    shown = [name for name in problem.shown if name in problem.tol_fields]
+    missing = stuck or [name for name in shown if relative[name] > refiner.job.tol / SAFETY]
+    others = [name for name in shown if name not in missing]
+    if not (missing and others):
+        return ""
+    return (
+        f" That is due to {', '.join(missing)}; the estimate without is "
+        f"{max(map(relative.__getitem__, others)):.1e}. If that will do, add "
+        f"'tol_fields: [{', '.join(others)}]' to the problem."
+    )
 
 
 def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
@@ -122,22 +162,29 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
     def begin(mesh: Mesh, target: float) -> Sweep:
         return replace(Sweep.begin(plan.stops, refiner.system.declared, mesh, target), step=step)
 
-    progress = Progress(begin(mesh, goal), refiner.sizes.values)
+    progress = Progress(
+        begin(mesh, goal), refiner.sizes.values, is_galerkin=not discretisation.is_least_squares
+    )
     if job.resumed is not None and discretisation.suits((earlier := _resumed(job)).current.mesh):
         progress = earlier
     while True:
         progress = _finish_sweep(refiner, plan, progress)
         sweep = progress.current
         estimates = (*progress.estimates, sweep.estimate)
-        if sweep.estimate <= goal or refiner.stopped or _is_exhausted(sweep.target, estimates):
+        is_over = refiner.stopped or refiner.watch.stuck
+        if sweep.estimate <= goal or is_over or _is_exhausted(sweep.target, estimates):
             return progress
         target = sweep.target * np.clip(goal / (SAFETY * sweep.estimate), *TIGHTENING)
         sizes = np.sqrt(sweep.norm / job.problem.volume)
+        if steady and progress.is_galerkin and len(estimates) == 1:  # the companion has refined it
+            target = max(target, TIGHTENING[1] * sweep.target)
         if steady:
             # If the indicators saw nothing to refine, the error is the quadrature's.
             unchanged = len(estimates) > 1 and not sweep.mesh.is_finer_than(mesh)
             mesh = sweep.mesh.bisected() if unchanged else sweep.mesh
-        progress = Progress(begin(mesh, target), sizes, progress.best, estimates)
+        progress = Progress(
+            begin(mesh, target), sizes, progress.best, estimates, progress.is_galerkin
+        )
 
 
 def _finish_sweep(refiner: Refiner, plan: Plan, progress: Progress) -> Progress:
@@ -148,7 +195,9 @@ def _finish_sweep(refiner: Refiner, plan: Plan, progress: Progress) -> Progress:
         reached = replace(progress, current=sweep, sizes=refiner.sizes.values)
         job.keep(reached, partial(_solution, job, reached.best))
 
-    sweep, reason = march(Sweeper(refiner, plan, keep), progress.current)
+    earlier = progress.earlier if plan.first.time is None else None
+    near = earlier.pieces[0] if earlier and earlier.estimate < PLAUSIBLE_ERROR else None
+    sweep, reason = march(Sweeper(refiner, plan, keep, near), progress.current)
     refiner.stopped = refiner.stopped or reason
     return replace(progress, current=sweep)
 

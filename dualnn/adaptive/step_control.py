@@ -34,6 +34,8 @@ class StepControl:
 
     long_run: int = 16
     """After so many slices, the ratio is √2 instead of 2, and steps divide the time left evenly."""
+    leap: float = 2
+    """A step grows at most so much. Where factors are cheap, equal slices are worth less."""
     stretch: float = 1.01
     """A step is stretched this much to reach a stop, rather than leave a sliver."""
     largest_cut: float = 8
@@ -125,6 +127,8 @@ class StepControl:
         easy = resets <= self.easy_resets or unchanged > self.patience
         if unchanged <= 0 or excess >= limit or not easy:
             return Step(step.size, unchanged)
+        if excess < self.leap ** (-2 * self.modes):
+            return Step(self.leap * step.size)
         if excess < 2.0 ** (-2 * self.modes):
             return Step(2 * step.size)
         return Step(ratio * step.size)

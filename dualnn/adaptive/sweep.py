@@ -26,13 +26,20 @@ ROUND_OFF = 2e-15
 """The least relative error that float64 lets a solution claim."""
 COMPANION_TOLERANCE = 0.1
 """The companion's resets go on to this share of the target, so that it shows the solution's."""
-STEADY_RETRIES = (4, 2, 1)
+STEADY_RETRIES = (4, 2, 1, 0)
 """How often a failed steady solve is tried again on a bisected mesh, by the number of axes."""
+LEAD = 0.1
+"""A next sweep starts from a mesh on which the companion should have this share of the target."""
 SEED_GAIN = 10
 """A cell counts as unstable if its local growth could multiply a seed by this in the time left."""
 ORDINARY_SHORTEST = (1e-10, 1.0)
 """An ODE's slices are cheap and its time scales far apart, so they may be much shorter."""
+GALERKIN_LEAP = 4
 EXPANSION = "a jump should spread into a fan; add some viscosity, or smooth the data"
+IMPULSE = (
+    "the pressure may be an impulse, as it is if the velocity starts with a divergence or with a "
+    "jump at a wall. Start the flow smoothly, or leave the pressure out of 'tol_fields'"
+)
 BLOW_UP_GROWTH = 100
 BLOW_UP_LATE_GROWTH = 3
 """A failed sweep has blown up if it grew this much in all, or this much in its later slices."""
@@ -87,13 +94,19 @@ class _Trial:
 class Sweeper(Marcher[Sweep]):
     """Solves each slice and its companion. Each starts from its own past, so errors accumulate."""
 
-    def __init__(self, refiner: Refiner, plan: Plan, keep: Callable[[Sweep], None]) -> None:
+    def __init__(
+        self, refiner: Refiner, plan: Plan, keep: Callable[[Sweep], None], near: Piece | None = None
+    ) -> None:
+        """A steady solve starts from a piece that is `near` the solution, if there is one."""
+        self.near = near
         self.refiner, self.plan, self._keep = refiner, plan, keep
         self.job, self.system, self.time = refiner.job, refiner.system, plan.first.time
         jumps = () if self.time is None else self.system.breaks[self.time]
         self.control = StepControl(plan.stops, (plan.stops[0], *jumps), plan.first.time_modes)
         if not plan.first.parts:
             self.control = replace(self.control, shortest_range=ORDINARY_SHORTEST)
+        if not refiner.solve.discretisation.is_least_squares:
+            self.control = replace(self.control, leap=GALERKIN_LEAP)
         self.spectra, self.steady_failures = Spectra(self.system), 0
 
     def share_done(self, state: Sweep) -> float:
@@ -138,7 +151,11 @@ class Sweeper(Marcher[Sweep]):
             return self._extended(trial.state, trial.end, slab, slab, np.inf)
         if not self.system.linear and has_kernel(companion):
             raise Diverged("the linearised equations are singular")
-        return self._extended(trial.state, trial.end, slab, companion, 0.0)
+        following = self._extended(trial.state, trial.end, slab, companion, 0.0)
+        if self.refiner.solve.discretisation.is_least_squares or following.estimate <= trial.target:
+            return following
+        # At the lower degree, a smooth error can hide a weak singularity, on which it gains little.
+        return replace(following, mesh=self.refiner.led_by(companion, slab, LEAD * trial.target))
 
     def _slice(self, trial: _Trial) -> Sweep:
         state, end, modes = trial.state, trial.end, self.control.modes
@@ -184,7 +201,9 @@ class Sweeper(Marcher[Sweep]):
     def _adapt(self, trial: _Trial) -> tuple[Slab, Excess]:
         before = start = trial.state.pieces[-1] if trial.state.pieces else None
         if start is None and not self.system.linear:
-            start = self.refiner.solve.discretisation.first_state(trial.mesh, self.job.guess)
+            start = self.near or self.refiner.solve.discretisation.first_state(
+                trial.mesh, self.job.guess
+            )
         exponents = None if self.time is None else partial(self._exponents, trial.state)
         slab, excess = self.refiner.adapt(
             trial.mesh, before, start, trial.target, exponents=exponents
@@ -250,7 +269,8 @@ class Sweeper(Marcher[Sweep]):
             return Stopped(self.refiner.stopped)
         if self.time is None:
             solver = self.refiner.solve
-            if self.system.definitions and not self.system.linear:
+            has_scales = self.system.definitions and solver.discretisation.is_least_squares
+            if has_scales and not self.system.linear:
                 solver.measures_slopes = not solver.measures_slopes
             if solver.measures_slopes:
                 return Rejected(state)
@@ -261,7 +281,10 @@ class Sweeper(Marcher[Sweep]):
                 f"{failure}; there may be no solution, no unique one, or none near the guess"
             )
         if self.control.is_shortest(state.now, end):
-            return Stopped(f"{failure} at t = {state.now:.6g}; {_likely_cause(state)} there")
+            cause = f"{_likely_cause(state)} there"
+            if self.refiner.watch.pressures and state.now in self.control.jumps:
+                cause = IMPULSE
+            return Stopped(f"{failure} at t = {state.now:.6g}; {cause}")
         return Rejected(state.continued_with(mesh, self.control.after_failure(end - state.now)))
 
     def _extended(

@@ -18,8 +18,9 @@ from dualnn.system.system import System
 
 THINNEST_LAYER = 1e-7
 """Below this share of the box, a layer can slow the resets as much as a kernel does."""
-DISTURBANCE = 1e-7
-"""Small enough for the equations to be linear over it, and large enough to outweigh rounding."""
+DISTURBANCES = (1e-7, 1e-4)
+"""Small enough for the equations to be linear over one, and large enough to outweigh rounding. The
+second is for a field whose equation holds a large constant, such as the air's pressure."""
 UNDONE = 1e-8
 """A disturbance is undone when this share of its squared norm is left."""
 PROBE_TARGET = 1e-2
@@ -43,24 +44,28 @@ def has_kernel(slab: Slab) -> bool:
     A singular operator lets the resets settle on a least-squares fit or on one solution of
     many, and no comparison of meshes would show that.
     """
+    return not any(_is_undone(slab, share) for share in DISTURBANCES)
+
+
+def _is_undone(slab: Slab, share: float) -> bool:
     form, factors, declared = slab.form, slab.factors, slab.form.system.declared
     assert factors is not None
     base = form.base(None if form.system.linear else slab.piece)
-    disturbance = np.zeros_like(base)
-    sizes = np.abs(form.base(slab.piece)[:declared]).reshape(declared, -1).max(axis=1)
+    modes = np.zeros_like(slab.piece.coefficients)
+    sizes = np.abs(slab.piece.coefficients[:declared]).reshape(declared, -1).max(axis=1)
     # A field that is only rounding is disturbed as much as its terms would make it.
     sizes = reference_sizes(form.system.problem, sizes, sizes)
     for field in range(declared):
-        size = DISTURBANCE * (sizes[field] or 1)
-        disturbance[field] = size * form.project(_generic_function(form, field))
-    disturbance = form.base(form.piece(disturbance))  # a uniform field stays so
+        own = form.project(_generic_function(form, field)).reshape(modes.shape[1:])
+        modes[field] = share * (sizes[field] or 1) * own
+    disturbance = form.base(slab.piece.holding(modes))
     residual, first = form.residual(base), form.squares(disturbance)[:declared]
     for _ in range(MAX_RESETS):
         response = factors.respond(form.residual(base + disturbance) - residual)
         disturbance = disturbance + factors.reset(response)
         if largest_ratio(form.squares(disturbance)[:declared], first) < UNDONE:
-            return False
-    return True
+            return True
+    return False
 
 
 def check_uniqueness(

@@ -70,6 +70,9 @@ def _processes(settings: Settings) -> Iterator[bool]:
         raise ProblemError("torchrun shares out training only; use a trained model or method=pinn.")
     if on_gpu := settings.values["device"] == "cuda":
         settings.values["device"] = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    if distributed.is_initialized():  # by a script, which may go on to use it
+        yield True
+        return
     distributed.init_process_group("nccl" if on_gpu else "gloo")
     try:
         yield True

@@ -85,6 +85,7 @@ class DualLoss:
         device: torch.device | str = "cpu",
     ) -> None:
         self.system = system = problem.system
+        problem.refuse_four_axes("A dual network")
         problem.refuse_uniform_fields("A dual network")
         if system.tangential:
             raise ProblemError(

@@ -162,6 +162,6 @@ class Trials:
         problems = [problem.nudged(variables.values(vectors[index])) for index in others]
         job = self._job(problem, trial.tol, np.inf, None)
         with single_threaded(), suppress(OverBudget, np.linalg.LinAlgError):
-            fields = varied(job, trial.solution.pieces, problems, trial.tol) if problems else []
+            fields = varied(job, trial.solution, problems, trial.tol) if problems else []
             return found | dict(zip(others, fields, strict=True))
         return None

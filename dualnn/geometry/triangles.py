@@ -80,10 +80,11 @@ class Triangles:
         """Unit points (n, 2) of every cell, or (cells, n, 2) of each, as those of its root."""
         return self.corners[:, :1] + unit @ (self.corners[:, 1:] - self.corners[:, :1])
 
-    def mapped(self, unit: Array) -> Geometry:
-        points, jacobians = self.roots.mapped(self.root, self.in_root(unit))
-        sides = (self.corners[:, 1:] - self.corners[:, :1]).swapaxes(1, 2)
-        flat = jacobians.reshape(len(self), 2 * points.shape[1], 2) @ sides
+    def mapped(self, unit: Array, cells: Array | slice = slice(None)) -> Geometry:
+        """The geometry at unit points, in some cells or in all."""
+        points, jacobians = self.roots.mapped(self.root[cells], self.in_root(unit)[cells])
+        sides = (self.corners[cells, 1:] - self.corners[cells, :1]).swapaxes(1, 2)
+        flat = jacobians.reshape(len(sides), 2 * points.shape[1], 2) @ sides
         return Geometry(points, flat.reshape(jacobians.shape))
 
     @cached_property

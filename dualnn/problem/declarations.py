@@ -177,8 +177,11 @@ class Declarations:
             return [evaluate(expression, known, tensor is not None) for expression in expressions]
 
     def _check_names(self, axes: list[str]) -> None:
-        if not 1 <= len(axes) <= MAX_AXES:
-            raise ProblemError(f"'domain' needs 1 to {MAX_AXES} axes, as in domain: {{x: [0, 1]}}.")
+        if not axes or len(set(axes) - {"t"}) > MAX_AXES:
+            raise ProblemError(
+                f"'domain' needs 1 to {MAX_AXES} axes, as in domain: {{x: [0, 1]}}, and may have t "
+                "beside them."
+            )
         if not 1 <= len(self._declared) <= MAX_FIELDS:
             raise ProblemError(f"'fields' needs 1 to {MAX_FIELDS} names, as in fields: [u].")
         names = [*axes, *self._declared, *self._names_to_find, *self.parameters, *self.tables]

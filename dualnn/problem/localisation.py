@@ -51,6 +51,15 @@ class Uniform(NamedTuple):
     equations: tuple[int, ...] = ()
 
 
+class Total(NamedTuple):
+    """An integral over a box, which is the mean of a `density`. In the equations, it stands as a
+    hidden `field` times a `factor`, plus terms in other hidden fields."""
+
+    field: Symbol
+    factor: Expr
+    density: Expr
+
+
 @dataclass(frozen=True)
 class Gauge:
     """A condition that fixes the free constant of a `field`. Its `miss`, in the field's units, is
@@ -68,7 +77,10 @@ class Gauge:
 
 
 class LocalProblem:
-    """`equations` and `conditions` on faces, in the `fields`, which grow as they are needed."""
+    """`equations` and `conditions` on faces, in the `fields`, which grow as they are needed.
+
+    If all nonlocal terms are integrals over the whole of a box in space, they are the `totals`.
+    """
 
     def __init__(
         self,
@@ -86,6 +98,7 @@ class LocalProblem:
         self.equations, self._stated = list(equations), tuple(equations)
         self.conditions = [condition for condition in conditions if condition.side]
         self.gauges: list[Gauge] = []
+        self.totals: tuple[Total, ...] = ()
         self._sideless = [condition for condition in conditions if not condition.side]
         self._known: dict[Expr, Expr] = {}
         across = domain.space or self.axes
@@ -98,6 +111,8 @@ class LocalProblem:
         for condition in self._sideless:
             with quoting(condition.text):
                 self._use(condition, bool(unknowns))
+        nodes = {node for own in self.equations for node in outermost(own.residual, NONLOCAL)}
+        has_others = any(own.residual.has(*NONLOCAL) for own in self.conditions)
         for statements in self.equations, self.conditions:
             for index, statement in enumerate(list(statements)):
                 with quoting(statement.text):
@@ -106,6 +121,21 @@ class LocalProblem:
                         residual = self._for_a_face(residual, self.axes[side[0]])
                     local = self._local(residual, statement.text)
                 statements[index] = replace(statement, residual=local)
+        if not (unknowns or self.of_time or has_others) and all(map(self._is_total, nodes)):
+            self.totals = tuple(map(self._total, sorted(nodes, key=str)))
+
+    def _is_total(self, node: Expr) -> bool:
+        """Whether it is an integral over all of a box in space, of the fields' values."""
+        axes = set()
+        while isinstance(inner := node.as_coeff_Mul()[1], IntegralAlong):
+            node = inner.args[0]
+            axes.add(inner.args[1])
+        return axes == set(self.domain.space) and not node.has(D, *NONLOCAL)
+
+    def _total(self, node: Expr) -> Total:
+        parts = self._known[node]
+        field = next(field for field in self.fields if parts.has(field))
+        return Total(field, parts.diff(field), self._spread(node))
 
     def walls(self) -> tuple[Wall, ...]:
         return ()

@@ -234,7 +234,7 @@ class Specification(Declarations):
         self.equations, self.conditions = tuple(local.equations), tuple(local.conditions)
         self.gauges, self._real.fields = tuple(local.gauges), local.fields
         self.fields = tuple(field.name for field in local.fields)
-        self.walls, self.uniform = local.walls(), local.uniform()
+        self.walls, self.uniform, self.totals = local.walls(), local.uniform(), local.totals
 
     def _localised(
         self, domain: Domain, equations: list[Statement], conditions: list[Statement]

@@ -10,7 +10,7 @@ from dualnn.problem.walls import Border, Wall
 from dualnn.results.fields import Fields
 from dualnn.system.scaling import reference_sizes
 
-POINTS = ((4001,), (201, 201), (41, 41, 41))
+POINTS = ((4001,), (201, 201), (41, 41, 41), (21, 21, 21, 21))
 """The points along each axis at which a solution is looked at, by the number of axes."""
 ROUGH = 1e-2
 """A solution with a larger estimate is no evidence against its data."""

@@ -18,7 +18,7 @@ from dualnn.results.lattice import Lattice
 from dualnn.results.vtk import write_grid, write_series, write_triangles
 
 FORMATS = ("npz", "csv", "vtk")
-LEAST_POINTS = (101, 101, 41)
+LEAST_POINTS = (101, 101, 41, 21)
 """Along each axis by default, by the number of axes."""
 DEFAULT_SIZE = 1_000_000
 """A default grid is thinned to about so many points, …"""
@@ -49,13 +49,16 @@ def export_fields(fields: Fields, path: str | Path, points: Points) -> None:
         inside = ~np.isnan(values[fields.names[0]]) | (fields.problem.region is None)
         write_csv(path, {name: column[inside] for name, column in columns.items()})
     else:
-        _export_grid(path, list(lines.values()), values, fields.problem.time)
+        time = fields.box.axes.index("t") if len(lines) == 4 else fields.problem.time
+        _export_grid(path, list(lines.values()), values, time)
 
 
 def _export_grid(
     path: Path, lines: list[Array], values: Mapping[str, Array], time: int | None
 ) -> None:
-    write_grid(path, lines, values)
+    """With four axes, the file itself holds the last moment."""
+    if len(lines) < 4:
+        write_grid(path, lines, values)
     if time is None or len(lines) == 1:
         return
 
@@ -63,6 +66,8 @@ def _export_grid(
         frame = {name: own.take(index, time) for name, own in values.items()}
         write_grid(file, [*lines[:time], *lines[time + 1 :]], frame)
 
+    if len(lines) == 4:
+        write_frame(path, -1)
     write_series(path, lines[time], write_frame)
 
 

@@ -20,7 +20,7 @@ from dualnn.system.problem import Problem
 
 UNRESOLVED = 1e-6
 """`evaluate` warns of a quadrature that is worse than the default tolerance."""
-MAXIMUM_GRID = ((2001,), (201, 101), (41, 41, 21))
+MAXIMUM_GRID = ((2001,), (201, 101), (41, 41, 21), (21, 21, 21, 11))
 """The points along each axis at which the maximum error is sought, by the number of axes."""
 
 

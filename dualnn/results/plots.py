@@ -11,6 +11,7 @@ from dualnn.geometry.polynomials import Array
 from dualnn.results.fields import Fields
 from dualnn.results.figures import colour_scale, finished, panels
 from dualnn.results.outputs import Output
+from dualnn.results.streamlines import draw_streamlines
 from dualnn.results.views import CUTS, MESH_STYLE, Named, View, telling
 from dualnn.system.problem import Problem
 
@@ -91,6 +92,8 @@ def _maps(
         row[1].legend(fontsize="small", title=view.names[1])
         if (label := f"error in {name}") in errors:
             _map_with_scale(view, row[2], errors[label], label, is_error=True)
+    if values:
+        draw_streamlines(rows[-1, 0], view, {})
     if mesh:
         view.draw_mesh(rows[0, -1])
     for panel in rows.flat:
@@ -109,9 +112,12 @@ def _cuts(view: View, values: dict[str, Array], errors: dict[str, Array], mesh: 
     figure, rows = panels(len(shown), CUTS + 1 if mesh else CUTS, view.height)
     for (name, own), row in zip(shown.items(), rows, strict=True):
         scale = colour_scale(own, is_error=name in errors)
-        for k, cut in enumerate(view.lines[2]):
-            image = view.draw_map(row[k], own[..., k], scale)
-            row[k].set_title(f"{name} at {view.names[2]} = {cut:.3g}")
+        for k in range(CUTS):
+            image = view.draw_map(row[k], own[:, :, 0, k] if own.ndim == 4 else own[..., k], scale)
+            where = ", ".join(f"{axis} = {place:.3g}" for axis, place in view.cut(k).items())
+            row[k].set_title(f"{name} at {where}")
+            if values and name == view.fields.problem.shown[-1]:
+                draw_streamlines(row[k], view, view.cut(k))
         figure.colorbar(image, ax=list(row[:CUTS]))
     if mesh:
         view.draw_mesh(rows[0, -1])

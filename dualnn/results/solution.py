@@ -56,6 +56,7 @@ class Solution(Fields):
         histories: each output's `times`, `values` and `errors`.
         misfit: of a fit, the root mean square of its residuals, in units of any stated noise.
         covariance: that of the fitted constants and spline coefficients, in their order.
+        is_galerkin: whether the default solver has just found it with equal dual and base spaces.
         networks: each slice's weights and what rebuilds its network, as a checkpoint holds them.
     """
 
@@ -73,6 +74,7 @@ class Solution(Fields):
     histories: dict[str, Output] = field(default_factory=dict, repr=False)
     misfit: float | None = None
     covariance: Array | None = field(default=None, repr=False)
+    is_galerkin: bool = field(default=False, repr=False)
 
     @classmethod
     def missing(cls, problem: Problem) -> "Solution":

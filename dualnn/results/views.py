@@ -14,7 +14,7 @@ from dualnn.results.figures import PANEL_INCHES, draw_map
 from dualnn.results.lattice import Lattice, finest_piece, strokes
 from dualnn.system.problem import Problem
 
-POINTS = ((1001, 20_000), (161, 1200), (101, 400))
+POINTS = ((1001, 20_000), (161, 1200), (101, 400), (101, 400))
 """The least and the most points drawn along each axis, by the number of axes."""
 CUTS = 3
 FAINT = 0.3
@@ -42,6 +42,9 @@ class View:
         box = fields.box
         order = sorted(range(len(box.axes)), key=lambda axis: axis == _time(fields.problem))
         lines = [fields.line(axis, *POINTS[len(order) - 1]) for axis in order]
+        if len(order) == 4:  # one cut through the solid, at several times
+            lines[2] = telling(fields, order[2], lines[2][[0, -1]].mean(keepdims=True))
+            lines[3] = np.linspace(lines[3][0], lines[3][-1], cuts)
         if len(order) == 3:
             # A solid is cut inside, since its faces show only their conditions.
             margin = 0 if order[2] == _time(fields.problem) else 1
@@ -71,6 +74,11 @@ class View:
     def values(self, function: Named) -> dict[str, Array]:
         """A function's values as `draw_map` takes them, followed by an axis for any cuts."""
         return self.on_grid(function, self.lines)
+
+    def cut(self, index: int) -> dict[str, float]:
+        """The coordinates that one of the cuts fixes."""
+        pairs = zip(self.names[2:], self.lines[2:], strict=True)
+        return {name: line[min(index, len(line) - 1)] for name, line in pairs}
 
     def exact(self, /, **coordinates: Any) -> dict[str, Array]:
         """The problem's exact fields, as a function like the solution's."""

@@ -72,8 +72,10 @@ def freeze(system: System, coordinates: list[Array], state: Array, grouped: bool
     matrices = np.zeros((len(chosen), 1 + len(coordinates), size, size))
     for (equation, part, field), value in zip(slopes, values, strict=True):
         matrices[:, part, equation, field] = np.broadcast_to(value, shape).flat[chosen]
-    # What is uniform over a region takes no part in a wave.
-    for field, equation in zip(*system.problem.uniform, strict=True):
+    # What is uniform over a region takes no part in a wave, nor does a free constant's integral.
+    problem = system.problem
+    hidden = range(len(problem.shown), system.declared) if problem.gauges and problem.totals else ()
+    for field, equation in (*zip(*problem.uniform, strict=True), *((k, k) for k in hidden)):
         matrices[:, :, equation], matrices[..., field] = 0, 0
         matrices[:, 0, equation, field] = 1
     return Frozen(np.nan_to_num(matrices, posinf=0, neginf=0), group.reshape(shape))

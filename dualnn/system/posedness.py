@@ -186,7 +186,8 @@ def _check_start(problem: Specification, rows: Rows, time: int) -> None:
 def _check_consistent(problem: Specification, constraint: Statement, start: Side) -> None:
     """An equation without a time derivative holds at the start too."""
     parts = [stated(problem, part, start) for part in sympy.Add.make_args(constraint.residual)]
-    if None in parts or len(parts) == 1:
+    has_integrals = any(own.name.startswith("[") for own in constraint.residual.free_symbols)
+    if None in parts or len(parts) == 1 or has_integrals:
         return
     values = np.array([sample(problem, part, start) for part in parts])
     if np.abs(values.sum(axis=0)).mean() > INCONSISTENT * np.abs(values).sum(axis=0).mean():

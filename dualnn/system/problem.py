@@ -113,6 +113,12 @@ class Problem(Specification):
                 return meshed
         return None
 
+    def refuse_four_axes(self, solver: str) -> None:
+        if len(self.axes) > 3:
+            raise ProblemError(
+                f"{solver} takes at most three axes, time included; use the default solver."
+            )
+
     def refuse_uniform_fields(self, solver: str) -> None:
         """For a solver that has no field which is constant over a region."""
         if self.uniform.fields:

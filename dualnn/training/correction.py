@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.adaptive.interface import Discretisation, Factors, Form, Mesh
+from dualnn.adaptive.interface import Discretisation, DualFactors, Form, Mesh
 from dualnn.adaptive.marking import Marking
 from dualnn.adaptive.modes import too_wide_for_waves
 from dualnn.geometry.polynomials import Array
@@ -57,7 +57,7 @@ class Corrector:
         self.points, self.weights = tensor(nodes.points), tensor(nodes.weights)
         self._analysis, self._slopes = tensor(nodes.analysis), tensor(nodes.slopes)
         self._metric = [{k: tensor(own) for k, own in axis.items()} for axis in nodes.metric]
-        self._factors: Factors | None = None
+        self._factors: DualFactors | None = None
 
     def on(self, mesh: Mesh) -> "Corrector":
         return Corrector(self.discretisation, mesh, self.points.device)
@@ -99,11 +99,14 @@ class Corrector:
         """Factorise the dual problem at a base state. A linear problem has only one."""
         if self._factors is None or not self.system.linear:
             self._factors = None
-            self._factors = self.discretisation.factorise(
-                self.form, base, self.scales, solved_base=False
-            )
+            self._factors = self._dual_factors(base, solved_base=False)
 
-    def _factorised(self, base: Array) -> Factors:
+    def _dual_factors(self, base: Array, solved_base: bool) -> DualFactors:
+        found = self.discretisation.factorise(self.form, base, self.scales, solved_base=solved_base)
+        assert isinstance(found, DualFactors)
+        return found
+
+    def _factorised(self, base: Array) -> DualFactors:
         if self._factors is None:
             self.linearise(base)
         assert self._factors is not None
@@ -120,7 +123,7 @@ class Corrector:
         by_modes = self.form.adjoint(base, duals).reshape(len(base), len(self.weights), -1)
         return self.weights.new_tensor(by_modes) @ self._analysis
 
-    def corrected(self, base: Array, factors: Factors | None = None) -> Corrected:
+    def corrected(self, base: Array, factors: DualFactors | None = None) -> Corrected:
         factors = factors or self._factorised(base)
         response = factors.respond(self.form.residual(base))
         change, whole = factors.reset(response), factors.correction(response, self.mesh)
@@ -134,7 +137,7 @@ class Corrector:
         """
         base, factors = self.form.base(start), None
         if self.system.problem.region is not None:
-            factors = self.discretisation.factorise(self.form, base, self.scales)
+            factors = self._dual_factors(base, solved_base=True)
         found = self.corrected(base, factors)
         for _ in range(count - 1):
             found = self.corrected(found.base + found.change, factors)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from dualnn.adaptive.interface import OverBudget
-from dualnn.adaptive.solver import discretise
+from dualnn.adaptive.schemes import discretise
 from dualnn.errors import ProblemError, TrainingError, require_count
 from dualnn.nn.jets import Field
 from dualnn.results.solution import Solution
@@ -48,6 +48,7 @@ class ErrorLoss:
             )
         if problem.to_fit:
             raise ProblemError("ErrorLoss fits no 'data'; give the unknowns as parameters.")
+        problem.refuse_four_axes("ErrorLoss")
         problem.refuse_uniform_fields("ErrorLoss")
         require_count("nodes", nodes, least=4)
         self._job = untimed(Job(problem), problem)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from dualnn.adaptive.solver import discretise
+from dualnn.adaptive.schemes import discretise
 from dualnn.geometry.polynomials import Array
 from dualnn.results.fields import Fields
 from dualnn.results.outputs import measure_outputs

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dualnn.adaptive.interface import Mesh, OverBudget
-from dualnn.adaptive.solver import STORED, discretise
+from dualnn.adaptive.schemes import STORED, discretise
 from dualnn.errors import ProblemError, SliceTooLong, TrainingError, make_plain, require_count
 from dualnn.geometry.polynomials import Array
 from dualnn.nn.jacobians import value_jacobian

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Generator
 
 from dualnn.adaptive.interface import OverBudget
-from dualnn.adaptive.solver import discretise
+from dualnn.adaptive.schemes import discretise
 from dualnn.errors import ProblemError, TrainingError, make_plain, require_count, require_number
 from dualnn.fitting.variables import Variables
 from dualnn.nn.distances import to_interfaces

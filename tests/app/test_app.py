@@ -120,30 +120,37 @@ def test_a_killed_run_resumes(run, tmp_path):
     assert {"training/validation_loss", "training/gradient_norm", "errors/u/rel_l2"} < set(tags)
 
 
-@pytest.mark.parametrize(
-    "choice",
-    [
-        (*TRAINED, "solver.steps=4", "solver.ridge=1e-8"),
-        (*TRAINED, "solver=gauss_newton", "solver.steps=2", "solver.ridge=1e-4"),
-        ("model=mlp", "model.width=6", "solver.steps=6"),
-        ("method=pinn", "pinn.width=6", "pinn.steps=12"),
-    ],
-)
-def test_two_processes_match_one(run, tmp_path, choice):
-    arguments = ["problem=convective_end", *choice]
-    assert run(*arguments, "hydra.run.dir=one") == 0
+SHARED_OUT = [
+    (*TRAINED, "solver.steps=4", "solver.ridge=1e-8"),
+    (*TRAINED, "solver=gauss_newton", "solver.steps=2", "solver.ridge=1e-4"),
+    ("model=mlp", "model.width=6", "solver.steps=6"),
+    ("method=pinn", "pinn.width=6", "pinn.steps=12"),
+]
+ONE_AFTER_ANOTHER = """
+import contextlib, os, pathlib, sys, torch
+from dualnn.app.main import main
+
+for index, choice in enumerate({}):
+    sys.argv = ["dualnn", "problem=convective_end", *choice, f"hydra.run.dir=two_{{index}}"]
+    with contextlib.suppress(SystemExit):
+        main()
+    if not index:  # the first run makes and ends a group of its own
+        file, rank = pathlib.Path("group").resolve().as_uri(), int(os.environ["RANK"])
+        torch.distributed.init_process_group("gloo", file, rank=rank, world_size=2)
+"""
+
+
+def test_two_processes_match_one(run, tmp_path):
+    """One launch serves all solvers, since most of its time goes to imports."""
+    (tmp_path / "runs.py").write_text(ONE_AFTER_ANOTHER.format(SHARED_OUT))
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
-    command = [
-        *launch,
-        "--local-addr=127.0.0.1",
-        ROOT / "train.py",
-        *arguments,
-        "hydra.run.dir=two",
-    ]
+    command = [*launch, "--local-addr=127.0.0.1", "runs.py"]
     subprocess.run(command, cwd=tmp_path, check=True, env=ONE_THREAD | {"GLOO_SOCKET_IFNAME": "lo"})
-    one, two = (dualnn.load(tmp_path / name) for name in ("one", "two"))
-    assert two.loss == pytest.approx(one.loss, rel=1e-7)
-    assert two(x=0.3, t=0.5)["u"] == pytest.approx(one(x=0.3, t=0.5)["u"], rel=1e-7)
+    for index, choice in enumerate(SHARED_OUT):
+        assert run("problem=convective_end", *choice, f"hydra.run.dir=one_{index}") == 0
+        one, two = (dualnn.load(tmp_path / f"{name}_{index}") for name in ("one", "two"))
+        assert two.loss == pytest.approx(one.loss, rel=1e-7)
+        assert two(x=0.3, t=0.5)["u"] == pytest.approx(one(x=0.3, t=0.5)["u"], rel=1e-7)
 
 
 def test_compare(run, tmp_path):

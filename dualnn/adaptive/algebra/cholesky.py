@@ -144,12 +144,15 @@ class Skeleton:
 
     @cached_property
     def fronts(self) -> list[Front]:
+        return self.dissected(LEAF_UNKNOWNS)
+
+    def dissected(self, leaf_unknowns: int) -> list[Front]:
         owners = np.bincount(self.numbers.ravel(), minlength=self.size + 1)
 
         def dissect(box: Array) -> Iterator[Front]:
             unknowns, counts = np.unique(self.numbers[box], return_counts=True)
             outer = unknowns[(counts < owners[unknowns]) & (unknowns < self.size)]
-            if box.size == 1 or len(unknowns) <= LEAF_UNKNOWNS:
+            if box.size == 1 or len(unknowns) <= leaf_unknowns:
                 yield Front(box.ravel(), np.setdiff1d(unknowns, np.append(outer, self.size)), outer)
                 return
             halves = [list(dissect(half)) for half in self.halves(box)]

@@ -18,7 +18,7 @@ from scipy.linalg import schur
 
 from dualnn.adaptive.algebra.cholesky import Part
 from dualnn.adaptive.algebra.operator import Block, Cells, Operator, time_derivative
-from dualnn.adaptive.interface import Factors, Mesh
+from dualnn.adaptive.interface import DualFactors, Mesh
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 
@@ -132,7 +132,7 @@ def _operations(block: Block, time_modes: int, copies: int) -> float:
     return columns**2 * (grams + max(copies**2, min(time_modes, 2)) * time_modes * columns)
 
 
-class Factorisation(Factors):
+class Factorisation(DualFactors):
     """The factors of a linearised operator. Equal cells, here or in `known`, are condensed once."""
 
     def __init__(

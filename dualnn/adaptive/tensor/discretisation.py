@@ -18,7 +18,7 @@ from dualnn.adaptive.tensor.condensation import Linearisation
 from dualnn.adaptive.tensor.indicators import indicators
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.ordinary import StepFactors
-from dualnn.adaptive.tensor.quadrature_error import TermDoubt, quadrature_doubt
+from dualnn.adaptive.tensor.quadrature_error import quadrature_doubt
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
 from dualnn.problem.statements import Statement
@@ -42,6 +42,8 @@ TIME_MODES_ON_THREE_AXES = (6, 8)
 SOLID_MODES = (7, 9)
 """For three axes in space. With constant coefficients, the cells split by parity, and afford …"""
 CONSTANT_SOLID_MODES = (8, 11)
+MODES_ON_FOUR_AXES = (6, 6)
+"""In space and in time, with richer duals."""
 
 
 class TensorDiscretisation(Discretisation[TensorMesh, WeakForm, TensorPiece]):
@@ -53,8 +55,8 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm, TensorPiece]):
         self.job, self.problem, self.system = job, job.problem, job.problem.system
         self._store = FactorStore(job.budget, self.check_time)
 
-    def plan(self, tol: float) -> Plan:
-        problem, modes = self.problem, _modes(tol, self.system)
+    def plan(self, tol: float, is_galerkin: bool = False) -> Plan:
+        problem, modes = self.problem, _modes(tol, self.system, is_galerkin)
         statements = [*problem.equations, *problem.conditions]
         lasting = [statement for statement in statements if statement.side != (problem.time, 0)]
         coarsest, complete = self._seeing(lasting, modes, tol)
@@ -111,7 +113,7 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm, TensorPiece]):
         return WeakForm(self.system, mesh, before)
 
     def indicators(
-        self, form: WeakForm, piece: TensorPiece, correction: TensorPiece, homogeneous: bool
+        self, form: WeakForm, piece: TensorPiece, correction: TensorPiece | None, homogeneous: bool
     ) -> Indicators:
         return indicators(form, piece, correction, homogeneous)
 
@@ -119,8 +121,7 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm, TensorPiece]):
         return quadrature_doubt(form, base)
 
     def doubtful_load(self, form: WeakForm, doubt: Doubt) -> Array:
-        assert isinstance(doubt, TermDoubt)
-        return doubt.load(form)
+        return form.integral(doubt.values(form))
 
     def factorise(
         self,
@@ -144,13 +145,15 @@ class TensorDiscretisation(Discretisation[TensorMesh, WeakForm, TensorPiece]):
         )
 
 
-def _modes(tol: float, system: System) -> tuple[int, ...]:
+def _modes(tol: float, system: System, is_galerkin: bool) -> tuple[int, ...]:
     """The base state's modes along each axis."""
     axes, time = len(system.box.axes), system.problem.time
     wanted = int(np.ceil(-np.log10(tol))) + SPARE_MODES
     even = 2 * (wanted // 2)  # the stages take two modes each
     if axes < 3:
         in_space, in_time = np.clip(wanted, *SPACE_MODES), np.clip(even, *TIME_MODES)
+    elif axes > 3 and not is_galerkin:
+        in_space, in_time = MODES_ON_FOUR_AXES
     elif time is not None:
         in_space = np.clip(wanted, *SPACE_MODES_ON_THREE_AXES)
         in_time = np.clip(even, *TIME_MODES_ON_THREE_AXES)

@@ -11,7 +11,7 @@ from dualnn.results.tensor_piece import TensorPiece
 
 
 def indicators(
-    form: WeakForm, piece: TensorPiece, correction: TensorPiece, homogeneous: bool
+    form: WeakForm, piece: TensorPiece, correction: TensorPiece | None, homogeneous: bool
 ) -> Indicators:
     """For each axis, the squared error of each cell along it that is laid to its resolution.
 
@@ -19,7 +19,8 @@ def indicators(
     can miss most of an unresolved layer, so the decay of the modes and the jumps may raise it.
     """
     mesh, declared, count = form.mesh, form.system.declared, len(piece.edges)
-    own, corrected = piece.first(declared).squares(), correction.first(declared).squares()
+    own = piece.first(declared).squares()
+    corrected = None if correction is None else correction.first(declared).squares()
     found = []
     for axis, modes in enumerate(mesh.modes):
         mode_axis = 1 + count + axis
@@ -27,7 +28,7 @@ def indicators(
             _tails(np.moveaxis(own, mode_axis, -1), axis),
             _jumps(form, piece, axis, homogeneous),
         ]
-        if axis != mesh.time:
+        if axis != mesh.time and corrected is not None:
             estimates.append(_per_cell(np.moveaxis(corrected, mode_axis, -1)[..., modes:], axis))
         found.append(np.maximum.reduce(estimates))
     in_time = np.zeros(declared) if mesh.time is None else found[mesh.time][:, 0]

@@ -21,6 +21,8 @@ CONCENTRATED = 30
 """A cell on a face with this many times its neighbour's squared error holds a layer, …"""
 LAYER_CUT = 0.125
 """… and is cut at this share of its width from the face."""
+STEEP = 8
+"""So is one with this many times that error, if it goes on falling more steeply."""
 EQUAL_WIDTHS = 1e-3
 """Only cells whose widths agree to this share are merged: they were once one cell."""
 
@@ -129,6 +131,13 @@ class TensorMesh(Mesh):
             mesh = mesh._cut(axis, np.ones(self.cells[axis], bool))
         return mesh
 
+    def divided(self) -> Self:
+        """With at least two cells along each axis in space."""
+        mesh = self
+        for axis in self.space:
+            mesh = mesh._cut(axis, np.full(self.cells[axis], self.cells[axis] == 1))
+        return mesh
+
     def refined(self, marks: Sequence[Array], errors: Sequence[Array]) -> Self:
         mesh = self
         for axis, marked, own in zip(self.space, marks, errors, strict=True):
@@ -169,9 +178,9 @@ def _graded_cuts(errors: Array) -> Array:
     face skips levels, and high degree copes with the steeper grading.
     """
     cuts = np.full(len(errors), 0.5)
-    if len(errors) > 2:
-        if errors[0] > CONCENTRATED * errors[1]:
-            cuts[0] = LAYER_CUT
-        if errors[-1] > CONCENTRATED * errors[-2]:
-            cuts[-1] = 1 - LAYER_CUT
+    for end, own, share in (0, errors, LAYER_CUT), (-1, errors[::-1], 1 - LAYER_CUT):
+        if len(own) > 2 and own[0] > min(
+            CONCENTRATED * own[1], max(STEEP * own[1], STEEP**3 * own[2])
+        ):
+            cuts[end] = share
     return cuts

@@ -7,7 +7,7 @@ system. Nothing is averaged over time, and the resets are Newton steps.
 import numpy as np
 from scipy.linalg import lapack
 
-from dualnn.adaptive.interface import Factors, Mesh
+from dualnn.adaptive.interface import DualFactors, Mesh
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
@@ -15,7 +15,7 @@ from dualnn.results.tensor_piece import TensorPiece
 from dualnn.system.scaling import TINY
 
 
-class StepFactors(Factors):
+class StepFactors(DualFactors):
     """The LU factors of the residual's derivative by the base state."""
 
     averaged = False

@@ -35,8 +35,8 @@ class TermDoubt(Doubt):
 
     densities: dict[Term, Array]
 
-    def load(self, form: WeakForm) -> Array:
-        """The errors as a residual. A constant flux may have no effect at all, so that of a flux
+    def values(self, form: WeakForm) -> dict[Term, Array]:
+        """A constant flux may have no effect at all, so that of a flux
         is tilted across its cell, as far as one at a point would be, and with the same mean."""
         values, count = {}, len(form.mesh.edges)
         for term, density in self.densities.items():
@@ -44,7 +44,7 @@ class TermDoubt(Doubt):
             if term.axis is not None:
                 tilt = 6 * gauss(form.mesh.orders[term.axis])[0] - 2
                 values[term] = values[term] * tilt.reshape(-1, *[1] * (count - 1 - term.axis))
-        return form.integral(values)
+        return values
 
 
 def quadrature_doubt(form: WeakForm, base: Array) -> TermDoubt | None:
@@ -97,7 +97,7 @@ class _Cells(CellBounds):
     def whole(self) -> dict[Expr, Interval]:
         form, mesh, cells, bounds = self.form, self.form.mesh, self.cells, {}
         for axis, name in enumerate(form.system.problem.axes):
-            low = mesh.edges[axis][form.space.position[axis, cells]]
+            low = mesh.edges[axis][form.position[axis, cells]]
             unit = (NEAR_END, 1 - NEAR_END)
             if self.side is not None and self.side[0] == axis:
                 unit = (self.side[1], self.side[1])
@@ -117,7 +117,7 @@ class _Cells(CellBounds):
         if self.side is not None:
             units[self.side[0]] = np.full(2, float(self.side[1]))
         for axis, unit in enumerate(units):
-            ends = mesh.edges[axis][form.space.position[axis, cells] + [[0], [1]]]
+            ends = mesh.edges[axis][form.position[axis, cells] + [[0], [1]]]
             line = np.outer(ends[0], 1 - unit) + np.outer(ends[1], unit)
             shape = [len(unit) if k == axis else 1 for k in range(len(units))]
             corners[form.system.problem.axes[axis]] = line.reshape(-1, *shape)

@@ -4,6 +4,7 @@ The dual fields are splines with knots repeated to C⁰ along the axes in which 
 differentiated, in an integrated Legendre basis, which keeps its digits at high degree.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
@@ -67,7 +68,6 @@ class DualSpace:
     ) -> None:
         self._system, self._cells, self._modes, self._time = system, cells, modes, time
         self._space = [axis for axis in range(len(cells)) if axis != time]
-        self.position = np.indices(cells).reshape(len(cells), -1)
         equations = range(len(system.flux))
         self.shapes = [[self._shapes(i, axis) for axis in range(len(cells))] for i in equations]
         on_faces, numbers, self._shared = [], [], 0
@@ -82,7 +82,7 @@ class DualSpace:
         self.order = np.argsort(np.concatenate(on_faces), kind="stable")
         self.inner = len(self.order) - int(np.concatenate(on_faces).sum())
         self.shape = len(self.order), 1 if time is None else modes[time]
-        self.size = (self._shared + self.inner * self.position.shape[1]) * self.shape[1]
+        self.size = (self._shared + self.inner * math.prod(cells)) * self.shape[1]
         # Which of the Legendre modes that the Gauss points resolve are the base state's.
         self.in_base = np.ones(1, bool)
         for axis in self._space:
@@ -146,10 +146,10 @@ class DualSpace:
     def skeleton(self) -> Skeleton:
         cells = np.arange(len(self._numbers)).reshape(self._cells)
         is_chain = 1 < cells.size == max(self._cells)  # perhaps a closed one
-        return Skeleton(cells, _halves, self._numbers, self._shared, 1, reordered=is_chain)
+        return Skeleton(cells, halves, self._numbers, self._shared, 1, reordered=is_chain)
 
 
-def _halves(box: Array) -> list[Array]:
+def halves(box: Array) -> list[Array]:
     return np.array_split(box, 2, int(np.argmax(box.shape)))
 
 

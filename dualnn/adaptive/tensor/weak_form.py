@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 import sympy
@@ -10,7 +10,7 @@ from sympy import Expr
 
 from dualnn.adaptive.interface import Form, Interface, Nodes, Pairing
 from dualnn.adaptive.tensor.mesh import TensorMesh
-from dualnn.adaptive.tensor.spaces import dual_space, shapes
+from dualnn.adaptive.tensor.spaces import DualSpace, dual_space, shapes
 from dualnn.adaptive.terms import Term, terms_of
 from dualnn.geometry.box import Side
 from dualnn.geometry.polynomials import (
@@ -26,7 +26,7 @@ from dualnn.results.piecewise import Piece
 from dualnn.results.tensor_piece import TensorPiece
 from dualnn.system.system import System
 
-SAMPLES = (14, 6, 3)
+SAMPLES = (14, 6, 3, 3)
 """The most Gauss points along each axis of a cell that are samples, by the number of axes."""
 OFF_FACE = 1e-9
 """A coefficient's limit on a face is taken this share of a cell away from it."""
@@ -53,23 +53,31 @@ class WeakForm(Form):
 
     def __init__(self, system: System, mesh: TensorMesh, before: TensorPiece | None = None) -> None:
         self.system, self.mesh = system, mesh
-        self.space = dual_space(system.origin, mesh.cells, mesh.modes, mesh.time)
+        self.position = np.indices(mesh.cells).reshape(len(mesh.cells), -1)
         self.widths = grid_points([np.diff(line) for line in mesh.edges])
         self.terms = terms_of(system.origin, mesh.time, is_first=before is None)
         self._rules = list(map(composite_gauss, mesh.edges, mesh.orders))
         self.places = {side: self._place(side) for side in self.terms}
         self.inherited = None if before is None else self._at_start(before)
-        # What does not depend on the base state is integrated once.
-        self._data = np.zeros((len(self.widths), *self.space.shape))
-        self._live: dict[Side | None, list[Term]] = {}
+        self._live = {
+            side: live
+            for side, terms in self.terms.items()
+            if (live := [term for term in terms if system.is_live(term.expression)])
+            and not self.is_inherited(side)
+        }
+
+    @cached_property
+    def space(self) -> DualSpace:
+        return dual_space(self.system.origin, self.mesh.cells, self.mesh.modes, self.mesh.time)
+
+    @cached_property
+    def _data(self) -> Array:
+        """What does not depend on the base state is integrated once."""
+        local = np.zeros((len(self.widths), *self.space.shape))
         for side, terms in self.terms.items():
-            if self.is_inherited(side):
-                self._integrate(terms, self.inherited, self._data)
-                continue
-            live = [term for term in terms if system.is_live(term.expression)]
-            self._integrate([term for term in terms if term not in live], None, self._data)
-            if live:
-                self._live[side] = live
+            given = [term for term in terms if term not in self._live.get(side, ())]
+            self._integrate(given, self.inherited if self.is_inherited(side) else None, local)
+        return local
 
     def _at_start(self, before: TensorPiece) -> Array:
         """The previous slice at the Gauss points of this one's start, (fields, cells, *points)."""
@@ -112,6 +120,9 @@ class WeakForm(Form):
     def project(self, values: Array) -> Array:
         return contract(values, list(map(analysis, self.mesh.orders, self.mesh.modes)))
 
+    def by_base(self, cotangent: Array) -> Array:
+        return cotangent.reshape(len(cotangent), -1, *self.mesh.modes)
+
     def load(self, equation: int, values: Array) -> Array:
         return self.integral({Term(equation, sympy.S.One): values})
 
@@ -123,7 +134,7 @@ class WeakForm(Form):
         return self._arranged(local)
 
     def _place(self, side: Side | None) -> Place:
-        mesh, position, count = self.mesh, self.space.position, len(self.mesh.edges)
+        mesh, position, count = self.mesh, self.position, len(self.mesh.edges)
         cells: Array | slice = slice(None)
         if side is not None and mesh.cells[side[0]] > 1:
             cells = np.flatnonzero(position[side[0]] == side[1] * (mesh.cells[side[0]] - 1))
@@ -195,7 +206,7 @@ class WeakForm(Form):
                 [self._weights(term, local) for term in terms],
                 self.places[side].coordinates,
                 None if self.is_inherited(side) else self.state(base, side),
-                self._inside(side),
+                self.inside(side),
             )
 
     def nodes(self) -> Nodes:
@@ -236,9 +247,9 @@ class WeakForm(Form):
         self, side: Side | None, expressions: list[Expr], state: Array | None
     ) -> list[Array]:
         coordinates = self.places[side].coordinates
-        return self.system.evaluate(expressions, coordinates, state, self._inside(side))
+        return self.system.evaluate(expressions, coordinates, state, self.inside(side))
 
-    def _inside(self, side: Side | None) -> tuple[int, float] | None:
+    def inside(self, side: Side | None) -> tuple[int, float] | None:
         """What one slice hands to the next is its flux just before its end."""
         handed_on = self.is_inherited(side) or side == (self.mesh.time, 1)
         return self._off_face(side, -1) if side is not None and handed_on else None
@@ -299,7 +310,7 @@ class WeakForm(Form):
         mesh, place = self.mesh, self.places[None]
         assert mesh.time is not None
         for axis in mesh.space:
-            position = self.space.position[axis]
+            position = self.position[axis]
             inner = (position < mesh.cells[axis] - 1) | (axis in self.system.periodic)
             if not inner.any():
                 continue

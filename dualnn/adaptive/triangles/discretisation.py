@@ -10,7 +10,7 @@ from dualnn.adaptive.interface import Discretisation, Doubt, Factors, Indicators
 from dualnn.adaptive.triangles.condensation import Linearisation
 from dualnn.adaptive.triangles.indicators import indicators
 from dualnn.adaptive.triangles.mesh import TriangleMesh
-from dualnn.adaptive.triangles.quadrature_error import TermDoubt, quadrature_doubt
+from dualnn.adaptive.triangles.quadrature_error import quadrature_doubt
 from dualnn.adaptive.triangles.weak_form import TriangleForm
 from dualnn.geometry.polynomials import Array
 from dualnn.results.pieces import PIECES
@@ -23,6 +23,7 @@ from dualnn.system.features import UNSEEN_SHARE, find_features
 SPARE_DEGREES = 1
 """A cell has about one degree for each digit of the tolerance, and so many more, within limits.
 Its cost grows as the sixth power of the degree, and in a slice with the modes in time too."""
+SPARE_GALERKIN_DEGREES = 4
 DEGREES = (5, 11)
 DEGREES_IN_TIME = (5, 9)
 TIME_MODES = (4, 8)
@@ -47,12 +48,11 @@ class TriangleDiscretisation(Discretisation[TriangleMesh, TriangleForm, Triangle
             self.region.mesh, degree, moments, time, (box.lower[time], box.upper[time])
         )
 
-    def plan(self, tol: float) -> Plan:
+    def plan(self, tol: float, is_galerkin: bool = False) -> Plan:
         """Features in space are left to the watch on the quadrature."""
         digits, time = int(np.ceil(-np.log10(tol))), self.problem.time
-        degree = int(
-            np.clip(digits + SPARE_DEGREES, *(DEGREES if time is None else DEGREES_IN_TIME))
-        )
+        spare = SPARE_GALERKIN_DEGREES if is_galerkin else SPARE_DEGREES
+        degree = int(np.clip(digits + spare, *(DEGREES if time is None else DEGREES_IN_TIME)))
         moments = int(np.clip(2 * ((digits + SPARE_TIME_MODES) // 2), *TIME_MODES))
         mesh = replace(self._first(degree, moments), time=time)
         if time is None:
@@ -96,7 +96,11 @@ class TriangleDiscretisation(Discretisation[TriangleMesh, TriangleForm, Triangle
         return TriangleForm(self.system, mesh, before)
 
     def indicators(
-        self, form: TriangleForm, piece: TrianglePiece, correction: TrianglePiece, homogeneous: bool
+        self,
+        form: TriangleForm,
+        piece: TrianglePiece,
+        correction: TrianglePiece | None,
+        homogeneous: bool,
     ) -> Indicators:
         return indicators(form, piece, correction, homogeneous)
 
@@ -104,8 +108,7 @@ class TriangleDiscretisation(Discretisation[TriangleMesh, TriangleForm, Triangle
         return quadrature_doubt(form, base)
 
     def doubtful_load(self, form: TriangleForm, doubt: Doubt) -> Array:
-        assert isinstance(doubt, TermDoubt)
-        return doubt.load(form)
+        return form.integral(doubt.values(form))
 
     def factorise(
         self,

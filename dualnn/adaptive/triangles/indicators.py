@@ -40,7 +40,7 @@ POLLUTION = 1.0
 
 
 def indicators(
-    form: TriangleForm, piece: TrianglePiece, correction: TrianglePiece, homogeneous: bool
+    form: TriangleForm, piece: TrianglePiece, correction: TrianglePiece | None, homogeneous: bool
 ) -> Indicators:
     """The dual correction in the modes that the base state lacks is a lower bound. It can miss most
     of a layer, so the decay of the modes and the jumps may raise it. A corner's effect is added."""
@@ -51,12 +51,10 @@ def indicators(
         squares[:, :, mode_count(top - 2) : mode_count(top)].sum(axis=(2, 3))
         for top in (degree, degree - 2)
     )
-    higher = (correction.coefficients[:declared, :, mode_count(degree) :] ** 2).sum(axis=(2, 3))
-    estimates = [
-        tail_error(last, before)[:declared],
-        higher * volumes,
-        _jumps(form, piece, homogeneous),
-    ]
+    estimates = [tail_error(last, before)[:declared], _jumps(form, piece, homogeneous)]
+    if correction is not None:
+        higher = correction.coefficients[:declared, :, mode_count(degree) :] ** 2
+        estimates.append(higher.sum(axis=(2, 3)) * volumes)
     in_space = _by_direction(piece, np.maximum.reduce(estimates))
     in_space[CELLS] += _pollution(form, last, before)
     if mesh.clock is None:

@@ -28,16 +28,14 @@ class TermDoubt(Doubt):
 
     densities: dict[Term, Array]
 
-    def load(self, form: TriangleForm) -> Array:
-        """The errors as a residual. A constant flux may have no effect at all, so that of a flux
+    def values(self, form: TriangleForm) -> dict[Term, Array]:
+        """A constant flux may have no effect at all, so that of a flux
         is tilted across its cell, with the same mean."""
         tilt = 1 + 6 * np.subtract(*triangle_rule(form.order)[0].T)
-        return form.integral(
-            {
-                term: density[:, None, None] * (tilt if term.axis in form.plane else 1)
-                for term, density in self.densities.items()
-            }
-        )
+        return {
+            term: density[:, None, None] * (tilt if term.axis in form.plane else np.ones(1))
+            for term, density in self.densities.items()
+        }
 
 
 def quadrature_doubt(form: TriangleForm, base: Array) -> TermDoubt | None:

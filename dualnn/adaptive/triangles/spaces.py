@@ -54,7 +54,7 @@ class Shapes:
         return self.values.shape[1]
 
 
-def _continuous(degree: int) -> Array:
+def continuous_modes(degree: int) -> Array:
     """The modes (modes, size) of the bubbles, then of the corners' and the edges' functions.
 
     Those of an edge are integrated Legendre polynomials on it. All are made orthogonal to the
@@ -83,7 +83,7 @@ def shapes(kind: str, degree: int) -> Shapes:
     """For a base state's degree, a dual that is "continuous", "broken" or "uniform"."""
     top, order = degree + EXTRA, degree + EXTRA + SPARE_POINTS
     if kind == "continuous":
-        modes, inner = _continuous(top), mode_count(top - 3)
+        modes, inner = continuous_modes(top), mode_count(top - 3)
     else:
         inner = mode_count(top - 1) if kind == "broken" else 0
         modes = np.eye(mode_count(top), max(inner, 1))
@@ -93,6 +93,16 @@ def shapes(kind: str, degree: int) -> Shapes:
     return Shapes(
         values, slopes, edges, mode_analysis(order, top) @ np.array([values, *slopes]), inner
     )
+
+
+def shared_labels(cells: Triangulation, degree: int) -> tuple[Array, Array]:
+    """Labels (cells, shared) for the corners' and the edges' functions, which are equal where cells
+    share one, and marks for those whose signs must change to agree."""
+    modes = np.arange(degree - 1)
+    on_edges = cells.vertices.size + cells.edges[..., None] * len(modes) + modes
+    is_odd = (cells.backward[..., None] & (modes % 2 == 1)).reshape(len(cells), -1)
+    labels = np.hstack([cells.vertices, on_edges.reshape(len(cells), -1)])
+    return labels, np.pad(is_odd, ((0, 0), (3, 0)))
 
 
 class DualSpace:
@@ -138,9 +148,9 @@ class DualSpace:
     def _numbered(self, equation: int) -> tuple[Array, Array]:
         """A continuous dual's shared unknowns (cells, shared), which count from 0 and are −1 where
         it must vanish, and marks for the functions whose signs change."""
-        cells, modes = self.cells, np.arange(self.degree + EXTRA - 1)
-        on_edges = cells.vertices.size + cells.edges[..., None] * len(modes) + modes
-        labels = np.hstack([cells.vertices, on_edges.reshape(len(cells), -1)])
+        cells = self.cells
+        labels, is_odd = shared_labels(cells, self.degree + EXTRA)
+        on_edges = labels[:, 3:].reshape(len(cells), 3, -1)
         kept = np.zeros(labels.max() + 1, bool)
         kept[labels] = True
         for wall in self.system.vanishing_walls(equation):
@@ -148,8 +158,7 @@ class DualSpace:
             kept[on_edges[owners, edges]] = False
             for ends in EDGE_STARTS, EDGE_ENDS:
                 kept[cells.vertices[owners, ends[edges]]] = False
-        odd = (cells.backward[..., None] & (modes % 2 == 1)).reshape(len(cells), -1)
-        return np.where(kept, np.cumsum(kept) - 1, -1)[labels], np.pad(odd, ((0, 0), (3, 0)))
+        return np.where(kept, np.cumsum(kept) - 1, -1)[labels], is_odd
 
     @cached_property
     def columns(self) -> list[list[tuple[slice, slice]]]:
@@ -163,14 +172,14 @@ class DualSpace:
 
     def skeleton(self, copies: int) -> Skeleton:
         if copies not in self._skeletons:
-            cells, halves = np.arange(len(self.cells)), _Halves(self.cells)
+            cells, halves = np.arange(len(self.cells)), Halves(self.cells)
             self._skeletons[copies] = Skeleton(
                 cells, halves, self._numbers, self._shared, copies, False
             )
         return self._skeletons[copies]
 
 
-class _Halves:
+class Halves:
     """Cuts some of a mesh's cells in two, across few edges."""
 
     def __init__(self, cells: Triangulation) -> None:

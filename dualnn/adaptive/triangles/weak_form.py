@@ -11,7 +11,7 @@ from sympy import Expr
 from dualnn.adaptive.interface import Form, Interface, Nodes, Pairing
 from dualnn.adaptive.terms import Term, terms_of, wall_terms
 from dualnn.adaptive.triangles.mesh import TriangleMesh
-from dualnn.adaptive.triangles.spaces import EXTRA, SPARE_POINTS, dual_space
+from dualnn.adaptive.triangles.spaces import EXTRA, SPARE_POINTS, DualSpace, dual_space
 from dualnn.geometry.dubiner import (
     edge_slopes,
     edge_values,
@@ -70,7 +70,6 @@ class TriangleForm(Form):
 
     def __init__(self, system: System, mesh: TriangleMesh, before: TrianglePiece | None) -> None:
         self.system, self.mesh, self.plane = system, mesh, mesh.blank.plane
-        self.space = dual_space(system.origin, mesh.cells, mesh.degree)
         self.order = mesh.degree + EXTRA + SPARE_POINTS
         self.geometry = mesh.cells.geometry(self.order)
         self.metric = inverses(self.geometry.jacobians)
@@ -86,22 +85,25 @@ class TriangleForm(Form):
         if before is not None:
             in_space = before.on_cells(mesh.cells, triangle_rule(self.order)[0])
             self.inherited = (in_space @ before.in_time(np.array(mesh.span[:1]))[0])[:, :, None]
-        # What does not depend on the base state is integrated once.
-        self._data = np.zeros((len(mesh.cells), mesh.moments, len(self.space.order)))
-        self.live: dict[Border | None, list[Term]] = {}
+        self.live = {
+            border: live
+            for border, terms in self.terms.items()
+            if (live := [term for term in terms if system.is_live(term.expression)])
+            and not self.is_inherited(border)
+        }
+
+    @cached_property
+    def space(self) -> DualSpace:
+        return dual_space(self.system.origin, self.mesh.cells, self.mesh.degree)
+
+    @cached_property
+    def _data(self) -> Array:
+        """What does not depend on the base state is integrated once."""
+        local = np.zeros((len(self.mesh.cells), self.mesh.moments, len(self.space.order)))
         for border, terms in self.terms.items():
-            live = (
-                []
-                if self.is_inherited(border)
-                else [t for t in terms if system.is_live(t.expression)]
-            )
-            self._integrate(
-                [term for term in terms if term not in live],
-                self.inherited if self.is_inherited(border) else None,
-                self._data,
-            )
-            if live:
-                self.live[border] = live
+            given = [term for term in terms if term not in self.live.get(border, ())]
+            self._integrate(given, self.inherited if self.is_inherited(border) else None, local)
+        return local
 
     def is_inherited(self, border: Border | None) -> bool:
         return self.inherited is not None and border == (self.mesh.clock, 0)
@@ -162,6 +164,17 @@ class TriangleForm(Form):
         in_time = analysis(len(self.moments[0]), self.mesh.moments) @ values
         return (in_time @ mode_analysis(self.order, self.mesh.degree).T).swapaxes(1, 2)
 
+    def by_base(self, cotangent: Array) -> Array:
+        return cotangent
+
+    def felt(self, cotangent: Array) -> Array:
+        """A uniform field cannot vary."""
+        shares = self.mesh.cells.areas[:, None] / self.mesh.cells.areas.sum()
+        for field in self.system.problem.uniform.fields:
+            total, cotangent[field] = cotangent[field, :, 0].sum(axis=0), 0
+            cotangent[field, :, 0] = total * shares
+        return cotangent
+
     def traces(self, place: Place, variable: int) -> tuple[int, Array]:
         """A variable's primal field, and what its modes in space give at the points of a wall's
         edges, (n, points, modes)."""
@@ -188,10 +201,10 @@ class TriangleForm(Form):
     def values(
         self, border: Border | None, expressions: list[Expr], state: Array | None
     ) -> list[Array]:
-        place, inside = self.places[border], self._inside(border)
+        place, inside = self.places[border], self.inside(border)
         return self.system.evaluate(expressions, place.coordinates, state, inside, place.normals)
 
-    def _inside(self, border: Border | None) -> tuple[int, float] | None:
+    def inside(self, border: Border | None) -> tuple[int, float] | None:
         """What one slice hands to the next is its flux just before its end."""
         if not (isinstance(border, tuple) and (self.is_inherited(border) or border[1] == 1)):
             return None
@@ -312,7 +325,7 @@ class TriangleForm(Form):
                 [self._weights(term, local) for term in terms],
                 self.places[border].coordinates,
                 None if self.is_inherited(border) else self.state(base, border),
-                self._inside(border),
+                self.inside(border),
                 self.places[border].normals,
             )
 

@@ -1,0 +1,76 @@
+"""Make the API reference from the docstrings: python tools/api.py."""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import dualnn
+
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
+MEMBERS = {
+    "Problem": "from_file from_dict to_dict with_parameters system",
+    "Solution": "__call__ evaluate errors outputs output_errors fitted standard_errors correlations "
+    "plot plot_outputs plot_fit animate export save",
+    "Monitor": "progress scalars",
+    "ErrorLoss": "adapt corrected",
+    "DualLoss": "primal",
+}
+"""The public attributes of classes. Their others serve the package itself."""
+UNLISTED = {"Solution"}
+"""Only solvers make these."""
+
+
+def signature(function: Any) -> str:
+    """Without annotations, and with the defaults that are plain values."""
+    shown = []
+    for own in inspect.signature(function).parameters.values():
+        if own.name in ("self", "cls") or own.name.startswith("_"):
+            continue
+        is_plain = own.default is own.empty or isinstance(own.default, str | int | float | None)
+        text = str(own.replace(annotation=own.empty)) if is_plain else f"{own.name}=…"
+        shown += ["*"] if own.kind is own.KEYWORD_ONLY and "*" not in "".join(shown) else []
+        shown.append(text)
+    return f"({', '.join(shown)})"
+
+
+def markdown(docstring: str) -> Iterator[str]:
+    for part in re.split(r"\n\n(?=\S)", docstring):
+        head, _, body = part.partition("\n")
+        body = textwrap.dedent(body)
+        if head in ("Args:", "Attributes:"):
+            yield re.sub(r"(?m)^(\S[^:]*):", r"- `\1`:", body)
+        elif head == "Example:":
+            yield f"```pycon\n{body}\n```" if ">>>" in body else f"Example: {body}"
+        else:
+            yield part
+
+
+def entry(prefix: str, name: str, value: Any) -> Iterator[str]:
+    yield f"## {prefix}.{name}"
+    if name not in UNLISTED and not (inspect.isclass(value) and issubclass(value, Exception)):
+        yield f"`{name}{signature(value)}`"
+    yield from markdown(inspect.getdoc(value) or "")
+    for member in MEMBERS.get(name, "").split():
+        own = getattr(value, member)
+        arguments = "" if isinstance(own, property | cached_property) else signature(own)
+        yield f"### `{name}.{member}{arguments}`"
+        yield from markdown(inspect.getdoc(own) or "")
+
+
+def page() -> str:
+    parts = [
+        "# API reference",
+        "[Python](python.md) shows these names at work. `python tools/api.py` makes this page.",
+    ]
+    for module in dualnn, dualnn.nn:
+        for name in sorted(set(module.__all__) - {"nn"}, key=str.lower):
+            parts += entry(module.__name__, name, getattr(module, name))
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")
