@@ -13,13 +13,15 @@ import dualnn
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 MEMBERS = {
     "Problem": "from_file from_dict to_dict with_parameters system",
-    "Solution": "__call__ evaluate errors outputs output_errors fitted standard_errors correlations "
-    "plot plot_outputs plot_fit animate export save",
+    "Solution": "__call__ evaluate errors outputs output_errors fitted standard_errors "
+    "correlations plot plot_outputs plot_fit animate export save",
     "Monitor": "progress scalars",
     "ErrorLoss": "adapt corrected",
     "DualLoss": "primal",
 }
 """The public attributes of classes. Their others serve the package itself."""
+EXPLAINING = {"FixedModel", "SlicedSolver", "Training"}
+"""The base classes whose docstrings explain arguments of their subclasses."""
 UNLISTED = {"Solution"}
 """Only solvers make these."""
 
@@ -54,6 +56,8 @@ def entry(prefix: str, name: str, value: Any) -> Iterator[str]:
     if name not in UNLISTED and not (inspect.isclass(value) and issubclass(value, Exception)):
         yield f"`{name}{signature(value)}`"
     yield from markdown(inspect.getdoc(value) or "")
+    for base in getattr(value, "__mro__", ()):
+        yield from markdown(inspect.getdoc(base) or "") if base.__name__ in EXPLAINING else ()
     for member in MEMBERS.get(name, "").split():
         own = getattr(value, member)
         arguments = "" if isinstance(own, property | cached_property) else signature(own)

@@ -30,8 +30,9 @@ def draw(name: str) -> None:
 def page() -> str:
     lines = [
         "# Gallery\n",
-        "`dualnn problem=<name>` runs each of these, and `dualnn.built_in(name)` reads it. They are",
-        "[listed by kind](problems.md#the-gallery) too. `python tools/gallery.py` makes this page.\n",
+        "`dualnn problem=<name>` runs each of these, and `dualnn.built_in(name)` reads it.",
+        "They are [listed by kind](problems.md#the-gallery) too.",
+        "`python tools/gallery.py` makes this page.\n",
         " · ".join(f"[{file.stem}](#{file.stem})" for file in FILES),
     ]
     for file in FILES:

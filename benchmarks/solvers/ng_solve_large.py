@@ -62,7 +62,7 @@ def _marched(
     moments, load, right, stage, u = (forms[2].vec.CreateVector() for _ in range(5))
     moments.data, load.data = float(is_initial) * forms[2].vec, float(not is_initial) * forms[2].vec
     matrix = mass.CreateMatrix()
-    for step in np.diff([0, *times]) / steps:
+    for step in (np.diff([0, *times]) / steps).tolist():
         matrix.AsVector().data = mass.AsVector() + GAMMA * step * stiffness.AsVector()
         inverse = matrix.Inverse(space.FreeDofs(), inverse="sparsecholesky")
         for _ in range(steps):

@@ -375,7 +375,7 @@ class Discretisation(ABC, Generic[OwnMesh, OwnForm, OwnPiece]):
         """Factors for a step in an artificial time, unless it `is_least_squares`."""
         raise NotImplementedError
 
-    def try_harder(self) -> bool:
+    def try_harder(self, form: OwnForm) -> bool:
         """Give up rough factors after their resets were slow, if that is worth it."""
         return False
 

@@ -12,8 +12,8 @@ from dualnn.geometry.polynomials import Array
 
 ROUNDS, LEAST_FALL = 2, 0.5
 """A pressure is slow if so many rounds have not lowered its squared error to this share."""
-LEAST_EXCESS = 100.0
-"""It is given up if it still has so many times its squared error when the others have theirs."""
+LEAST_ERROR = 5e-3
+"""Below this relative error, a pressure is at worst weakly singular, and will converge."""
 
 
 class PressureWatch:
@@ -27,11 +27,11 @@ class PressureWatch:
     def begin(self) -> None:
         self._rounds = []
 
-    def shares(self, excess: Array) -> Array:
+    def shares(self, excess: Array, target: float) -> Array:
         """The factors (declared,) with which the fields' errors count in this round.
 
-        `excess` (declared,) are the squared errors in space, over those allowed. A slow pressure
-        counts as much as the worst other field, so that all of them are refined for.
+        `excess` (declared,) are the squared errors in space, over those that a relative `target`
+        allows. A slow pressure counts as much as the worst other field, so all are refined for.
         """
         self._rounds.append(excess)
         shares, others = (
@@ -40,7 +40,7 @@ class PressureWatch:
         )
         for field in self.pressures if len(self._rounds) > ROUNDS and others > 0 else ():
             is_slow = excess[field] > LEAST_FALL * self._rounds[-1 - ROUNDS][field]
-            if is_slow and excess[field] > max(others, LEAST_EXCESS):
+            if is_slow and excess[field] > max(others, 1, (LEAST_ERROR / target) ** 2):
                 shares[field] = others / excess[field]
                 if others <= 1 and field not in self.stuck:
                     self.stuck.append(field)

@@ -176,7 +176,7 @@ class Refiner:
             space = [parts * weight**2 for parts, weight in zip(space, weights, strict=True)]
         if self.watch.pressures:
             totals = sum(parts.sum(axis=1) for parts in space)
-            allowed = allowed / self.watch.shares(totals / allowed)
+            allowed = allowed / self.watch.shares(totals / allowed, target)
         return Excess(
             parts=[np.max(parts / allowed[:, None], axis=0) for parts in space],
             time=float(np.max(indicators.time / allowed)),

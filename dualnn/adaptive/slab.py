@@ -122,7 +122,7 @@ class SlabSolver:
         base = form.base(None if is_fresh else start)
         offset = self._offset(form, base, companion_of)
         reached = self._resets(form, base, offset, tol)
-        has_better = reached.control.is_slow() and self.discretisation.try_harder()
+        has_better = reached.control.is_slow() and self.discretisation.try_harder(form)
         if has_better and not reached.control.is_settled():
             del reached
             reached = self._resets(form, base, offset, tol)

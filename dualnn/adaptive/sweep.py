@@ -28,7 +28,7 @@ COMPANION_TOLERANCE = 0.1
 """The companion's resets go on to this share of the target, so that it shows the solution's."""
 STEADY_RETRIES = (4, 2, 1, 0)
 """How often a failed steady solve is tried again on a bisected mesh, by the number of axes."""
-LEAD = 0.1
+LEAD = 0.05
 """A next sweep starts from a mesh on which the companion should have this share of the target."""
 SEED_GAIN = 10
 """A cell counts as unstable if its local growth could multiply a seed by this in the time left."""

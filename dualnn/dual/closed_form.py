@@ -43,7 +43,7 @@ SMALLER = "lower model.n or the degrees, or use the default solver"
 class ClosedForm(SlicedSolver):
     """The output layers in closed form; free hidden layers stay frozen.
 
-    The paper's scheme is `ClosedForm("identity")`. The arguments are those of `SlicedSolver`.
+    The paper's scheme is `ClosedForm("identity")`.
     """
 
     def fit(self, part: Slice) -> Solution:

@@ -21,7 +21,11 @@ def _tensor(values: Any) -> Tensor:
 
 
 def solve_linear(matrix: Any, right: Any) -> Tensor:
-    """The minimum-norm x (n,) with A x = b, as Aᵀλ for a maximiser of S = λ·b − ½|Aᵀλ|²."""
+    """The minimum-norm x (n,) with A x = b, as Aᵀλ for a maximiser of S = λ·b − ½|Aᵀλ|².
+
+    Example:
+        `solve_linear(torch.tensor([[1.0, 1.0]]), torch.tensor([2.0]))`
+    """
     matrix, right = _tensor(matrix), _tensor(right)
     if matrix.ndim != 2 or right.shape != matrix.shape[:1]:
         raise ProblemError("Give a matrix (m, n) and a right-hand side (m,).")

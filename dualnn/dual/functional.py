@@ -72,6 +72,9 @@ class DualLoss:
     `order` the Gauss points in a cell, for all axes or for each; a region's mesh gives a rule
     that is about as fine. In a nonlinear problem, dual fields for which the Lagrangian is not
     convex in U raise ConvexityError.
+
+    Example:
+        `DualLoss(problem, cells=8)(duals).backward()`
     """
 
     def __init__(

@@ -174,6 +174,9 @@ def solve_output_layer(loss: DualLoss, duals: DualFields) -> Field:
 
     Returns the same dual fields as a function that autograd can follow back, through the
     solve, to the problem's tensor parameters.
+
+    Example:
+        `solve_output_layer(DualLoss(problem), RePU(10, 2, 3).build(problem))`
     """
     with torch.no_grad():
         features = patch_features(loss, duals)

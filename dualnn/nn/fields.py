@@ -74,6 +74,9 @@ class DualFields(nn.Module):
     Each network maps unit-box points to (N,) or (N, 1). It is made periodic where the problem
     is, and multiplied by the distance to the faces where its dual must vanish, except those in
     its own `vanishing` attribute, and to such walls of a region. `scales` starts as ones.
+
+    Example:
+        `DualFields(problem, [make_network() for _ in problem.system.duals])`
     """
 
     scales: Tensor

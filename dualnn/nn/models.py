@@ -100,7 +100,11 @@ class FixedModel(Model):
 
 
 class BSpline(FixedModel):
-    """Tensor-product B-splines, C⁰ where data jump. With no size given, it is chosen from `tol`."""
+    """Tensor-product B-splines, C⁰ where data jump. With no size given, it is chosen from `tol`.
+
+    Example:
+        `solve(problem, model=BSpline(n=16, p=3))`
+    """
 
     def basis(self, breaks: Array, degree: int, ends: list[int]) -> Basis:
         knots = np.concatenate([self.knots(breaks), np.repeat(breaks, degree)])
@@ -108,7 +112,11 @@ class BSpline(FixedModel):
 
 
 class RePU(FixedModel):
-    """Shallow two-sided RePU networks on uniform knots."""
+    """Shallow two-sided RePU networks on uniform knots.
+
+    Example:
+        `solve(problem, model=RePU(n=10, p=2, q=3))`
+    """
 
     functions_per_cell = 2
 
@@ -117,7 +125,11 @@ class RePU(FixedModel):
 
 
 class Polynomial(FixedModel):
-    """One polynomial over the whole box; `n` only subdivides the quadrature."""
+    """One polynomial over the whole box; `n` only subdivides the quadrature.
+
+    Example:
+        `solve(problem, model=Polynomial(p=7))`
+    """
 
     defaults = (1, 7)
 
@@ -164,6 +176,9 @@ class FreeRePU(FreeModel):
     """A shallow network of 2n neurons ReLUᵖ(w·x + b); `p` is the degree of μ and `q` that of λ.
 
     On one axis they start as RePU's, on n uniform cells; on more, as random planes.
+
+    Example:
+        `solve(problem, model=FreeRePU(n=20, p=5))`
     """
 
     n: int | None = None
@@ -201,9 +216,12 @@ class FreeRePU(FreeModel):
 
 @dataclass(frozen=True)
 class MLP(FreeModel):
-    """`depth` hidden layers of `width` tanh neurons, as in `MLP(width=20, depth=3)`.
+    """`depth` hidden layers of `width` tanh neurons.
 
     As a dual field, it has two layers of 64 by default.
+
+    Example:
+        `solve(problem, model=MLP(20, 3))`
     """
 
     width: int | None = None
@@ -240,6 +258,9 @@ class KAN(FreeModel):
     """`depth` hidden layers of `width` nodes; each edge is a spline of degree `p` on `n` cells.
 
     As a dual field, it is `KAN(width=8, depth=1, n=3, p=5)` by default.
+
+    Example:
+        `solve(problem, model=KAN(width=12))`
     """
 
     width: int | None = None

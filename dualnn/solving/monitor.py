@@ -6,7 +6,11 @@ from dualnn.results.solution import Solution
 
 
 class Monitor:
-    """Listens to a solve. This base class ignores everything."""
+    """Listens to a solve. This base class ignores everything.
+
+    Example:
+        `solve(problem, monitor=MyMonitor())`
+    """
 
     def progress(self, fraction: float, text: str) -> None:
         """The solver has done about `fraction` of its current sweep."""

@@ -65,7 +65,11 @@ class GaussNewton(Training):
 
 @dataclass(frozen=True)
 class VariableProjection(Training):
-    """L-BFGS on the hidden layers, with the output layer in closed form at every step."""
+    """L-BFGS on the hidden layers, with the output layer in closed form at every step.
+
+    Example:
+        `solve(problem, model="mlp", solver=VariableProjection(steps=50))`
+    """
 
     steps: int = 100
 
@@ -75,7 +79,11 @@ class VariableProjection(Training):
 
 @dataclass(frozen=True)
 class LBFGS(Training):
-    """L-BFGS on all parameters."""
+    """L-BFGS on all parameters.
+
+    Example:
+        `solve(problem, model="mlp", solver=LBFGS(steps=300))`
+    """
 
     def stages(self) -> list[Stage]:
         return [Stage("lbfgs", self.steps)]
@@ -83,7 +91,11 @@ class LBFGS(Training):
 
 @dataclass(frozen=True)
 class Adam(Training):
-    """Adam on all parameters; the learning rate decays to 3 % of its first value."""
+    """Adam on all parameters; the learning rate decays to 3 % of its first value.
+
+    Example:
+        `solve(problem, model="mlp", solver=Adam(learning_rate=0.003))`
+    """
 
     steps: int = 1000
     learning_rate: float = 1e-2
@@ -98,7 +110,11 @@ class Adam(Training):
 
 @dataclass(frozen=True)
 class AdamLBFGS(Adam):
-    """`adam_steps` of Adam, then `steps` of L-BFGS."""
+    """`adam_steps` of Adam, then `steps` of L-BFGS.
+
+    Example:
+        `solve(problem, model="mlp", solver=AdamLBFGS(adam_steps=500))`
+    """
 
     steps: int = 500
     adam_steps: int = 300

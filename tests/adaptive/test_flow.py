@@ -80,7 +80,7 @@ def test_a_pressure_that_cannot_converge_is_named():
 def test_a_pressure_that_only_converges_late_is_not_given_up():
     watch = PressureWatch([1])
     for excess in [1e6, 1e8], [1e4, 1e8], [1e2, 1e8], [10, 1e6], [0.5, 1e4]:
-        shares = watch.shares(np.array(excess))
+        shares = watch.shares(np.array(excess), 1e-5)
     assert not watch.stuck and shares[1] == 1
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from dualnn.adaptive.algebra.frontal import Elimination, FrontalLU, eliminated, front_bytes
-from dualnn.adaptive.algebra.threads import mapped
 from dualnn.adaptive.galerkin.operator import Inverse, Operator
 from dualnn.adaptive.galerkin.patches import Batch
 from dualnn.adaptive.galerkin.space import Space
@@ -35,10 +34,8 @@ class DirectFactors(Inverse):
                 for own in (staged if self.averaged else parts)
             ]
 
-        by_stage = list(zip(*mapped(condensed, operator.form.batches), strict=True))
-        self.factors = mapped(
-            lambda cells: FrontalLU(cells, space.fronts, sizes, check_time), by_stage
-        )
+        by_stage = zip(*map(condensed, operator.form.batches), strict=True)
+        self.factors = [FrontalLU(cells, space.fronts, sizes, check_time) for cells in by_stage]
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         analysis, synthesis = self.stages.analysis, self.stages.synthesis

@@ -20,13 +20,16 @@ from dualnn.adaptive.interface import (
 )
 from dualnn.adaptive.tensor.diagonal import DiagonalFactors
 from dualnn.adaptive.tensor.elements import TensorElements
+from dualnn.adaptive.tensor.indicators import with_lower_tails
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.adaptive.triangles.elements import TriangleElements
 from dualnn.geometry.polynomials import Array
 from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
+from dualnn.results.tensor_piece import TensorPiece
 
+MANY_SLICES = 100
 EVEN = 4.0
 """Up to this spread of the coefficients, the resets converge on the diagonalised operator."""
 
@@ -80,7 +83,11 @@ class GalerkinDiscretisation(Discretisation[Any, GalerkinForm, Any]):
     def indicators(
         self, form: GalerkinForm, piece: Piece, correction: Piece | None, homogeneous: bool
     ) -> Indicators:
-        return self.dual.indicators(form.dual, piece, None, homogeneous)
+        found = self.dual.indicators(form.dual, piece, None, homogeneous)
+        if isinstance(piece, TensorPiece):
+            for field in self.pressures:
+                found = with_lower_tails(found, piece, form.dual.mesh, field)
+        return found
 
     def doubt(self, form: GalerkinForm, base: Array) -> Doubt | None:
         return self.dual.doubt(form.dual, form.modal(base))
@@ -88,15 +95,17 @@ class GalerkinDiscretisation(Discretisation[Any, GalerkinForm, Any]):
     def doubtful_load(self, form: GalerkinForm, doubt: Doubt) -> Array:
         return form.integral(doubt.values(form.dual))
 
-    def try_harder(self) -> bool:
-        """Old factors are dropped. And a shorter slice need not help a linear problem, whose exact
-        factors would last."""
+    def try_harder(self, form: GalerkinForm) -> bool:
+        """Old factors are dropped. Diagonal ones are given up in a linear problem, whose exact
+        factors would last, and where they would hold a march to many short slices."""
         if self._store.drop_stale():
             return True
-        if not (self.system.linear and self._diagonalises):
+        if not self._diagonalises or (time := form.mesh.time) is None:
             return False
-        self._diagonalises = False
-        return True
+        is_short = MANY_SLICES * form.elements.duration < self.system.box.lengths[time]
+        if self.system.linear or (is_short and form.dual.inherited is not None):
+            self._diagonalises = False
+        return not self._diagonalises
 
     def factorise(
         self,

@@ -7,7 +7,6 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from dualnn.adaptive.algebra.threads import mapped
 from dualnn.adaptive.galerkin.elements import Elements, Site
 from dualnn.adaptive.galerkin.formulation import Formulation, Tested
 from dualnn.adaptive.galerkin.patches import Batch, Moments, Patch, in_time
@@ -102,8 +101,7 @@ class GalerkinForm(Form):
 
     def each_batch(self, work: Callable[[Batch], Array]) -> Array:
         """The assembly of what some work gives each batch's functions."""
-        found = mapped(work, self.batches, self.system.problem)
-        return self.space.assembled(np.concatenate(found, axis=2))
+        return self.space.assembled(np.concatenate(list(map(work, self.batches)), axis=2))
 
     def _blank(self, batch: Batch) -> Array:
         return np.zeros((2, self.mesh.time_modes, *batch.numbers.shape))
@@ -258,14 +256,12 @@ class GalerkinForm(Form):
         count = int(np.prod([len(own) for own in analysis.factors]))
         modes = np.zeros((len(self.system.fields), len(base), count, self.mesh.cell_count))
 
-        def fill(batch: Batch) -> None:
+        for batch in self.batches:
             local = batch.gathered(base)
             for field, variable in self._shown:
                 modes[field, :, :, batch.cells] = analysis(
                     batch.patches[0].values(local, *variable)
                 )
-
-        mapped(fill, self.batches)
         self._last = base, self.elements.piece(modes)
         return self._last[1]
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dualnn.adaptive.algebra.operator import rounded, time_derivative
-from dualnn.adaptive.algebra.threads import mapped
 from dualnn.adaptive.galerkin.elements import VALUE
 from dualnn.adaptive.galerkin.form import GalerkinForm
 from dualnn.adaptive.galerkin.patches import Batch, Patch, in_time
@@ -61,7 +60,7 @@ class Operator:
         self._decay = inertia / np.sum(np.square(form.mesh.lengths))
         self.form, self.space, self.stages = form, form.space, stages(len(base))
         self.rates = self.stages.rates / form.elements.duration
-        found = mapped(lambda b: self._coefficients(b, base), form.batches, form.system.problem)
+        found = [self._coefficients(batch, base) for batch in form.batches]
         self.coefficients: Coefficients = {k: own for part in found for k, own in part.items()}
 
     def _coefficients(self, batch: Batch, base: Array) -> Coefficients:

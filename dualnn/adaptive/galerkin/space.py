@@ -10,8 +10,8 @@ from dualnn.adaptive.galerkin.elements import VALUE, Elements, Numbering, Table
 from dualnn.adaptive.galerkin.formulation import Formulation, Kind
 from dualnn.geometry.polynomials import Array
 
-LEAF_UNKNOWNS = 220
-"""A box of cells with fewer shared unknowns is factorised whole, which saves overhead."""
+STAGED_LEAF_UNKNOWNS = 220
+"""In a slice, whose factors are many and complex, the leaves of the dissection are smaller."""
 NEGLIGIBLE = 1e-18
 """A function vanishes on a border if the sum of its squares there is below this."""
 
@@ -79,9 +79,8 @@ class Space:
     def fronts(self) -> list[Front]:
         """The nested dissection of the shared functions."""
         elements, shared = self.elements, self.numbers[~self.inner].T
-        return Skeleton(elements.cells, elements.halves, shared, self.size, 1, False).dissected(
-            LEAF_UNKNOWNS
-        )
+        skeleton = Skeleton(elements.cells, elements.halves, shared, self.size, 1, False)
+        return skeleton.dissected(STAGED_LEAF_UNKNOWNS) if elements.moments > 1 else skeleton.fronts
 
 
 @lru_cache(maxsize=64)

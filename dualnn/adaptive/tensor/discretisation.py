@@ -42,6 +42,8 @@ TIME_MODES_ON_THREE_AXES = (6, 8)
 SOLID_MODES = (7, 9)
 """For three axes in space. With constant coefficients, the cells split by parity, and afford …"""
 CONSTANT_SOLID_MODES = (8, 11)
+GALERKIN_PLANE_MODES = 12
+"""In a plane with time, continuous fields afford these where the tolerance asks for more."""
 MODES_ON_FOUR_AXES = (6, 6)
 """In space and in time, with richer duals."""
 
@@ -156,6 +158,8 @@ def _modes(tol: float, system: System, is_galerkin: bool) -> tuple[int, ...]:
         in_space, in_time = MODES_ON_FOUR_AXES
     elif time is not None:
         in_space = np.clip(wanted, *SPACE_MODES_ON_THREE_AXES)
+        if is_galerkin and axes == 3 and wanted > in_space:
+            in_space = GALERKIN_PLANE_MODES
         in_time = np.clip(even, *TIME_MODES_ON_THREE_AXES)
     elif system.has_constant_coefficients:
         in_space = in_time = np.clip(wanted - 1, *CONSTANT_SOLID_MODES)

@@ -4,6 +4,7 @@ import numpy as np
 
 from dualnn.adaptive.interface import Indicators
 from dualnn.adaptive.marking import tail_error
+from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.spaces import shapes
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.geometry.polynomials import Array
@@ -33,6 +34,18 @@ def indicators(
         found.append(np.maximum.reduce(estimates))
     in_time = np.zeros(declared) if mesh.time is None else found[mesh.time][:, 0]
     return Indicators([found[axis] for axis in mesh.space], in_time)
+
+
+def with_lower_tails(
+    found: Indicators, piece: TensorPiece, mesh: TensorMesh, field: int
+) -> Indicators:
+    """For a field that lacks the last mode in space, so that its last pair is an earlier one."""
+    squares = TensorPiece(piece.edges, piece.coefficients[[field]]).squares()
+    space = [own.copy() for own in found.space]
+    for own, axis in zip(space, mesh.space, strict=True):
+        modes = np.moveaxis(squares, 1 + len(piece.edges) + axis, -1)[..., :-1]
+        own[field] = np.maximum(own[field], _tails(modes, axis)[0])
+    return Indicators(space, found.time)
 
 
 def _per_cell(squares: Array, axis: int) -> Array:
