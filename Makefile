@@ -6,7 +6,7 @@ heat: .venv/installed
 	.venv/bin/python train.py problem=heat
 
 test: .venv/installed
-	.venv/bin/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -q -n 2
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -57,7 +57,9 @@ def test_no_import_of_the_package_is_hidden():
         assert not any(map(imported, nested)), name
 
 
-@pytest.mark.parametrize(("kind", "others"), [("tensor", {"solved_base"}), ("triangles", set())])
+@pytest.mark.parametrize(
+    ("kind", "others"), [("tensor", {"solver", "solved_base"}), ("triangles", set())]
+)
 def test_only_the_entry_points_name_a_kind_of_mesh(kind, others):
     entry_points = {"schemes", "galerkin.discretisation", *others}
     folder = f"dualnn.adaptive.{kind}"

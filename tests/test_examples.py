@@ -35,7 +35,8 @@ def test_a_generated_page_is_current(name):
 
 def test_links_lead_to_files_and_headings():
     for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
-        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        prose = re.sub(r"(?s)```.*?```", "", page.read_text("utf-8"))
+        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", prose):
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8")) if anchor else []

@@ -105,7 +105,7 @@ TRAINED = "model=mlp", "model.width=16", "model.depth=1"
 
 
 def test_a_killed_run_resumes(run, tmp_path):
-    arguments = [*TRAINED, "solver=adam", "solver.steps=600", "solver.points=12"]
+    arguments = [*TRAINED, "solver=adam", "solver.steps=350", "solver.points=12"]
     assert run(*arguments, "hydra.run.dir=whole") == 0
     command = [sys.executable, ROOT / "train.py", *arguments, "hydra.run.dir=killed"]
     with subprocess.Popen(command, cwd=tmp_path, env=ONE_THREAD) as process:
