@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import dualnn
-from dualnn.geometry.polynomials import Array, composite_gauss
+from dualnn.arrays import Array
+from dualnn.polynomials.legendre import composite_gauss
 
 ALPHA, NU = 1e4, 0.01 / np.pi
 TIMES = np.linspace(0, 1, 21)[1:]

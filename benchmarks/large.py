@@ -22,7 +22,8 @@ from threadpoolctl import threadpool_limits
 import dualnn
 from dualnn.adaptive.schemes import discretise, suits_galerkin
 from dualnn.adaptive.slab import SlabSolver
-from dualnn.geometry.polynomials import composite_gauss, grid_points
+from dualnn.arrays import grid_points
+from dualnn.polynomials.legendre import composite_gauss
 from dualnn.solving.job import Job
 
 DRAG = 5.57953523

@@ -12,7 +12,8 @@ import torch
 
 import dualnn
 from dualnn.app.gallery import built_in
-from dualnn.geometry.polynomials import composite_gauss, grid_points
+from dualnn.arrays import grid_points
+from dualnn.polynomials.legendre import composite_gauss
 from dualnn.results.distance import distance
 from dualnn.solve import TRAINING_SHARE
 from dualnn.training.optimisation import OPEN_STEPS

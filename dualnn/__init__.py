@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from dualnn import nn
+from dualnn.analysis.problem import Problem
 from dualnn.app.gallery import built_in
 from dualnn.audit import audit
 from dualnn.dual.closed_form import ClosedForm
@@ -23,7 +24,6 @@ from dualnn.results.solution import Solution
 from dualnn.solve import solve
 from dualnn.solving.budget import Budget
 from dualnn.solving.monitor import Monitor
-from dualnn.system.problem import Problem
 from dualnn.training.error_loss import ErrorLoss
 from dualnn.training.learned_base import LearnedBase
 from dualnn.training.pinn import PINN

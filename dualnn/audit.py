@@ -11,23 +11,23 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dualnn.adaptive.assessment import References, assess
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.scaling import largest_ratio
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
 from dualnn.dual.functional import DualLoss, potential_weights
 from dualnn.dual.output_layer import patch_features, patch_jets, solve_output_layer
 from dualnn.dual.splines import SplineForm
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline, Polynomial
-from dualnn.results.pieces import sampled
-from dualnn.results.piecewise import Piece
+from dualnn.pieces.kinds import sampled
+from dualnn.pieces.piece import Piece
 from dualnn.results.plots import plot_fields
 from dualnn.results.probing import probed
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, single_threaded
-from dualnn.system.problem import Problem
-from dualnn.system.scaling import largest_ratio
-from dualnn.system.system import System
 from dualnn.training.error_loss import checked
 from dualnn.training.strong_form import primal_fields
 

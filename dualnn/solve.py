@@ -12,6 +12,7 @@ import torch
 from dualnn.adaptive.assessment import References, assess, confirm
 from dualnn.adaptive.differentiable import track
 from dualnn.adaptive.solver import Adaptive
+from dualnn.analysis.problem import Problem
 from dualnn.choices import choose, described, trains
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.errors import ConvergenceWarning, ProblemError, plain, require_count
@@ -25,7 +26,6 @@ from dualnn.solving.job import DEFAULT_TOL, Job, Solver
 from dualnn.solving.monitor import Monitor
 from dualnn.solving.progress import Interrupted, Keeper
 from dualnn.solving.sharding import Processes
-from dualnn.system.problem import Problem
 from dualnn.training.network import network_of
 from dualnn.training.pinn import PINN
 from dualnn.training.solvers import VariableProjection

@@ -9,8 +9,26 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("errors", "geometry", "problem", "system", "results", "nn", "solving", "dual", "adaptive"),
-    *("fitting", "training", "choices", "load", "solve", "audit", "app"),
+    "errors",
+    "arrays",
+    "polynomials",
+    "geometry",
+    "mesh",
+    "language",
+    "analysis",
+    "pieces",
+    "results",
+    "nn",
+    "solving",
+    "dual",
+    "adaptive",
+    "fitting",
+    "training",
+    "choices",
+    "load",
+    "solve",
+    "audit",
+    "app",
 ]
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

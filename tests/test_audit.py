@@ -6,8 +6,8 @@ import torch
 from problems import SQUARE, on_faces, state
 
 import dualnn
+from dualnn.analysis.scaling import natural_scales
 from dualnn.app.gallery import built_in
-from dualnn.system.scaling import natural_scales
 
 
 def test_a_known_error_is_found():

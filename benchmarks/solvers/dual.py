@@ -8,8 +8,8 @@ import torch
 from cases import CASES, Ladder, Result
 
 import dualnn
+from dualnn.analysis import sampling, system
 from dualnn.app.gallery import built_in
-from dualnn.system import sampling, system
 
 torch.optim.Adam([torch.zeros(1)])  # the first optimiser sets off imports
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from dualnn.adaptive.interface import Interface
 from dualnn.adaptive.slab import Diverged, Slab
-from dualnn.geometry.polynomials import Array
-from dualnn.system.dispersion import freeze
-from dualnn.system.system import System
+from dualnn.analysis.dispersion import freeze
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
 
 ROOT_SLACK = 100
 """At a point, a field may be off by this many times its root mean square error."""

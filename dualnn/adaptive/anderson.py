@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 DEPTH = 8
 """The earlier steps that are kept. A slice has about as many slow modes as it has modes in time."""

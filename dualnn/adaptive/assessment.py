@@ -6,11 +6,11 @@ import numpy as np
 
 from dualnn.adaptive.conditions import missed_condition
 from dualnn.adaptive.solver import SAFETY, Adaptive
+from dualnn.analysis.problem import Problem
 from dualnn.results.distance import distance
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, Solver, single_threaded
-from dualnn.system.problem import Problem
 
 REFERENCE_SECONDS = 20.0
 REFERENCE_GRACE = 0.15

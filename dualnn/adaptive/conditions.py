@@ -3,15 +3,16 @@
 import numpy as np
 from sympy import Expr, Symbol
 
-from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
-from dualnn.problem.expressions import D
-from dualnn.problem.statements import Statement
-from dualnn.results.piecewise import Piece
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.redundant import redundant_conditions
+from dualnn.analysis.sampling import terms
+from dualnn.arrays import Array, grid_points
+from dualnn.language.expressions import D
+from dualnn.language.statements import Statement
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.tensor import TensorPiece
+from dualnn.polynomials.legendre import composite_gauss
 from dualnn.results.solution import Solution
-from dualnn.results.tensor_piece import TensorPiece
-from dualnn.system.problem import Problem
-from dualnn.system.redundant import redundant_conditions
-from dualnn.system.sampling import terms
 
 SLACK = 3
 """A condition may be missed by this many times what the error of its fields would explain."""

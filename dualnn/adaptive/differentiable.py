@@ -12,11 +12,11 @@ from torch.autograd.function import once_differentiable
 from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.pinning import is_pinned
 from dualnn.adaptive.sensitivity import gradients
+from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, single_threaded
-from dualnn.system.problem import Problem
 
 
 def track(solution: Solution, budget: Budget, is_default: bool) -> None:

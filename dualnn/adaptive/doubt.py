@@ -11,12 +11,13 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.geometry.polynomials import Array, gauss
-from dualnn.problem.expressions import Given, Where
-from dualnn.problem.intervals import Interval, enclose
-from dualnn.system.features import is_function, is_gentle
-from dualnn.system.scaling import TINY
-from dualnn.system.system import System
+from dualnn.analysis.features import is_function, is_gentle
+from dualnn.analysis.scaling import TINY
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.language.expressions import Given, Where
+from dualnn.language.intervals import Interval, enclose
+from dualnn.polynomials.legendre import gauss
 
 STEEP = 0.5
 """A function is unresolved where it may vary by this share of its range in the cell, in one box."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dualnn.adaptive.slab import Slab
-from dualnn.geometry.polynomials import Array
-from dualnn.system.scaling import TINY
+from dualnn.analysis.scaling import TINY
+from dualnn.arrays import Array
 
 WORST_GAIN = 0.9
 """The largest ratio assumed between the companion's error and the solution's."""

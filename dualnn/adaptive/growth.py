@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualnn.adaptive.slab import Slab
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 MAX_OVERSHOOT = 8.0
 """A step counts as at most this many times too long: a failed slab's rates are a poor guide."""

@@ -16,12 +16,12 @@ import numpy as np
 from sympy import Expr
 
 from dualnn.adaptive.terms import Term
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import seconds_for
 from dualnn.solving.job import GRACE, Job
-from dualnn.system.system import System
 
 OUT_OF_TIME = "the time ran out (budget.seconds)"
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
-from dualnn.system.scaling import TINY
+from dualnn.analysis.scaling import TINY
+from dualnn.arrays import Array
 
 DECAY_TRUST = 0.75
 """The decay of the last modes is extrapolated to this power only, since it often slows."""

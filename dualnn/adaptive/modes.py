@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualnn.adaptive.interface import Form
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
-from dualnn.system.dispersion import Frozen, freeze
-from dualnn.system.system import System
+from dualnn.analysis.dispersion import Frozen, freeze
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 
 WAVE_RATIO = 1.5
 MAX_WAVES = 24

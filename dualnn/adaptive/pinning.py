@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from dualnn.adaptive.sweep import Sweep
-from dualnn.geometry.polynomials import Array
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.scaling import relative_error
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 from dualnn.results.fields import Fields
-from dualnn.results.piecewise import Piece
-from dualnn.system.problem import Problem
-from dualnn.system.scaling import relative_error
 
 POINT_MARGIN = 30
 """The error at a point may be so many times the mean one, and then spreads over the whole field."""

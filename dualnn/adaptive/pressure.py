@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 ROUNDS, LEAST_FALL = 2, 0.5
 """A pressure is slow if so many rounds have not lowered its squared error to this share."""

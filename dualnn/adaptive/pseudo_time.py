@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dualnn.adaptive.interface import Factors, Form
-from dualnn.geometry.polynomials import Array
-from dualnn.system.scaling import largest_ratio, reference_sizes
+from dualnn.analysis.scaling import largest_ratio, reference_sizes
+from dualnn.arrays import Array
 
 FIRST_INERTIA, LEAST_INERTIA, MOST_INERTIA = 1e3, 0.3, 1e7
 """The inverse of a step, in units of the time in which diffusion crosses the box."""

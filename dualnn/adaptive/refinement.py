@@ -12,10 +12,10 @@ from dualnn.adaptive.modes import too_wide_for_waves
 from dualnn.adaptive.pressure import PressureWatch
 from dualnn.adaptive.sizes import FieldSizes
 from dualnn.adaptive.slab import Slab, SlabSolver
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
+from dualnn.analysis.scaling import TINY, covered, largest_ratio, reference_sizes, relative_error
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 from dualnn.solving.job import GRACE, Job
-from dualnn.system.scaling import TINY, covered, largest_ratio, reference_sizes, relative_error
 
 COST_POWER, GALERKIN_COST_POWER = 1.5, 0.8
 """A solve's time grows at most as about this power of its unknowns. A Galerkin solve has more

@@ -7,8 +7,8 @@ from dualnn.adaptive.galerkin.formulation import formulation
 from dualnn.adaptive.interface import Discretisation
 from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.triangles.discretisation import TriangleDiscretisation
+from dualnn.analysis.problem import Problem
 from dualnn.solving.job import Job
-from dualnn.system.problem import Problem
 
 STORED = (*TensorDiscretisation.stored, *TriangleDiscretisation.stored)
 """The meshes and pieces that a checkpoint may hold."""

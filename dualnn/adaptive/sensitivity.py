@@ -21,12 +21,12 @@ from dualnn.adaptive.pinning import is_pinned, shifted
 from dualnn.adaptive.resets import MAX_RESETS
 from dualnn.adaptive.schemes import discretise
 from dualnn.adaptive.slab import Diverged, SlabSolver
-from dualnn.geometry.polynomials import Array
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 from dualnn.results.fields import Fields
-from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
-from dualnn.system.problem import Problem
 
 ADJOINT_ACCURACY = 1e-10
 STALLED = 0.7

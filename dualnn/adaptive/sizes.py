@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
-from dualnn.system.scaling import natural_scales
-from dualnn.system.system import System
+from dualnn.analysis.scaling import natural_scales
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
 
 ANTICIPATED = 0.1
 """A field that starts from zero is not held to its first, tiny size, but to this share of the

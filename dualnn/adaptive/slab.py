@@ -18,16 +18,16 @@ from dualnn.adaptive.interface import (
 )
 from dualnn.adaptive.pseudo_time import rested
 from dualnn.adaptive.resets import ResetControl
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
-from dualnn.system.idle import idle_part
-from dualnn.system.scaling import (
+from dualnn.analysis.idle import idle_part
+from dualnn.analysis.scaling import (
     SCALE_BASE,
     largest_ratio,
     natural_scales,
     reference_sizes,
     variation,
 )
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 
 UNDAMPED_STEP = 1e-6
 """A Newton step below this relative size is taken in full, without a test."""

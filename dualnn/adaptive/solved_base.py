@@ -12,8 +12,8 @@ from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.tensor.mesh import EXTRA, TensorMesh
 from dualnn.errors import ProblemError
 from dualnn.nn.models import BSpline, unit_breaks
-from dualnn.results.pieces import PIECES
-from dualnn.results.piecewise import Piece
+from dualnn.pieces.kinds import PIECES
+from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import OUT_OF_TIME, Job, Solver, single_threaded
 from dualnn.solving.marching import Marcher, Rejected, Slices, Stopped, march

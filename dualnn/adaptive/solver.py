@@ -17,7 +17,8 @@ from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.uniqueness import check_uniqueness
-from dualnn.geometry.polynomials import Array
+from dualnn.analysis.scaling import reference_sizes
+from dualnn.arrays import Array
 from dualnn.results.admissible import check_admissible
 from dualnn.results.fields import Fields
 from dualnn.results.outputs import measure_outputs
@@ -25,7 +26,6 @@ from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march
 from dualnn.solving.progress import unpack
-from dualnn.system.scaling import reference_sizes
 
 SAFETY = 2.0
 """`converged` needs an estimate this many times below the tolerance."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 
 class Step(NamedTuple):

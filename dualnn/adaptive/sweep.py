@@ -15,12 +15,12 @@ from dualnn.adaptive.refinement import Excess, Refiner
 from dualnn.adaptive.slab import Diverged, Slab
 from dualnn.adaptive.step_control import Step, StepControl
 from dualnn.adaptive.uniqueness import has_kernel
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
+from dualnn.analysis.scaling import relative_error
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 from dualnn.solving.job import GRACE
 from dualnn.solving.marching import Marcher, Rejected, Stopped
 from dualnn.solving.progress import stored_as
-from dualnn.system.scaling import relative_error
 
 ROUND_OFF = 2e-15
 """The least relative error that float64 lets a solution claim."""

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 from sympy import Expr
 
+from dualnn.analysis.system import System
 from dualnn.geometry.box import Side
-from dualnn.problem.walls import Border, Wall
-from dualnn.system.system import System
+from dualnn.language.walls import Border, Wall
 
 
 @dataclass(frozen=True)

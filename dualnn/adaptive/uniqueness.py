@@ -10,11 +10,11 @@ from dualnn.adaptive.modes import steady_wave_numbers
 from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.resets import MAX_RESETS
 from dualnn.adaptive.slab import Slab, SlabSolver
+from dualnn.analysis.scaling import largest_ratio, natural_scales, reference_sizes
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
 from dualnn.solving.job import Job
-from dualnn.system.scaling import largest_ratio, natural_scales, reference_sizes
-from dualnn.system.system import System
 
 THINNEST_LAYER = 1e-7
 """Below this share of the box, a layer can slow the resets as much as a kernel does."""

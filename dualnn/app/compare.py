@@ -13,7 +13,7 @@ from dualnn.app.run_folder import RunFolder
 from dualnn.app.settings import Settings
 from dualnn.audit import audit_sampled
 from dualnn.errors import TrainingError
-from dualnn.problem.complex_parts import joined
+from dualnn.language.complex_parts import joined
 from dualnn.results.checkpoint import FILE
 from dualnn.results.distance import distance
 from dualnn.results.figures import panels

@@ -14,8 +14,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from dualnn.app.arguments import unescaped
 from dualnn.errors import ProblemError
-from dualnn.problem.parser import normalise
-from dualnn.problem.scope import suggestion
+from dualnn.language.parser import normalise
+from dualnn.language.scope import suggestion
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.analysis.scaling import relative_error
 from dualnn.app.events import Hyperparameters
 from dualnn.results.solution import Solution
-from dualnn.system.scaling import relative_error
 
 SMALL_WORDS = ("error", "indicator", "gradient", "step_size", "damping", "misfit", "smoothing")
 """Curves with one of these in their names span many decades."""

@@ -2,9 +2,9 @@
 
 from importlib.resources import files
 
+from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
-from dualnn.problem.scope import suggestion
-from dualnn.system.problem import Problem
+from dualnn.language.scope import suggestion
 
 
 def built_in(name: str) -> Problem:

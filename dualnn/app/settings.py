@@ -8,13 +8,14 @@ from typing import Any
 import yaml
 
 from dualnn.adaptive.assessment import References
+from dualnn.analysis.problem import Problem
 from dualnn.app.composition import Composition, require_parameter
 from dualnn.app.run_folder import MEASUREMENTS
 from dualnn.choices import SOLVERS, default_solver
 from dualnn.errors import ProblemError
+from dualnn.language.keys import KEYS as PROBLEM_KEYS
+from dualnn.language.scope import suggestion
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
-from dualnn.problem.keys import KEYS as PROBLEM_KEYS
-from dualnn.problem.scope import suggestion
 from dualnn.results.checkpoint import FILE
 from dualnn.results.export import FORMATS, checked_points
 from dualnn.results.solution import Solution
@@ -22,7 +23,6 @@ from dualnn.solve import Request, references_for, run
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Solver
 from dualnn.solving.monitor import Monitor
-from dualnn.system.problem import Problem
 from dualnn.training.pinn import PINN
 
 KEYS = (

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from dualnn.app.gallery import built_in
+from dualnn.arrays import Array, grid_points
 from dualnn.dual.closed_form import ClosedForm
-from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
 from dualnn.nn.models import BSpline, FixedModel, Model, RePU
+from dualnn.polynomials.legendre import composite_gauss
 from dualnn.results.figures import draw, panels
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 
 class Banded:

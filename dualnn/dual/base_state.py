@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dualnn.analysis.system import System
+from dualnn.arrays import Array, contract
 from dualnn.dual.functional import DualLoss, Patch
 from dualnn.errors import ConvexityError
-from dualnn.geometry.polynomials import Array, contract, gauss, legendre
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
-from dualnn.results.pieces import blank
-from dualnn.results.piecewise import Piece
-from dualnn.results.tensor_piece import TensorPiece
+from dualnn.pieces.kinds import blank
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.tensor import TensorPiece
+from dualnn.polynomials.legendre import gauss, legendre
 from dualnn.solving.first_state import first_state
 from dualnn.solving.windows import Slice
-from dualnn.system.system import System
 
 MAX_RESETS = 12
 SETTLED = 1e-5

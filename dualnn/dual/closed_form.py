@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from dualnn.analysis.problem import Problem
 from dualnn.dual.base_state import as_field, primal_values, reset_base
 from dualnn.dual.functional import DualLoss, potential_weights
 from dualnn.dual.output_layer import (
@@ -24,11 +25,10 @@ from dualnn.errors import ConvexityError
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline, FixedModel
-from dualnn.results.pieces import sampled
+from dualnn.pieces.kinds import sampled
 from dualnn.results.solution import Solution
 from dualnn.solving.job import single_threaded
 from dualnn.solving.windows import Slice
-from dualnn.system.problem import Problem
 
 SPARE_POINTS = 3
 """A cell's Gauss points beyond the degree: one for K, and the others for varying coefficients."""

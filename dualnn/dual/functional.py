@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.scaling import natural_scales
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
 from dualnn.dual.region_rules import RegionRules
 from dualnn.errors import ConvexityError, ProblemError
-from dualnn.geometry.polynomials import Array
+from dualnn.language.walls import Border, Wall
 from dualnn.nn.jets import Field, jet
-from dualnn.problem.walls import Border, Wall
 from dualnn.solving.sharding import Processes
-from dualnn.system.problem import Problem
-from dualnn.system.scaling import natural_scales
-from dualnn.system.system import System
 
 MAX_NEWTON_STEPS = 20
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualnn.geometry.dubiner import triangle_rule
-from dualnn.geometry.polynomials import Array, composite_gauss, gauss
-from dualnn.problem.walls import Border, Wall
-from dualnn.system.problem import Problem
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
+from dualnn.language.walls import Border, Wall
+from dualnn.polynomials.dubiner import triangle_rule
+from dualnn.polynomials.legendre import composite_gauss, gauss
 
 DENSITY = 2
 """A region has so many times the points of a box, since its cells do not follow any knots."""

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from dualnn.analysis.system import System
+from dualnn.arrays import Array, grid_points
 from dualnn.dual.banded import Banded
 from dualnn.geometry.box import Side
-from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
-from dualnn.results.tensor_piece import TensorPiece
-from dualnn.system.system import System
+from dualnn.pieces.tensor import TensorPiece
+from dualnn.polynomials.legendre import composite_gauss
 
 
 @dataclass(frozen=True)

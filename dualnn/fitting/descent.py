@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dualnn.analysis.scaling import TINY
+from dualnn.arrays import Array
 from dualnn.fitting.least_squares import LeastSquares
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
-from dualnn.geometry.polynomials import Array
-from dualnn.system.scaling import TINY
 
 MOST_STEPS = 40
 ROUGHLY, FINELY = 0.5, 0.003

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dualnn.adaptive.solver import ROUNDING_LIMITS, SAFETY
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fitting.descent import Descent, Outcome
 from dualnn.fitting.least_squares import LeastSquares
@@ -13,8 +14,7 @@ from dualnn.fitting.search import Search
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
 from dualnn.fitting.variables import Variables
 from dualnn.fitting.verdict import SINGULAR, Misfit, undetermined
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.splines import Spline
+from dualnn.language.splines import Spline
 from dualnn.results.fit import restored_estimates, stored_estimates
 from dualnn.results.outputs import Output, output_values
 from dualnn.results.solution import Solution

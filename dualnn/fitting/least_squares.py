@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import null_space
 
+from dualnn.arrays import Array
 from dualnn.fitting.trials import Linearised
-from dualnn.geometry.polynomials import Array
 
 WEIGHTS = (1e-13, 1e7)
 """The range of a function's penalty, relative to what the measurements weigh on its splines."""

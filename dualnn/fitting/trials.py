@@ -10,15 +10,15 @@ from sympy import Symbol
 from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.sensitivity import varied
 from dualnn.adaptive.solver import Adaptive
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.window import window
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fitting.variables import Variables
-from dualnn.geometry.polynomials import Array
 from dualnn.results.fields import Fields
 from dualnn.results.fit import predicted
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
-from dualnn.system.problem import Problem
-from dualnn.system.window import window
 
 LOOSEST = 1e-3
 """Far from the optimum, solves have this tolerance."""

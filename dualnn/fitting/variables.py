@@ -7,14 +7,14 @@ import numpy as np
 import sympy
 from sympy import Symbol
 
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.sampling import field_range, terms
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.expressions import Given
-from dualnn.problem.splines import Spline
+from dualnn.language.expressions import Given
+from dualnn.language.splines import Spline
 from dualnn.results.fields import Fields
 from dualnn.results.fit import Estimates, spans
-from dualnn.system.problem import Problem
-from dualnn.system.sampling import field_range, terms
 
 SPLINES = ((5, 20), (4, 6), (3, 2))
 """A function's degree and its intervals along each argument, by their number. A high degree is

@@ -1,1 +1,1 @@
-"""The domain, and polynomials and quadrature on it."""
+"""Sets in space: the box, and shapes with their curves and outlines."""

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
+from dualnn.arrays import Array, grid_points
+from dualnn.polynomials.legendre import composite_gauss
 
 Side = tuple[int, int]
 """A face of the box: (axis, 0 for its lower end or 1 for its upper end)."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 NEWTON_STEPS = 12
 SETTLED = 4e-16

@@ -7,12 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.geometry.curves import Curve, Segment, length, turned
-from dualnn.geometry.polynomials import Array
-from dualnn.geometry.roots import ON_BOUNDARY
 from dualnn.geometry.shapes import Shape
 from dualnn.geometry.zeros import meetings, sign_changes
+
+ON_BOUNDARY = 2e-7
+"""A point within this share of a region's size, as float32 leaves it, is on its boundary."""
 
 TOUCHING = 1e-11
 """Curves and points touch if they are within this share of the box, or of its coordinates."""

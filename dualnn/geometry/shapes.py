@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.geometry.curves import Curve, Ellipse, Segment, cross, length
-from dualnn.geometry.polynomials import Array
 
 FLAT = 1e-12
 """Three corners lie on a line if their triangle is below this share of the polygon's square."""

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dualnn.arrays import Array, grid_points
 from dualnn.geometry.curves import Level, Traced, cross, length
-from dualnn.geometry.polynomials import Array, grid_points
 
 FIRST_PARTS = 8
 """Along each side, to begin with."""

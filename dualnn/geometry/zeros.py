@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from dualnn.arrays import Array
 from dualnn.geometry.curves import Curve, Ellipse, Segment, cross, length
-from dualnn.geometry.polynomials import Array
 
 BRANCHING = 32
 ROUNDS = 11

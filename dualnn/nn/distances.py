@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.geometry.curves import Curve, Ellipse, Traced, length, turned, unit_vectors
 from dualnn.geometry.outline import Arc
-from dualnn.geometry.polynomials import Array
-from dualnn.geometry.roots import ON_BOUNDARY
-from dualnn.problem.regions import Region
-from dualnn.system.problem import Problem
+from dualnn.language.regions import Region
+from dualnn.mesh.coarse import ON_BOUNDARY
 
 TINY = 1e-60
 """Added where a root or a quotient would have no derivative, as in a corner."""

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.system import System
 from dualnn.errors import ProblemError
 from dualnn.nn.distances import EdgeDistance
 from dualnn.nn.jets import Field, jet, product
 from dualnn.nn.networks import Network
-from dualnn.system.problem import Problem
-from dualnn.system.system import System
 
 
 def _on_face(unit: Tensor, axis: int, end: float) -> Tensor:

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError, make_plain, require_count
-from dualnn.geometry.polynomials import Array
 from dualnn.nn import BSplineBasis, DualFields, PolynomialBasis, RePUBasis, ShallowNetwork
 from dualnn.nn.bases import Basis
 from dualnn.nn.layers import Affine, Dense, Inputs, Splines, random_planes
 from dualnn.nn.networks import LayeredNetwork
 from dualnn.nn.primal import glorot
-from dualnn.system.problem import Problem
 
 MAX_KINKS = 8
 

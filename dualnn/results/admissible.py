@@ -3,12 +3,12 @@
 import numpy as np
 from sympy import Expr
 
+from dualnn.analysis.scaling import reference_sizes
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.breaks import table_arguments
-from dualnn.problem.walls import Border, Wall
+from dualnn.language.breaks import table_arguments
+from dualnn.language.walls import Border, Wall
 from dualnn.results.fields import Fields
-from dualnn.system.scaling import reference_sizes
 
 POINTS = ((4001,), (201, 201), (41, 41, 41), (21, 21, 21, 21))
 """The points along each axis at which a solution is looked at, by the number of axes."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
+from dualnn.analysis.problem import Problem
 from dualnn.errors import CheckpointError, ProblemError
-from dualnn.problem.given import ANY_ARGUMENTS, argument_names
+from dualnn.language.given import ANY_ARGUMENTS, argument_names
 from dualnn.results.files import atomic
-from dualnn.system.problem import Problem
 
 FORMAT_VERSION = 2
 """Version 1 lacks the networks and some of the progress, all of which have defaults."""

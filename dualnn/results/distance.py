@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array, composite_gauss, grid_points
+from dualnn.analysis.scaling import relative_error
+from dualnn.arrays import Array, grid_points
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.triangles import TrianglePiece
+from dualnn.polynomials.legendre import composite_gauss
 from dualnn.results.fields import Fields
-from dualnn.results.piecewise import Piece
-from dualnn.results.triangle_piece import TrianglePiece
-from dualnn.system.scaling import relative_error
 
 
 def distance(fields: Fields, reference: Fields) -> float:

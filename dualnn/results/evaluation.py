@@ -9,10 +9,13 @@ import sympy
 import torch
 from sympy import Expr, Symbol
 
+from dualnn.analysis.chain_rule import orders_of, pointwise
+from dualnn.analysis.features import refined_for
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.breaks import breaks_in
-from dualnn.problem.expressions import (
+from dualnn.language.breaks import breaks_in
+from dualnn.language.expressions import (
     INSIDE,
     NONLOCAL,
     NORMAL,
@@ -22,13 +25,10 @@ from dualnn.problem.expressions import (
     is_polynomial,
     outermost,
 )
-from dualnn.problem.statements import Statement
-from dualnn.results.piecewise import Piece, Sliced
+from dualnn.language.statements import Statement
+from dualnn.pieces.piece import Piece, Sliced
 from dualnn.results.plane_quadrature import Lookup, PlaneQuadrature, normals_at
 from dualnn.results.quadrature import integrate
-from dualnn.system.chain_rule import orders_of, pointwise
-from dualnn.system.features import refined_for
-from dualnn.system.problem import Problem
 
 SPARE_POINTS = 6
 """An integral's rule has so many more points in a cell than the fields have modes."""

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.scope import suggestion
+from dualnn.language.scope import suggestion
 from dualnn.results.fields import Fields
 from dualnn.results.files import atomic
 from dualnn.results.lattice import Lattice

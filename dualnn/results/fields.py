@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from sympy import Expr, Symbol
 
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array, grid_points
 from dualnn.errors import ConvergenceWarning, ProblemError
 from dualnn.geometry.box import Box
-from dualnn.geometry.polynomials import Array, grid_points
-from dualnn.problem.complex_parts import joined
+from dualnn.language.complex_parts import joined
+from dualnn.pieces.piece import Piece, Sliced
 from dualnn.results.coordinates import Coordinates
 from dualnn.results.evaluation import LIKE, Evaluator, Lines, require_inside
-from dualnn.results.piecewise import Piece, Sliced
-from dualnn.system.problem import Problem
 
 UNRESOLVED = 1e-6
 """`evaluate` warns of a quadrature that is worse than the default tolerance."""

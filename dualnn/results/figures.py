@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
 from dualnn.results.files import atomic
 
 PANEL_INCHES = (4.2, 3.2)

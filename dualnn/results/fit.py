@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.measurements import Series
-from dualnn.problem.splines import Spline
+from dualnn.arrays import Array
+from dualnn.language.measurements import Series
+from dualnn.language.splines import Spline
 from dualnn.results.fields import Fields
 
 Estimates = Mapping[str, float | Spline]

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.measurements import Series
-from dualnn.problem.splines import Spline
+from dualnn.language.measurements import Series
+from dualnn.language.splines import Spline
 from dualnn.results.fields import Fields
 from dualnn.results.figures import colour_scale, draw, finished, panels
 from dualnn.results.fit import Estimates, predicted

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
-from dualnn.geometry.triangles import Triangles
+from dualnn.arrays import Array
+from dualnn.mesh.triangles import Triangles
+from dualnn.pieces.triangles import TrianglePiece
 from dualnn.results.fields import Fields
-from dualnn.results.triangle_piece import TrianglePiece
 
 TRIANGLES = 20_000
 """About so many in all, unless the cells' degree asks for more."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
 from dualnn.results.distance import distance
 from dualnn.results.fields import Fields
 

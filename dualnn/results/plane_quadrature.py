@@ -8,12 +8,12 @@ import sympy
 import torch
 from sympy import Expr, Symbol
 
+from dualnn.analysis.features import is_function
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.geometry.curves import length
-from dualnn.geometry.dubiner import on_edges, triangle_rule
-from dualnn.geometry.polynomials import Array
-from dualnn.geometry.triangles import Triangles
-from dualnn.problem.expressions import (
+from dualnn.language.expressions import (
     NONLOCAL,
     NORMAL,
     EdgeIntegral,
@@ -21,14 +21,14 @@ from dualnn.problem.expressions import (
     is_polynomial,
     outermost,
 )
-from dualnn.problem.intervals import Interval, enclose
-from dualnn.problem.places import Place
-from dualnn.problem.regions import nowhere
-from dualnn.results.piecewise import Piece, Sliced
+from dualnn.language.intervals import Interval, enclose
+from dualnn.language.places import Place
+from dualnn.language.regions import nowhere
+from dualnn.mesh.triangles import Triangles
+from dualnn.pieces.piece import Piece, Sliced
+from dualnn.pieces.triangles import TrianglePiece
+from dualnn.polynomials.dubiner import on_edges, triangle_rule
 from dualnn.results.quadrature import integrate
-from dualnn.results.triangle_piece import TrianglePiece
-from dualnn.system.features import is_function
-from dualnn.system.problem import Problem
 
 SPARE_POINTS = 6
 """A rule has so many more points along a side of a cell than the fields' degree, …"""

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
 from dualnn.results.fields import Fields
 from dualnn.results.figures import colour_scale, finished, panels
 from dualnn.results.outputs import Output
 from dualnn.results.streamlines import draw_streamlines
 from dualnn.results.views import CUTS, MESH_STYLE, Named, View, telling
-from dualnn.system.problem import Problem
 
 PROFILES = 5
 ALIKE = 30

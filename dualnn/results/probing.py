@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array, grid_points
-from dualnn.results.piecewise import Function, Piece
-from dualnn.results.tensor_piece import TensorPiece, on_grids
-from dualnn.results.triangle_piece import TrianglePiece
+from dualnn.arrays import Array, grid_points
+from dualnn.pieces.piece import Function, Piece
+from dualnn.pieces.tensor import TensorPiece, on_grids
+from dualnn.pieces.triangles import TrianglePiece
 
 PROBES = ((60_000,), (400, 400), (56, 56, 56))
 """The probes along each axis, by the number of axes."""

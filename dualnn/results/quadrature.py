@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.polynomial.legendre import leggauss, legvander
 
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 MAX_POINTS = 1_000_000
 """An integrand is taken at so many points at a time."""

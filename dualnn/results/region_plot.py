@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
 from dualnn.results.figures import finished, panels
 from dualnn.results.lattice import strokes
-from dualnn.system.problem import Problem
 
 INCHES = (7.0, 5.0)
 LINE_INCHES = 0.2

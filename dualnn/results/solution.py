@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array, grid_points
 from dualnn.errors import CheckpointError
-from dualnn.geometry.polynomials import Array, grid_points
-from dualnn.problem.listing import as_html, as_text
-from dualnn.problem.splines import Spline
+from dualnn.language.listing import as_html, as_text
+from dualnn.language.splines import Spline
+from dualnn.pieces.kinds import blank, from_state
+from dualnn.pieces.triangles import TrianglePiece
 from dualnn.results import checkpoint
 from dualnn.results.animation import animate
 from dualnn.results.export import Points, export_fields
@@ -19,10 +22,7 @@ from dualnn.results.fields import Fields
 from dualnn.results.fit import Uncertainty, restored_estimates, stored_estimates
 from dualnn.results.fit_plots import plot_fit
 from dualnn.results.outputs import Output
-from dualnn.results.pieces import blank, from_state
 from dualnn.results.plots import plot_fields, plot_outputs
-from dualnn.results.triangle_piece import TrianglePiece
-from dualnn.system.problem import Problem
 
 SUMMARY_POINTS = 21
 STRONG = 0.9

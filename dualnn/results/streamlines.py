@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.sampling import terms
 from dualnn.results.views import View
-from dualnn.system.problem import Problem
-from dualnn.system.sampling import terms
 
 POINTS = 300
 """The velocity is taken on a grid with so many points along the longer side."""

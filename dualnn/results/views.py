@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
-from dualnn.geometry.triangles import Triangles
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
+from dualnn.mesh.triangles import Triangles
 from dualnn.results.fields import Fields
 from dualnn.results.figures import PANEL_INCHES, draw_map
 from dualnn.results.lattice import Lattice, finest_piece, strokes
-from dualnn.system.problem import Problem
 
 POINTS = ((1001, 20_000), (161, 1200), (101, 400), (101, 400))
 """The least and the most points drawn along each axis, by the number of axes."""

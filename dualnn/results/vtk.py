@@ -7,8 +7,8 @@ from urllib.parse import quote
 
 import numpy as np
 
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.polynomials import Array
 from dualnn.results.files import atomic, cannot_write, write_text
 from dualnn.results.lattice import Lattice
 

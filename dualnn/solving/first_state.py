@@ -7,13 +7,13 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.sampling import stated_values
+from dualnn.arrays import Array
 from dualnn.geometry.curves import length
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.expressions import NORMAL, D
-from dualnn.results.piecewise import Piece, Sliced
+from dualnn.language.expressions import NORMAL, D
+from dualnn.pieces.piece import Piece, Sliced
 from dualnn.results.solution import Solution
-from dualnn.system.problem import Problem
-from dualnn.system.sampling import stated_values
 
 Kind = TypeVar("Kind", bound=Piece)
 

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
+from dualnn.analysis.problem import Problem
 from dualnn.nn.models import BSpline, Model
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.monitor import Monitor
 from dualnn.solving.progress import Keeper
 from dualnn.solving.sharding import Processes
-from dualnn.system.problem import Problem
 
 DEFAULT_TOL = 1e-6
 GRACE = 0.05

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from dualnn.results.piecewise import Piece
+from dualnn.analysis.problem import Problem
+from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import OUT_OF_TIME, Job
-from dualnn.system.problem import Problem
 
 State = TypeVar("State")
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from dualnn.analysis.problem import Problem
 from dualnn.errors import CheckpointError, plain
 from dualnn.results import checkpoint
 from dualnn.results.solution import Solution
-from dualnn.system.problem import Problem
 
 SAVE_SECONDS = 2.0
 SAVE_SHARE = 0.05

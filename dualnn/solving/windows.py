@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dualnn.analysis.checks import check_data
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.window import window
 from dualnn.errors import ProblemError, SliceTooLong
 from dualnn.nn.models import FixedModel
-from dualnn.results.pieces import PIECES
-from dualnn.results.piecewise import Piece
+from dualnn.pieces.kinds import PIECES
+from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import OUT_OF_TIME, Job, Solver
 from dualnn.solving.marching import Marcher, Rejected, Slices, Stopped, march
 from dualnn.solving.progress import unpack
-from dualnn.system.checks import check_data
-from dualnn.system.problem import Problem
-from dualnn.system.window import window
 
 MAX_HALVINGS = 7
 

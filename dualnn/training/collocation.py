@@ -10,17 +10,17 @@ import torch
 from sympy import Symbol
 from torch import Tensor
 
-from dualnn.geometry.polynomials import Array
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
+from dualnn.language.expressions import NORMAL
 from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.models import Model
 from dualnn.nn.primal import PrimalNetwork
 from dualnn.nn.taylor import Orders, closure, field_jets, input_jets
-from dualnn.problem.expressions import NORMAL
-from dualnn.results.pieces import sampled
-from dualnn.results.piecewise import Piece
+from dualnn.pieces.kinds import sampled
+from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
-from dualnn.system.problem import Problem
 from dualnn.training import records
 from dualnn.training.gauss_newton import gram
 from dualnn.training.objective import NormalEquations, Objective, Stage

@@ -11,10 +11,10 @@ from torch import Tensor
 from dualnn.adaptive.interface import Discretisation, DualFactors, Form, Mesh
 from dualnn.adaptive.marking import Marking
 from dualnn.adaptive.modes import too_wide_for_waves
-from dualnn.geometry.polynomials import Array
+from dualnn.analysis.scaling import TINY, covered, natural_scales, reference_sizes
+from dualnn.arrays import Array
 from dualnn.nn.jets import Field
-from dualnn.results.piecewise import Piece
-from dualnn.system.scaling import TINY, covered, natural_scales, reference_sizes
+from dualnn.pieces.piece import Piece
 
 AHEAD = 0.1
 """The knots are kept so fine that they leave this share of the network's error."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dualnn.analysis.features import find_features
 from dualnn.dual.base_state import as_field, primal_values, reset_base
 from dualnn.dual.functional import DualLoss, Pairing, potential_weights
 from dualnn.dual.output_layer import (
@@ -26,10 +27,9 @@ from dualnn.errors import ConvexityError, TrainingError
 from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.jets import Field
 from dualnn.nn.models import KAN, MLP, Model
-from dualnn.results.pieces import from_state, sampled
+from dualnn.pieces.kinds import from_state, sampled
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
-from dualnn.system.features import find_features
 from dualnn.training import records
 from dualnn.training.gauss_newton import gram
 from dualnn.training.objective import NormalEquations, Objective, Stage

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.schemes import discretise
+from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError, TrainingError, require_count
 from dualnn.nn.jets import Field
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
-from dualnn.system.problem import Problem
 from dualnn.training.correction import Corrector
 from dualnn.training.finishing import estimate
 from dualnn.training.survey import MAX_NODES, MODES, untimed

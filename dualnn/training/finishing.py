@@ -6,14 +6,14 @@ import numpy as np
 import torch
 
 from dualnn.adaptive.schemes import discretise
-from dualnn.geometry.polynomials import Array
+from dualnn.analysis.scaling import relative_error
+from dualnn.analysis.window import window
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 from dualnn.results.fields import Fields
 from dualnn.results.outputs import measure_outputs
-from dualnn.results.piecewise import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
-from dualnn.system.scaling import relative_error
-from dualnn.system.window import window
 from dualnn.training.correction import Corrector
 
 RESETS = 3

@@ -10,14 +10,14 @@ import torch
 from sympy import Symbol
 from torch import Tensor, nn
 
+from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
 from dualnn.fitting.variables import Variables
+from dualnn.language.expressions import NONLOCAL
+from dualnn.language.splines import Spline
 from dualnn.nn.layers import Affine
-from dualnn.problem.expressions import NONLOCAL
-from dualnn.problem.splines import Spline
 from dualnn.results.fit import predicted
 from dualnn.results.solution import Solution
-from dualnn.system.problem import Problem
 from dualnn.training.collocation import Collocation, Group
 
 MOST_MEASUREMENTS = 4000

@@ -11,15 +11,15 @@ from torch import Tensor, nn
 
 from dualnn.adaptive.interface import Mesh, OverBudget
 from dualnn.adaptive.schemes import STORED, discretise
+from dualnn.analysis.scaling import relative_error
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError, SliceTooLong, TrainingError, make_plain, require_count
-from dualnn.geometry.polynomials import Array
 from dualnn.nn.jacobians import value_jacobian
 from dualnn.nn.primal import PrimalNetwork
-from dualnn.results.piecewise import SAMPLE_POINTS, Piece
+from dualnn.pieces.piece import SAMPLE_POINTS, Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
 from dualnn.solving.windows import Slice, WindowSolver
-from dualnn.system.scaling import relative_error
 from dualnn.training import records
 from dualnn.training.correction import Corrector
 from dualnn.training.finishing import companion, estimate, squared_errors

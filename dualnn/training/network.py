@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.window import window
 from dualnn.dual.functional import DualLoss, Patch
 from dualnn.errors import ProblemError
 from dualnn.nn.models import Model, OwnModule
-from dualnn.results.pieces import from_state
-from dualnn.results.piecewise import Piece
+from dualnn.pieces.kinds import from_state
+from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
-from dualnn.system.problem import Problem
-from dualnn.system.window import window
 from dualnn.training.records import Record, load_weights, model_of, primal_of
 
 

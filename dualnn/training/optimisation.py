@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from dualnn.errors import ConvexityError, TrainingError
-from dualnn.results.piecewise import PREVIEW_POINTS, SAMPLE_POINTS
+from dualnn.pieces.piece import PREVIEW_POINTS, SAMPLE_POINTS
 from dualnn.results.solution import Solution
 from dualnn.solving.job import OUT_OF_TIME
 from dualnn.solving.windows import Slice

@@ -9,6 +9,9 @@ from torch import Generator
 
 from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.schemes import discretise
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.sampling import field_range
+from dualnn.analysis.scaling import natural_scales
 from dualnn.errors import ProblemError, TrainingError, make_plain, require_count, require_number
 from dualnn.fitting.variables import Variables
 from dualnn.nn.distances import to_interfaces
@@ -20,9 +23,6 @@ from dualnn.solving.job import Job, single_threaded
 from dualnn.solving.marching import Slices
 from dualnn.solving.progress import pack, unpack
 from dualnn.solving.windows import Slice, WindowSolver
-from dualnn.system.problem import Problem
-from dualnn.system.sampling import field_range
-from dualnn.system.scaling import natural_scales
 from dualnn.training import records
 from dualnn.training.collocation import Collocation
 from dualnn.training.guard import Round

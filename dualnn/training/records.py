@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
+from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box
 from dualnn.nn.distances import to_interfaces
 from dualnn.nn.layers import random_planes
 from dualnn.nn.models import MODELS, FreeModel, Model, OwnModule
 from dualnn.nn.primal import Frame, PrimalNetwork
-from dualnn.results.piecewise import Piece
+from dualnn.pieces.piece import Piece
 from dualnn.solving.windows import Slice
-from dualnn.system.problem import Problem
 from dualnn.training.survey import Survey
 
 Record = dict[str, Any]

@@ -6,16 +6,16 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from dualnn.analysis.chain_rule import orders_of, pointwise, slopes
+from dualnn.analysis.limits import from_inside
+from dualnn.analysis.sampling import magnitude, sample
+from dualnn.analysis.system import System
 from dualnn.geometry.box import Side
+from dualnn.language.expressions import NORMAL, D, Where
+from dualnn.language.regions import Region
+from dualnn.language.walls import Wall
 from dualnn.nn.primal import Frame
 from dualnn.nn.taylor import Orders
-from dualnn.problem.expressions import NORMAL, D, Where
-from dualnn.problem.regions import Region
-from dualnn.problem.walls import Wall
-from dualnn.system.chain_rule import orders_of, pointwise, slopes
-from dualnn.system.limits import from_inside
-from dualnn.system.sampling import magnitude, sample
-from dualnn.system.system import System
 
 LEAST_SHARE = 1e-4
 """Where a coefficient that jumps is zero, it counts as this share of its mean size."""

@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from dualnn.geometry.dubiner import collapsed
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
-from dualnn.results.triangle_piece import TrianglePiece
-from dualnn.system.problem import Problem
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.triangles import TrianglePiece
+from dualnn.polynomials.dubiner import collapsed
 
 GRADED_SHARE = 0.3
 """This share of the points is spread evenly over the survey's cells, and so gathers in layers."""

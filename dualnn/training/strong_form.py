@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dualnn.system.system import System
+from dualnn.analysis.system import System
 
 
 def primal_fields(system: System, points: Tensor, declared: Tensor) -> list[Tensor]:

@@ -8,16 +8,16 @@ import torch
 from torch import Generator, Tensor
 
 from dualnn.adaptive.interface import Discretisation, Mesh, OverBudget
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.scaling import TINY, natural_scales
+from dualnn.arrays import Array
 from dualnn.errors import SliceTooLong
-from dualnn.geometry.polynomials import Array
 from dualnn.nn.distances import to_interfaces
 from dualnn.nn.models import Demand, FreeModel, kinks_of
 from dualnn.nn.primal import Frame, PrimalNetwork
-from dualnn.results.piecewise import Piece
+from dualnn.pieces.piece import Piece
 from dualnn.solving.job import Job
 from dualnn.solving.windows import Slice
-from dualnn.system.problem import Problem
-from dualnn.system.scaling import TINY, natural_scales
 from dualnn.training.correction import Corrected, Corrector
 
 MODES = (10, 8, 6)

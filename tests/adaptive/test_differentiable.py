@@ -7,7 +7,7 @@ from problems import DISC, LINE, PLANE, SQUARE, rod, state
 from torch import nn
 
 import dualnn
-from dualnn.system import problem as problems
+from dualnn.analysis import problem as problems
 
 
 def tensor(value, requires_grad=False):

@@ -5,8 +5,8 @@ import torch
 from problems import ROBIN, VARIED
 
 import dualnn
+from dualnn.analysis.window import window
 from dualnn.nn.jets import jet
-from dualnn.system.window import window
 
 
 @pytest.mark.parametrize(

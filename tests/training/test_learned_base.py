@@ -9,8 +9,8 @@ from torch.nn import Linear, Sequential, Tanh
 import dualnn
 from dualnn import MLP, LearnedBase
 from dualnn.adaptive.solver import Adaptive
+from dualnn.analysis.scaling import natural_scales
 from dualnn.app.gallery import built_in
-from dualnn.system.scaling import natural_scales
 
 HEAT = built_in("heat")
 HELD = "u = 0 at x = 0; u = 0 at x = 1"

@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from dualnn.arrays import Array
 from dualnn.dual.banded import Banded
-from dualnn.geometry.polynomials import Array
 
 WIDEST_BAND = 250
 """Beyond this width, nested dissection is faster than a band."""

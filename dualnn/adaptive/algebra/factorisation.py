@@ -19,8 +19,8 @@ from scipy.linalg import schur
 from dualnn.adaptive.algebra.cholesky import Part
 from dualnn.adaptive.algebra.operator import Block, Cells, Operator, time_derivative
 from dualnn.adaptive.interface import DualFactors, Mesh
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
 
 BATCH_BYTES = 2**22
 """Cells are condensed in batches that stay in the processor's cache."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dualnn.adaptive.algebra.cholesky import Front
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 
 class Elimination(NamedTuple):

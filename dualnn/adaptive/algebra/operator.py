@@ -14,8 +14,9 @@ from scipy.linalg import lapack
 
 from dualnn.adaptive.algebra.cholesky import SHIFTS, Skeleton, border, shifted_cholesky
 from dualnn.adaptive.interface import Mesh
-from dualnn.geometry.polynomials import Array, legendre, legendre_derivative
-from dualnn.results.piecewise import Piece
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
+from dualnn.polynomials.legendre import legendre, legendre_derivative
 
 EPSILON = 1e-4
 """The weight of the base space in the potential. A reset leaves about this share of the error."""

@@ -8,7 +8,7 @@ from dualnn.adaptive.algebra.frontal import Elimination, FrontalLU, eliminated, 
 from dualnn.adaptive.galerkin.operator import Inverse, Operator
 from dualnn.adaptive.galerkin.patches import Batch
 from dualnn.adaptive.galerkin.space import Space
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 
 def direct_bytes(space: Space, time_modes: int) -> int:

@@ -24,10 +24,10 @@ from dualnn.adaptive.tensor.indicators import with_lower_tails
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.adaptive.triangles.elements import TriangleElements
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.tensor import TensorPiece
 from dualnn.results.solution import Solution
-from dualnn.results.tensor_piece import TensorPiece
 
 MANY_SLICES = 100
 EVEN = 4.0

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualnn.adaptive.galerkin.formulation import Kind
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.walls import Border
-from dualnn.results.piecewise import Piece
+from dualnn.arrays import Array
+from dualnn.language.walls import Border
+from dualnn.pieces.piece import Piece
 
 VALUE = 0
 """The direction that stands for no derivative. From 1 on, they are a cell's own coordinates."""

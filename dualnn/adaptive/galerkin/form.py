@@ -13,10 +13,11 @@ from dualnn.adaptive.galerkin.patches import Batch, Moments, Patch, in_time
 from dualnn.adaptive.galerkin.space import Space
 from dualnn.adaptive.interface import Form, Interface, Nodes, Pairing
 from dualnn.adaptive.terms import Term
-from dualnn.geometry.polynomials import Array, gauss, legendre, legendre_derivative
-from dualnn.problem.walls import Border
-from dualnn.results.piecewise import Piece
-from dualnn.system.system import System
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.language.walls import Border
+from dualnn.pieces.piece import Piece
+from dualnn.polynomials.legendre import gauss, legendre, legendre_derivative
 
 BATCH_POINTS, FEWEST_CELLS = 40_000, 8
 """A batch has about so many Gauss points, but at least so many cells."""

@@ -15,11 +15,11 @@ import sympy
 from sympy import Expr
 
 from dualnn.adaptive.terms import terms_of
-from dualnn.problem.expressions import NORMAL, rough_along
-from dualnn.problem.walls import Border, Wall
-from dualnn.system.limits import from_inside
-from dualnn.system.sampling import best_match, sample
-from dualnn.system.system import System
+from dualnn.analysis.limits import from_inside
+from dualnn.analysis.sampling import best_match, sample
+from dualnn.analysis.system import System
+from dualnn.language.expressions import NORMAL, rough_along
+from dualnn.language.walls import Border, Wall
 
 Kind = Literal["continuous", "pressure", "broken", "uniform"]
 """A pressure is continuous and one degree lower, after Taylor and Hood."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dualnn.adaptive.galerkin.operator import Inverse, Operator
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 REDUCTION = 1e-4
 """A solve lowers the preconditioned residual to this share. The resets do the rest."""

@@ -14,7 +14,8 @@ from dualnn.adaptive.galerkin.elements import VALUE
 from dualnn.adaptive.galerkin.form import GalerkinForm
 from dualnn.adaptive.galerkin.patches import Batch, Patch, in_time
 from dualnn.adaptive.interface import Factors
-from dualnn.geometry.polynomials import Array, gauss
+from dualnn.arrays import Array
+from dualnn.polynomials.legendre import gauss
 
 
 class Entry(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from dualnn.adaptive.galerkin.elements import VALUE, Site, Table
 from dualnn.adaptive.galerkin.formulation import Formulation, Tested
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.walls import Border
+from dualnn.arrays import Array
+from dualnn.language.walls import Border
 
 
 class Moments(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from dualnn.adaptive.algebra.cholesky import Front, Skeleton
 from dualnn.adaptive.galerkin.elements import VALUE, Elements, Numbering, Table
 from dualnn.adaptive.galerkin.formulation import Formulation, Kind
-from dualnn.geometry.polynomials import Array
+from dualnn.arrays import Array
 
 STAGED_LEAF_UNKNOWNS = 220
 """In a slice, whose factors are many and complex, the leaves of the dissection are smaller."""

@@ -8,9 +8,9 @@ from dualnn.adaptive.algebra.store import KEPT_SLICES
 from dualnn.adaptive.galerkin.direct import DirectFactors, direct_bytes
 from dualnn.adaptive.galerkin.operator import Operator
 from dualnn.adaptive.interface import Mesh, OverBudget
-from dualnn.geometry.polynomials import Array
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
 from dualnn.solving.budget import Budget
-from dualnn.system.system import System
 
 WORK_ARRAYS = 8
 """A solve holds about so many arrays with a value for each primal field in each mode."""

@@ -13,8 +13,8 @@ from dualnn.adaptive.tensor.layout import SPLIT_ABOVE, Kind, Layout, factors, la
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.adaptive.terms import Term
-from dualnn.geometry.polynomials import Array, contract
-from dualnn.results.tensor_piece import TensorPiece
+from dualnn.arrays import Array, contract
+from dualnn.pieces.tensor import TensorPiece
 
 
 class Linearisation(Operator):

@@ -16,8 +16,9 @@ from scipy.linalg import eigh
 from dualnn.adaptive.galerkin.elements import VALUE, Table
 from dualnn.adaptive.galerkin.operator import Entry, Inverse, Operator
 from dualnn.adaptive.tensor.elements import TensorElements, line_table
-from dualnn.geometry.polynomials import Array, composite_gauss
-from dualnn.system.scaling import TINY
+from dualnn.analysis.scaling import TINY
+from dualnn.arrays import Array
+from dualnn.polynomials.legendre import composite_gauss
 
 FAINTEST = 1e-6
 """A diffusivity counts as at least this share of its largest value."""

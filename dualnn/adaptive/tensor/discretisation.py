@@ -20,14 +20,14 @@ from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.ordinary import StepFactors
 from dualnn.adaptive.tensor.quadrature_error import quadrature_doubt
 from dualnn.adaptive.tensor.weak_form import WeakForm
-from dualnn.geometry.polynomials import Array
-from dualnn.problem.statements import Statement
+from dualnn.analysis.features import FINEST, UNSEEN_SHARE, find_features
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.language.statements import Statement
+from dualnn.pieces.tensor import TensorPiece
 from dualnn.results.solution import Solution
-from dualnn.results.tensor_piece import TensorPiece
 from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job
-from dualnn.system.features import FINEST, UNSEEN_SHARE, find_features
-from dualnn.system.system import System
 
 SPARE_MODES = 4
 """A cell has about one mode for each digit of the tolerance, and so many more, within limits.

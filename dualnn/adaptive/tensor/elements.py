@@ -11,9 +11,10 @@ from dualnn.adaptive.galerkin.formulation import Kind
 from dualnn.adaptive.tensor.mesh import EXTRA
 from dualnn.adaptive.tensor.spaces import halves
 from dualnn.adaptive.tensor.weak_form import WeakForm
-from dualnn.geometry.polynomials import Array, analysis, gauss, legendre, legendre_derivative
-from dualnn.problem.walls import Border
-from dualnn.results.tensor_piece import TensorPiece
+from dualnn.arrays import Array
+from dualnn.language.walls import Border
+from dualnn.pieces.tensor import TensorPiece
+from dualnn.polynomials.legendre import analysis, gauss, legendre, legendre_derivative
 
 
 @cache

@@ -7,8 +7,8 @@ from dualnn.adaptive.marking import tail_error
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.spaces import shapes
 from dualnn.adaptive.tensor.weak_form import WeakForm
-from dualnn.geometry.polynomials import Array
-from dualnn.results.tensor_piece import TensorPiece
+from dualnn.arrays import Array
+from dualnn.pieces.tensor import TensorPiece
 
 
 def indicators(

@@ -16,8 +16,8 @@ from scipy.sparse.csgraph import connected_components
 from dualnn.adaptive.algebra.operator import EPSILON, Block
 from dualnn.adaptive.tensor.spaces import Shapes, dual_space
 from dualnn.adaptive.terms import Term
-from dualnn.geometry.polynomials import Array
-from dualnn.system.system import System
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
 
 SPLIT_ABOVE = 200
 """Smaller cells are not worth splitting."""

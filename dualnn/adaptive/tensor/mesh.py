@@ -9,9 +9,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from dualnn.adaptive.interface import Mesh
-from dualnn.geometry.polynomials import Array
-from dualnn.results.piecewise import Piece
-from dualnn.results.tensor_piece import TensorPiece
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.tensor import TensorPiece
 
 EXTRA = 2
 """How many more modes than the base state a continuous dual field has in each cell."""

@@ -10,9 +10,9 @@ from scipy.linalg import lapack
 from dualnn.adaptive.interface import DualFactors, Mesh
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.weak_form import WeakForm
-from dualnn.geometry.polynomials import Array
-from dualnn.results.tensor_piece import TensorPiece
-from dualnn.system.scaling import TINY
+from dualnn.analysis.scaling import TINY
+from dualnn.arrays import Array
+from dualnn.pieces.tensor import TensorPiece
 
 
 class StepFactors(DualFactors):

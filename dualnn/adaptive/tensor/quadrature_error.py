@@ -22,11 +22,12 @@ from dualnn.adaptive.doubt import (
 from dualnn.adaptive.interface import Doubt
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.adaptive.terms import Term
+from dualnn.analysis.system import System
+from dualnn.arrays import Array, contract
 from dualnn.geometry.box import Side
-from dualnn.geometry.polynomials import Array, contract, gauss, legendre
-from dualnn.problem.breaks import sole_axis
-from dualnn.problem.intervals import Interval
-from dualnn.system.system import System
+from dualnn.language.breaks import sole_axis
+from dualnn.language.intervals import Interval
+from dualnn.polynomials.legendre import gauss, legendre
 
 
 @dataclass(frozen=True)

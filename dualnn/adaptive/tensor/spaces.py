@@ -13,8 +13,9 @@ import numpy as np
 
 from dualnn.adaptive.algebra.cholesky import Skeleton
 from dualnn.adaptive.tensor.mesh import EXTRA
-from dualnn.geometry.polynomials import Array, analysis, gauss, legendre
-from dualnn.system.system import System
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.polynomials.legendre import analysis, gauss, legendre
 
 
 @dataclass(frozen=True)

@@ -12,19 +12,12 @@ from dualnn.adaptive.interface import Form, Interface, Nodes, Pairing
 from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.tensor.spaces import DualSpace, dual_space, shapes
 from dualnn.adaptive.terms import Term, terms_of
+from dualnn.analysis.system import System
+from dualnn.arrays import Array, by_cell, contract, grid_points
 from dualnn.geometry.box import Side
-from dualnn.geometry.polynomials import (
-    Array,
-    analysis,
-    by_cell,
-    composite_gauss,
-    contract,
-    gauss,
-    grid_points,
-)
-from dualnn.results.piecewise import Piece
-from dualnn.results.tensor_piece import TensorPiece
-from dualnn.system.system import System
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.tensor import TensorPiece
+from dualnn.polynomials.legendre import analysis, composite_gauss, gauss
 
 SAMPLES = (14, 6, 3, 3)
 """The most Gauss points along each axis of a cell that are samples, by the number of axes."""

@@ -24,9 +24,9 @@ from dualnn.adaptive.triangles.mesh import TriangleMesh
 from dualnn.adaptive.triangles.spaces import EXTRA, Shapes
 from dualnn.adaptive.triangles.stretches import stretches
 from dualnn.adaptive.triangles.weak_form import TriangleForm
-from dualnn.geometry.dubiner import mode_count, mode_values, triangle_rule
-from dualnn.geometry.polynomials import Array
-from dualnn.results.triangle_piece import TrianglePiece
+from dualnn.arrays import Array
+from dualnn.pieces.triangles import TrianglePiece
+from dualnn.polynomials.dubiner import mode_count, mode_values, triangle_rule
 
 CONSTANT = 1e-14
 """A density that varies by less in a cell is a constant, as in a straight one."""

@@ -12,13 +12,13 @@ from dualnn.adaptive.triangles.indicators import indicators
 from dualnn.adaptive.triangles.mesh import TriangleMesh
 from dualnn.adaptive.triangles.quadrature_error import quadrature_doubt
 from dualnn.adaptive.triangles.weak_form import TriangleForm
-from dualnn.geometry.polynomials import Array
-from dualnn.results.pieces import PIECES
+from dualnn.analysis.features import UNSEEN_SHARE, find_features
+from dualnn.arrays import Array
+from dualnn.pieces.kinds import PIECES
+from dualnn.pieces.triangles import TrianglePiece
 from dualnn.results.solution import Solution
-from dualnn.results.triangle_piece import TrianglePiece
 from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job
-from dualnn.system.features import UNSEEN_SHARE, find_features
 
 SPARE_DEGREES = 1
 """A cell has about one degree for each digit of the tolerance, and so many more, within limits.

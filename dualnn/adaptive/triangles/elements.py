@@ -10,7 +10,11 @@ from dualnn.adaptive.galerkin.elements import VALUE, Elements, Numbering, Site, 
 from dualnn.adaptive.galerkin.formulation import ALONG, Kind
 from dualnn.adaptive.triangles.spaces import Halves, continuous_modes, shared_labels
 from dualnn.adaptive.triangles.weak_form import TriangleForm
-from dualnn.geometry.dubiner import (
+from dualnn.arrays import Array
+from dualnn.language.walls import Border, Wall
+from dualnn.mesh.coarse import inverses
+from dualnn.pieces.triangles import TrianglePiece
+from dualnn.polynomials.dubiner import (
     CORNERS,
     EDGE_ENDS,
     EDGE_STARTS,
@@ -21,10 +25,7 @@ from dualnn.geometry.dubiner import (
     on_edges,
     triangle_rule,
 )
-from dualnn.geometry.polynomials import Array, gauss
-from dualnn.geometry.roots import inverses
-from dualnn.problem.walls import Border, Wall
-from dualnn.results.triangle_piece import TrianglePiece
+from dualnn.polynomials.legendre import gauss
 
 
 @cache

@@ -9,8 +9,14 @@ from dualnn.adaptive.marking import tail_error
 from dualnn.adaptive.terms import Term
 from dualnn.adaptive.triangles.mesh import CELLS, MOMENTS
 from dualnn.adaptive.triangles.weak_form import TriangleForm
+from dualnn.analysis.limits import from_inside
+from dualnn.analysis.scaling import TINY
+from dualnn.arrays import Array
 from dualnn.geometry.curves import cross, length, unit_vectors
-from dualnn.geometry.dubiner import (
+from dualnn.language.expressions import NORMAL
+from dualnn.language.specification import Specification
+from dualnn.pieces.triangles import TrianglePiece
+from dualnn.polynomials.dubiner import (
     CORNERS,
     EDGE_ENDS,
     EDGE_STARTS,
@@ -20,12 +26,7 @@ from dualnn.geometry.dubiner import (
     mode_count,
     triangle_rule,
 )
-from dualnn.geometry.polynomials import Array, gauss
-from dualnn.problem.expressions import NORMAL
-from dualnn.problem.specification import Specification
-from dualnn.results.triangle_piece import TrianglePiece
-from dualnn.system.limits import from_inside
-from dualnn.system.scaling import TINY
+from dualnn.polynomials.legendre import gauss
 
 STRAIGHT = 1e-6
 """Angles within so many radians of a straight or a right one cause no singularity."""

@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 
 from dualnn.adaptive.interface import Mesh
-from dualnn.geometry.bisection import Bisection
-from dualnn.geometry.dubiner import EDGE_ENDS, EDGE_STARTS, mode_count
-from dualnn.geometry.polynomials import Array
-from dualnn.geometry.triangulation import Triangulation
-from dualnn.results.piecewise import Piece
-from dualnn.results.triangle_piece import TrianglePiece
+from dualnn.arrays import Array
+from dualnn.mesh.bisection import Bisection
+from dualnn.mesh.triangulation import Triangulation
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.triangles import TrianglePiece
+from dualnn.polynomials.dubiner import EDGE_ENDS, EDGE_STARTS, mode_count
 
 CELLS, LAYERS, MOMENTS = range(3)
 """The directions of refinement."""

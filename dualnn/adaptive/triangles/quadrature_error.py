@@ -12,11 +12,12 @@ from dualnn.adaptive.doubt import Boxes, CellBounds, box_ends, rough_nodes, term
 from dualnn.adaptive.interface import Doubt
 from dualnn.adaptive.terms import Term
 from dualnn.adaptive.triangles.weak_form import TriangleForm
-from dualnn.geometry.dubiner import collapsed, dubiner, on_edges, triangle_rule
-from dualnn.geometry.polynomials import Array, grid_points, legendre
-from dualnn.problem.expressions import NORMAL, Where
-from dualnn.problem.intervals import Interval
-from dualnn.system.system import System
+from dualnn.analysis.system import System
+from dualnn.arrays import Array, grid_points
+from dualnn.language.expressions import NORMAL, Where
+from dualnn.language.intervals import Interval
+from dualnn.polynomials.dubiner import collapsed, dubiner, on_edges, triangle_rule
+from dualnn.polynomials.legendre import legendre
 
 MARGIN = 0.1
 """Over a whole cell, a field or an axis may pass its range at the Gauss points by this share."""

@@ -8,8 +8,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dualnn.adaptive.algebra.cholesky import Skeleton
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
 from dualnn.geometry.curves import length
-from dualnn.geometry.dubiner import (
+from dualnn.mesh.triangulation import Triangulation
+from dualnn.polynomials.dubiner import (
     EDGE_ENDS,
     EDGE_STARTS,
     barycentric,
@@ -22,9 +25,6 @@ from dualnn.geometry.dubiner import (
     scaled_legendre,
     triangle_rule,
 )
-from dualnn.geometry.polynomials import Array
-from dualnn.geometry.triangulation import Triangulation
-from dualnn.system.system import System
 
 EXTRA = 2
 """With one degree more than the base state, the error stalls near 1e-7. Three gain nothing."""

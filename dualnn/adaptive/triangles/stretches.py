@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from dualnn.geometry.polynomials import Array
-from dualnn.geometry.triangles import Triangles
-from dualnn.system.scaling import variation
-from dualnn.system.system import System
+from dualnn.analysis.scaling import variation
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.mesh.triangles import Triangles
 
 CELL_WAVES = 5.0
 """A derivative is taken to be at least this many times its field over the cell's thickness. Dual

@@ -12,7 +12,14 @@ from dualnn.adaptive.interface import Form, Interface, Nodes, Pairing
 from dualnn.adaptive.terms import Term, terms_of, wall_terms
 from dualnn.adaptive.triangles.mesh import TriangleMesh
 from dualnn.adaptive.triangles.spaces import EXTRA, SPARE_POINTS, DualSpace, dual_space
-from dualnn.geometry.dubiner import (
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.language.walls import Border, Wall
+from dualnn.mesh.coarse import inverses
+from dualnn.mesh.triangles import Rim
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.triangles import TrianglePiece
+from dualnn.polynomials.dubiner import (
     edge_slopes,
     edge_values,
     mode_analysis,
@@ -20,13 +27,7 @@ from dualnn.geometry.dubiner import (
     mode_values,
     triangle_rule,
 )
-from dualnn.geometry.polynomials import Array, analysis, gauss, legendre, legendre_derivative
-from dualnn.geometry.roots import inverses
-from dualnn.geometry.triangles import Rim
-from dualnn.problem.walls import Border, Wall
-from dualnn.results.piecewise import Piece
-from dualnn.results.triangle_piece import TrianglePiece
-from dualnn.system.system import System
+from dualnn.polynomials.legendre import analysis, gauss, legendre, legendre_derivative
 
 SAMPLES, SAMPLED_MOMENTS = 4, 3
 """The samples in a cell: so many Gauss points along each side, and in time."""

@@ -16,7 +16,7 @@ from dualnn.app.gallery import built_in
 from dualnn.dual.base_state import as_field
 from dualnn.dual.output_layer import output_weights
 from dualnn.nn import BSplineBasis, DualFields, ShallowNetwork
-from dualnn.results.tensor_piece import TensorPiece
+from dualnn.pieces.tensor import TensorPiece
 from dualnn.solving.job import Job
 
 

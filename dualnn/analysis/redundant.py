@@ -1,0 +1,130 @@
+"""Conditions on degenerate faces that the regular solution meets by itself, or not at all."""
+
+from functools import lru_cache
+
+import numpy as np
+import sympy
+from sympy import Symbol
+
+from dualnn.analysis.chain_rule import expanded, slopes
+from dualnn.analysis.sampling import (
+    NEAR,
+    Term,
+    terms,
+    unknowns_in,
+    vanishes_on,
+)
+from dualnn.analysis.singular import degenerate_orders, linearised, median_near, regular
+from dualnn.errors import ProblemError
+from dualnn.language.expressions import D
+from dualnn.language.specification import Specification
+from dualnn.language.statements import Statement
+
+
+def imposed_conditions(problem: Specification) -> list[Statement]:
+    """The conditions that the first-order system has to impose."""
+    left_out = redundant_conditions(problem)
+    return [condition for condition in problem.conditions if condition not in left_out]
+
+
+@lru_cache(maxsize=16)
+def redundant_conditions(problem: Specification) -> tuple[Statement, ...]:
+    """The conditions that a degenerate face makes surplus, since the regular solution is settled
+    without them. They are not imposed, so a solution must be checked against them."""
+    found = [c for c in problem.conditions if _is_redundant(problem, c)]
+    if len(problem.axes) > 1 or not found:
+        return tuple(found)
+    # In a homogeneous ODE, a value such as Legendre's u(1) = 1 sets the scale. It is imposed, and
+    # one condition at the other end is checked in its place.
+    others = [c for c in problem.conditions if c not in found]
+    if all(_is_homogeneous(problem, s) for s in (*problem.equations, *others)):
+        for value in found:
+            free = not value.residual.has(D) and not _is_closed(problem, value)
+            if free and not _is_homogeneous(problem, value):
+                opposite = [c for c in others if c.side != value.side]
+                return (*(c for c in found if c != value), *opposite[:1])
+    return tuple(found)
+
+
+def _is_redundant(problem: Specification, condition: Statement) -> bool:
+    """Whether a condition is on fields whose highest derivatives all vanish on its face."""
+    side = condition.side
+    assert side is not None
+    degenerate = degenerate_orders(problem, side)
+    if not degenerate:
+        return False
+    across = _across(problem, condition)
+    order = max((term.orders[side[0]] for term in across), default=0)
+    for field in {term.field for term in across}:
+        own = [term for term in across if term.field == field]
+        top = max(term.orders[side[0]] for term in own)
+        if not all(
+            vanishes_on(problem, t.coefficient, side) for t in own if t.orders[side[0]] == top
+        ):
+            return False
+    starts_ode = len(problem.axes) == 1 and all(c.side == side for c in problem.conditions)
+    if starts_ode or side[0] == problem.time:
+        return order == 1 and _attracts(problem, condition)
+    if order == 2 and len(problem.axes) > 1:
+        _check_not_held(problem, condition)
+    return order in (1, 2)  # of a higher order, several solutions are bounded
+
+
+def _across(problem: Specification, condition: Statement) -> list[Term]:
+    """The equations' terms that differentiate a condition's fields across its face."""
+    assert condition.side is not None
+    axis, fields = condition.side[0], {term.field for term in terms(condition.residual, problem)}
+    rows = linearised(problem)
+    return [term for row in rows for term in row if term.field in fields and term.orders[axis]]
+
+
+def _is_closed(problem: Specification, condition: Statement) -> bool:
+    """Whether the equations on a condition's face hold no derivative of its fields across it."""
+    side = condition.side
+    assert side is not None
+    fields = condition.residual.free_symbols & set(map(Symbol, problem.fields))
+    for equation in problem.equations:
+        for node, slope in slopes(expanded(problem, regular(problem, equation.residual))).items():
+            crosses = any(inner.args[1] == problem.axes[side[0]] for inner in node.atoms(D))
+            if crosses and node.has(*fields) and not vanishes_on(problem, slope, side):
+                return False
+    return True
+
+
+def _attracts(problem: Specification, condition: Statement) -> bool:
+    """Whether a·u' + c·u = f has one bounded solution from a face where a vanishes.
+
+    The others go as a power of the distance, which is negative if c/a is positive inwards.
+    """
+    side = condition.side
+    assert side is not None
+    fields = {term.field for term in terms(condition.residual, problem)}
+    for equation in degenerate_orders(problem, side):
+        residual = expanded(problem, regular(problem, problem.equations[equation].residual))
+        sums = np.zeros(2)
+        for field, orders, coefficient in terms(residual, problem):
+            if field in fields and sum(orders) == orders[side[0]] <= 1:
+                sums[orders[side[0]]] += median_near(problem, coefficient, side, NEAR)
+        if sums[1] != 0:
+            return bool(sums.prod() * (1 - 2 * side[1]) > 0)
+    return False
+
+
+def _check_not_held(problem: Specification, condition: Statement) -> None:
+    """Refuse a constant value on the axis of a cylinder, where no source could keep it so."""
+    side = condition.side
+    assert side is not None
+    constant = not condition.residual.has(D, *problem.axes)
+    unforced = all(_is_homogeneous(problem, equation) for equation in problem.equations)
+    if constant and unforced and not _is_closed(problem, condition):
+        raise ProblemError(
+            f"'{condition.text}' cannot be imposed: the equations are singular at "
+            f"{problem.box.label(side)}, and their bounded solution takes its own value there. "
+            "On the axis of a cylinder or sphere, state no condition."
+        )
+
+
+def _is_homogeneous(problem: Specification, statement: Statement) -> bool:
+    unknowns = unknowns_in(problem, [statement.residual])
+    data = statement.residual.xreplace(dict.fromkeys(unknowns, sympy.S.Zero))
+    return vanishes_on(problem, data, statement.side)

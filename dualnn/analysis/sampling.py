@@ -1,0 +1,184 @@
+"""Typical values of a problem's expressions, and the terms of its linearised equations."""
+
+from collections.abc import Iterable, Iterator
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from sympy import Expr, Symbol
+
+from dualnn.analysis.limits import from_inside, inside
+from dualnn.arrays import Array
+from dualnn.language.expressions import NORMAL, D
+from dualnn.language.regions import Region
+from dualnn.language.specification import Specification
+from dualnn.language.walls import Border, Wall
+
+SAMPLES = 2001
+NEAR, ROUNDED_ZERO = 1e-6, 1e-7
+"""sin(πx) is not quite zero at x = 1. A value on a face is taken for zero if it is below
+ROUNDED_ZERO times the value at NEAR of the axis from the face."""
+SEAM = 1e-13
+"""A relative difference between the two ends of a periodic axis that is only rounding."""
+Values = dict[Any, Any]
+"""Arrays (SAMPLES,) for the axes, fields and derivatives."""
+
+
+class Term(NamedTuple):
+    """coefficient × a derivative of a declared field, with `orders` along the axes."""
+
+    field: int
+    orders: tuple[int, ...]
+    coefficient: Expr
+
+
+@cache
+def _uniform(stream: int) -> Array:
+    return np.random.default_rng(stream).random(SAMPLES)
+
+
+@lru_cache(maxsize=16)
+def _scattered(region: Region) -> Array:
+    return region.scattered(np.stack([_uniform(axis) for axis in region.plane], axis=1))
+
+
+@lru_cache(maxsize=16)
+def stated_values(problem: Specification) -> dict[Symbol, dict[Border | None, Expr]]:
+    """For each field, the values that conditions give it on faces, and its guess under None."""
+    fields = [Symbol(name) for name in problem.fields]
+    stated: dict[Symbol, dict[Border | None, Expr]] = {field: {} for field in fields}
+    for condition, side in problem.placed_conditions:
+        residual, present = condition.residual, condition.residual.free_symbols & set(fields)
+        if len(present) == 1 and not residual.has(D):
+            (field,) = present
+            if (slope := residual.diff(field)) != 0 and not slope.has(field):
+                stated[field][side] = -residual.xreplace({field: sympy.S.Zero}) / slope
+    for field in stated.keys() & problem.guess.keys():
+        stated[field][None] = problem.guess[field]
+    return stated
+
+
+@lru_cache(maxsize=256)
+def field_range(problem: Specification, field: Symbol) -> tuple[float, float]:
+    """Where a field's values probably lie: among its data, or else around ½."""
+    found = [sample(problem, e, side) for side, e in stated_values(problem).get(field, {}).items()]
+    values = np.nan_to_num(np.concatenate([*found, []]), posinf=0, neginf=0)
+    if not values.any():
+        return 0.3, 0.7
+    low, high = values.min(), values.max()
+    return (low, high) if high > low else (min(low, 1.1 * low), max(low, 1.1 * low))
+
+
+def unknowns_in(problem: Specification, expressions: Iterable[Expr]) -> list[Expr]:
+    """The fields and derivatives in some expressions, in a fixed order."""
+    found: set[Expr] = set()
+    for expression in expressions:
+        found |= expression.free_symbols | expression.atoms(D)
+    return sorted(found - {*problem.axes, *problem.constants, *NORMAL}, key=str)
+
+
+def typical_state(problem: Specification, unknowns: Iterable[Expr], side: Border | None) -> Values:
+    """Scattered points of the domain or a border, and typical values there of some unknowns."""
+    box = problem.box
+    values: Values = {
+        axis: box.lower[j] + box.lengths[j] * _uniform(j) for j, axis in enumerate(problem.axes)
+    }
+    if isinstance(side, Wall):
+        points, normals = side.scattered(_uniform(side.region.plane[0]))
+        values |= dict(
+            zip((*side.region.shapes.axes, *NORMAL), (*points.T, *normals.T), strict=True)
+        )
+    elif problem.region is not None and (side is None or side[0] == problem.time):
+        values |= dict(zip(problem.region.shapes.axes, _scattered(problem.region).T, strict=True))
+        angles = 2 * np.pi * _uniform(0)[::-1]  # for a wall's terms, wherever that may be
+        values |= dict(zip(NORMAL, (np.cos(angles), np.sin(angles)), strict=True))
+    if isinstance(side, tuple):
+        values[problem.axes[side[0]]] = np.full(SAMPLES, box.position(side))
+    for stream, unknown in enumerate(unknowns, len(problem.axes)):
+        inner, length = unknown, 1.0
+        while isinstance(inner, D):
+            inner, length = inner.args[0], length * box.lengths[problem.axes.index(inner.args[1])]
+        low, high = field_range(problem, inner)
+        values[unknown] = (low + (high - low) * _uniform(stream)) / length
+    return values
+
+
+def sample(problem: Specification, expression: Expr, side: Border | None = None) -> Array:
+    """Values (SAMPLES,) at scattered points of the box or a face, for typical fields."""
+    values = typical_state(problem, unknowns_in(problem, [expression]), side)
+    return problem.evaluate([expression], values)[0] + np.zeros(SAMPLES)
+
+
+def coefficient_values(
+    problem: Specification, coefficient: Expr, state: Values, side: Border | None
+) -> Array:
+    """Values (SAMPLES,) in a state. On a face they are limits from inside, with exact zeros."""
+    if isinstance(side, Wall):
+        coefficient, side = from_inside(problem, coefficient, side), None
+    if side is None or not coefficient.has(problem.axes[side[0]]):
+        return problem.evaluate([coefficient], state)[0] + np.zeros(SAMPLES)
+    limit = from_inside(problem, coefficient, side)
+    near = state | {problem.axes[side[0]]: np.float64(inside(problem, side, NEAR))}
+    on_face, nearby = (problem.evaluate([limit], at)[0] + np.zeros(SAMPLES) for at in (state, near))
+    return np.where(np.abs(on_face) < ROUNDED_ZERO * np.abs(nearby), 0.0, on_face)
+
+
+def magnitude(problem: Specification, expression: Expr, side: Border | None = None) -> float:
+    """The root mean square of the finite samples."""
+    if expression.is_Number:
+        return abs(float(expression)) if expression.is_finite else 0.0
+    values = sample(problem, expression, side)
+    values = np.abs(values[np.isfinite(values)])
+    largest = values.max(initial=0)
+    return float(largest and largest * np.sqrt(np.mean((values / largest) ** 2)))
+
+
+def vanishes_on(problem: Specification, expression: Expr, side: Border | None = None) -> bool:
+    if expression.is_Number or expression in map(Symbol, problem.fields):
+        return expression == 0 or bool(expression.is_zero)
+    state = typical_state(problem, unknowns_in(problem, [expression]), side)
+    return not coefficient_values(problem, expression, state, side).any()
+
+
+def is_periodic(problem: Specification, coefficient: Expr, axis: int) -> bool:
+    """Whether a coefficient has the same values on the two faces across an axis."""
+    lower, upper = (sample(problem, coefficient, (axis, end)) for end in (0, 1))
+    size = np.maximum(np.abs(lower), np.abs(upper))
+    if vanishes_on(problem, coefficient, (axis, 0)):
+        return vanishes_on(problem, coefficient, (axis, 1))
+    return bool(np.all(np.abs(upper - lower) <= SEAM * size))
+
+
+def best_match(merit: Array) -> Array:
+    """For each row of a square matrix its own column, such that the total merit is largest."""
+    return min_weight_full_bipartite_matching(sparse.csr_array(merit.max() + 1.0 - merit))[1]
+
+
+def terms(residual: Expr, problem: Specification) -> tuple[Term, ...]:
+    """The terms of a residual, linearised with its coefficients frozen."""
+    return _cached_terms(residual, problem.fields, problem.axes)
+
+
+@lru_cache(maxsize=1024)
+def _cached_terms(
+    residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]
+) -> tuple[Term, ...]:
+    return tuple(_terms(residual, fields, axes))
+
+
+def _terms(residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]) -> Iterator[Term]:
+    hidden = {node: sympy.Dummy() for node in residual.atoms(D)}
+    flat = residual.xreplace(hidden)
+    restore, present = {dummy: node for node, dummy in hidden.items()}, flat.free_symbols
+    for index, field in enumerate(map(Symbol, fields)):
+        if field in present:
+            yield Term(index, (0,) * len(axes), flat.diff(field).xreplace(restore))
+    for node, dummy in hidden.items():
+        if dummy in present:
+            outer = flat.diff(dummy).xreplace(restore)
+            for index, orders, inner in _cached_terms(node.args[0], fields, axes):
+                steps = zip(orders, axes, strict=True)
+                yield Term(index, tuple(n + (a == node.args[1]) for n, a in steps), outer * inner)

@@ -1,0 +1,45 @@
+"""A problem on another interval of time: a slice, or a slice with a buffer beyond it."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from sympy import Symbol
+
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.system import Face
+from dualnn.arrays import Array
+from dualnn.language.expressions import Given
+
+State = Callable[[Array], Array]
+
+
+def _component(before: State, index: int, *coordinates: Array) -> Array:
+    points = np.stack([line.ravel() for line in coordinates], axis=1)
+    return before(points)[:, index].reshape(coordinates[0].shape)
+
+
+def window(
+    problem: Problem, start: float, end: float, before: State | None = None, fading: int = 0
+) -> Problem:
+    """The problem from `start` to `end`. `before` gives the fields (N, primal) at `start`."""
+    system, time = problem.system, problem.time
+    if time is None:
+        return problem
+    result, faces, breaks = copy(problem), dict(system.faces), list(system.breaks)
+    result.box = problem.box.with_interval(time, start, end)
+    breaks[time] = tuple(place for place in breaks[time] if start < place < end)
+    if before is not None:
+        # The brackets keep these names apart from any that a user can declare.
+        names = [Symbol(f"[{name} before]") for name in system.names]
+        callables = {name: partial(_component, before, m) for m, name in enumerate(names)}
+        result.constants = problem.constants | callables
+        state = {f: Given(n, *problem.axes) for f, n in zip(system.fields, names, strict=True)}
+        fluxes = {i: row[time] for i, row in enumerate(system.flux) if row[time] != 0}
+        faces[time, 0] = Face({i: flux.xreplace(state) for i, flux in fluxes.items()})
+    result.system = replace(
+        system, problem=result, faces=faces, breaks=tuple(breaks), fading=fading, derived=None
+    )
+    return result

@@ -1,0 +1,242 @@
+"""The nodes of an expression tree, and its numerical evaluation in NumPy or torch."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr, Symbol
+
+from dualnn.language.functions import atan, in_numpy, in_torch
+from dualnn.language.given import slope_of
+
+
+class D(sympy.Function):
+    """D(expression, axis): a derivative that has not been carried out."""
+
+    nargs = 2
+
+
+class Where(sympy.Function):
+    """Where(switch, a, b) is a where switch > 0, else b: the only non-smooth primitive."""
+
+    nargs = 3
+
+    def _eval_derivative(self, symbol: Symbol) -> Expr:
+        switch, above, below = self.args
+        slopes = above.diff(symbol), below.diff(symbol)
+        return slopes[0] if slopes[0] == slopes[1] else Where(switch, *slopes)
+
+
+class Given(sympy.Function):
+    """Given(name, *arguments): a table or Python callable, looked up by name."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Given(Slope(self.args[0], argindex - 2), *self.args[1:])
+
+
+class Slope(sympy.Function):
+    """Slope(name, index): the name of a table's or callable's derivative by one argument."""
+
+    nargs = 2
+
+    @property
+    def name(self) -> str:
+        return f"{self.args[0].name}'"
+
+
+class Delta(sympy.Function):
+    """Dirac's function."""
+
+    nargs = 1
+
+
+class Imaginary(sympy.Function):
+    """The imaginary part. It, `Modulus` and `IMAGINARY` go when an expression is split in parts."""
+
+    nargs = 1
+
+
+class Modulus(sympy.Function):
+    nargs = 1
+
+
+IMAGINARY = Symbol("[i]")
+
+
+def angle(y: Expr, x: Expr) -> Expr:
+    """atan2, by the half angle, in the form that has no cancellation on each side of x = 0."""
+    radius = sympy.sqrt(x**2 + y**2) + AT_ORIGIN
+    left = Where(-y, -math.pi, math.pi) - 2 * atan(y / (radius - x))
+    return Where(-x, left, 2 * atan(y / (radius + x)))
+
+
+def outermost(expression: Expr, kinds: tuple[type, ...]) -> set[Expr]:
+    """The nodes of some kinds that lie in no other one."""
+    if isinstance(expression, kinds):
+        return {expression}
+    return set().union(*(outermost(part, kinds) for part in expression.args))
+
+
+AT_ORIGIN = 1e-150
+"""Added to a radius, so that the angle is zero and not 0/0 there."""
+INSIDE = "inside"
+"""A key for `evaluate`: coordinates just off a face, at which switches are taken instead. That
+gives a coefficient's limit from that side."""
+
+
+@lru_cache(maxsize=4096)
+def _number(atom: Expr) -> float:
+    return float(atom) if atom.is_real else float("nan")
+
+
+def evaluate(expression: Expr, values: Mapping[Any, Any], use_torch: bool = False) -> Any:
+    """The value of a tree; `values` maps symbols, or whole nodes, to arrays."""
+    if expression in values:
+        return values[expression]
+    if expression.is_Atom:
+        number = _number(expression)
+        return np.float64(number) if not use_torch else torch.tensor(number, dtype=torch.float64)
+    parts = [evaluate(part, values, use_torch) for part in expression.args]
+    if expression.is_Add or expression.is_Mul:
+        return reduce(operator.add if expression.is_Add else operator.mul, parts)
+    if expression.is_Pow:
+        if expression.exp.is_Integer:
+            return parts[0] ** int(expression.exp)
+        return _tracked_power(*parts) if use_torch else parts[0] ** parts[1]
+    if isinstance(expression, Where):
+        if INSIDE in values:
+            parts[0] = evaluate(expression.args[0], {**values, **values[INSIDE]}, use_torch)
+        return (torch if use_torch else np).where(parts[0] > 0, parts[1], parts[2])
+    return _function(expression, parts, use_torch)
+
+
+def _tracked_power(base: torch.Tensor, exponent: torch.Tensor) -> torch.Tensor:
+    """Where a root is not real or not smooth, it has no gradient, which would spoil a `Where`."""
+    is_smooth = (base > 0) | (exponent % 1 == 0)
+    safe = torch.where(is_smooth, base, 1) ** exponent
+    return torch.where(is_smooth, safe, (base**exponent).detach())
+
+
+def _function(node: Expr, parts: list[Any], use_torch: bool) -> Any:
+    if isinstance(node, Slope):
+        return slope_of(parts[0], int(node.args[1]))
+    if isinstance(node, Given):
+        return _call(parts[0], parts[1:], use_torch)
+    return (in_torch if use_torch else in_numpy)(type(node).__name__)(parts[0])
+
+
+def _call(function: Callable[..., Any], arguments: list[Any], use_torch: bool) -> Any:
+    """In torch, the result has its first derivatives by the arguments."""
+    if use_torch and hasattr(function, "tracked"):
+        return function.tracked(*arguments)
+    arrays = [part.detach().cpu().numpy() if use_torch else part for part in arguments]
+    arrays = list(np.broadcast_arrays(*arrays))
+    values = np.asarray(function(*arrays), dtype=float)
+    if not use_torch:
+        return values
+    result = arguments[0].new_tensor(values)
+    for index, argument in enumerate(arguments):
+        if argument.requires_grad:
+            slope = argument.new_tensor(slope_of(function, index)(*arrays))
+            result = result + slope * (argument - argument.detach())
+    return result
+
+
+def rough_along(expression: Expr, axis: Symbol) -> bool:
+    """Whether the expression may jump or kink along an axis, so must not be differentiated."""
+    return any(node.args[0].has(axis) for node in expression.atoms(Where)) or any(
+        node.has(axis) for node in expression.atoms(Given)
+    )
+
+
+def only_differentiated(field: Symbol, residuals: Sequence[Expr], axes: Sequence[Symbol]) -> bool:
+    """Whether adding a constant to a field leaves some residuals as they are."""
+    slopes = {D(field, axis): sympy.Dummy() for axis in axes}
+    return not any(residual.xreplace(slopes).has(field) for residual in residuals)
+
+
+class Value(sympy.Function):
+    """Value(expression, axis, position): the expression with one coordinate fixed."""
+
+    nargs = 3
+
+
+class IntegralAlong(sympy.Function):
+    """IntegralAlong(expression, axis): over the whole of that axis."""
+
+    nargs = 2
+
+
+class PlaneIntegral(sympy.Function):
+    """An integral of its first argument on a region, whose two axes are the next ones."""
+
+
+class RegionIntegral(PlaneIntegral):
+    """RegionIntegral(expression, x, y): over all of the region."""
+
+    nargs = 3
+
+
+class EdgeIntegral(PlaneIntegral):
+    """EdgeIntegral(expression, x, y, shape): over the boundary on a shape's edge, by its text."""
+
+    nargs = 4
+
+
+class LineIntegral(PlaneIntegral):
+    """LineIntegral(expression, x, y, index, position): where x, for the index 0, or else y is
+    fixed. It is over the boundary on that line, or if there is none, across the region."""
+
+    nargs = 5
+
+
+class Inside(Symbol):
+    """The name of the function that is 1 in the shape `text`, and −1 outside it."""
+
+    @classmethod
+    def of(cls, text: str) -> "Inside":
+        return cls(f"inside({text})")
+
+    @property
+    def text(self) -> str:
+        return str(self.name.removeprefix("inside(").removesuffix(")"))
+
+
+NONLOCAL = (Value, IntegralAlong, PlaneIntegral)
+NORMAL = (Symbol("n_x", real=True), Symbol("n_y", real=True))
+"""The components of the normal that points out of a region. No declared name is a real symbol."""
+
+
+def free_names(expression: Expr) -> set[Symbol]:
+    """The symbols in an expression, without the axes that its values and integrals bind."""
+    if not expression.has(*NONLOCAL):
+        return set(expression.free_symbols)
+    if isinstance(expression, PlaneIntegral):
+        return free_names(expression.args[0]) - {*expression.args[1:3], *NORMAL}
+    if isinstance(expression, Value | IntegralAlong):
+        return free_names(expression.args[0]) - {expression.args[1]}
+    return set().union(*map(free_names, expression.args))
+
+
+def free_axes(
+    expression: Expr, axes: Sequence[Symbol], fields: Mapping[Symbol, Sequence[Symbol]]
+) -> list[Symbol]:
+    """The axes on which an expression still depends, given those of each field."""
+    shown = {field: _AllAxes(k, *own) for k, (field, own) in enumerate(fields.items())}
+    return [axis for axis in axes if axis in free_names(expression.xreplace(shown))]
+
+
+class _AllAxes(sympy.Function):
+    """Stands for a field, and shows its arguments."""
+
+
+def is_polynomial(expression: Expr) -> bool:
+    """Whether an expression is made of sums and products only."""
+    terms = outermost(expression, (D, Symbol))
+    plain = expression.xreplace({term: sympy.Dummy() for term in terms})
+    return not plain.atoms(sympy.Function) and bool(plain.is_polynomial())

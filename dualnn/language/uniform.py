@@ -1,0 +1,125 @@
+"""Integrals and unknown constants on a region, restated as fields that are uniform over it.
+
+A region has no axis along which to accumulate an integral. Instead such a field has one value at
+each time, and its equation holds in the mean: m = |Ω| f then says that m = ∫f.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from sympy import Expr, Symbol
+
+from dualnn.arrays import Array
+from dualnn.errors import ProblemError
+from dualnn.language.declarations import Declarations
+from dualnn.language.expressions import (
+    NONLOCAL,
+    EdgeIntegral,
+    PlaneIntegral,
+    RegionIntegral,
+    Value,
+    outermost,
+)
+from dualnn.language.localisation import LocalProblem, Uniform, no_point_value, one_more
+from dualnn.language.places import Domain, Place
+from dualnn.language.regions import Region
+from dualnn.language.scope import Scope
+from dualnn.language.statements import Placed, Statement, quoting
+from dualnn.language.walls import Wall, walls_of
+
+
+class RegionProblem(LocalProblem):
+    """The same restatement as on a box, where the conditions in space lie on walls."""
+
+    def __init__(
+        self,
+        region: Region,
+        declared: Declarations,
+        domain: Domain,
+        scope: Scope,
+        equations: Sequence[Statement],
+        conditions: Sequence[Statement],
+    ) -> None:
+        self.region, self._narrow = region, list(scope.narrow)
+        self._placed = [own for own in conditions if isinstance(own, Placed)]
+        others = [own for own in conditions if not isinstance(own, Placed)]
+        super().__init__(declared, domain, scope, equations, others)
+        self._sources: list[tuple[int, Placed]] = []
+        self._means = [
+            index
+            for index, equation in enumerate(equations)
+            if self.of_time and not set(scope.free_axes(equation.residual)) & set(domain.space)
+        ]
+
+    def restate(self, unknowns: Sequence[Symbol]) -> None:
+        super().restate(unknowns)
+        for index, condition in enumerate(self._placed):
+            with quoting(condition.text):
+                residual = self._local(condition.residual, condition.text)
+            self._placed[index] = replace(condition, residual=residual)
+
+    def walls(self) -> tuple[Wall, ...]:
+        return walls_of(self.region, self._placed, self._sources)
+
+    def uniform(self) -> Uniform:
+        return Uniform(tuple(map(self.fields.index, self._narrow)), tuple(self._means))
+
+    @property
+    def _statements(self) -> list[Statement]:
+        return [*self.equations, *self.conditions, *self._placed]
+
+    def _plain_point(self) -> Array:
+        point = super()._plain_point()
+        point[self.region.plane] = self.region.scattered(np.full((1, 2), 1 / np.e))[0]
+        return point
+
+    def _place(self, node: Expr) -> Place:
+        if isinstance(node, EdgeIntegral):
+            return Place(edge=node.args[3].name)
+        return Place(((node.args[1 + int(node.args[3])], float(node.args[4])),))
+
+    def _spread(self, expression: Expr) -> Expr:
+        def times_measure(node: Expr) -> Expr:
+            if isinstance(node, RegionIntegral):
+                return self.region.area * node.args[0]
+            return self.region.roots.size * node.args[0]
+
+        return expression.replace(lambda node: isinstance(node, PlaneIntegral), times_measure)
+
+    def _hold_constant(self, unknowns: Sequence[Symbol]) -> None:
+        if unknowns and len(self.axes) > 2:
+            raise ProblemError("'unknowns' are for steady problems and ODEs; declare a field E(t).")
+        for unknown in unknowns:
+            if not self._sideless:
+                raise one_more(unknown)
+            self._means.append(len(self.equations))
+            self.equations.append(self._sideless.pop(0))
+
+    def _mean_in_space(self, expression: Expr) -> Expr:
+        return RegionIntegral(expression, *self.domain.space) / self.region.area
+
+    def _for_a_face(self, expression: Expr, axis: Symbol) -> Expr:
+        if expression.has(*NONLOCAL):
+            raise ProblemError("an initial value cannot hold integral(...) or value(...)")
+        return expression
+
+    def _local(self, expression: Expr, text: str) -> Expr:
+        for node in sorted(outermost(expression, NONLOCAL), key=str):
+            if isinstance(node, Value):
+                raise no_point_value()
+            if node not in self._known:
+                self._known[node] = self._uniform(node, self._local(node.args[0], text), text)
+        return expression.xreplace(self._known)
+
+    def _uniform(self, node: Expr, inner: Expr, text: str) -> Symbol:
+        field, area = self._new_field("integral"), self.region.area
+        self._narrow.append(field)
+        self._means.append(len(self.equations))
+        if isinstance(node, RegionIntegral):
+            self.equations.append(Statement(text, field - area * inner))
+        else:
+            source = Placed(text, -area * inner, place=self._place(node))
+            self._sources.append((len(self.equations), source))
+            self.equations.append(Statement(text, field))
+        return field

@@ -1,0 +1,1 @@
+"""Cells with tags, their maps and their refinement."""

@@ -1,0 +1,131 @@
+"""Conforming meshes of a region, by newest-vertex bisection of its roots (Mitchell, 1991).
+
+A cell is always halved from its corner 0. So it is known by its root and its path of halves, and
+all else follows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dualnn.arrays import Array
+from dualnn.mesh.coarse import Roots
+from dualnn.mesh.triangles import Triangles, half
+from dualnn.polynomials.dubiner import CORNERS, barycentric
+
+DEEPEST = 56
+"""Cells are marked down to so many bisections, 4e-9 of their root. Their neighbours may need a few
+more, and a path holds 62."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bisection(Triangles):
+    """Cells by their `root` (cells,) and `path` (cells,): a 1, then a bit for each half taken."""
+
+    roots: Roots
+    root: Array
+    path: Array
+
+    def among(self, cells: Array) -> "Bisection":
+        """Some of the cells, which then need not cover the region."""
+        return Bisection(self.roots, self.root[cells], self.path[cells])
+
+    @cached_property
+    def _paths(self) -> list[tuple[int, int]]:
+        return list(zip(self.root.tolist(), self.path.tolist(), strict=True))
+
+    @cached_property
+    def depth(self) -> Array:
+        return np.searchsorted(2 ** np.arange(63), self.path, side="right") - 1
+
+    @cached_property
+    def corners(self) -> Array:  # type: ignore[override]
+        corners = np.repeat(CORNERS[None], len(self), axis=0)
+        for level in range(self.depth.max(initial=0) - 1, -1, -1):
+            deep = np.flatnonzero(self.depth > level)
+            corners[deep] = half(corners[deep], self.path[deep] >> level & 1 == 1)
+        return corners
+
+    def _halved(self, marks: Array) -> "Bisection":
+        """The marked cells bisected and no others, which may leave vertices hanging."""
+        counts = np.where(marks, 2, 1)
+        path = np.repeat(np.where(marks, 2 * self.path, self.path), counts)
+        path[np.cumsum(counts)[marks] - 1] += 1
+        return Bisection(self.roots, np.repeat(self.root, counts), path)
+
+    def refined(self, marks: Array) -> "Bisection":
+        """The marked cells bisected, and as many others as keep the mesh conforming."""
+        cut = np.zeros(self.edges.size, bool)
+        cut[self.edges[marks & (self.depth < DEEPEST), 0]] = True
+        while (forced := cut[self.edges].any(axis=1) & ~cut[self.edges[:, 0]]).any():
+            cut[self.edges[forced, 0]] = True
+        first = cut[self.edges[:, 0]]
+        if not first.any():
+            return self
+        # The halves have the edges 2 and 1 of their cell as their own edge 0.
+        again = cut[self.edges[:, [2, 1]]][np.stack([np.ones_like(first), first], axis=1)]
+        return self._halved(first)._halved(again)
+
+    @cached_property
+    def ancestors(self) -> set[tuple[int, int]]:
+        """(root, path) of all cells that were bisected."""
+        found: set[tuple[int, int]] = set()
+        for root, path in self._paths:
+            while path > 1 and (root, path := path >> 1) not in found:
+                found.add((root, path))
+        return found
+
+    def inherited(self, coarser: "Bisection", values: Array) -> Array:
+        """For each cell, the value (cells,) of the cell of a coarser mesh in which it lies."""
+        return values[coarser.descend(self.root, self.corners.mean(axis=1))[0]]
+
+    def holding(self, other: "Bisection") -> "Bisection":
+        """This mesh, refined until none of another's cells is a proper part of one of its own."""
+        mesh = self
+        while True:
+            finer = mesh.refined(np.array([name in other.ancestors for name in mesh._paths]))
+            if finer is mesh:
+                return mesh
+            mesh = finer
+
+    def removable(self, coarsest: "Bisection") -> Array:
+        """The vertices (n,) at which halves can be joined again, without going below a mesh."""
+        is_half = (coarsest.index(self) < 0) & (self.depth > 0)
+        newest = np.bincount(self.vertices[is_half, 0], minlength=self.vertices.max() + 1)
+        return np.flatnonzero(newest == np.bincount(self.vertices.ravel()))
+
+    def without(self, vertices: Array) -> "Bisection":
+        """The mesh after some removable vertices have gone."""
+        joined = np.isin(self.vertices[:, 0], vertices)
+        if not joined.any():
+            return self
+        kept = ~joined | (self.path % 2 == 0)
+        return Bisection(self.roots, self.root, np.where(joined, self.path // 2, self.path)).among(
+            kept
+        )
+
+    @cached_property
+    def _tree(self) -> tuple[Array, Array]:
+        """The nodes of the roots, and the halves (ancestors, 2) of the ancestors' nodes. The cells
+        are the first nodes, and the ancestors follow."""
+        inner = sorted(self.ancestors)
+        node = {name: index for index, name in enumerate([*self._paths, *inner])}
+        halves = [[node[root, 2 * path], node[root, 2 * path + 1]] for root, path in inner]
+        tops = [node[root, 1] for root in range(len(self.roots))]
+        return np.array(tops), np.array(halves, int).reshape(-1, 2)
+
+    def descend(self, roots: Array, unit: Array) -> tuple[Array, Array]:
+        """The cells (n,) that hold unit points (n, 2) of roots (n,), and the unit points there."""
+        tops, halves = self._tree
+        nodes, shares = tops[roots], barycentric(unit)
+        active = np.flatnonzero(nodes >= len(self))
+        while len(active):
+            peak, left, right = shares[active].T
+            is_second = right > left
+            shares[active] = np.where(
+                is_second, [2 * left, right - left, peak], [2 * right, peak, left - right]
+            ).T
+            nodes[active] = halves[nodes[active] - len(self), np.where(is_second, 1, 0)]
+            active = active[nodes[active] >= len(self)]
+        return nodes, shares[:, 1:]

@@ -1,0 +1,174 @@
+"""The meshes of a region: bisected roots, with thin layers along some walls and interfaces."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from dualnn.arrays import Array
+from dualnn.mesh.bisection import Bisection
+from dualnn.mesh.coarse import Roots, inverses
+from dualnn.mesh.triangles import Triangles
+from dualnn.polynomials.dubiner import CORNERS, EDGE_ENDS, EDGE_STARTS, barycentric
+
+BISECTIONS_PER_LAYER = 2
+"""One more layer halves the thinnest, as so many bisections would."""
+MOST_LAYERS = 20
+CLOSE_CUTS, FAR_STRIDE = 7, 3
+"""Only so many of the cuts nearest to the wall are all made. Beyond, where a layer has faded, one
+in so many is."""
+
+
+@cache
+def _strips(levels: tuple[int, int, int]) -> Array:
+    """The unit triangle in parts (n, 3, 2), for so many layers at each of its corners.
+
+    An edge is cut if just one of its ends has layers, so neighbours always agree.
+    """
+    graded = np.flatnonzero(levels)
+    if len(graded) in (0, 3):
+        return CORNERS[None]
+
+    def towards(corner: int, origin: int) -> list[Array]:
+        """The barycentric coordinates of the cuts along an edge."""
+        cuts = np.arange(levels[corner] + 1)
+        shares = [*0.5 ** cuts[(cuts % FAR_STRIDE == 0) | (cuts > cuts[-1] - CLOSE_CUTS)], 0]
+        start, end = np.eye(3)[[corner, origin]]
+        return [start + share * (end - start) for share in shares]
+
+    # The parts lie between two rails, which begin or end in the corner that is unlike the others.
+    lone = graded[0] if len(graded) == 1 else levels.index(0)
+    if len(graded) == 1:
+        left, right = (towards(lone, ends[lone])[::-1] for ends in (EDGE_STARTS, EDGE_ENDS))
+    else:
+        left, right = (towards(ends[lone], lone) for ends in (EDGE_STARTS, EDGE_ENDS))
+    parts, left, right = [[left[0], left[1], right[1]]], left[1:], right[1:]
+    while len(left) + len(right) > 2:
+        # Cuts that lie equally far from the lone corner are joined.
+        steps = [rail[1][lone] if len(rail) > 1 else -1 for rail in (left, right)]
+        if steps[0] >= steps[1]:
+            parts.append([left.pop(0), left[0], right[0]])
+        else:
+            parts.append([right.pop(0), left[0], right[0]])
+    return np.array(parts)[..., 1:]
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation(Triangles):
+    """The cells of a `bisection`, cut into `layers` (edges of the roots,) along those edges.
+
+    The thinnest layer keeps about its thickness, so where the cells are smaller, there are fewer.
+    """
+
+    bisection: Bisection
+    layers: Array
+
+    @classmethod
+    def of(cls, roots: Roots) -> "Triangulation":
+        whole = Bisection(roots, np.arange(len(roots)), np.ones(len(roots), np.int64))
+        return cls(whole, np.zeros(roots.edges.max() + 1, int))
+
+    @property
+    def roots(self) -> Roots:  # type: ignore[override]
+        return self.bisection.roots
+
+    @cached_property
+    def _layers_of_depth(self) -> Array:
+        """For each vertex of the bisection, the layers that its cells' depth stands for."""
+        coarse = self.bisection
+        depths = np.full(coarse.vertices.max() + 1, coarse.depth.max())
+        np.minimum.at(depths, coarse.vertices, coarse.depth[:, None])
+        return depths // BISECTIONS_PER_LAYER
+
+    @cached_property
+    def _levels(self) -> Array:
+        """The layers at each corner of the bisection's cells, (its cells, 3)."""
+        coarse = self.bisection
+        if not self.layers.any():
+            return np.zeros((len(coarse), 3), int)
+        cells, edges = coarse.within(self.layers[self.roots.edges] > 0)
+        levels = np.zeros(len(self._layers_of_depth), int)
+        for ends in EDGE_STARTS, EDGE_ENDS:
+            own = self.layers[coarse.edge_of_root(cells, edges)]
+            np.maximum.at(levels, coarse.vertices[cells, ends[edges]], own)
+        return np.maximum(levels - self._layers_of_depth, 0)[coarse.vertices]
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        """Each cell's `parent`, and its corners (cells, 3, 2) in that one's unit triangle."""
+        parts = [_strips(tuple(levels)) for levels in self._levels.tolist()]
+        return np.repeat(np.arange(len(parts)), list(map(len, parts))), np.concatenate(parts)
+
+    @property
+    def parent(self) -> Array:
+        """The cell of the bisection in which each cell lies, (cells,)."""
+        return self._parts[0]
+
+    @cached_property
+    def root(self) -> Array:  # type: ignore[override]
+        return self.bisection.root[self.parent]
+
+    @cached_property
+    def corners(self) -> Array:  # type: ignore[override]
+        return self.bisection.only(self.parent).in_root(self._parts[1])
+
+    def equals(self, other: "Triangulation") -> bool:
+        return self is other or (self.names == other.names and self.roots.equals(other.roots))
+
+    def with_bisection(self, bisection: Bisection) -> "Triangulation":
+        return self if bisection is self.bisection else replace(self, bisection=bisection)
+
+    def with_layers(self, layers: Array) -> "Triangulation":
+        layers = layers.clip(0, MOST_LAYERS)
+        return self if np.array_equal(layers, self.layers) else replace(self, layers=layers)
+
+    def in_parents(self, values: Array) -> Array:
+        """The sums of some values (cells,) over each cell of the bisection."""
+        return np.bincount(self.parent, values)
+
+    def refined(self, marks: Array) -> "Triangulation":
+        """The parents of the marked cells bisected."""
+        return self.with_bisection(self.bisection.refined(self.in_parents(marks) > 0))
+
+    def holding(self, other: "Triangulation") -> "Triangulation":
+        """This mesh, with the bisections and the layers of another too."""
+        finer = self.with_bisection(self.bisection.holding(other.bisection))
+        return finer.with_layers(np.maximum(self.layers, other.layers))
+
+    @cached_property
+    def divisible(self) -> tuple[Array, Array]:
+        """The cells (n,) at walls and interfaces that one more layer would cut, and their edges
+        (n,) there."""
+        coarse = self.bisection
+        is_outlined = np.zeros(len(self._layers_of_depth), bool)
+        cells, edges = coarse.within(self.roots.outlined)
+        ends = coarse.vertices[cells, [EDGE_STARTS[edges], EDGE_ENDS[edges]]]
+        is_outlined[ends] = True
+        layers = self.layers[coarse.edge_of_root(cells, edges)]
+        is_free = np.zeros(len(coarse), bool)
+        is_free[cells] = (
+            ~is_outlined[coarse.vertices[cells, edges]]
+            & (self._layers_of_depth[ends].max(axis=0) <= layers)
+            & (layers < MOST_LAYERS)
+        )
+        cells, edges = self.within(self.roots.outlined)
+        return cells[is_free[self.parent[cells]]], edges[is_free[self.parent[cells]]]
+
+    def descend(self, roots: Array, unit: Array) -> tuple[Array, Array]:
+        """The cells (n,) that hold unit points (n, 2) of roots (n,), and the unit points there."""
+        parents, in_parent = self.bisection.descend(roots, unit)
+        if len(self) == len(self.bisection):
+            return parents, in_parent
+        first, last = (np.searchsorted(self.parent, parents, side) for side in ("left", "right"))
+        parts = self._parts[1]
+        maps = inverses(parts[:, 1:] - parts[:, :1])
+        cells, unit, margins = first.copy(), in_parent.copy(), np.full(len(first), -np.inf)
+        for step in range((last - first).max(initial=0)):
+            own = np.flatnonzero((first + step < last) & (margins < 0))
+            tried = first[own] + step
+            found = np.einsum("ni,nij->nj", in_parent[own] - parts[tried, 0], maps[tried])
+            margin = barycentric(found).min(axis=1)
+            better = margin > margins[own]
+            own = own[better]
+            cells[own], unit[own], margins[own] = tried[better], found[better], margin[better]
+        return cells, unit

@@ -1,0 +1,1 @@
+"""Piecewise polynomials: the form in which every solution is evaluated and stored."""

@@ -1,0 +1,46 @@
+"""Pieces of whichever kind suits a problem's domain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.mesh.bisection import Bisection
+from dualnn.mesh.coarse import Roots
+from dualnn.mesh.triangulation import Triangulation
+from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece
+from dualnn.pieces.tensor import TensorPiece
+from dualnn.pieces.triangles import TrianglePiece
+
+PIECES = (TensorPiece, TrianglePiece, Triangulation, Bisection, Roots)
+"""The classes of which they are made."""
+
+
+def from_state(state: dict[str, Any]) -> Piece:
+    return (TrianglePiece if "roots" in state else TensorPiece).from_state(state)
+
+
+def blank(system: System, modes: int) -> Piece:
+    """One field that is zero, on the coarsest cells that follow the domain and its data."""
+    problem, box = system.problem, system.box
+    if problem.region is not None:
+        time = problem.time
+        span = (0.0, 1.0) if time is None else (box.lower[time], box.upper[time])
+        return TrianglePiece.zero(problem.region.mesh, (modes, modes), time, span)
+    ends = zip(box.lower, system.breaks, box.upper, strict=True)
+    edges = tuple(np.array([low, *inner, high]) for low, inner, high in ends)
+    return TensorPiece(edges, np.zeros((1, *(len(e) - 1 for e in edges), *[modes] * len(edges))))
+
+
+def sampled(
+    system: System,
+    function: Function,
+    edges: Sequence[Array] | None = None,
+    points: int = SAMPLE_POINTS,
+) -> Piece:
+    """A function resolved to round-off, or as `points` allow. A box's cells end at the `edges`."""
+    if isinstance(first := blank(system, 1), TrianglePiece):
+        return first.resolving(function, points)
+    return TensorPiece.sample(system, function, edges, points)

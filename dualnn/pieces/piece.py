@@ -1,0 +1,145 @@
+"""Piecewise polynomials: base states, and the stored form of every solution."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualnn.arrays import Array, grid_points
+
+SAMPLE_POINTS = 60_000
+PREVIEW_POINTS = 4_000
+
+Function = Callable[[Array], Array]
+"""From points (N, axes) to fields (N, fields)."""
+
+
+class Rule(NamedTuple):
+    """Quadrature `points` (N, axes) and `weights` (N,), and a piece's `values` (fields, N)."""
+
+    points: Array
+    weights: Array
+    values: Array
+
+
+def tracked_legendre(unit: Tensor, modes: int) -> Tensor:
+    """`legendre` in torch, by the three-term recurrence."""
+    x = 2 * unit - 1
+    columns = [torch.ones_like(x), x]
+    for n in range(1, modes - 1):
+        columns.append(((2 * n + 1) * x * columns[n] - n * columns[n - 1]) / (n + 1))
+    return torch.stack(columns[:modes], 1) * x.new_tensor(np.sqrt(2 * np.arange(modes) + 1))
+
+
+class Piece(ABC):
+    """Fields with `coefficients` (fields, …) on one mesh, over one slice of time if there is any.
+
+    `edges` has, for each axis, the coordinates across which all cells end.
+    """
+
+    coefficients: Array
+    edges: tuple[Array, ...]
+
+    @property
+    @abstractmethod
+    def modes(self) -> tuple[int, ...]:
+        """One more than the degree along each axis."""
+
+    @abstractmethod
+    def __call__(self, points: Array) -> Array:
+        """Values (N, fields) at scattered points (N, axes); NaN outside a region."""
+
+    @abstractmethod
+    def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
+        """The same, which autograd can differentiate; also by coefficients that are `tracked`."""
+
+    @abstractmethod
+    def energy(self) -> Array:
+        """The squared L² norm of each field, (fields,)."""
+
+    @abstractmethod
+    def derivative(self, axis: int) -> Self:
+        """The derivative along an axis, cell by cell."""
+
+    @abstractmethod
+    def with_modes(self, modes: Sequence[int]) -> Self:
+        """The same fields with modes dropped or zeros added."""
+
+    @abstractmethod
+    def following(self, function: Function) -> Self:
+        """Other fields, on this mesh and with these modes."""
+
+    @abstractmethod
+    def rule(self, more: int) -> Rule:
+        """A Gauss rule with some more points along each axis of a cell than there are modes."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint holds of it."""
+
+    @abstractmethod
+    def _aligned(self, other: "Piece") -> Array:
+        """The coefficients of another piece of its kind, on this mesh."""
+
+    def holding(self, coefficients: Array) -> Self:
+        return replace(self, coefficients=coefficients)  # type: ignore[type-var]
+
+    def first(self, count: int) -> Self:
+        """The first few fields."""
+        return self.holding(self.coefficients[:count])
+
+    def __add__(self, other: "Piece") -> Self:
+        """The sum, on this piece's mesh."""
+        return self.holding(self.coefficients + self._aligned(other))
+
+    def __sub__(self, other: "Piece") -> Self:
+        """The difference, on this piece's mesh."""
+        return self.holding(self.coefficients - self._aligned(other))
+
+    def largest(self) -> float:
+        """About the largest magnitude of any field."""
+        return float(np.abs(self.coefficients).max())
+
+    def on_grid(self, lines: Sequence[Array]) -> Array:
+        """Values (fields, len(lines[0]), …) on a tensor grid."""
+        return self(grid_points(lines)).T.reshape(-1, *map(len, lines))
+
+
+@dataclass(frozen=True, eq=False)
+class Sliced:
+    """Pieces that follow each other along one axis, perhaps with `tracked` coefficients."""
+
+    pieces: tuple[Piece, ...]
+    tracked: Sequence[Tensor] | None = None
+
+    def _of(self, index: int, points: Any) -> Any:
+        if isinstance(points, Tensor):
+            return self.pieces[index].at(points, self.tracked[index] if self.tracked else None)
+        return self.pieces[index](points)
+
+    def edges(self, axis: int) -> Array:
+        """The cell edges of all pieces along an axis."""
+        return np.unique(np.concatenate([piece.edges[axis] for piece in self.pieces]))
+
+    def __call__(self, points: Any) -> Any:
+        """Values (N, fields) at points (N, axes), which may be a tensor."""
+        is_tensor = isinstance(points, Tensor)
+        first, last = self.pieces[0], self.pieces[-1]
+        if first is last or not len(points):
+            return self._of(0, points)
+        axis = next(j for j, line in enumerate(first.edges) if line[-1] < last.edges[j][-1])
+        times = points[:, axis].detach().cpu().numpy() if is_tensor else points[:, axis]
+        owner = np.searchsorted([piece.edges[axis][-1] for piece in self.pieces[:-1]], times)
+        order = np.argsort(owner, kind="stable")
+        owners, starts = np.unique(owner[order], return_index=True)
+        parts = [
+            self._of(k, points[own])
+            for k, own in zip(owners, np.split(order, starts[1:]), strict=True)
+        ]
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return (torch.cat(parts) if is_tensor else np.concatenate(parts))[back]

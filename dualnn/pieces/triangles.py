@@ -1,0 +1,310 @@
+"""Piecewise polynomials on curved triangles, times polynomials in time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualnn.arrays import Array
+from dualnn.mesh.bisection import Bisection
+from dualnn.mesh.coarse import Roots, inverses
+from dualnn.mesh.triangles import Triangles
+from dualnn.mesh.triangulation import Triangulation
+from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece, Rule, tracked_legendre
+from dualnn.polynomials.dubiner import (
+    degree_of,
+    dubiner,
+    mode_analysis,
+    mode_count,
+    mode_slopes,
+    mode_values,
+    triangle_rule,
+)
+from dualnn.polynomials.legendre import analysis, gauss, legendre, legendre_derivative
+
+SPARE_POINTS = 3
+"""A cell's rule has so many more points along each side than the degree, for its curved map."""
+BATCH = 20_000
+"""Scattered points are evaluated so many at a time."""
+TRACKED_STEPS = 3
+"""Each Newton step from the exact inverse of a map gives autograd one more order of it."""
+SAMPLED_DEGREE, SAMPLED_TIME_MODES = 12, 12
+MOST_SAMPLED_TIME_MODES = 48
+SAMPLED_BULK = 1e3
+"""Cells within this factor of the worst one's squared last modes are bisected with it."""
+RESOLVED = 1e-22
+"""A sampled function is resolved when its last modes hold this share of its squared norm."""
+
+
+@dataclass(frozen=True, eq=False)
+class TrianglePiece(Piece):
+    """Coefficients (fields, cells, Dubiner modes, Legendre modes in time).
+
+    If there is an axis `time`, they hold over its `span`. Otherwise they have one mode in time.
+    """
+
+    cells: Triangulation
+    coefficients: Array
+    time: int | None = None
+    span: tuple[float, float] = (0.0, 1.0)
+
+    @classmethod
+    def zero(
+        cls, cells: Triangulation, modes: tuple[int, int], time: int | None, span: Sequence[float]
+    ) -> "TrianglePiece":
+        """One field that is zero, with the `modes` along a side of a cell and in time."""
+        shape = 1, len(cells), mode_count(modes[0] - 1), 1 if time is None else modes[1]
+        return cls(cells, np.zeros(shape), time, (float(span[0]), float(span[-1])))
+
+    @property
+    def degree(self) -> int:
+        return degree_of(self.coefficients.shape[2])
+
+    @property
+    def plane(self) -> list[int]:
+        """The two axes in space."""
+        return [axis for axis in range(3) if axis != self.time][:2]
+
+    def by_axis(self, in_space: Any, in_time: Any) -> list[Any]:
+        """Two things for the axes in space and one for time, in the order of the axes."""
+        found = list(in_space)
+        if self.time is not None:
+            found.insert(self.time, in_time)
+        return found
+
+    @cached_property
+    def edges(self) -> tuple[Array, ...]:  # type: ignore[override]
+        return tuple(self.by_axis(list(self.cells.roots.bounds.T), np.array(self.span)))
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return tuple(self.by_axis([self.degree + 1] * 2, self.coefficients.shape[3]))
+
+    @property
+    def duration(self) -> float:
+        return self.span[1] - self.span[0]
+
+    def in_time(self, times: Any) -> Any:
+        """The modes in time (n, modes) at times (n,), which may be a tensor."""
+        basis = tracked_legendre if isinstance(times, Tensor) else legendre
+        return basis((times - self.span[0]) / self.duration, self.coefficients.shape[3])
+
+    def located(self, points: Array) -> tuple[Array, Array, Array]:
+        """Marks (N,) for the points (N, 2) in the region, their cells (n,) and unit points."""
+        roots, unit = _in_roots(self.cells.roots, np.ascontiguousarray(points, float).tobytes())
+        return roots >= 0, *self.cells.descend(roots[roots >= 0], unit[roots >= 0])
+
+    def in_cells(self, cells: Array, unit: Array) -> Array:
+        """The coefficients in time (fields, n, modes) at unit points (n, 2) of cells (n,)."""
+        found = np.empty((len(self.coefficients), len(cells), self.coefficients.shape[3]))
+        order = np.argsort(cells, kind="stable")
+        for start in range(0, len(cells), BATCH):
+            own = order[start : start + BATCH]
+            basis = dubiner(unit[own], self.degree)
+            labels, firsts = np.unique(cells[own], return_index=True)
+            for cell, first, last in zip(labels, firsts, [*firsts[1:], len(own)], strict=True):
+                found[:, own[first:last]] = basis[first:last] @ self.coefficients[:, cell]
+        return found
+
+    def __call__(self, points: Array) -> Array:
+        if self.time is None:
+            return self._at_places(points)[..., 0].T
+        # The same places often recur at many times.
+        places, index = np.unique(points[:, self.plane] @ [1, 1j], return_inverse=True)
+        found = self._at_places(np.stack([places.real, places.imag], axis=1))
+        basis = self.in_time(points[:, self.time])
+        return np.stack([np.einsum("nm,nm->n", own[index], basis) for own in found], axis=1)
+
+    def _at_places(self, places: Array) -> Array:
+        """The coefficients in time (fields, N, modes) at points (N, 2) of the plane."""
+        inside, cells, unit = self.located(places)
+        found = np.full((len(self.coefficients), len(places), self.coefficients.shape[3]), np.nan)
+        found[:, inside] = self.in_cells(cells, unit)
+        return found
+
+    def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
+        inside, cells, plain = self.located(points[:, self.plane].detach().cpu().numpy())
+        within, own = points[torch.as_tensor(inside)], self.cells.only(cells)
+        unit, corners = points.new_tensor(plain), points.new_tensor(self.cells.corners[cells])
+        if points.requires_grad:
+            with np.errstate(all="ignore"):  # the map is singular in the tip of a cusp
+                inverse = inverses(own.mapped(plain[:, None]).jacobians[:, 0])
+            metric = points.new_tensor(np.nan_to_num(inverse, posinf=0, neginf=0))
+            for _ in range(TRACKED_STEPS):
+                in_root = corners[:, 0] + (unit[:, None] @ (corners[:, 1:] - corners[:, :1]))[:, 0]
+                miss = within[:, self.plane] - own.roots.tracked(own.root, in_root)
+                unit = unit + (metric @ (miss - miss.detach())[..., None])[..., 0]
+        in_time = self.in_time(0 * unit[:, 0] if self.time is None else within[:, self.time])
+        in_space = dubiner(unit, self.degree, torch.stack)
+        gathered = (
+            torch.tensor(self.coefficients[:, cells]) if tracked is None else tracked[:, cells]
+        )
+        coefficients = gathered.to(points)
+        values = points.new_full((len(points), len(coefficients)), torch.nan)
+        values[torch.as_tensor(inside)] = torch.einsum(
+            "fnmt,nm,nt->nf", coefficients, in_space, in_time
+        )
+        return values
+
+    def on_cells(self, cells: Triangles, unit: Array) -> Array:
+        """The coefficients in time (fields, cells, n, modes) at unit points (n, 2) of any cells,
+        or at those (cells, n, 2) of each."""
+        count, shape = len(self.coefficients), (unit.shape[-2], self.coefficients.shape[3])
+        if not cells.roots.equals(self.cells.roots):
+            places = cells.mapped(unit).points.reshape(-1, 2)
+            return self._at_places(places).reshape(count, len(cells), *shape)
+        found, index = np.empty((count, len(cells), *shape)), self.cells.index(cells)
+        same = index >= 0
+        basis = (
+            dubiner(unit[same], self.degree)
+            if unit.ndim == 3
+            else _table(unit.tobytes(), self.degree)
+        )
+        found[:, same] = basis @ self.coefficients[:, index[same]]
+        if not same.all():
+            in_root = cells.in_root(unit)[~same].reshape(-1, 2)
+            located = self.cells.descend(np.repeat(cells.root[~same], shape[0]), in_root)
+            found[:, ~same] = self.in_cells(*located).reshape(count, -1, *shape)
+        return found
+
+    def squares(self) -> Array:
+        """The squared L² norm of each field in each cell, (fields, cells)."""
+        order = self.degree + SPARE_POINTS
+        weights = self.cells.geometry(order).areas * triangle_rule(order)[1]
+        values = mode_values(order, self.degree) @ self.coefficients
+        return self.duration * np.einsum("fcqt,fcqt,cq->fc", values, values, weights)
+
+    def energy(self) -> Array:
+        return self.squares().sum(axis=1)
+
+    def derivative(self, axis: int) -> "TrianglePiece":
+        """In curved cells, it has two more degrees."""
+        if axis == self.time:
+            matrix = legendre_derivative(self.coefficients.shape[3]) / self.duration
+            return self.holding(self.coefficients @ matrix.T)
+        degree = self.degree + (2 if self.cells.roots.is_curved.any() else 0)
+        order = degree + 1
+        metric = inverses(self.cells.geometry(order).jacobians)[..., self.plane.index(axis)]
+        slopes = sum(
+            metric[..., k, None] * (table @ self.coefficients)
+            for k, table in enumerate(mode_slopes(order, self.degree))
+        )
+        return self.holding(mode_analysis(order, degree) @ slopes)
+
+    def _resized(self, in_space: int, in_time: int) -> Array:
+        kept = self.coefficients[:, :, :in_space, :in_time]
+        missing = [(0, 0), (0, 0), (0, in_space - kept.shape[2]), (0, in_time - kept.shape[3])]
+        return np.pad(kept, missing)
+
+    def with_modes(self, modes: Sequence[int]) -> "TrianglePiece":
+        in_time = 1 if self.time is None else modes[self.time]
+        return self.holding(self._resized(mode_count(modes[self.plane[0]] - 1), in_time))
+
+    def _aligned(self, other: Piece) -> Array:
+        """It is held constant beyond its own span."""
+        if not isinstance(other, TrianglePiece):
+            ends = np.array([line[[0, -1]] for line in other.edges]).T
+            return self.following(lambda points: other(points.clip(*ends))).coefficients
+        in_space, in_time = self.coefficients.shape[2:]
+        if other.span != self.span:
+            times = np.clip(self.span[0] + self.duration * gauss(in_time)[0], *other.span)
+            other = other.holding(
+                other.coefficients @ (analysis(in_time, in_time) @ other.in_time(times)).T
+            )
+        if self.cells.equals(other.cells):
+            return other._resized(in_space, in_time)
+        order = max(self.degree, other.degree) + 1
+        values = other.on_cells(self.cells, triangle_rule(order)[0])
+        return self.holding(mode_analysis(order, self.degree) @ values)._resized(in_space, in_time)
+
+    def nodes(self, cells: Triangles, order: int, moments: int) -> tuple[Array, Array]:
+        """Gauss points (cells, order², moments, axes), and their weights without the last axis."""
+        geometry, (times, shares) = cells.geometry(order), gauss(moments)
+        lines = self.by_axis(
+            list(np.moveaxis(geometry.points, -1, 0)[..., None]),
+            self.span[0] + self.duration * times,
+        )
+        weights = (geometry.areas * triangle_rule(order)[1])[..., None] * (self.duration * shares)
+        return np.stack(np.broadcast_arrays(*lines), axis=-1), weights
+
+    def _sampled(self, cells: Triangles, function: Function) -> Array:
+        """A function's coefficients in some cells, with these modes."""
+        order, moments = self.degree + 1, self.coefficients.shape[3]
+        points, _ = self.nodes(cells, order, moments)
+        values = function(points.reshape(-1, points.shape[-1])).T.reshape(-1, *points.shape[:3])
+        return mode_analysis(order, self.degree) @ values @ analysis(moments, moments).T
+
+    def following(self, function: Function) -> "TrianglePiece":
+        return self.holding(self._sampled(self.cells, function))
+
+    def rule(self, more: int) -> Rule:
+        order = self.degree + 1 + more
+        moments = 1 if self.time is None else self.coefficients.shape[3] + more
+        points, weights = self.nodes(self.cells, order, moments)
+        in_time = legendre(gauss(moments)[0], self.coefficients.shape[3])
+        values = mode_values(order, self.degree) @ self.coefficients @ in_time.T
+        return Rule(
+            points.reshape(weights.size, -1), weights.ravel(), values.reshape(len(values), -1)
+        )
+
+    def resolving(self, function: Function, points: int = SAMPLE_POINTS) -> "TrianglePiece":
+        """A function to round-off, or as so many `points` allow, on refinements of this mesh.
+
+        Each cell is sampled once, unless time needs more modes.
+        """
+        modes = SAMPLED_DEGREE + 1, SAMPLED_TIME_MODES
+        piece = self.zero(self.cells, modes, self.time, self.span).following(function)
+        while True:
+            squares = piece.coefficients**2 * piece.cells.areas[:, None, None]
+            squares /= squares.sum(axis=(1, 2, 3), keepdims=True) + np.finfo(float).tiny
+            in_space = squares[:, :, mode_count(piece.degree - 2) :].sum(axis=(2, 3)).max(axis=0)
+            in_time = 0 if self.time is None else squares[..., -2:].sum(axis=(1, 2, 3)).max()
+            moments = piece.coefficients.shape[3]
+            if in_time > max(RESOLVED, in_space.sum()) and moments < MOST_SAMPLED_TIME_MODES:
+                piece = piece.holding(piece._resized(mode_count(piece.degree), 2 * moments))
+                piece, points = piece.following(function), points - piece.coefficients[0].size
+                continue
+            least = max(in_space.max() / SAMPLED_BULK, RESOLVED / len(in_space))
+            cells = piece.cells.refined(in_space > least)
+            index = piece.cells.index(cells)
+            points -= np.sum(index < 0) * (piece.degree + 1) ** 2 * moments
+            if cells is piece.cells or points < 0:
+                return piece
+            coefficients = piece.coefficients[:, index]
+            coefficients[:, index < 0] = piece._sampled(cells.only(index < 0), function)
+            piece = replace(piece, cells=cells, coefficients=coefficients)
+
+    def state(self) -> dict[str, Any]:
+        coarse = self.cells.bisection
+        arrays = {"root": coarse.root, "path": coarse.path, "layers": self.cells.layers}
+        cells = {key: torch.tensor(own) for key, own in arrays.items()}
+        more = {"time": self.time, "span": self.span, "roots": _stored(self.cells.roots)}
+        return cells | more | {"coefficients": torch.tensor(self.coefficients)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "TrianglePiece":
+        roots = Roots(**{key: value.numpy() for key, value in state["roots"].items()})
+        coarse = Bisection(roots, state["root"].numpy(), state["path"].numpy())
+        cells = Triangulation(coarse, state["layers"].numpy())
+        return cls(cells, state["coefficients"].numpy(), state["time"], tuple(state["span"]))
+
+
+@lru_cache(maxsize=4)
+def _stored(roots: Roots) -> dict[str, Tensor]:
+    """The same tensors for every slice, so that a checkpoint holds them once."""
+    return {own.name: torch.tensor(getattr(roots, own.name)) for own in fields(roots)}
+
+
+@lru_cache(maxsize=2)
+def _in_roots(roots: Roots, points: bytes) -> tuple[Array, Array]:
+    """An expression takes each of its fields at the same points."""
+    return roots.locate(np.frombuffer(points).reshape(-1, 2))
+
+
+@lru_cache(maxsize=32)
+def _table(unit: bytes, degree: int) -> Array:
+    return dubiner(np.frombuffer(unit).reshape(-1, 2), degree)

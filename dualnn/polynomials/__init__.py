@@ -1,0 +1,1 @@
+"""Orthogonal polynomials and Gauss rules, on the interval and the triangle."""
