@@ -10,7 +10,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.geometry.box import Box, Side
-from dualnn.language.expressions import INSIDE, NORMAL, Where
+from dualnn.language.evaluation import INSIDE
+from dualnn.language.expressions import NORMAL, Where
 from dualnn.language.specification import Specification
 from dualnn.language.walls import Border, Wall
 

@@ -16,7 +16,8 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box
 from dualnn.language.complex_parts import Splitter, part_names
-from dualnn.language.expressions import IMAGINARY, D, evaluate
+from dualnn.language.evaluation import INSIDE, Program
+from dualnn.language.expressions import IMAGINARY, D
 from dualnn.language.given import argument_names, as_table, call, interpolate, is_array
 from dualnn.language.keys import as_number, as_parameter
 from dualnn.language.modules import ModuleFunction
@@ -28,6 +29,8 @@ from dualnn.language.unknowns import Unknown
 
 MAX_AXES = 3
 MAX_FIELDS = 50
+MOST_PROGRAMS = 2000
+"""A solve needs some hundreds. Texts that a user evaluates would add to them without end."""
 
 
 def _in_dependency_order(texts: Mapping[str, str]) -> list[str]:
@@ -86,6 +89,7 @@ class Declarations:
         self.sources: dict[Symbol, Source] = {}
         self.formulas: dict[Symbol, Expr] = {}
         self.placing: set[Symbol] = set()
+        self.programs: dict[Any, Program] = {}
         self._open_scope()
         self._declare_parameters()
         lower, upper = zip(*(self._interval(*item) for item in intervals.items()), strict=True)
@@ -160,21 +164,32 @@ class Declarations:
 
     def evaluate(self, expressions: Any, values: Mapping[Any, Any]) -> list[Any]:
         """Evaluate expressions with the parameters filled in: in torch if any value is a tensor."""
-        tensor = next((v for v in values.values() if isinstance(v, torch.Tensor)), None)
-        known = dict(self.constants)
-        for symbol, value in known.items():
-            if not callable(value):
-                known[symbol] = (
-                    np.float64(as_number(value))
-                    if tensor is None
-                    else torch.as_tensor(value, dtype=tensor.dtype, device=tensor.device)
-                )
-        known.update(values)
-        for symbol, formula in self.formulas.items() if tensor is not None else ():
-            if any(getattr(known[own], "requires_grad", True) for own in formula.free_symbols):
-                known[symbol] = evaluate(formula, known, use_torch=True)
-        with np.errstate(all="ignore"):
-            return [evaluate(expression, known, tensor is not None) for expression in expressions]
+        like = next((v for v in values.values() if isinstance(v, torch.Tensor)), None)
+        inside = values.get(INSIDE, {})
+        key = tuple(expressions), tuple(values), tuple(inside), like is not None
+        program = self.programs.get(key)
+        if program is None:
+            if len(self.programs) > MOST_PROGRAMS:
+                self.programs.clear()
+            formulas = self._varying_formulas(values, use_torch=key[3])
+            program = self.programs[key] = Program(*key[:3], self.constants.get, formulas, key[3])
+        return program([*values.values(), *inside.values()], like)
+
+    def _varying_formulas(self, inputs: Iterable[Any], use_torch: bool) -> dict[Symbol, Expr]:
+        """Those that follow from an input, or in torch from anything that may have a gradient."""
+        varying, found = self.constants.keys() & inputs, {}
+        if use_torch:
+            constants = self.constants.items()
+            varying |= {k for k, v in constants if callable(v) or isinstance(v, torch.Tensor)}
+        for symbol, formula in self.formulas.items() if varying else ():
+            if symbol not in varying and formula.free_symbols & varying:
+                found[symbol] = formula
+                varying.add(symbol)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may get other constants, so it compiles its own programs."""
+        return vars(self) | {"programs": {}}
 
     def _check_names(self, axes: list[str]) -> None:
         if not axes or len(set(axes) - {"t"}) > MAX_AXES:

@@ -1,18 +1,12 @@
-"""The nodes of an expression tree, and its numerical evaluation in NumPy or torch."""
+"""The nodes of an expression tree."""
 
 import math
-import operator
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, reduce
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-import numpy as np
 import sympy
-import torch
 from sympy import Expr, Symbol
 
-from dualnn.language.functions import atan, in_numpy, in_torch
-from dualnn.language.given import slope_of
+from dualnn.language.functions import atan
 
 
 class D(sympy.Function):
@@ -84,67 +78,6 @@ def outermost(expression: Expr, kinds: tuple[type, ...]) -> set[Expr]:
 
 AT_ORIGIN = 1e-150
 """Added to a radius, so that the angle is zero and not 0/0 there."""
-INSIDE = "inside"
-"""A key for `evaluate`: coordinates just off a face, at which switches are taken instead. That
-gives a coefficient's limit from that side."""
-
-
-@lru_cache(maxsize=4096)
-def _number(atom: Expr) -> float:
-    return float(atom) if atom.is_real else float("nan")
-
-
-def evaluate(expression: Expr, values: Mapping[Any, Any], use_torch: bool = False) -> Any:
-    """The value of a tree; `values` maps symbols, or whole nodes, to arrays."""
-    if expression in values:
-        return values[expression]
-    if expression.is_Atom:
-        number = _number(expression)
-        return np.float64(number) if not use_torch else torch.tensor(number, dtype=torch.float64)
-    parts = [evaluate(part, values, use_torch) for part in expression.args]
-    if expression.is_Add or expression.is_Mul:
-        return reduce(operator.add if expression.is_Add else operator.mul, parts)
-    if expression.is_Pow:
-        if expression.exp.is_Integer:
-            return parts[0] ** int(expression.exp)
-        return _tracked_power(*parts) if use_torch else parts[0] ** parts[1]
-    if isinstance(expression, Where):
-        if INSIDE in values:
-            parts[0] = evaluate(expression.args[0], {**values, **values[INSIDE]}, use_torch)
-        return (torch if use_torch else np).where(parts[0] > 0, parts[1], parts[2])
-    return _function(expression, parts, use_torch)
-
-
-def _tracked_power(base: torch.Tensor, exponent: torch.Tensor) -> torch.Tensor:
-    """Where a root is not real or not smooth, it has no gradient, which would spoil a `Where`."""
-    is_smooth = (base > 0) | (exponent % 1 == 0)
-    safe = torch.where(is_smooth, base, 1) ** exponent
-    return torch.where(is_smooth, safe, (base**exponent).detach())
-
-
-def _function(node: Expr, parts: list[Any], use_torch: bool) -> Any:
-    if isinstance(node, Slope):
-        return slope_of(parts[0], int(node.args[1]))
-    if isinstance(node, Given):
-        return _call(parts[0], parts[1:], use_torch)
-    return (in_torch if use_torch else in_numpy)(type(node).__name__)(parts[0])
-
-
-def _call(function: Callable[..., Any], arguments: list[Any], use_torch: bool) -> Any:
-    """In torch, the result has its first derivatives by the arguments."""
-    if use_torch and hasattr(function, "tracked"):
-        return function.tracked(*arguments)
-    arrays = [part.detach().cpu().numpy() if use_torch else part for part in arguments]
-    arrays = list(np.broadcast_arrays(*arrays))
-    values = np.asarray(function(*arrays), dtype=float)
-    if not use_torch:
-        return values
-    result = arguments[0].new_tensor(values)
-    for index, argument in enumerate(arguments):
-        if argument.requires_grad:
-            slope = argument.new_tensor(slope_of(function, index)(*arrays))
-            result = result + slope * (argument - argument.detach())
-    return result
 
 
 def rough_along(expression: Expr, axis: Symbol) -> bool:

@@ -15,8 +15,8 @@ from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.language.breaks import breaks_in
+from dualnn.language.evaluation import INSIDE
 from dualnn.language.expressions import (
-    INSIDE,
     NONLOCAL,
     NORMAL,
     D,
