@@ -24,6 +24,7 @@ from dualnn.results.solution import Solution
 from dualnn.solve import solve
 from dualnn.solving.budget import Budget
 from dualnn.solving.monitor import Monitor
+from dualnn.status import Status
 from dualnn.training.error_loss import ErrorLoss
 from dualnn.training.learned_base import LearnedBase
 from dualnn.training.pinn import PINN
@@ -55,6 +56,7 @@ __all__ = [
     "ProblemError",
     "RePU",
     "Solution",
+    "Status",
     "TrainingError",
     "VariableProjection",
     "audit",

@@ -98,10 +98,9 @@ def audit(problem: Problem, net: Field) -> Report:
 def audit_sampled(net: Field, pieces: Sequence[Piece], references: References) -> Report:
     """The audit of a network whose primal fields are known as `pieces`."""
     problem = references.problem
-    audited = Solution(problem, pieces)
     job = Job(problem, budget=references.budget)
     references.check_solvable(job)
-    corrected = assess(audited, job, references, CORRECTION_GAIN)
+    audited, corrected = assess(Solution(problem, pieces), job, references, CORRECTION_GAIN)
     bound = _lower_bound(problem, _primal_fields(problem.system, net))
     return Report(bound, audited.error_estimate, corrected, audited)
 

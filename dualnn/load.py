@@ -1,5 +1,6 @@
 """Opening a checkpoint."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from dualnn.errors import CheckpointError
@@ -15,7 +16,6 @@ def load(path: str | Path) -> Solution:
     """
     solution = read_solution(path)
     try:
-        solution.network = network_of(solution)
+        return replace(solution, network=network_of(solution))
     except (KeyError, TypeError, AttributeError):
         raise CheckpointError(f"The networks in {path} are damaged; use another copy.") from None
-    return solution

@@ -26,6 +26,7 @@ from dualnn.solving.job import DEFAULT_TOL, Job, Solver
 from dualnn.solving.monitor import Monitor
 from dualnn.solving.progress import Interrupted, Keeper
 from dualnn.solving.sharding import Processes
+from dualnn.status import Status
 from dualnn.training.network import network_of
 from dualnn.training.pinn import PINN
 from dualnn.training.solvers import VariableProjection
@@ -123,7 +124,7 @@ def solve(
             problem = problem.with_values({})  # an optimiser may have changed them
         solution = run(request, references_for(problem, budget))
         if is_tracked and solution.problem.tensors:
-            track(solution, budget, isinstance(choose(model, solver)[1], Adaptive))
+            solution = track(solution, budget, isinstance(choose(model, solver)[1], Adaptive))
     if not solution.converged:
         message = f"{problem.name} has not converged. {solution.message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -183,9 +184,10 @@ def run(request: Request, references: References) -> Solution:
         if job.keeper is not None:
             job.keeper.flush()
         raise
-    solution.tol, solution.seconds = job.tol, earlier_seconds + time.perf_counter() - job.started
+    seconds = earlier_seconds + time.perf_counter() - job.started
+    solution = replace(solution, tol=job.tol, seconds=seconds)
     if job.keeper is not None:
-        job.keeper.finish(solution, resumable=_ran_out(solution))
+        job.keeper.finish(solution, resumable=solution.status is Status.OUT_OF_TIME)
     return solution
 
 
@@ -250,18 +252,9 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
     own = replace(job, reference=partial(references.to, job=job, guess=job.guess))
     if trains(solver):
         own = replace(own, budget=replace(job.budget, seconds=TRAINING_SHARE * job.budget.seconds))
-    solution = solver.run(own)
-    if solver.has_estimate:
-        estimate, reference = solution.error_estimate, confirm(solution, job, references)
-        if solution.error_estimate != estimate or not solution.histories:
-            solution.histories = measure_outputs(solution, reference, solution.error_estimate)
-    else:
-        reference = assess(solution, job, references)
-        solution.histories = measure_outputs(solution, reference, solution.error_estimate)
-    solution.network = network_of(solution, job.model)
-    return solution
-
-
-def _ran_out(solution: Solution) -> bool:
-    """Whether more time would be of use."""
-    return not solution.converged and "budget.seconds" in solution.message
+    unjudged = solver.run(own)
+    solution, reference = (confirm if solver.has_estimate else assess)(unjudged, job, references)
+    histories = solution.histories
+    if solution.error_estimate != unjudged.error_estimate or not histories:
+        histories = measure_outputs(solution, reference, solution.error_estimate)
+    return replace(solution, histories=histories, network=network_of(solution, job.model))

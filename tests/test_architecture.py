@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors",
+    "status",
     "arrays",
     "polynomials",
     "geometry",
@@ -17,6 +18,7 @@ LAYERS = [
     "language",
     "analysis",
     "pieces",
+    "io",
     "results",
     "nn",
     "solving",

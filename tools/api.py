@@ -13,8 +13,9 @@ import dualnn
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 MEMBERS = {
     "Problem": "from_file from_dict to_dict with_parameters system",
-    "Solution": "__call__ evaluate errors outputs output_errors fitted standard_errors "
-    "correlations plot plot_outputs plot_fit animate export save",
+    "Solution": "__call__ status converged message is_galerkin evaluate errors outputs "
+    "output_errors fitted standard_errors correlations plot plot_outputs plot_fit animate "
+    "export save",
     "Monitor": "progress scalars",
     "ErrorLoss": "adapt corrected",
     "DualLoss": "primal",
@@ -22,7 +23,7 @@ MEMBERS = {
 """The public attributes of classes. Their others serve the package itself."""
 EXPLAINING = {"FixedModel", "SlicedSolver", "Training"}
 """The base classes whose docstrings explain arguments of their subclasses."""
-UNLISTED = {"Solution"}
+UNLISTED = {"Solution", "Status"}
 """Only solvers make these."""
 
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dualnn.adaptive.conditions import missed_condition
-from dualnn.adaptive.solver import SAFETY, Adaptive
+from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.problem import Problem
 from dualnn.results.distance import distance
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, Solver, single_threaded
+from dualnn.status import SAFETY, Status, Verdict, decide, meets
 
 REFERENCE_SECONDS = 20.0
 REFERENCE_GRACE = 0.15
@@ -62,7 +63,7 @@ class References:
         left = max(job.seconds_left(REFERENCE_GRACE), LEAST_SHARE * self.budget.seconds)
         budget = replace(self.budget, seconds=min(left, REFERENCE_SECONDS))
         reference = self.solver.run(Job(self.problem, tol=tol, budget=budget, guess=guess))
-        reference.tol = tol
+        reference = replace(reference, tol=tol)
         self._found.append((guess and guess.pieces, reference))
         return reference
 
@@ -74,16 +75,16 @@ class References:
 
 def assess(
     solution: Solution, job: Job, references: References, margin: float = MARGIN
-) -> Solution:
-    """Give a solution its estimate and verdict.
+) -> tuple[Solution, Solution]:
+    """A solution with its estimate and verdict, and the adaptive reference that gave them.
 
-    Returns the adaptive reference, which is `margin` times more accurate where the budget allows.
+    That is `margin` times more accurate where the budget allows.
     """
     if not np.isfinite(solution.pieces[0].coefficients).all():
-        return solution
+        return _judged(solution, np.inf, job.tol), solution
     guess = _branch(solution, job)
     best = reference = references.best(guess) or references.to(FIRST_TOL, job, guess)
-    trusted = False
+    estimate, trusted = solution.error_estimate, False
     for _ in range(MAX_REFERENCES):
         own = reference.error_estimate
         if not _covers(reference, solution) or own > min(USELESS_ERROR, best.error_estimate):
@@ -91,7 +92,7 @@ def assess(
         best = reference
         with single_threaded():
             gap = distance(solution, reference)
-        solution.error_estimate = gap + own
+        estimate = gap + own
         # A later reference may miss its tighter target at round-off and still be the better one.
         trusted = trusted or reference.converged
         if gap > margin * own or not reference.converged or own < FINEST_TOL:
@@ -99,31 +100,29 @@ def assess(
         if job.overdue(REFERENCE_GRACE):
             break
         reference = references.to(max(min(gap, own) / (MARGIN * margin), FINEST_TOL), job, guess)
-    solution.converged = solution.whole and trusted and solution.error_estimate <= job.tol / SAFETY
-    solution.message = _message(solution, job.tol)
-    return best
+    unverified = Verdict(Status.UNVERIFIED) if meets(estimate, job.tol) and not trusted else None
+    return _judged(solution, estimate, job.tol, unverified), best
 
 
-def confirm(solution: Solution, job: Job, references: References) -> Solution | None:
-    """Give a solution that has its own estimate a verdict; return the reference, if one was made.
+def confirm(
+    solution: Solution, job: Job, references: References
+) -> tuple[Solution, Solution | None]:
+    """A solution that has an estimate of its own with its verdict, and any reference that was made.
 
     That estimate lacks the default solver's checks for seeds, resonances and hidden data. So before
     convergence is claimed, the default solver may object, if it finds a solution.
     """
-    goal, reference = job.tol / SAFETY, None
-    if solution.whole and solution.error_estimate <= goal:
-        reference = references.to(goal / MARGIN, job, _branch(solution, job))
-        if reference.whole:
-            with single_threaded():
-                least = distance(solution, reference) - SAFETY * reference.error_estimate
-            if least > goal:
-                solution.error_estimate = least
-        if miss := missed_condition(solution, job.tol):
-            solution.error_estimate, solution.message = np.inf, f"Not converged: {miss}."
-            return None
-    solution.converged = solution.whole and solution.error_estimate <= goal
-    solution.message = _message(solution, job.tol)
-    return reference
+    goal, estimate = job.tol / SAFETY, solution.error_estimate
+    if not (solution.whole and meets(estimate, job.tol)):
+        return _judged(solution, estimate, job.tol), None
+    if miss := missed_condition(solution, job.tol):
+        return _judged(solution, np.inf, job.tol, miss), None
+    reference = references.to(goal / MARGIN, job, _branch(solution, job))
+    if reference.whole:
+        with single_threaded():
+            least = distance(solution, reference) - SAFETY * reference.error_estimate
+        estimate = least if least > goal else estimate
+    return _judged(solution, estimate, job.tol), reference
 
 
 def _branch(solution: Solution, job: Job) -> Solution | None:
@@ -142,12 +141,14 @@ def _covers(reference: Solution, solution: Solution) -> bool:
     return reference.box.upper[time] >= solution.box.upper[time] - rounding
 
 
-def _message(solution: Solution, tol: float) -> str:
-    if solution.converged:
-        return ""
-    if not solution.whole:
-        return solution.message
-    verdict = f"This model does not reach {tol:g}; enlarge it or use the default solver."
-    if not np.isfinite(solution.error_estimate):
-        verdict = "Its error is unknown: no better solution was found to compare with."
-    return f"{solution.message} {verdict}".strip()
+def _judged(
+    solution: Solution, estimate: float, tol: float, objection: Verdict | None = None
+) -> Solution:
+    causes = [solution.stopped]
+    if solution.whole and np.isfinite(estimate):
+        detail = f"this model does not reach {tol:g}; enlarge it or use the default solver"
+        causes.append(Verdict(Status.MODEL_TOO_SMALL, detail))
+    elif not objection and (solution.whole or not solution.stopped):
+        causes.append(Verdict(Status.UNVERIFIED))
+    verdict = decide(estimate, tol, solution.whole, [objection], causes)
+    return replace(solution, verdict=verdict, error_estimate=estimate)

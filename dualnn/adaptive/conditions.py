@@ -13,23 +13,25 @@ from dualnn.pieces.piece import Piece
 from dualnn.pieces.tensor import TensorPiece
 from dualnn.polynomials.legendre import composite_gauss
 from dualnn.results.solution import Solution
+from dualnn.status import Status, Verdict
 
 SLACK = 3
 """A condition may be missed by this many times what the error of its fields would explain."""
 
 
-def missed_condition(solution: Solution, tol: float) -> str:
+def missed_condition(solution: Solution, tol: float) -> Verdict | None:
     """Why a solution is none, if it misses a condition on a degenerate face or a surplus initial
     value; and else nothing."""
     problem = solution.problem
     for condition in (*redundant_conditions(problem), *_surplus_initial_values(problem)):
         miss, allowed = np.sum([_on_face(problem, condition, p, tol) for p in solution.pieces], 0)
         if miss > SLACK**2 * allowed:
-            return (
+            return Verdict(
+                Status.MISSED_CONDITION,
                 f"the equations leave no freedom for '{condition.text}', and their bounded "
-                "solution misses it; correct or remove it"
+                "solution misses it; correct or remove it",
             )
-    return ""
+    return None
 
 
 def _surplus_initial_values(problem: Problem) -> list[Statement]:

@@ -9,7 +9,6 @@ from sympy import Symbol
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.pinning import is_pinned
 from dualnn.adaptive.sensitivity import gradients
 from dualnn.analysis.problem import Problem
@@ -17,10 +16,11 @@ from dualnn.errors import ProblemError
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, single_threaded
+from dualnn.status import OverBudget
 
 
-def track(solution: Solution, budget: Budget, is_default: bool) -> None:
-    """Give a solution its coefficients as tensors. Only the default solver's have a gradient."""
+def track(solution: Solution, budget: Budget, is_default: bool) -> Solution:
+    """A solution with its coefficients as tensors. Only the default solver's have a gradient."""
     problem, pieces = solution.problem, solution.pieces
     scalars = {
         key: problem.constants[Symbol(key)]
@@ -30,14 +30,11 @@ def track(solution: Solution, budget: Budget, is_default: bool) -> None:
     modules = [own for key, own in problem.tensors.items() if key not in scalars]
     weights = list({id(weight): weight for own in modules for weight in own}.values())
     job = Job(problem, budget=replace(budget, seconds=np.inf))
-    backward = _Backward(
-        job, replace(solution), list(scalars), weights, _refusal(solution, is_default)
-    )
+    backward = _Backward(job, solution, list(scalars), weights, _refusal(solution, is_default))
     flat = _Solved.apply(backward, *scalars.values(), *weights)
     parts = flat.split([piece.coefficients.size for piece in pieces])
-    solution.tracked = [
-        p.view(own.coefficients.shape) for p, own in zip(parts, pieces, strict=True)
-    ]
+    tracked = [part.view(p.coefficients.shape) for part, p in zip(parts, pieces, strict=True)]
+    return replace(solution, tracked=tracked)
 
 
 def _refusal(solution: Solution, is_default: bool) -> str:

@@ -22,12 +22,7 @@ from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import seconds_for
 from dualnn.solving.job import GRACE, Job
-
-OUT_OF_TIME = "the time ran out (budget.seconds)"
-
-
-class OverBudget(Exception):
-    """A mesh takes more unknowns, memory or time than the budget has; the message says which."""
+from dualnn.status import OUT_OF_TIME, OverBudget
 
 
 class Mesh(ABC):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dualnn.adaptive.growth import error_weights
-from dualnn.adaptive.interface import OUT_OF_TIME, Mesh, OverBudget
+from dualnn.adaptive.interface import Mesh
 from dualnn.adaptive.marking import Marking
 from dualnn.adaptive.modes import too_wide_for_waves
 from dualnn.adaptive.pressure import PressureWatch
@@ -16,6 +16,7 @@ from dualnn.analysis.scaling import TINY, covered, largest_ratio, reference_size
 from dualnn.arrays import Array
 from dualnn.pieces.piece import Piece
 from dualnn.solving.job import GRACE, Job
+from dualnn.status import OUT_OF_TIME, OverBudget, Status, Verdict
 
 COST_POWER, GALERKIN_COST_POWER = 1.5, 0.8
 """A solve's time grows at most as about this power of its unknowns. A Galerkin solve has more
@@ -61,7 +62,8 @@ class Refiner:
 
     def __init__(self, job: Job, solve: SlabSolver) -> None:
         self.job, self.solve, self.system = job, solve, solve.system
-        self.sizes, self.marking, self.stopped = FieldSizes(self.system), Marking(), ""
+        self.sizes, self.marking = FieldSizes(self.system), Marking()
+        self.stopped: Verdict | None = None
         self.unchecked, self.watch = False, PressureWatch(solve.discretisation.pressures)
         self._last_cost = (1, 0.0)  # the size of the last mesh, and its seconds
 
@@ -106,7 +108,7 @@ class Refiner:
                 origin = slab.piece if slab.settled else start
                 slab = self._solve_within_budget(mesh, before, origin, target)
             except OverBudget as error:
-                self.stopped = str(error)
+                self.stopped = error.verdict
                 break
         slab.require_settled()
         self.unchecked = self.unchecked or not sees_waves
@@ -142,7 +144,8 @@ class Refiner:
     ) -> Slab:
         unknowns = len(self.system.fields) * mesh.base_size
         if unknowns > self.job.budget.unknowns:
-            raise OverBudget(f"the next mesh needs {unknowns} unknowns (budget.unknowns)")
+            detail = f"the next mesh needs {unknowns} unknowns (budget.unknowns)"
+            raise OverBudget(Verdict(Status.TOO_MANY_UNKNOWNS, detail))
         # A steady solve has nothing to show unless its last mesh and companion are finished.
         size, seconds = self._last_cost
         power = COST_POWER if self.solve.discretisation.is_least_squares else GALERKIN_COST_POWER

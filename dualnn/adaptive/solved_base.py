@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
 from dualnn.adaptive.tensor.mesh import EXTRA, TensorMesh
@@ -15,9 +14,10 @@ from dualnn.nn.models import BSpline, unit_breaks
 from dualnn.pieces.kinds import PIECES
 from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
-from dualnn.solving.job import OUT_OF_TIME, Job, Solver, single_threaded
-from dualnn.solving.marching import Marcher, Rejected, Slices, Stopped, march
+from dualnn.solving.job import Job, Solver, single_threaded
+from dualnn.solving.marching import Marcher, Rejected, Slices, march
 from dualnn.solving.progress import unpack
+from dualnn.status import OUT_OF_TIME, OverBudget, Status, Stopped, Verdict
 
 SETTLED = 1e-10
 """The tolerance of the resets: the mesh alone should decide the error."""
@@ -46,8 +46,8 @@ class SolvedBase(Solver):
         marcher = _GivenSlices(job, _mesh(job))
         done = Slices() if job.resumed is None else unpack(job.resumed, [Slices, *PIECES])
         with single_threaded():
-            done, message = march(marcher, done)
-        return replace(done, message=message).solution(job.problem)
+            done, stopped = march(marcher, done)
+        return replace(done, stopped=stopped).solution(job.problem, "dual")
 
 
 def _mesh(job: Job) -> TensorMesh:
@@ -105,8 +105,8 @@ class _GivenSlices(Marcher[Slices]):
             raise ProblemError(f"Refused: {error}; {SMALLER}.") from None
         except np.linalg.LinAlgError as error:
             if mesh.time is None or end - start < SHORTEST_SLICE * np.diff(self.stops).min():
-                message = f"Stopped: {error}; refine the model, or leave its size open."
-                raise Stopped(message) from None
+                detail = f"{error}; refine the model, or leave its size open"
+                raise Stopped(Verdict(Status.NO_SOLUTION, detail)) from None
             raise Rejected(replace(state, halvings=state.halvings + 1)) from None
         loss = -0.5 * float(
             cast(Piece, slab.correction).first(problem.system.declared).energy().sum()
@@ -118,7 +118,7 @@ class _GivenSlices(Marcher[Slices]):
         return bool(state.pieces) and self.job.overdue()
 
     def keep(self, state: Slices) -> None:
-        self.job.keep(state, partial(state.solution, self.job.problem))
+        self.job.keep(state, partial(state.solution, self.job.problem, "dual"))
 
-    def status(self, state: Slices) -> str:
+    def progress_text(self, state: Slices) -> str:
         return f"{len(state.pieces)} slices"

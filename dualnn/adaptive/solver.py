@@ -26,10 +26,9 @@ from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march
 from dualnn.solving.progress import unpack
+from dualnn.status import BUDGET_LIMITS, SAFETY, Status, Verdict, decide
 
-SAFETY = 2.0
-"""`converged` needs an estimate this many times below the tolerance."""
-ROUNDING_LIMITS = "refinement no longer helps, as round-off or a singularity limits it"
+UNSEEN_DATA = Verdict(Status.UNRESOLVED, "the data have more features than can be searched for")
 MOST_DUAL_AXES = 3
 """Up to these, richer duals are tried where the Galerkin scheme has found no solution."""
 MAX_SWEEPS = 5
@@ -72,7 +71,7 @@ class Adaptive(Solver):
         is_large = len(job.problem.axes) > MOST_DUAL_AXES or galerkin.pressures
         if solution.whole and np.isfinite(solution.error_estimate):
             return solution
-        if is_large or "budget." in solution.message:
+        if is_large or solution.status in BUDGET_LIMITS:
             return solution
         sturdier = solve_adaptively(replace(job, resumed=None), discretise(job))
         return sturdier if sturdier.converged else solution
@@ -89,41 +88,38 @@ def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any, Any]) ->
     with single_threaded():
         plan, refiner = discretisation.plan(job.tol), Refiner(job, SlabSolver(discretisation))
         if plan.unseen_data:
-            refiner.stopped = "the data have more features than can be searched for"
+            refiner.stopped = UNSEEN_DATA
         elif job.problem.time is None and refiner.system.linear:
             first, refiner.stopped = check_uniqueness(job, discretisation, plan.first)
             plan = replace(plan, first=first)
         refiner.unchecked = bool(refiner.stopped)
-        best = _sweep_until(goal / margin, refiner, plan).best
-    solution = _solution(job, best)
+        progress = _sweep_until(goal / margin, refiner, plan)
+    best, solution = progress.best, _solution(job, progress)
     check_admissible(solution, solution.error_estimate, job.tol)
+    estimate, miss = solution.error_estimate, None
     if is_pinned(job.problem) and best.pieces:
         best, distance = pinned(job.problem, best)
-        solution = replace(_solution(job, best), error_estimate=max(best.estimate, distance))
-    solution.is_galerkin = not discretisation.is_least_squares
-    solution.converged = best.complete and solution.error_estimate <= goal and not refiner.unchecked
-    if (
-        best.complete
-        and best.estimate < 1
-        and (miss := missed_condition(solution, max(job.tol, best.estimate)))
-    ):
-        solution.converged, solution.error_estimate, refiner.stopped = False, np.inf, miss
+        solution, estimate = replace(solution, pieces=best.pieces), max(best.estimate, distance)
+    if best.complete and best.estimate < 1:
+        miss = missed_condition(solution, max(job.tol, best.estimate))
+        estimate = np.inf if miss else estimate
+    unchecked = (refiner.stopped or Verdict(Status.UNRESOLVED)) if refiner.unchecked else None
+    cause = refiner.stopped or _singular_pressure(refiner)
+    verdict = decide(estimate, job.tol, best.complete, [miss, unchecked], [cause])
+    if verdict.status is not Status.CONVERGED and np.isfinite(estimate) and not unchecked:
+        verdict = verdict.with_notes(_fields_at_fault(refiner, best))
     better = Fields(job.problem, best.companions) if best.companions else None
-    solution.histories = measure_outputs(solution, better, solution.error_estimate)
-    if not solution.converged:
-        reason = refiner.stopped or _singular_pressure(refiner) or ROUNDING_LIMITS
-        solution.message = f"The tolerance was not met: {reason}."
-        if np.isfinite(solution.error_estimate) and not refiner.unchecked:
-            solution.message += _fields_at_fault(refiner, best)
-    return solution
+    histories = measure_outputs(solution, better, estimate)
+    return replace(solution, verdict=verdict, error_estimate=estimate, histories=histories)
 
 
-def _singular_pressure(refiner: Refiner) -> str:
+def _singular_pressure(refiner: Refiner) -> Verdict | None:
     names = " and ".join(refiner.system.names[field] for field in refiner.watch.stuck)
-    return names and (
+    detail = (
         f"{names} does not converge as the mesh is refined; it is infinite where a given velocity "
         "jumps, as at the corner of a lid"
     )
+    return Verdict(Status.UNRESOLVED, detail) if names else None
 
 
 def _fields_at_fault(refiner: Refiner, sweep: Sweep) -> str:
@@ -142,7 +138,7 @@ def _fields_at_fault(refiner: Refiner, sweep: Sweep) -> str:
     if not (missing and others):
         return ""
     return (
-        f" That is due to {', '.join(missing)}; the estimate without is "
+        f"That is due to {', '.join(missing)}; the estimate without is "
         f"{max(map(relative.__getitem__, others)):.1e}. If that will do, add "
         f"'tol_fields: [{', '.join(others)}]' to the problem."
     )
@@ -193,7 +189,7 @@ def _finish_sweep(refiner: Refiner, plan: Plan, progress: Progress) -> Progress:
 
     def keep(sweep: Sweep) -> None:
         reached = replace(progress, current=sweep, sizes=refiner.sizes.values)
-        job.keep(reached, partial(_solution, job, reached.best))
+        job.keep(reached, partial(_solution, job, reached))
 
     earlier = progress.earlier if plan.first.time is None else None
     near = earlier.pieces[0] if earlier and earlier.estimate < PLAUSIBLE_ERROR else None
@@ -208,9 +204,10 @@ def _is_exhausted(target: float, estimates: tuple[float, ...]) -> bool:
     return stuck or target <= ROUND_OFF or len(estimates) == MAX_SWEEPS
 
 
-def _solution(job: Job, sweep: Sweep) -> Solution:
+def _solution(job: Job, progress: Progress) -> Solution:
+    sweep, scheme = progress.best, "galerkin" if progress.is_galerkin else "dual"
     if not sweep.pieces:
-        return Solution.missing(job.problem)
+        return replace(Solution.missing(job.problem), scheme=scheme)
     return Solution(
         job.problem,
         sweep.pieces,
@@ -218,4 +215,5 @@ def _solution(job: Job, sweep: Sweep) -> Solution:
         # S vanishes with the dual fields, and −S at the optimum is −½ the squared error.
         loss=-0.5 * float(sweep.error.sum()),
         error_estimate=sweep.estimate,
+        scheme=scheme,
     )

@@ -1,7 +1,7 @@
 """One sweep over the time slices, each solved twice. A steady problem is one slice."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from dualnn.adaptive.admissibility import check_roots, expansion_error
 from dualnn.adaptive.estimate import Ringing, erased_vibration, squared_error
 from dualnn.adaptive.growth import GrowthLimit
-from dualnn.adaptive.interface import Mesh, OverBudget, Plan
+from dualnn.adaptive.interface import Mesh, Plan
 from dualnn.adaptive.modes import Spectra, Spectrum
 from dualnn.adaptive.refinement import Excess, Refiner
 from dualnn.adaptive.slab import Diverged, Slab
@@ -19,8 +19,8 @@ from dualnn.analysis.scaling import relative_error
 from dualnn.arrays import Array
 from dualnn.pieces.piece import Piece
 from dualnn.solving.job import GRACE
-from dualnn.solving.marching import Marcher, Rejected, Stopped
-from dualnn.solving.progress import stored_as
+from dualnn.solving.marching import Marcher, Rejected
+from dualnn.status import OverBudget, Status, Stopped, Verdict
 
 ROUND_OFF = 2e-15
 """The least relative error that float64 lets a solution claim."""
@@ -35,7 +35,9 @@ SEED_GAIN = 10
 ORDINARY_SHORTEST = (1e-10, 1.0)
 """An ODE's slices are cheap and its time scales far apart, so they may be much shorter."""
 GALERKIN_LEAP = 4
-EXPANSION = "a jump should spread into a fan; add some viscosity, or smooth the data"
+EXPANSION = Verdict(
+    Status.UNRESOLVED, "a jump should spread into a fan; add some viscosity, or smooth the data"
+)
 IMPULSE = (
     "the pressure may be an impulse, as it is if the velocity starts with a divergence or with a "
     "jump at a wall. Start the flow smoothly, or leave the pressure out of 'tol_fields'"
@@ -61,9 +63,9 @@ class Sweep:
     norm: Array
     now: float
     step: float
-    unchanged: int = field(default=0, metadata=stored_as("calm"))
+    unchanged: int = 0
     pieces: tuple[Piece, ...] = ()
-    companion: Piece | None = field(default=None, metadata=stored_as("rich"))
+    companion: Piece | None = None
     unknowns: int = 0
     estimate: float = np.inf
     complete: bool = False
@@ -122,7 +124,7 @@ class Sweeper(Marcher[Sweep]):
         if not self.refiner.stopped:
             self._keep(state)
 
-    def status(self, state: Sweep) -> str:
+    def progress_text(self, state: Sweep) -> str:
         return f"estimate {state.estimate:.1e}"
 
     def advance(self, state: Sweep, start: float, end: float) -> Sweep:
@@ -130,8 +132,8 @@ class Sweeper(Marcher[Sweep]):
         try:
             following = self._steady(trial) if self.time is None else self._slice(trial)
         except OverBudget as error:
-            self.refiner.stopped = str(error)
-            raise Stopped(str(error)) from None
+            self.refiner.stopped = error.verdict
+            raise Stopped(error.verdict) from None
         except np.linalg.LinAlgError as error:
             raise self._after_failure(state, end, trial.mesh, str(error)) from None
         curves = {"marching/error_estimate": following.estimate, "marching/step_size": end - start}
@@ -256,7 +258,7 @@ class Sweeper(Marcher[Sweep]):
             companion = solve(slab.mesh.enriched(), before, start, tol, slab)
         except OverBudget as error:
             # The solution is still worth having: a poorer companion overestimates its error.
-            self.refiner.stopped = str(error)
+            self.refiner.stopped = error.verdict
             companion = solve(slab.mesh.enriched(-2), before, start, target, slab)
         companion.require_settled()
         return companion
@@ -278,13 +280,18 @@ class Sweeper(Marcher[Sweep]):
             if self.steady_failures <= STEADY_RETRIES[len(self.system.box.axes) - 1]:
                 return Rejected(replace(state, mesh=mesh.bisected()))
             return Stopped(
-                f"{failure}; there may be no solution, no unique one, or none near the guess"
+                Verdict(
+                    Status.NO_SOLUTION,
+                    f"{failure}; there may be no solution, no unique one, or none near the guess",
+                )
             )
         if self.control.is_shortest(state.now, end):
-            cause = f"{_likely_cause(state)} there"
+            status, cause = Status.NO_SOLUTION, "the equations may be singular there"
             if self.refiner.watch.pressures and state.now in self.control.jumps:
                 cause = IMPULSE
-            return Stopped(f"{failure} at t = {state.now:.6g}; {cause}")
+            elif _has_blown_up(state):
+                status, cause = Status.BLOW_UP, "the solution or its slope blows up there"
+            return Stopped(Verdict(status, f"{failure} at t = {state.now:.6g}; {cause}"))
         return Rejected(state.continued_with(mesh, self.control.after_failure(end - state.now)))
 
     def _extended(
@@ -311,11 +318,8 @@ class Sweeper(Marcher[Sweep]):
         )
 
 
-def _likely_cause(sweep: Sweep) -> str:
-    """Why the slices cannot go on."""
+def _has_blown_up(sweep: Sweep) -> bool:
     sizes = [piece.largest() for piece in sweep.pieces]
-    if sizes:
-        bound = min(BLOW_UP_GROWTH * sizes[0], BLOW_UP_LATE_GROWTH * sizes[len(sizes) // 2])
-        if sizes[-1] > bound:
-            return "the solution or its slope blows up"
-    return "the equations may be singular"
+    if not sizes:
+        return False
+    return sizes[-1] > min(BLOW_UP_GROWTH * sizes[0], BLOW_UP_LATE_GROWTH * sizes[len(sizes) // 2])

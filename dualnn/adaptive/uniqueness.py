@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dualnn.adaptive.interface import Discretisation, Form, Mesh, OverBudget
+from dualnn.adaptive.interface import Discretisation, Form, Mesh
 from dualnn.adaptive.modes import steady_wave_numbers
 from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.resets import MAX_RESETS
@@ -15,6 +15,7 @@ from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.solving.job import Job
+from dualnn.status import OverBudget, Status, Verdict
 
 THINNEST_LAYER = 1e-7
 """Below this share of the box, a layer can slow the resets as much as a kernel does."""
@@ -70,7 +71,7 @@ def _is_undone(slab: Slab, share: float) -> bool:
 
 def check_uniqueness(
     job: Job, discretisation: Discretisation[Any, Any, Any], mesh: Mesh
-) -> tuple[Mesh, str]:
+) -> tuple[Mesh, Verdict | None]:
     """Refuse a linear operator that has no settled response to a generic source.
 
     Returns the mesh to solve on, and the reason if the check could not be finished. Where the
@@ -86,11 +87,12 @@ def check_uniqueness(
         if probed is not None:
             return probed if numbers.any() else mesh, prober.stopped
     except OverBudget as error:
-        return mesh, str(error)
+        return mesh, error.verdict
     except np.linalg.LinAlgError:
         pass
     if thinnest < THINNEST_LAYER:
-        return mesh, f"a layer of {thinnest:.0e} of the box is too thin for float64"
+        detail = f"a layer of {thinnest:.0e} of the box is too thin for float64"
+        return mesh, Verdict(Status.UNRESOLVED, detail)
     raise ProblemError(
         f"'{job.problem.equations[0].text}' with these conditions has no solution or "
         "no unique one, as far as float64 can tell. If only derivatives are given, add "

@@ -120,7 +120,8 @@ class RunFolder(Monitor):
         numbers = {
             k: getattr(solution, k) for k in ("unknowns", "seconds", "loss", "error_estimate")
         }
-        metrics = numbers | {k: getattr(solution, k) for k in ("converged", "tol", "message")}
+        verdict = "converged", "status", "tol", "message", "scheme"
+        metrics = numbers | {key: getattr(solution, key) for key in verdict}
         optional = {
             "errors": errors,
             "fitted": {

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dualnn.adaptive.solver import ROUNDING_LIMITS, SAFETY
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fitting.descent import Descent, Outcome
@@ -18,8 +17,9 @@ from dualnn.language.splines import Spline
 from dualnn.results.fit import restored_estimates, stored_estimates
 from dualnn.results.outputs import Output, output_values
 from dualnn.results.solution import Solution
-from dualnn.solving.job import OUT_OF_TIME, Job, Solver
+from dualnn.solving.job import Job, Solver
 from dualnn.solving.progress import unpack
+from dualnn.status import OUT_OF_TIME, Status, Verdict, decide
 
 BELOW_WEAKEST = 100
 """The last solves are so many times more accurate than the weakest direction is strong."""
@@ -135,7 +135,7 @@ class _Fit:
         if misfit < self._best or self._is_final:
             self._best = misfit
             progress = FitProgress(stored_estimates(values), weights, self.steps)
-            self.job.keep(progress, lambda: replace(trial.solution, converged=False, misfit=misfit))
+            self.job.keep(progress, lambda: replace(trial.solution, misfit=misfit))
 
     def _without_result(self) -> Solution:
         failure, note = (
@@ -144,33 +144,35 @@ class _Fit:
         )
         if isinstance(failure, ProblemError):
             raise ProblemError(f"{failure} (So it is {note}.)") from None
-        reason = failure.message if isinstance(failure, Solution) else OUT_OF_TIME
-        message = f"The problem could not be solved {note}. {reason}"
-        return replace(Solution.missing(self.job.problem), message=message)
+        cause = failure.verdict if isinstance(failure, Solution) else OUT_OF_TIME
+        if cause.status is Status.CONVERGED:  # its values at the measurements are not finite
+            cause = Verdict(Status.NO_SOLUTION)
+        verdict = cause.with_notes(f"The problem could not be solved {note}.")
+        scheme = failure.scheme if isinstance(failure, Solution) else None
+        return replace(Solution.missing(self.job.problem), verdict=verdict, scheme=scheme)
 
     def _finished(self, outcome: Outcome) -> Solution:
         trial, linearised, weights = outcome.trial, outcome.linearised, outcome.weights
         solution = replace(trial.solution, misfit=_root_mean_square(trial))
-        # A solve may miss the fit's own, tighter tolerance at rounding and still meet the user's.
-        is_checked = solution.converged or ROUNDING_LIMITS in solution.message
-        is_solved = is_checked and solution.error_estimate <= self.job.tol / SAFETY
-        notes, misfit = [] if is_solved else [solution.message], Misfit(self.trials, trial)
+        misfit, objections = Misfit(self.trials, trial), []
+        # A solve may stall short of the fit's own, tighter tolerance and still meet the user's.
+        if solution.status not in (Status.CONVERGED, Status.STALLED):
+            objections.append(solution.verdict)
         if not outcome.is_settled:
-            notes.append(
-                OUT_OF_TIME
-                if self.job.overdue()
-                else "The fit does not settle; give nearer guesses, or bounds."
-            )
+            objections.append(OUT_OF_TIME if self.job.overdue() else Verdict(Status.FIT_UNSETTLED))
         if linearised is not None and weights is not None:
             inverse, freedom = LeastSquares(linearised).inverse(weights)
             misfit = Misfit(self.trials, trial, freedom)
             noise = 1 if misfit.is_stated and not misfit.exceeds_stated else misfit.noise
             # Without noise, what is left is the solver's error, which does not average out.
-            solution.covariance = (noise**2 + trial.error**2) * inverse
-            solution.histories = _with_spread(solution, linearised, solution.covariance)
-        solution.converged = is_solved and outcome.is_settled and not misfit.has_failed
-        solution.message = " ".join(filter(None, [*notes, misfit.message, *_on_bounds(trial)]))
-        return solution
+            covariance = (noise**2 + trial.error**2) * inverse
+            histories = _with_spread(solution, linearised, covariance)
+            solution = replace(solution, covariance=covariance, histories=histories)
+        if misfit.has_failed:
+            objections.append(Verdict(Status.FIT_UNEXPLAINED))
+        cause = None if solution.converged else solution.verdict
+        verdict = decide(solution.error_estimate, self.job.tol, solution.whole, objections, [cause])
+        return replace(solution, verdict=verdict.with_notes(misfit.remark, *_on_bounds(trial)))
 
 
 def _root_mean_square(trial: Trial) -> float:

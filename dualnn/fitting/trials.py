@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sympy import Symbol
 
-from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.sensitivity import varied
 from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.problem import Problem
@@ -19,6 +18,7 @@ from dualnn.results.fields import Fields
 from dualnn.results.fit import predicted
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
+from dualnn.status import OverBudget
 
 LOOSEST = 1e-3
 """Far from the optimum, solves have this tolerance."""

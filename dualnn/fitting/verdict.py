@@ -84,7 +84,7 @@ class Misfit:
         return self._share > LARGE and self.has_pattern
 
     @property
-    def message(self) -> str:
+    def remark(self) -> str:
         if self.exceeds_stated:
             return (
                 f"The misfit is {self.noise:.3g} times the stated noise, and the standard errors "

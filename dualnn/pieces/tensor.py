@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +41,6 @@ class TensorPiece(Piece):
 
     edges: tuple[Array, ...]
     coefficients: Array
-    stored_as: ClassVar[str] = "Piece"
 
     @property
     def modes(self) -> tuple[int, ...]:

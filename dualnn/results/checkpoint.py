@@ -9,11 +9,10 @@ import torch
 
 from dualnn.analysis.problem import Problem
 from dualnn.errors import CheckpointError, ProblemError
+from dualnn.io.migrations import FORMAT_VERSION, upgrade
 from dualnn.language.given import ANY_ARGUMENTS, argument_names
 from dualnn.results.files import atomic
 
-FORMAT_VERSION = 2
-"""Version 1 lacks the networks and some of the progress, all of which have defaults."""
 FILE = "checkpoint.pt"
 
 
@@ -79,4 +78,7 @@ def read(path: str | Path) -> dict[str, Any]:
             f"{file} has format version {content.get('version')}, but this release reads "
             f"versions up to {FORMAT_VERSION}; upgrade dualnn."
         )
-    return content
+    try:
+        return upgrade(content)
+    except (LookupError, TypeError, AttributeError):
+        raise CheckpointError(f"{file} holds no complete solution; solve again.") from None

@@ -24,7 +24,7 @@ MAXIMUM_GRID = ((2001,), (201, 101), (41, 41, 21), (21, 21, 21, 11))
 """The points along each axis at which the maximum error is sought, by the number of axes."""
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Fields:
     """The primal fields `names` as piecewise polynomials, one piece for each time slice.
 
@@ -38,7 +38,7 @@ class Fields:
     tracked: Sequence[torch.Tensor] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        self.names = tuple(self.names) or self.problem.system.names
+        object.__setattr__(self, "names", tuple(self.names) or self.problem.system.names)
 
     @property
     def box(self) -> Box:

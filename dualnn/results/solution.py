@@ -1,6 +1,6 @@
 """The result of any solver."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import torch
 
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, grid_points
-from dualnn.errors import CheckpointError
+from dualnn.errors import CheckpointError, ProblemError
 from dualnn.language.listing import as_html, as_text
 from dualnn.language.splines import Spline
 from dualnn.pieces.kinds import blank, from_state
@@ -23,31 +23,26 @@ from dualnn.results.fit import Uncertainty, restored_estimates, stored_estimates
 from dualnn.results.fit_plots import plot_fit
 from dualnn.results.outputs import Output
 from dualnn.results.plots import plot_fields, plot_outputs
+from dualnn.status import UNFINISHED, Status, Verdict
 
 SUMMARY_POINTS = 21
 STRONG = 0.9
 """The summary names the correlations beyond this."""
-_SCALARS = {
-    "unknowns": int,
-    "loss": float,
-    "message": str,
-    "seconds": float,
-    "converged": bool,
-    "error_estimate": float,
-}
+_SCALARS = {"unknowns": int, "loss": float, "seconds": float, "error_estimate": float}
 """The attributes that a checkpoint holds as plain Python values, with their types."""
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution(Fields):
     """The primal fields of a problem, and how far they can be trusted.
 
     Call it with the coordinates by name, as in `solution(x=0.5, t=[0.1, 1.0])["u"]`.
 
     Attributes:
-        converged: whether the tolerance `tol` was met; if not, `message` says why.
         error_estimate: the largest relative L² error among the declared fields, and infinite
             where no estimate could be made.
+        scheme: "dual" or "galerkin" for the default solver and its fits, and "dual" for every other
+            solver but the PINN. It is None for a PINN, and where a checkpoint does not record it.
         unknowns: the dual coefficients, or a network's parameters, over all slices.
         loss: −S, or a PINN's mean squared residual.
         model: the network of the last slice, if any; it is not saved.
@@ -56,7 +51,6 @@ class Solution(Fields):
         histories: each output's `times`, `values` and `errors`.
         misfit: of a fit, the root mean square of its residuals, in units of any stated noise.
         covariance: that of the fitted constants and spline coefficients, in their order.
-        is_galerkin: whether the default solver has just found it with equal dual and base spaces.
         networks: each slice's weights and what rebuilds its network, as a checkpoint holds them.
     """
 
@@ -66,15 +60,14 @@ class Solution(Fields):
     model: Any = field(default=None, repr=False)
     network: Any = field(default=None, repr=False)
     networks: tuple[dict[str, Any], ...] = field(default=(), repr=False)
-    message: str = ""
+    verdict: Verdict = UNFINISHED
     seconds: float = 0.0
-    converged: bool = False
     error_estimate: float = float("inf")
     tol: float | None = None
     histories: dict[str, Output] = field(default_factory=dict, repr=False)
     misfit: float | None = None
     covariance: Array | None = field(default=None, repr=False)
-    is_galerkin: bool = field(default=False, repr=False)
+    scheme: str | None = None
 
     @classmethod
     def missing(cls, problem: Problem) -> "Solution":
@@ -82,6 +75,31 @@ class Solution(Fields):
         zero = blank(problem.system, 1)
         values = np.full((len(problem.system.fields), *zero.coefficients.shape[1:]), np.nan)
         return cls(problem, [zero.holding(values)])
+
+    @property
+    def status(self) -> Status:
+        """Why the solve has ended."""
+        return self.verdict.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance `tol` was met."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """Why it was not met, in words. A converged fit may have remarks too."""
+        return self.verdict.message
+
+    @property
+    def stopped(self) -> Verdict | None:
+        """Of a solution that has yet to be judged, why its solver ended early, if it did."""
+        return None if self.status is Status.UNFINISHED else self.verdict
+
+    @property
+    def is_galerkin(self) -> bool:
+        """Whether `scheme` is "galerkin"."""
+        return self.scheme == "galerkin"
 
     @property
     def outputs(self) -> dict[str, float]:
@@ -154,6 +172,7 @@ class Solution(Fields):
             outcome += f" in {', '.join(self.problem.tol_fields)}"
         rows = {
             "problem": self.problem.name,
+            **({"scheme": self.scheme} if self.scheme else {}),
             "unknowns": str(self.unknowns),
             "time": f"{self.seconds:.2f} s",
             "estimate": f"{self.error_estimate:.1e} relative L2; {outcome}",
@@ -186,6 +205,8 @@ class Solution(Fields):
             "misfit": self.misfit,
             "covariance": None if self.covariance is None else torch.tensor(self.covariance),
             "names": list(self.names),
+            "verdict": asdict(self.verdict) | {"status": self.status.value},
+            "scheme": self.scheme,
             "tol": self.tol and float(self.tol),
             **{key: kind(getattr(self, key)) for key, kind in _SCALARS.items()},
         }
@@ -235,20 +256,22 @@ def read_solution(path: str | Path) -> Solution:
     try:
         stored = content["solution"]
         problem = checkpoint.restored_problem(stored["problem"])
-        if stored.get("estimates"):
+        if stored["estimates"]:
             problem = problem.with_values(restored_estimates(stored["estimates"]))
-        covariance = stored.get("covariance")
+        covariance = stored["covariance"]
         pieces = [from_state(state) for state in stored["pieces"]]
         if isinstance(pieces[0], TrianglePiece):
             problem = problem.on_triangles or problem
         return Solution(
             problem,
             pieces,
-            histories={k: Output.from_state(v) for k, v in stored.get("outputs", {}).items()},
-            misfit=stored.get("misfit"),
+            histories={k: Output.from_state(v) for k, v in stored["outputs"].items()},
+            verdict=Verdict(**stored["verdict"]),
             covariance=None if covariance is None else covariance.numpy(),
-            networks=tuple(stored.get("networks", ())),
-            **{key: stored[key] for key in (*_SCALARS, "names", "tol")},
+            networks=tuple(stored["networks"]),
+            **{key: stored[key] for key in (*_SCALARS, "names", "tol", "misfit", "scheme")},
         )
-    except (KeyError, IndexError, TypeError, AttributeError):
+    except ProblemError:
+        raise
+    except (LookupError, TypeError, AttributeError, ValueError):
         raise CheckpointError(f"{path} holds no complete solution; solve again.") from None

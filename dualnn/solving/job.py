@@ -22,7 +22,6 @@ from dualnn.solving.sharding import Processes
 DEFAULT_TOL = 1e-6
 GRACE = 0.05
 """The share of the budget's time that a solver may take beyond it, to finish what it has."""
-OUT_OF_TIME = "The time ran out (budget.seconds)."
 
 
 @dataclass(frozen=True)

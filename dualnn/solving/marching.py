@@ -8,7 +8,8 @@ from typing import Any, Generic, TypeVar
 from dualnn.analysis.problem import Problem
 from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
-from dualnn.solving.job import OUT_OF_TIME, Job
+from dualnn.solving.job import Job
+from dualnn.status import OUT_OF_TIME, UNFINISHED, Stopped, Verdict
 
 State = TypeVar("State")
 
@@ -19,10 +20,6 @@ class Rejected(Exception):
     def __init__(self, retry: Any) -> None:
         super().__init__("the slice was rejected")
         self.retry = retry
-
-
-class Stopped(Exception):
-    """No further slice can be solved; the message says why."""
 
 
 class Marcher(ABC, Generic[State]):
@@ -51,11 +48,11 @@ class Marcher(ABC, Generic[State]):
         """Offer the state to the job as a point to resume from."""
 
     @abstractmethod
-    def status(self, state: State) -> str:
+    def progress_text(self, state: State) -> str:
         """A few words for the progress bar."""
 
 
-def march(marcher: Marcher[State], state: State) -> tuple[State, str]:
+def march(marcher: Marcher[State], state: State) -> tuple[State, Verdict | None]:
     """Solve slice after slice. Returns the last state, and the reason if it is not the end."""
     while marcher.share_done(state) < 1:
         if marcher.out_of_time(state):
@@ -67,10 +64,10 @@ def march(marcher: Marcher[State], state: State) -> tuple[State, str]:
             state = rejection.retry
             continue
         except Stopped as stop:
-            return state, str(stop)
+            return state, stop.verdict
         marcher.keep(state)
-        marcher.job.monitor.progress(marcher.share_done(state), marcher.status(state))
-    return state, ""
+        marcher.job.monitor.progress(marcher.share_done(state), marcher.progress_text(state))
+    return state, None
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,7 @@ class Slices:
     """The state of a solver whose slices the user sizes.
 
     `share` of the time is solved, by `pieces`. The next slice is shorter than the user's by so
-    many `halvings`, and `inner` is the progress within it.
+    many `halvings`, and `inner` is the progress within it. `stopped` is why a fit ended early.
     """
 
     pieces: tuple[Piece, ...] = ()
@@ -86,7 +83,7 @@ class Slices:
     halvings: int = 0
     unknowns: int = 0
     loss: float = 0.0
-    message: str = ""
+    stopped: Verdict | None = None
     inner: Any = None
     networks: tuple[dict[str, Any], ...] = ()
 
@@ -100,21 +97,25 @@ class Slices:
             pieces=(*self.pieces, *fit.pieces),
             unknowns=self.unknowns + fit.unknowns,
             loss=self.loss + fit.loss,
-            message=fit.message or self.message,
+            stopped=fit.stopped or self.stopped,
             inner=None,
             networks=(*self.networks, *fit.networks),
         )
 
-    def solution(self, problem: Problem, fit: Callable[[], Solution] | None = None) -> Solution:
+    def solution(
+        self, problem: Problem, scheme: str | None, fit: Callable[[], Solution] | None = None
+    ) -> Solution:
         """The finished slices, followed by the one that `fit` gives."""
         done = self if fit is None else self.followed_by(fit())
+        verdict = done.stopped or UNFINISHED
         if not done.pieces:
-            return replace(Solution.missing(problem), message=done.message)
+            return replace(Solution.missing(problem), verdict=verdict, scheme=scheme)
         return Solution(
             problem,
             done.pieces,
             unknowns=done.unknowns,
             loss=done.loss,
-            message=done.message,
+            verdict=verdict,
+            scheme=scheme,
             networks=done.networks,
         )

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import Field, fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +14,11 @@ from dualnn.analysis.problem import Problem
 from dualnn.errors import CheckpointError, plain
 from dualnn.results import checkpoint
 from dualnn.results.solution import Solution
+from dualnn.status import UNFINISHED
 
 SAVE_SECONDS = 2.0
 SAVE_SHARE = 0.05
 """The share of a run's time that saving may take."""
-
-
-def stored_as(name: str) -> dict[str, str]:
-    """Metadata for a dataclass field whose name in checkpoints differs from that in the code.
-
-    A class says the same by an attribute `stored_as`.
-    """
-    return {"stored_as": name}
-
-
-def _class_name(kind: type) -> str:
-    return getattr(kind, "stored_as", kind.__name__)
-
-
-def _field_name(field: Field[Any]) -> str:
-    return field.metadata.get("stored_as", field.name)
 
 
 def pack(value: Any, known: dict[int, Any] | None = None) -> Any:
@@ -43,8 +29,8 @@ def pack(value: Any, known: dict[int, Any] | None = None) -> Any:
     known = {} if known is None else known
     if is_dataclass(value):
         if id(value) not in known:
-            parts = {_field_name(f): pack(getattr(value, f.name), known) for f in fields(value)}
-            known[id(value)] = {"kind": _class_name(type(value)), "value": parts}
+            parts = {f.name: pack(getattr(value, f.name), known) for f in fields(value)}
+            known[id(value)] = {"kind": type(value).__name__, "value": parts}
         return known[id(value)]
     if isinstance(value, np.ndarray):
         return {"kind": "array", "value": torch.tensor(np.ascontiguousarray(value))}
@@ -52,7 +38,7 @@ def pack(value: Any, known: dict[int, Any] | None = None) -> Any:
         return {"kind": "plain", "value": value}
     if isinstance(value, tuple):
         return tuple(pack(part, known) for part in value)
-    return plain(value)
+    return value.value if isinstance(value, Enum) else plain(value)
 
 
 def unpack(value: Any, classes: Sequence[type], known: dict[int, Any] | None = None) -> Any:
@@ -69,12 +55,11 @@ def unpack(value: Any, classes: Sequence[type], known: dict[int, Any] | None = N
         if kind == "plain":
             return content
         if id(value) not in known:
-            build = {_class_name(own): own for own in classes}[kind]
-            names = {_field_name(field): field.name for field in fields(build)}
-            parts = {names[name]: unpack(part, classes, known) for name, part in content.items()}
+            build = {cls.__name__: cls for cls in classes}[kind]
+            parts = {name: unpack(part, classes, known) for name, part in content.items()}
             known[id(value)] = build(**parts)
         return known[id(value)]
-    except (KeyError, TypeError, AttributeError):
+    except (KeyError, TypeError, AttributeError, ValueError):
         raise CheckpointError("The checkpoint's progress is damaged; solve again.") from None
 
 
@@ -98,9 +83,7 @@ class Keeper:
             return
         start = time.perf_counter()
         _, so_far, seconds = self._latest
-        solution = so_far()
-        solution.seconds, solution.message = seconds, "The run is unfinished; resume it."
-        self.finish(solution, resumable=True)
+        self.finish(replace(so_far(), seconds=seconds, verdict=UNFINISHED), resumable=True)
         now = time.perf_counter()
         self._due = now + max(SAVE_SECONDS, (now - start) / SAVE_SHARE)
 
@@ -119,7 +102,7 @@ class Interrupted:
         try:
             stored = content["solution"]
             # A solution that was saved by hand has no run, and knows only its tolerance.
-            run = content.get("run") or {"settings": {"tol": stored["tol"]}, "progress": None}
+            run = content["run"] or {"settings": {"tol": stored["tol"]}, "progress": None}
             self.settings: dict[str, Any] = {"problem": stored["problem"], **run["settings"]}
             self.progress, self.seconds = run["progress"], stored["seconds"]
         except (KeyError, TypeError):

@@ -15,9 +15,10 @@ from dualnn.nn.models import FixedModel
 from dualnn.pieces.kinds import PIECES
 from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
-from dualnn.solving.job import OUT_OF_TIME, Job, Solver
-from dualnn.solving.marching import Marcher, Rejected, Slices, Stopped, march
+from dualnn.solving.job import Job, Solver
+from dualnn.solving.marching import Marcher, Rejected, Slices, march
 from dualnn.solving.progress import unpack
+from dualnn.status import OUT_OF_TIME, Status, Stopped, Verdict
 
 MAX_HALVINGS = 7
 
@@ -57,6 +58,7 @@ class WindowSolver(Solver):
     """Cuts time into `slices`, and halves those for which `fit` raises SliceTooLong."""
 
     slices: int = 1
+    scheme: ClassVar[str | None] = "dual"
     stored: ClassVar[tuple[type, ...]] = ()
     """The classes of the progress within a slice."""
 
@@ -73,10 +75,10 @@ class WindowSolver(Solver):
             raise ProblemError("solver.slices and solver.buffer need an initial-value problem.")
         done = Slices()
         if job.resumed is not None:
-            done = unpack(job.resumed, [Slices, *PIECES, *self.stored])
+            done = unpack(job.resumed, [Slices, Verdict, *PIECES, *self.stored])
         marcher = _Windows(self, job)
-        done, message = march(marcher, done)
-        solution = replace(done, message=message or done.message).solution(job.problem)
+        done, stopped = march(marcher, done)
+        solution = replace(done, stopped=stopped or done.stopped).solution(job.problem, self.scheme)
         if (fit := marcher.last) is None:
             return solution
         if fit.problem.to_fit:  # it has one slice
@@ -110,7 +112,7 @@ class _Windows(Marcher[Slices]):
         job, problem, span = self.job, self.job.problem, self._span(state)
 
         def keep(inner: Any, fit: Callable[[], Solution]) -> None:
-            so_far = partial(state.solution, problem, fit)
+            so_far = partial(state.solution, problem, self.solver.scheme, fit)
             job.keep(replace(state, inner=inner), so_far)
             job.monitor.preview(so_far)
 
@@ -123,11 +125,11 @@ class _Windows(Marcher[Slices]):
         try:
             fit = self.solver.fit(part)
         except SliceTooLong as error:
-            if problem.time is None or problem.to_fit:
-                raise Stopped(f"Stopped. {error}") from None
-            if state.halvings == MAX_HALVINGS:
-                raise Stopped(f"Stopped at t = {start:.6g}. {error}") from None
-            raise Rejected(replace(state, halvings=state.halvings + 1, inner=None)) from None
+            if may_halve:
+                raise Rejected(replace(state, halvings=state.halvings + 1, inner=None)) from None
+            where = f" at t = {start:.6g}" if state.halvings else ""
+            detail = f"the solver stopped{where}. {str(error).removesuffix('.')}"
+            raise Stopped(Verdict(Status.NO_SOLUTION, detail)) from None
         self.last = fit
         return replace(state.followed_by(fit), share=span[1])
 
@@ -152,10 +154,11 @@ class _Windows(Marcher[Slices]):
             return False
         if isinstance(self.job.model, FixedModel):
             return self.job.overdue()
-        return state.message == OUT_OF_TIME  # training decides for all its processes together
+        return state.stopped == OUT_OF_TIME  # training decides for all its processes together
 
     def keep(self, state: Slices) -> None:
-        self.job.keep(state, partial(state.solution, self.job.problem))
+        if state.stopped != OUT_OF_TIME:  # or else a resumed run goes on within that slice
+            self.job.keep(state, partial(state.solution, self.job.problem, self.solver.scheme))
 
-    def status(self, state: Slices) -> str:
+    def progress_text(self, state: Slices) -> str:
         return f"{len(state.pieces)} slices"

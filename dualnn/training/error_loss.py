@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.schemes import discretise
 from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError, TrainingError, require_count
 from dualnn.nn.jets import Field
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
+from dualnn.status import OverBudget
 from dualnn.training.correction import Corrector
 from dualnn.training.finishing import estimate
 from dualnn.training.survey import MAX_NODES, MODES, untimed

@@ -32,8 +32,8 @@ def squared_errors(piece: Piece, better: Piece, declared: int) -> Array:
     return np.array([own.first(declared).energy() for own in (better - piece, better)])
 
 
-def estimate(solution: Solution, job: Job) -> None:
-    """Give a solution its estimate and its outputs. Each companion starts from the one before."""
+def estimate(solution: Solution, job: Job) -> Solution:
+    """A solution with its estimate and its outputs. Each companion starts from the one before."""
     problem, time, better = job.problem, job.problem.time or 0, None
     companions = []
     sums = np.zeros((2, problem.system.declared))
@@ -43,5 +43,6 @@ def estimate(solution: Solution, job: Job) -> None:
         companions.append(better)
         sums += squared_errors(piece, better, problem.system.declared)
     found = relative_error(problem, *np.sqrt(sums))
-    solution.error_estimate = found if np.isfinite(found) else np.inf
-    solution.histories = measure_outputs(solution, Fields(problem, companions), found)
+    histories = measure_outputs(solution, Fields(problem, companions), found)
+    found = found if np.isfinite(found) else np.inf
+    return replace(solution, error_estimate=found, histories=histories)

@@ -2,13 +2,13 @@
 
 import math
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from dualnn.errors import ConvexityError
-from dualnn.solving.progress import stored_as
+from dualnn.status import Status, Verdict
 from dualnn.training.objective import Objective, Stage
 
 AGREEMENT = 0.1
@@ -25,7 +25,8 @@ class Round:
 
     The rule has been refined `level` times. `unconfirmed` counts the rounds since `best` whose
     progress validation did not see, and `setbacks` those that left the convex region. `rule` and
-    `work` are the objective's, and training is `finished` if it has stopped before its last step.
+    `work` are the objective's, and training is `finished` if further steps are not worth it, or
+    `stopped` if it cannot take them.
     """
 
     module: dict[str, Any]
@@ -35,9 +36,9 @@ class Round:
     best_loss: float = math.inf
     best_validation: float = math.inf
     level: int = 0
-    unconfirmed: int = field(default=0, metadata=stored_as("strikes"))
+    unconfirmed: int = 0
     setbacks: int = 0
-    message: str = ""
+    stopped: Verdict | None = None
     rule: Any = None
     work: float = 0.0
     finished: bool = False
@@ -76,8 +77,8 @@ def refined(objective: Objective, stage: Stage, state: Round) -> Round:
     while True:
         objective.module.load_state_dict(state.best)
         if not objective.use_level(state.level + 1):
-            message = "Training stopped where the finest quadrature rule no longer confirmed it."
-            return replace(state, module=state.best, message=message)
+            detail = "training stopped where the finest quadrature rule no longer confirmed it"
+            return replace(state, module=state.best, stopped=Verdict(Status.STALLED, detail))
         state = replace(state, level=state.level + 1)
         afresh = replace(state, best_validation=math.inf, unconfirmed=0)
         verdict = judged(objective, afresh, *measure(objective, stage))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dualnn.adaptive.interface import Mesh, OverBudget
+from dualnn.adaptive.interface import Mesh
 from dualnn.adaptive.schemes import STORED, discretise
 from dualnn.analysis.scaling import relative_error
 from dualnn.arrays import Array
@@ -20,6 +20,7 @@ from dualnn.pieces.piece import SAMPLE_POINTS, Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
 from dualnn.solving.windows import Slice, WindowSolver
+from dualnn.status import OverBudget
 from dualnn.training import records
 from dualnn.training.correction import Corrector
 from dualnn.training.finishing import companion, estimate, squared_errors
@@ -79,7 +80,7 @@ class LearnedBase(WindowSolver):
         solution = super().run(job)
         if np.isfinite(solution.pieces[0].coefficients).all():
             with single_threaded(), suppress(OverBudget, np.linalg.LinAlgError):
-                estimate(solution, untimed(job, job.problem))
+                return estimate(solution, untimed(job, job.problem))
         return solution
 
     def fit(self, part: Slice) -> Solution:

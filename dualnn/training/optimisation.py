@@ -11,8 +11,8 @@ import torch
 from dualnn.errors import ConvexityError, TrainingError
 from dualnn.pieces.piece import PREVIEW_POINTS, SAMPLE_POINTS
 from dualnn.results.solution import Solution
-from dualnn.solving.job import OUT_OF_TIME
 from dualnn.solving.windows import Slice
+from dualnn.status import OUT_OF_TIME, UNFINISHED
 from dualnn.training import guard
 from dualnn.training.gauss_newton import GaussNewtonSteps
 from dualnn.training.guard import Round
@@ -54,7 +54,7 @@ def train(
 
     last = optimise(objective, stages, stopping, part.resumed, report)
     solution = objective.solution(last.best, last.best_validation, SAMPLE_POINTS)
-    return replace(solution, message=last.message)
+    return replace(solution, verdict=last.stopped or UNFINISHED)
 
 
 def optimise(
@@ -77,7 +77,7 @@ def optimise(
         run = _StageRun(objective, stage, start, stopping, report)
         if index == 0 and not math.isfinite(state.best_validation):
             state = run.validated(state)
-        while state.step < run.stop and not (state.message or state.finished):
+        while state.step < run.stop and not (state.stopped or state.finished):
             state = run.next_round(state)
         start = run.stop
     if not math.isfinite(state.best_validation):
@@ -161,7 +161,7 @@ class _StageRun:
         state = replace(state, optimiser=memory, rule=rule, work=work, finished=finished)
         self.report(state, curves)
         if state.step < self.stop and not finished and self._any_process_is_late():
-            state = replace(state, message=OUT_OF_TIME)
+            state = replace(state, stopped=OUT_OF_TIME)
         return state
 
     def _any_process_is_late(self) -> bool:

@@ -1,13 +1,11 @@
 """The baseline: a physics-informed network, with the optimiser and the aids of the dual ones."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Generator
 
-from dualnn.adaptive.interface import OverBudget
 from dualnn.adaptive.schemes import discretise
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.sampling import field_range
@@ -20,9 +18,8 @@ from dualnn.nn.models import MLP, Model, kinks_of
 from dualnn.nn.primal import Frame, PrimalNetwork, glorot
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
-from dualnn.solving.marching import Slices
-from dualnn.solving.progress import pack, unpack
 from dualnn.solving.windows import Slice, WindowSolver
+from dualnn.status import OverBudget
 from dualnn.training import records
 from dualnn.training.collocation import Collocation
 from dualnn.training.guard import Round
@@ -73,6 +70,7 @@ class PINN(WindowSolver):
     learning_rate: float | None = None
     condition_weight: float = 3.0
     optimiser: str | None = None
+    scheme = None
     stored = (Round,)
 
     def __post_init__(self) -> None:
@@ -105,8 +103,6 @@ class PINN(WindowSolver):
             check_pinn_can_fit(job.problem)
             first = Variables.first(job.problem)
             job = replace(job, problem=job.problem.with_values(first.estimates))
-        if isinstance(job.resumed, dict) and job.resumed.get("kind") == "Round":
-            job = replace(job, resumed=pack(Slices(inner=_from_version_1(job))))
         return super().run(job)
 
     def fit(self, part: Slice) -> Solution:
@@ -176,11 +172,3 @@ def _plain_network(problem: Problem, width: int, depth: int, seed: int) -> Prima
     generator = Generator().manual_seed(seed)
     inputs = [len(frame.axes), *[width] * (depth - 1)]
     return PrimalNetwork(frame, [Dense(*glorot(n, width, generator)) for n in inputs], generator)
-
-
-def _from_version_1(job: Job) -> Round:
-    """Such a PINN had another loss, and an output for each flux across a jump. Its weights stay."""
-    state: Round = unpack(job.resumed, [Round])
-    declared = len(job.problem.fields)
-    best = state.best | {key: state.best[key][..., :declared] for key in ("weight", "bias")}
-    return replace(state, module=best, best=best, optimiser=None, best_validation=math.inf)

@@ -67,7 +67,7 @@ def primal_of(record: Record, problem: Problem, own: Model | None = None) -> nn.
         module: nn.Module = Checked(own.module)
     else:
         stored = record["frame"]
-        interfaces = to_interfaces(problem) if stored.get("interfaces") else None
+        interfaces = to_interfaces(problem) if stored["interfaces"] else None
         frame = Frame(**stored | {"box": Box(**stored["box"]), "interfaces": interfaces})
         generator = Generator()
 

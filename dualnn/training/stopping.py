@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from dualnn.adaptive.solver import SAFETY
 from dualnn.analysis.scaling import relative_error
 from dualnn.nn.jets import Field
 from dualnn.pieces.piece import SAMPLE_POINTS
 from dualnn.results.distance import distance
 from dualnn.solving.job import Job
 from dualnn.solving.windows import Slice
+from dualnn.status import SAFETY
 from dualnn.training.objective import Objective
 
 MARGIN = 0.8

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from dualnn.adaptive.interface import Discretisation, Mesh, OverBudget
+from dualnn.adaptive.interface import Discretisation, Mesh
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.scaling import TINY, natural_scales
 from dualnn.arrays import Array
@@ -18,6 +18,7 @@ from dualnn.nn.primal import Frame, PrimalNetwork
 from dualnn.pieces.piece import Piece
 from dualnn.solving.job import Job
 from dualnn.solving.windows import Slice
+from dualnn.status import OverBudget
 from dualnn.training.correction import Corrected, Corrector
 
 MODES = (10, 8, 6)

@@ -23,6 +23,7 @@ def test_a_run_in_another_process(tmp_path):
     subprocess.run([sys.executable, ROOT / "train.py", "problem=heat"], cwd=tmp_path, check=True)
     (folder,) = (tmp_path / "checkpoints" / "heat").iterdir()
     assert {"solution.png", "config.yaml"} < {path.name for path in folder.iterdir()}
+    assert (metrics(folder)[0]["status"], metrics(folder)[0]["scheme"]) == ("converged", "dual")
     errors = metrics(folder)[0]["errors"]
     assert dualnn.load(folder / "checkpoint.pt").errors()["u"] == pytest.approx(
         errors["u"], rel=1e-6, abs=0

@@ -1,8 +1,11 @@
 """The loop over time slices."""
 
 from dualnn.app.gallery import built_in
-from dualnn.solving.job import OUT_OF_TIME, Job
-from dualnn.solving.marching import Marcher, Rejected, Stopped, march
+from dualnn.solving.job import Job
+from dualnn.solving.marching import Marcher, Rejected, march
+from dualnn.status import OUT_OF_TIME, Status, Stopped, Verdict
+
+WALL = Verdict(Status.NO_SOLUTION, "a wall")
 
 
 class Halving(Marcher):
@@ -21,7 +24,7 @@ class Halving(Marcher):
         if end - start > 0.25:
             raise Rejected((start, state[1] / 2))
         if end > self.wall:
-            raise Stopped("a wall")
+            raise Stopped(WALL)
         return end, state[1]
 
     def out_of_time(self, state):
@@ -30,16 +33,16 @@ class Halving(Marcher):
     def keep(self, state):
         self.kept.append(state[0])
 
-    def status(self, state):
+    def progress_text(self, state):
         return ""
 
 
 def test_only_accepted_slices_are_kept():
     marcher = Halving()
-    assert march(marcher, (0, 1)) == ((1, 0.25), "")
+    assert march(marcher, (0, 1)) == ((1, 0.25), None)
     assert marcher.kept == [0.25, 0.5, 0.75, 1]
 
 
 def test_a_stop_keeps_the_past_and_says_why():
-    assert march(Halving(wall=0.6), (0, 1)) == ((0.5, 0.25), "a wall")
+    assert march(Halving(wall=0.6), (0, 1)) == ((0.5, 0.25), WALL)
     assert march(Halving(slices=1), (0, 1)) == ((0.25, 0.25), OUT_OF_TIME)

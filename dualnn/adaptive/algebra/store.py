@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from dualnn.adaptive.algebra.factorisation import Factorisation, factor_bytes
 from dualnn.adaptive.algebra.operator import Cells, Operator
-from dualnn.adaptive.interface import OverBudget
 from dualnn.solving.budget import Budget
+from dualnn.status import OverBudget, Status, Verdict
 
 KEPT_BYTES = 2**29
 KEPT_CELLS = 400
@@ -40,7 +40,8 @@ class FactorStore:
     ) -> Factorisation:
         needed, memory = factor_bytes(operator).peak + 8 * WORK_ARRAYS * values, self.budget.memory
         if needed > memory:
-            raise OverBudget(f"the mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)")
+            detail = f"the mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)"
+            raise OverBudget(Verdict(Status.OUT_OF_MEMORY, detail))
         if needed + self._kept_bytes() > memory:
             self._factors.clear()
             self._cells.clear()

@@ -7,10 +7,11 @@ from weakref import ref
 from dualnn.adaptive.algebra.store import KEPT_SLICES
 from dualnn.adaptive.galerkin.direct import DirectFactors, direct_bytes
 from dualnn.adaptive.galerkin.operator import Operator
-from dualnn.adaptive.interface import Mesh, OverBudget
+from dualnn.adaptive.interface import Mesh
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.solving.budget import Budget
+from dualnn.status import OverBudget, Status, Verdict
 
 WORK_ARRAYS = 8
 """A solve holds about so many arrays with a value for each primal field in each mode."""
@@ -23,7 +24,8 @@ KEPT_SHARE = 0.4
 def require_memory(budget: Budget, factors: int, system: System, mesh: Mesh) -> None:
     needed = factors + 8 * WORK_ARRAYS * len(system.fields) * mesh.base_size
     if needed > budget.memory:
-        raise OverBudget(f"the mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)")
+        detail = f"the mesh needs about {needed / 2**30:.2g} GiB (budget.memory_gib)"
+        raise OverBudget(Verdict(Status.OUT_OF_MEMORY, detail))
 
 
 class _Kept(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -34,7 +34,6 @@ class TensorMesh(Mesh):
     edges: tuple[Array, ...]
     modes: tuple[int, ...]
     time: int | None
-    stored_as: ClassVar[str] = "Mesh"
 
     @cached_property
     def space(self) -> list[int]:

@@ -1,0 +1,1 @@
+"""Files: checkpoints with their migrations, and exports."""

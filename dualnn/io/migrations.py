@@ -1,0 +1,126 @@
+"""All that is known of earlier formats. A stored run is upgraded here, as soon as it is read.
+
+Each step changes the plain content of one format into that of the next, in place. It spells out
+the names and texts of its own time, so that later changes to the package leave it as it is.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+Content = dict[str, Any]
+Conversion = Callable[[Content], Content]
+"""From the fields of a packed object to the packed object that takes its place."""
+
+
+def upgrade(content: Content) -> Content:
+    """A checkpoint's content in the present format."""
+    for step in _STEPS[content["version"] - 1 :]:
+        step(content)
+    return content | {"version": FORMAT_VERSION}
+
+
+def _packed(kind: str, fields: Content) -> Content:
+    """An object of the class `kind`, as `solving.progress.pack` writes it."""
+    return {"kind": kind, "value": fields}
+
+
+def _converted(packed: Any, conversions: Mapping[str, Conversion], done: dict[int, Any]) -> Any:
+    """Packed progress, converted by class from the inside out. Shared objects stay shared."""
+    if isinstance(packed, tuple):
+        return tuple(_converted(part, conversions, done) for part in packed)
+    if not isinstance(packed, dict) or packed["kind"] in ("array", "plain"):
+        return packed
+    if id(packed) not in done:
+        kind = packed["kind"]
+        fields = {k: _converted(part, conversions, done) for k, part in packed["value"].items()}
+        convert = conversions.get(kind)
+        done[id(packed)] = convert(fields) if convert else _packed(kind, fields)
+    return done[id(packed)]
+
+
+def _renamed(fields: Content, **new_names: str) -> Content:
+    return {new_names.get(name, name): value for name, value in fields.items()}
+
+
+# Format 1 to 2
+
+
+def _from_format_1(content: Content) -> None:
+    progress = (content.get("run") or {}).get("progress")
+    if progress is not None and progress["kind"] == "Round":
+        declared = len(content["solution"]["problem"]["fields"])
+        inner = _pinn_round(progress["value"], declared)
+        content["run"]["progress"] = _packed("Slices", {"message": "", "inner": inner})
+
+
+def _pinn_round(fields: Content, declared: int) -> Content:
+    """The PINN had another loss, and an output for each flux across a jump. Its weights stay."""
+    weights = fields["best"]["value"]
+    weights = weights | {key: weights[key][..., :declared] for key in ("weight", "bias")}
+    best = _packed("plain", weights)
+    afresh = {"module": best, "best": best, "optimiser": None, "best_validation": math.inf}
+    return _packed("Round", fields | afresh)
+
+
+# Format 2 to 3
+
+
+def _from_format_2(content: Content) -> None:
+    # Format 2 gained most of these keys one after another. It never recorded the scheme.
+    solution: Content = {"networks": [], "outputs": {}, "estimates": {}}
+    solution |= {"misfit": None, "covariance": None, "scheme": None} | content["solution"]
+    solution["verdict"] = _verdict(solution.pop("message"), solution.pop("converged"))
+    for network in solution["networks"]:
+        if network.get("frame"):
+            network["frame"].setdefault("interfaces", False)
+    content["solution"] = solution
+    if run := content.setdefault("run", None):
+        run["progress"] = _converted(run["progress"], _CLASSES_OF_FORMAT_2, {})
+
+
+def _with_stop(fields: Content) -> Content:
+    """Slices and rounds of training held a message, if they had stopped."""
+    fields = _renamed(fields, message="stopped")
+    message = fields["stopped"]
+    return fields | {"stopped": _packed("Verdict", _verdict(message)) if message else None}
+
+
+_CLASSES_OF_FORMAT_2: dict[str, Conversion] = {
+    "Mesh": lambda fields: _packed("TensorMesh", fields),
+    "Piece": lambda fields: _packed("TensorPiece", fields),
+    "Sweep": lambda fields: _packed("Sweep", _renamed(fields, calm="unchanged", rich="companion")),
+    "Slices": lambda fields: _packed("Slices", _with_stop(fields)),
+    "Round": lambda fields: _packed("Round", _with_stop(_renamed(fields, strikes="unconfirmed"))),
+}
+_STATUS_BY_PHRASE = {
+    "budget.seconds": "out_of_time",
+    "budget.memory_gib": "out_of_memory",
+    "budget.unknowns": "too_many_unknowns",
+    "is unfinished": "unfinished",
+    "blows up": "blow_up",
+    "leave no freedom": "missed_condition",
+    "does not settle": "fit_unsettled",
+    "no longer": "stalled",
+    "more features": "unresolved",
+    "too thin": "unresolved",
+    "into a fan": "unresolved",
+    "as the mesh is refined": "unresolved",
+    "does not reach": "model_too_small",
+    "error is unknown": "unverified",
+    "The misfit": "fit_unexplained",
+}
+"""The first phrase that a message holds gives its status."""
+
+
+def _verdict(message: str, converged: bool = False) -> Content:
+    if converged:
+        return {"status": "converged", "detail": "", "notes": (message,) if message else ()}
+    found = (status for phrase, status in _STATUS_BY_PHRASE.items() if phrase in message)
+    status = next(found, "no_solution" if message else "unverified")
+    detail = message.removeprefix("The tolerance was not met: ").removesuffix(".")
+    return {"status": status, "detail": detail, "notes": ()}
+
+
+_STEPS = (_from_format_1, _from_format_2)
+FORMAT_VERSION = len(_STEPS) + 1
