@@ -58,8 +58,7 @@ def choose(
 ) -> tuple[Model, Solver]:
     """A model and a solver, from names or objects.
 
-    What they leave open is as in the `earlier` settings of a run that is resumed, since the
-    defaults may have been others then.
+    What they leave open is as in the `earlier` settings of a run that is resumed.
     """
     model = OwnModule(model) if isinstance(model, nn.Module) else model
     model = _named(model or "bspline", MODELS, Model)

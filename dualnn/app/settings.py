@@ -13,6 +13,7 @@ from dualnn.app.composition import Composition, require_parameter
 from dualnn.app.run_folder import MEASUREMENTS
 from dualnn.choices import SOLVERS, default_solver
 from dualnn.errors import ProblemError
+from dualnn.io.migrations import upgrade_config
 from dualnn.language.keys import KEYS as PROBLEM_KEYS
 from dualnn.language.scope import suggestion
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
@@ -29,8 +30,7 @@ KEYS = (
     *("problem", "problem_file", "method", "model", "solver", "pinn", "tol", "budget"),
     *("seed", "device", "resume", "start", "describe", "export", "export_points"),
 )
-LATER_KEYS = {"start": None, "export_points": None}
-"""A config that was written for the first release lacks these."""
+CHANGEABLE_ON_RESUMING = ("resume", "device", "export", "export_points", "describe")
 METHODS = ("dual", "pinn", "compare")
 
 
@@ -108,20 +108,14 @@ def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     file = run_folder_of(values["resume"]) / "config.yaml"
     try:
         earlier = _checked(yaml.safe_load(file.read_text(encoding="utf-8")), KEYS)
-        earlier = LATER_KEYS | earlier
+        earlier = upgrade_config(earlier)
         earlier |= {key: earlier[key] for key in KEYS}
     except (OSError, ValueError, KeyError, yaml.YAMLError):
         raise ProblemError(f"{file} is missing or damaged; give resume= a run's folder.") from None
     for key in keys:
         if key.startswith("budget."):
             earlier["budget"][key[7:]] = values["budget"][key[7:]]
-        elif (top := key.split(".")[0]) in (
-            "resume",
-            "device",
-            "export",
-            "export_points",
-            "describe",
-        ):
+        elif (top := key.split(".")[0]) in CHANGEABLE_ON_RESUMING:
             earlier[top] = values[top]
         else:
             raise ProblemError(
@@ -148,8 +142,7 @@ class Settings:
 
     @classmethod
     def read(cls, composition: Composition) -> "Settings":
-        values, keys = _checked(composition.values, KEYS), composition.keys
-        values |= {key: values.get(key, default) for key, default in LATER_KEYS.items()}
+        values, keys = upgrade_config(_checked(composition.values, KEYS)), composition.keys
         if values["resume"]:
             values, keys = _earlier(values, keys), []
         if values["method"] not in METHODS:

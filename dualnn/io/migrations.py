@@ -20,6 +20,11 @@ def upgrade(content: Content) -> Content:
     return content | {"version": FORMAT_VERSION}
 
 
+def upgrade_config(values: Content) -> Content:
+    """A run's configuration, with the keys that the first release did not have."""
+    return values | {key: values.get(key) for key in ("start", "export_points")}
+
+
 def _packed(kind: str, fields: Content) -> Content:
     """An object of the class `kind`, as `solving.progress.pack` writes it."""
     return {"kind": kind, "value": fields}

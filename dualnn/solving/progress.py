@@ -103,19 +103,25 @@ class Interrupted:
             stored = content["solution"]
             # A solution that was saved by hand has no run, and knows only its tolerance.
             run = content["run"] or {"settings": {"tol": stored["tol"]}, "progress": None}
-            self.settings: dict[str, Any] = {"problem": stored["problem"], **run["settings"]}
+            self.settings: dict[str, Any] = run["settings"]
+            self._problem = _stated(stored["problem"])
             self.progress, self.seconds = run["progress"], stored["seconds"]
         except (KeyError, TypeError):
             raise CheckpointError(f"{path} holds no complete run; solve again.") from None
 
     def require_same(self, problem: Problem, settings: dict[str, Any]) -> None:
-        """Refuse another solve. A model or solver may have gained keys since."""
-        wanted = settings | {"problem": checkpoint.stored_problem(problem)}
-        for key, value in self.settings.items():
-            now = wanted.get(key)
-            if isinstance(value, dict) and isinstance(now, dict):
-                now = {name: now.get(name) for name in value}
-            if value != now:
+        """Refuse another solve. Of a model or solver, the recorded options are compared."""
+        wanted = settings | {"problem": _stated(checkpoint.stored_problem(problem))}
+        for key, recorded in ({"problem": self._problem} | self.settings).items():
+            now = wanted[key]
+            if key in ("model", "solver"):
+                now = {option: now.get(option) for option in recorded}
+            if recorded != now:
                 raise CheckpointError(
                     f"{self.path} was made with another {key}; resume with the same one."
                 )
+
+
+def _stated(problem: dict[str, Any]) -> dict[str, Any]:
+    """A key that is empty says the same as one that is left out."""
+    return {key: value for key, value in problem.items() if value}

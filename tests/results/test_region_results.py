@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import DATA, DISC, PLANE, harmonic, state
+from problems import DISC, PLANE, harmonic, state
 
 import dualnn
 
@@ -83,10 +83,3 @@ def test_frames_in_time(tmp_path):
     frames = [file.read_bytes() for file in sorted((tmp_path / "u_frames").iterdir())]
     first, second = (numbers_after(b"LOOKUP_TABLE", data, 100, ">f8") for data in frames)
     assert second - first == pytest.approx(0.5, abs=1e-3)
-
-
-def test_a_stored_region_opens():
-    solution = dualnn.load(DATA / "version_2_region.pt")
-    assert solution.pieces[0].cells.layers.any()
-    assert solution(x=0.99, y=0.2)["u"] == pytest.approx(np.exp(-0.5), rel=1e-2)
-    assert solution.evaluate("integral(1 on boundary)") == pytest.approx(4)

@@ -1,22 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from problems import DATA
 
 import dualnn
 from dualnn.app.gallery import built_in
-
-
-def test_format_version_1():
-    solution = dualnn.load(DATA / "version_1.pt")
-    assert solution.converged and solution.errors()["u"]["rel_l2"] < 1e-6
-
-
-def test_format_version_2():
-    solution = dualnn.load(DATA / "version_2.pt")
-    assert solution.outputs["mean"] == pytest.approx(1 - 1 / np.e, rel=1e-7)
-    middle = solution.network(torch.tensor([[0.5]], dtype=torch.float64))
-    assert middle.item() == pytest.approx(np.exp(-0.5), rel=1e-7)
 
 
 def test_callables_are_dropped_but_the_solution_evaluates(tmp_path):

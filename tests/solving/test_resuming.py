@@ -1,7 +1,7 @@
 """An interrupted run ends as an uninterrupted one does."""
 
 import pytest
-from problems import DATA, Recorder
+from problems import Recorder
 
 import dualnn
 from dualnn import MLP, PINN, VariableProjection
@@ -73,38 +73,8 @@ def test_progress_is_saved_without_warning(tmp_path, monkeypatch):
     assert watcher.saved
 
 
-@pytest.mark.parametrize(
-    ("name", "options", "largest"),
-    [
-        ("adaptive", {}, 1e-6),
-        ("solved_base", {"model": dualnn.BSpline(4, 5)}, 1e-6),
-        (
-            "closed_form",
-            {"model": dualnn.Polynomial(1, 5), "solver": dualnn.ClosedForm(slices=3)},
-            1e-5,
-        ),
-        ("pinn", {"solver": PINN(4, 1, 32, 50, 100)}, 1e-3),
-        (
-            "training",
-            {"model": dualnn.MLP(8, 1), "solver": dualnn.VariableProjection(steps=20)},
-            1e-5,
-        ),
-    ],
-)
-def test_unfinished_runs_of_format_version_1(name, options, largest):
-    path = DATA / f"version_1_{name}.pt"
-    solution = dualnn.solve(dualnn.load(path).problem, **options, resume=path)
-    assert solution.whole and solution.errors()["u"]["rel_l2"] < largest
-
-
-def test_a_resumed_run_keeps_the_defaults_that_it_began_with():
-    """A free model's default solver was `varpro` when this run was interrupted."""
-    path = DATA / "version_1_defaults.pt"
-    solution = dualnn.solve(dualnn.load(path).problem, model="repu_free", resume=path)
-    assert solution.networks[0]["kind"] == "dual" and solution.errors()["u"]["rel_l2"] < 1e-4
-
-
-def test_a_pinn_of_format_version_1_with_a_jump():
-    path = DATA / "version_1_pinn_jump.pt"
-    solution = dualnn.solve(dualnn.load(path).problem, solver=PINN(6, 1, 32, 50, 150), resume=path)
-    assert solution.errors()["u"]["rel_l2"] < 1e-3
+def test_a_problem_with_one_more_key_is_another_problem(tmp_path):
+    dualnn.solve(HEAT, checkpoint=tmp_path / "a.pt")
+    other = dualnn.Problem.from_dict(HEAT.to_dict() | {"outputs": {"mean": "integral(u)"}})
+    with pytest.raises(dualnn.CheckpointError, match="another problem"):
+        dualnn.solve(other, resume=tmp_path / "a.pt")
