@@ -5,7 +5,7 @@ The truth is `exact` where a problem has one, and else the finest solution that 
 
 import dualnn
 from dualnn.app.gallery import built_in
-from dualnn.results.distance import distance
+from dualnn.evaluation.distance import distance
 
 PROBLEMS = [
     *("heat", "steady_convection", "transient_convection", "long_time", "wave", "helmholtz"),

@@ -13,8 +13,8 @@ import torch
 import dualnn
 from dualnn.app.gallery import built_in
 from dualnn.arrays import grid_points
+from dualnn.evaluation.distance import distance
 from dualnn.polynomials.legendre import composite_gauss
-from dualnn.results.distance import distance
 from dualnn.solve import TRAINING_SHARE
 from dualnn.training.optimisation import OPEN_STEPS
 

@@ -19,7 +19,7 @@ from dualnn.errors import (
 )
 from dualnn.load import load
 from dualnn.nn.models import KAN, MLP, BSpline, FreeRePU, Polynomial, RePU
-from dualnn.results.region_plot import plot_region
+from dualnn.plots.region import plot_region
 from dualnn.results.solution import Solution
 from dualnn.solve import solve
 from dualnn.solving.budget import Budget

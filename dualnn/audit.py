@@ -19,12 +19,12 @@ from dualnn.dual.functional import DualLoss, potential_weights
 from dualnn.dual.output_layer import patch_features, patch_jets, solve_output_layer
 from dualnn.dual.splines import SplineForm
 from dualnn.errors import ProblemError
+from dualnn.evaluation.probing import probed
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline, Polynomial
 from dualnn.pieces.kinds import sampled
 from dualnn.pieces.piece import Piece
-from dualnn.results.plots import plot_fields
-from dualnn.results.probing import probed
+from dualnn.plots.fields import plot_fields
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, single_threaded

@@ -16,10 +16,10 @@ from dualnn.analysis.problem import Problem
 from dualnn.choices import choose, described, trains
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.errors import ConvergenceWarning, ProblemError, plain, require_count
+from dualnn.evaluation.outputs import measure_outputs
 from dualnn.fitting.fitter import Fitter
 from dualnn.load import load
 from dualnn.nn.models import FixedModel
-from dualnn.results.outputs import measure_outputs
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import DEFAULT_TOL, Job, Solver

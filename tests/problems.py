@@ -50,6 +50,13 @@ ROBIN = state(
 )
 
 
+DRUM = state(
+    {"x": [0, 2], "y": [0, 1], "t": [0, 0.2]},
+    "u_t = laplacian(u) + x - y",
+    "u = 0 at t = 0; u = t*(x - y) at x = 0; u = t*(x - y) at x = 2;" + on_faces("t*(x - y)", "y"),
+)
+
+
 def burgers_series(x, t, nu):
     """The Cole-Hopf solution as a ratio of Bessel series, which suits a moderate viscosity."""
     k = np.arange(1, 60)

@@ -7,7 +7,7 @@ import numpy as np
 from dualnn.adaptive.conditions import missed_condition
 from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.problem import Problem
-from dualnn.results.distance import distance
+from dualnn.evaluation.distance import distance
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import Job, Solver, single_threaded

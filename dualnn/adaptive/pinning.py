@@ -9,8 +9,8 @@ from dualnn.adaptive.sweep import Sweep
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.scaling import relative_error
 from dualnn.arrays import Array
+from dualnn.evaluation.fields import Fields
 from dualnn.pieces.piece import Piece
-from dualnn.results.fields import Fields
 
 POINT_MARGIN = 30
 """The error at a point may be so many times the mean one, and then spreads over the whole field."""

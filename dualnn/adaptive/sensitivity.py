@@ -23,8 +23,8 @@ from dualnn.adaptive.schemes import discretise
 from dualnn.adaptive.slab import Diverged, SlabSolver
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
+from dualnn.evaluation.fields import Fields
 from dualnn.pieces.piece import Piece
-from dualnn.results.fields import Fields
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 

@@ -19,9 +19,9 @@ from dualnn.adaptive.tensor.mesh import TensorMesh
 from dualnn.adaptive.uniqueness import check_uniqueness
 from dualnn.analysis.scaling import reference_sizes
 from dualnn.arrays import Array
-from dualnn.results.admissible import check_admissible
-from dualnn.results.fields import Fields
-from dualnn.results.outputs import measure_outputs
+from dualnn.evaluation.admissible import check_admissible
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.outputs import measure_outputs
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march

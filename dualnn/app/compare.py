@@ -13,11 +13,11 @@ from dualnn.app.run_folder import RunFolder
 from dualnn.app.settings import Settings
 from dualnn.audit import audit_sampled
 from dualnn.errors import TrainingError
+from dualnn.evaluation.distance import distance
+from dualnn.io.checkpoint import FILE
+from dualnn.io.files import atomic, write_text
 from dualnn.language.complex_parts import joined
-from dualnn.results.checkpoint import FILE
-from dualnn.results.distance import distance
-from dualnn.results.figures import panels
-from dualnn.results.files import atomic, write_text
+from dualnn.plots.figures import panels
 from dualnn.results.solution import Solution
 from dualnn.solve import TRAINING_SHARE, Request, run
 from dualnn.solving.budget import Budget

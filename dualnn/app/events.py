@@ -16,7 +16,7 @@ from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from dualnn.errors import ProblemError
-from dualnn.results.files import cannot_write
+from dualnn.io.files import cannot_write
 
 Hyperparameters = Mapping[str, bool | int | float | str]
 

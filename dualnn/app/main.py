@@ -28,8 +28,8 @@ from dualnn.app.settings import Settings, run_folder_of
 from dualnn.app.sweeps import Outcome, read_outcomes, sweep_table
 from dualnn.choices import trains
 from dualnn.errors import ProblemError, TrainingError
-from dualnn.results.files import cannot_write
-from dualnn.results.region_plot import plot_region
+from dualnn.io.files import cannot_write
+from dualnn.plots.region import plot_region
 from dualnn.solving.monitor import Monitor
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130

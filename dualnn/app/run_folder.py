@@ -20,10 +20,10 @@ from dualnn.app.curves import (
     with_logarithms,
 )
 from dualnn.app.events import Events
-from dualnn.results.animation import can_animate
-from dualnn.results.checkpoint import FILE
-from dualnn.results.export import FORMATS, write_csv
-from dualnn.results.files import write_text
+from dualnn.io.checkpoint import FILE
+from dualnn.io.export import FORMATS, write_csv
+from dualnn.io.files import write_text
+from dualnn.plots.animation import can_animate
 from dualnn.results.solution import Solution
 from dualnn.solving.monitor import Monitor
 

@@ -13,12 +13,12 @@ from dualnn.app.composition import Composition, require_parameter
 from dualnn.app.run_folder import MEASUREMENTS
 from dualnn.choices import SOLVERS, default_solver
 from dualnn.errors import ProblemError
+from dualnn.io.checkpoint import FILE
+from dualnn.io.export import FORMATS, checked_points
 from dualnn.io.migrations import upgrade_config
 from dualnn.language.keys import KEYS as PROBLEM_KEYS
 from dualnn.language.scope import suggestion
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
-from dualnn.results.checkpoint import FILE
-from dualnn.results.export import FORMATS, checked_points
 from dualnn.results.solution import Solution
 from dualnn.solve import Request, references_for, run
 from dualnn.solving.budget import Budget

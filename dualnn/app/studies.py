@@ -10,8 +10,8 @@ from dualnn.app.gallery import built_in
 from dualnn.arrays import Array, grid_points
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.nn.models import BSpline, FixedModel, Model, RePU
+from dualnn.plots.figures import draw, panels
 from dualnn.polynomials.legendre import composite_gauss
-from dualnn.results.figures import draw, panels
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 

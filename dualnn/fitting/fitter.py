@@ -7,15 +7,15 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.evaluation.outputs import Output, output_values
 from dualnn.fitting.descent import Descent, Outcome
 from dualnn.fitting.least_squares import LeastSquares
+from dualnn.fitting.misfit import SINGULAR, Misfit, undetermined
 from dualnn.fitting.search import Search
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
 from dualnn.fitting.variables import Variables
-from dualnn.fitting.verdict import SINGULAR, Misfit, undetermined
+from dualnn.io.checkpoint import restored_estimates, stored_estimates
 from dualnn.language.splines import Spline
-from dualnn.results.fit import restored_estimates, stored_estimates
-from dualnn.results.outputs import Output, output_values
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver
 from dualnn.solving.progress import unpack

@@ -7,9 +7,9 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.fitting.descent import Descent, Outcome
+from dualnn.fitting.misfit import Misfit
 from dualnn.fitting.trials import LOOSEST, Trial, Trials
 from dualnn.fitting.variables import Variables
-from dualnn.fitting.verdict import Misfit
 from dualnn.solving.job import Job
 
 FACTORS = (0.1, 0.3, 3, 10, -1)

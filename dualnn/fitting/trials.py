@@ -13,9 +13,9 @@ from dualnn.analysis.problem import Problem
 from dualnn.analysis.window import window
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.outputs import predicted
 from dualnn.fitting.variables import Variables
-from dualnn.results.fields import Fields
-from dualnn.results.fit import predicted
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
 from dualnn.status import OverBudget

@@ -11,10 +11,10 @@ from dualnn.analysis.problem import Problem
 from dualnn.analysis.sampling import field_range, terms
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.evaluation.fields import Fields
 from dualnn.language.expressions import Given
 from dualnn.language.splines import Spline
-from dualnn.results.fields import Fields
-from dualnn.results.fit import Estimates, spans
+from dualnn.results.estimates import Estimates, spans
 
 SPLINES = ((5, 20), (4, 6), (3, 2))
 """A function's degree and its intervals along each argument, by their number. A high degree is

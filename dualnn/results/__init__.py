@@ -1,1 +1,1 @@
-"""Solutions, and their checkpoints, pictures and exports."""
+"""What a solve returns: the solution, and what a fit says of its unknowns."""

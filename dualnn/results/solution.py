@@ -11,18 +11,18 @@ import torch
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, grid_points
 from dualnn.errors import CheckpointError, ProblemError
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.outputs import Output
+from dualnn.io import checkpoint
+from dualnn.io.export import Points, export_fields
 from dualnn.language.listing import as_html, as_text
 from dualnn.language.splines import Spline
 from dualnn.pieces.kinds import blank, from_state
 from dualnn.pieces.triangles import TrianglePiece
-from dualnn.results import checkpoint
-from dualnn.results.animation import animate
-from dualnn.results.export import Points, export_fields
-from dualnn.results.fields import Fields
-from dualnn.results.fit import Uncertainty, restored_estimates, stored_estimates
-from dualnn.results.fit_plots import plot_fit
-from dualnn.results.outputs import Output
-from dualnn.results.plots import plot_fields, plot_outputs
+from dualnn.plots.animation import animate
+from dualnn.plots.fields import plot_fields, plot_outputs
+from dualnn.plots.fit import plot_fit
+from dualnn.results.estimates import Uncertainty
 from dualnn.status import UNFINISHED, Status, Verdict
 
 SUMMARY_POINTS = 21
@@ -201,7 +201,7 @@ class Solution(Fields):
             "pieces": [piece.state() for piece in self.pieces],
             "networks": list(self.networks),
             "outputs": {name: output.state() for name, output in self.histories.items()},
-            "estimates": stored_estimates(self._estimates),
+            "estimates": checkpoint.stored_estimates(self._estimates),
             "misfit": self.misfit,
             "covariance": None if self.covariance is None else torch.tensor(self.covariance),
             "names": list(self.names),
@@ -257,7 +257,7 @@ def read_solution(path: str | Path) -> Solution:
         stored = content["solution"]
         problem = checkpoint.restored_problem(stored["problem"])
         if stored["estimates"]:
-            problem = problem.with_values(restored_estimates(stored["estimates"]))
+            problem = problem.with_values(checkpoint.restored_estimates(stored["estimates"]))
         covariance = stored["covariance"]
         pieces = [from_state(state) for state in stored["pieces"]]
         if isinstance(pieces[0], TrianglePiece):

@@ -12,7 +12,7 @@ import torch
 
 from dualnn.analysis.problem import Problem
 from dualnn.errors import CheckpointError, plain
-from dualnn.results import checkpoint
+from dualnn.io import checkpoint
 from dualnn.results.solution import Solution
 from dualnn.status import UNFINISHED
 

@@ -9,9 +9,9 @@ from dualnn.adaptive.schemes import discretise
 from dualnn.analysis.scaling import relative_error
 from dualnn.analysis.window import window
 from dualnn.arrays import Array
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.outputs import measure_outputs
 from dualnn.pieces.piece import Piece
-from dualnn.results.fields import Fields
-from dualnn.results.outputs import measure_outputs
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 from dualnn.training.correction import Corrector

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
+from dualnn.evaluation.outputs import predicted
 from dualnn.fitting.variables import Variables
 from dualnn.language.expressions import NONLOCAL
 from dualnn.language.splines import Spline
 from dualnn.nn.layers import Affine
-from dualnn.results.fit import predicted
 from dualnn.results.solution import Solution
 from dualnn.training.collocation import Collocation, Group
 

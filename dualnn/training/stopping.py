@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from dualnn.analysis.scaling import relative_error
+from dualnn.evaluation.distance import distance
 from dualnn.nn.jets import Field
 from dualnn.pieces.piece import SAMPLE_POINTS
-from dualnn.results.distance import distance
 from dualnn.solving.job import Job
 from dualnn.solving.windows import Slice
 from dualnn.status import SAFETY

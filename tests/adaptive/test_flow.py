@@ -6,7 +6,7 @@ from problems import SQUARE, error, state
 
 import dualnn
 from dualnn.adaptive.pressure import PressureWatch
-from dualnn.results.streamlines import velocities
+from dualnn.plots.streamlines import velocities
 
 LID = "u = {} at y = 1; u = 0 elsewhere; v = 0 on boundary; integral(p) = 0"
 

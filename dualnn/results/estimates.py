@@ -1,29 +1,17 @@
 """What measurements say of a problem's unknowns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-import torch
 
 from dualnn.arrays import Array
-from dualnn.language.measurements import Series
 from dualnn.language.splines import Spline
-from dualnn.results.fields import Fields
 
 Estimates = Mapping[str, float | Spline]
-
-
-def predicted(fields: Fields, series: Series) -> Array:
-    """What some fields give for a series of measurements, (n,)."""
-    values = fields.values_of(fields.problem.measured(series.name), series.points)[0]
-    return (
-        np.array(values.tolist() if isinstance(values, torch.Tensor) else values)
-        + 0 * series.values
-    )
 
 
 def spans(estimates: Estimates) -> dict[str, slice]:
@@ -31,16 +19,6 @@ def spans(estimates: Estimates) -> dict[str, slice]:
     sizes = (own.coefficients.size if isinstance(own, Spline) else 1 for own in estimates.values())
     ends = pairwise(accumulate(sizes, initial=0))
     return {name: slice(*own) for name, own in zip(estimates, ends, strict=True)}
-
-
-def stored_estimates(estimates: Estimates) -> dict[str, Any]:
-    return {
-        k: own.state() if isinstance(own, Spline) else float(own) for k, own in estimates.items()
-    }
-
-
-def restored_estimates(stored: Mapping[str, Any]) -> dict[str, float | Spline]:
-    return {k: Spline.from_state(v) if isinstance(v, Sequence) else v for k, v in stored.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.lattice import Lattice
+from dualnn.io.files import atomic
+from dualnn.io.vtk import write_grid, write_series, write_triangles
 from dualnn.language.scope import suggestion
-from dualnn.results.fields import Fields
-from dualnn.results.files import atomic
-from dualnn.results.lattice import Lattice
-from dualnn.results.vtk import write_grid, write_series, write_triangles
 
 FORMATS = ("npz", "csv", "vtk")
 LEAST_POINTS = (101, 101, 41, 21)

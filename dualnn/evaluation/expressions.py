@@ -14,6 +14,8 @@ from dualnn.analysis.features import refined_for
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.evaluation.plane_quadrature import Lookup, PlaneQuadrature, normals_at
+from dualnn.evaluation.quadrature import integrate
 from dualnn.language.breaks import breaks_in
 from dualnn.language.evaluation import INSIDE
 from dualnn.language.expressions import (
@@ -27,8 +29,6 @@ from dualnn.language.expressions import (
 )
 from dualnn.language.statements import Statement
 from dualnn.pieces.piece import Piece, Sliced
-from dualnn.results.plane_quadrature import Lookup, PlaneQuadrature, normals_at
-from dualnn.results.quadrature import integrate
 
 SPARE_POINTS = 6
 """An integral's rule has so many more points in a cell than the fields have modes."""

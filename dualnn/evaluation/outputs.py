@@ -1,4 +1,4 @@
-"""A problem's outputs, and their errors by a more accurate solution."""
+"""A problem's outputs, with their errors by a more accurate solution, and what it measures."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +8,9 @@ import torch
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.results.distance import distance
-from dualnn.results.fields import Fields
+from dualnn.evaluation.distance import distance
+from dualnn.evaluation.fields import Fields
+from dualnn.language.measurements import Series
 
 TIMES = (101, 2001)
 """An output that depends on time is taken at as many moments as the slices need, within these."""
@@ -88,3 +89,10 @@ def output_values(
         if fields.whole:
             raise
         return unknown
+
+
+def predicted(fields: Fields, series: Series) -> Array:
+    """What some fields give for a series of measurements, (n,)."""
+    values = fields.values_of(fields.problem.measured(series.name), series.points)[0]
+    values = values.tolist() if isinstance(values, torch.Tensor) else values
+    return np.array(values) + np.zeros_like(series.values)

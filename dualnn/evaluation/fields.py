@@ -12,11 +12,11 @@ from sympy import Expr, Symbol
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, grid_points
 from dualnn.errors import ConvergenceWarning, ProblemError
+from dualnn.evaluation.coordinates import Coordinates
+from dualnn.evaluation.expressions import LIKE, Evaluator, Lines, require_inside
 from dualnn.geometry.box import Box
 from dualnn.language.complex_parts import joined
 from dualnn.pieces.piece import Piece, Sliced
-from dualnn.results.coordinates import Coordinates
-from dualnn.results.evaluation import LIKE, Evaluator, Lines, require_inside
 
 UNRESOLVED = 1e-6
 """`evaluate` warns of a quadrature that is worse than the default tolerance."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dualnn.arrays import Array
+from dualnn.evaluation.fields import Fields
 from dualnn.mesh.triangles import Triangles
 from dualnn.pieces.triangles import TrianglePiece
-from dualnn.results.fields import Fields
 
 TRIANGLES = 20_000
 """About so many in all, unless the cells' degree asks for more."""

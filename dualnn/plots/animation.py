@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from dualnn.errors import ProblemError
-from dualnn.results.fields import Fields
-from dualnn.results.figures import colour_scale, finished, panels
-from dualnn.results.files import atomic
-from dualnn.results.views import View
+from dualnn.evaluation.fields import Fields
+from dualnn.io.files import atomic
+from dualnn.plots.figures import colour_scale, finished, panels
+from dualnn.plots.views import View
 
 FRAMES = 31
 FRAME_MILLISECONDS = 100

@@ -1,19 +1,12 @@
-"""Exports and pictures follow the solution."""
+"""Exports, and files that are written whole or not at all."""
 
 import json
 
 import numpy as np
 import pytest
-from PIL import Image
-from problems import LINE, on_faces, state
+from problems import DRUM, LINE, on_faces, state
 
 import dualnn
-
-DRUM = state(
-    {"x": [0, 2], "y": [0, 1], "t": [0, 0.2]},
-    "u_t = laplacian(u) + x - y",
-    "u = 0 at t = 0; u = t*(x - y) at x = 0; u = t*(x - y) at x = 2;" + on_faces("t*(x - y)", "y"),
-)
 
 
 def test_a_default_export_sees_every_oscillation(tmp_path):
@@ -22,16 +15,6 @@ def test_a_default_export_sees_every_oscillation(tmp_path):
     t, u = np.loadtxt(tmp_path / "u.csv", delimiter=",", skiprows=1).T[:2]
     between = np.linspace(0, 100, 5001)
     assert np.interp(between, t, u) == pytest.approx(np.sin(np.pi * between), abs=0.15)
-
-
-def test_profiles_miss_the_zeros_of_an_oscillation():
-    string = state(
-        {"x": [0, 1], "t": [0, 4]},
-        "u_tt = u_xx",
-        "u = 0 at t = 0; u_t = pi*sin(pi*x) at t = 0;" + on_faces(0, "x"),
-    )
-    profiles = dualnn.solve(string).plot().axes[1].lines
-    assert max(np.abs(line.get_ydata()).max() for line in profiles) > 0.9
 
 
 def test_a_field_named_file(tmp_path):
@@ -48,16 +31,6 @@ def test_vtk_is_a_binary_time_series(tmp_path):
     assert b"BINARY" in content and b"DIMENSIONS 3 2 1" in content
     values = np.frombuffer(content.split(b"LOOKUP_TABLE default\n")[1][:48], ">f8")
     assert values == pytest.approx(0.2 * np.array([0, 1, 2, -1, 0, 1]), abs=1e-7)
-
-
-def test_time_cuts_share_a_diverging_scale_and_true_aspect(tmp_path):
-    solution = dualnn.solve(DRUM)
-    maps = [panel for panel in solution.plot().axes if panel.images]
-    assert len(maps) > 1 and {panel.get_aspect() for panel in maps} == {1}
-    ((low, high),) = {panel.images[0].get_clim() for panel in maps}
-    assert -low == high == pytest.approx(0.4, abs=0.01)
-    solution.animate(tmp_path / "u.gif")
-    assert Image.open(tmp_path / "u.gif").n_frames > 10
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

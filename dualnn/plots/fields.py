@@ -9,11 +9,11 @@ import numpy as np
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.results.fields import Fields
-from dualnn.results.figures import colour_scale, finished, panels
-from dualnn.results.outputs import Output
-from dualnn.results.streamlines import draw_streamlines
-from dualnn.results.views import CUTS, MESH_STYLE, Named, View, telling
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.outputs import Output
+from dualnn.plots.figures import colour_scale, finished, panels
+from dualnn.plots.streamlines import draw_streamlines
+from dualnn.plots.views import CUTS, MESH_STYLE, Named, View, telling
 
 PROFILES = 5
 ALIKE = 30

@@ -9,11 +9,11 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.outputs import predicted
 from dualnn.language.measurements import Series
 from dualnn.language.splines import Spline
-from dualnn.results.fields import Fields
-from dualnn.results.figures import colour_scale, draw, finished, panels
-from dualnn.results.fit import Estimates, predicted
+from dualnn.plots.figures import colour_scale, draw, finished, panels
 
 MOST_CURVES = 10
 """Up to so many sensors or profiles get a curve each."""
@@ -26,7 +26,7 @@ BAND = 1.96
 
 def plot_fit(
     fields: Fields,
-    estimates: Estimates,
+    estimates: Mapping[str, float | Spline],
     errors: Mapping[str, Any],
     title: str,
     path: str | Path | None,

@@ -6,9 +6,9 @@ from sympy import Expr
 from dualnn.analysis.scaling import reference_sizes
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.evaluation.fields import Fields
 from dualnn.language.breaks import table_arguments
 from dualnn.language.walls import Border, Wall
-from dualnn.results.fields import Fields
 
 POINTS = ((4001,), (201, 201), (41, 41, 41), (21, 21, 21, 21))
 """The points along each axis at which a solution is looked at, by the number of axes."""

@@ -12,6 +12,7 @@ from dualnn.analysis.features import is_function
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.evaluation.quadrature import integrate
 from dualnn.geometry.curves import length
 from dualnn.language.expressions import (
     NONLOCAL,
@@ -28,7 +29,6 @@ from dualnn.mesh.triangles import Triangles
 from dualnn.pieces.piece import Piece, Sliced
 from dualnn.pieces.triangles import TrianglePiece
 from dualnn.polynomials.dubiner import on_edges, triangle_rule
-from dualnn.results.quadrature import integrate
 
 SPARE_POINTS = 6
 """A rule has so many more points along a side of a cell than the fields' degree, …"""

@@ -10,7 +10,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.results.files import atomic
+from dualnn.io.files import atomic
 
 PANEL_INCHES = (4.2, 3.2)
 MOST_TICKS = 6

@@ -6,10 +6,10 @@ import numpy as np
 
 from dualnn.analysis.scaling import relative_error
 from dualnn.arrays import Array, grid_points
+from dualnn.evaluation.fields import Fields
 from dualnn.pieces.piece import Piece
 from dualnn.pieces.triangles import TrianglePiece
 from dualnn.polynomials.legendre import composite_gauss
-from dualnn.results.fields import Fields
 
 
 def distance(fields: Fields, reference: Fields) -> float:

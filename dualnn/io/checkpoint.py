@@ -1,6 +1,7 @@
 """Versioned, self-contained checkpoints: written atomically, read without running code."""
 
 import inspect
+from collections.abc import Mapping, Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ import torch
 
 from dualnn.analysis.problem import Problem
 from dualnn.errors import CheckpointError, ProblemError
+from dualnn.io.files import atomic
 from dualnn.io.migrations import FORMAT_VERSION, upgrade
 from dualnn.language.given import ANY_ARGUMENTS, argument_names
-from dualnn.results.files import atomic
+from dualnn.language.splines import Spline
 
 FILE = "checkpoint.pt"
 
@@ -49,6 +51,14 @@ def restored_problem(stored: dict[str, Any]) -> Problem:
         for name, value in stored["parameters"].items()
     }
     return Problem.from_dict(stored | {"parameters": parameters})
+
+
+def stored_estimates(estimates: Mapping[str, float | Spline]) -> dict[str, Any]:
+    return {k: v.state() if isinstance(v, Spline) else float(v) for k, v in estimates.items()}
+
+
+def restored_estimates(stored: Mapping[str, Any]) -> dict[str, float | Spline]:
+    return {k: Spline.from_state(v) if isinstance(v, Sequence) else v for k, v in stored.items()}
 
 
 def write(path: str | Path, solution: dict[str, Any], run: dict[str, Any] | None = None) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.results.files import atomic, cannot_write, write_text
-from dualnn.results.lattice import Lattice
+from dualnn.evaluation.lattice import Lattice
+from dualnn.io.files import atomic, cannot_write, write_text
 
 MOST_FRAMES = 2000
 TRIANGLE = 5

@@ -6,7 +6,7 @@ import numpy as np
 
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.sampling import terms
-from dualnn.results.views import View
+from dualnn.plots.views import View
 
 POINTS = 300
 """The velocity is taken on a grid with so many points along the longer side."""

@@ -5,8 +5,8 @@ from typing import Any
 
 from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
-from dualnn.results.figures import finished, panels
-from dualnn.results.lattice import strokes
+from dualnn.evaluation.lattice import strokes
+from dualnn.plots.figures import finished, panels
 
 INCHES = (7.0, 5.0)
 LINE_INCHES = 0.2

@@ -9,10 +9,10 @@ import numpy as np
 
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.lattice import Lattice, finest_piece, strokes
 from dualnn.mesh.triangles import Triangles
-from dualnn.results.fields import Fields
-from dualnn.results.figures import PANEL_INCHES, draw_map
-from dualnn.results.lattice import Lattice, finest_piece, strokes
+from dualnn.plots.figures import PANEL_INCHES, draw_map
 
 POINTS = ((1001, 20_000), (161, 1200), (101, 400), (101, 400))
 """The least and the most points drawn along each axis, by the number of axes."""

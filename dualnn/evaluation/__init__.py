@@ -1,0 +1,1 @@
+"""Values of piecewise fields: at points, in expressions and integrals, and as outputs."""

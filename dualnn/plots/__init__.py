@@ -1,0 +1,1 @@
+"""Figures and animations, by matplotlib, which is imported only when one is drawn."""
