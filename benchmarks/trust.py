@@ -1,6 +1,7 @@
 """Count how often `converged` tells the truth, on public test sets and generated hard problems.
 
     python benchmarks/trust.py [PATTERN] [--seconds 10] [--jobs 1] [--seed 0] [--verbose]
+    python benchmarks/trust.py PATTERN --scheme galerkin --save outcomes.jsonl
     python benchmarks/trust.py PATTERN --show     # the problems, as problem files
     python benchmarks/trust.py PATTERN --check    # test the true solutions, and solve nothing
 
@@ -13,8 +14,10 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import nullcontext
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 from typing import TypeVar
 
 from hard.catalogue import catalogue
@@ -23,11 +26,13 @@ from hard.verdict import Outcome, Verdict, judge
 DOUBT = 0.05
 """The share of the tolerance by which a true solution may itself be uncertain."""
 
+SCHEMES = "auto", "dual", "galerkin"
+
 Result = TypeVar("Result")
 
 
-def solve_one(seed: int, seconds: float, name: str) -> Outcome:
-    return judge(catalogue(seed)[name], seconds)
+def solve_one(seed: int, seconds: float, scheme: str, name: str) -> Outcome:
+    return judge(catalogue(seed)[name], seconds, scheme)
 
 
 def check_one(seed: int, name: str) -> tuple[str, float]:
@@ -54,11 +59,13 @@ def table(outcomes: Sequence[Outcome]) -> str:
     for family in dict.fromkeys(outcome.family for outcome in outcomes):
         families[family] = [outcome for outcome in outcomes if outcome.family == family]
     families["total"] = outcomes
-    rows = [["family", "problems", *Verdict, "seconds"]]
+    skipped = any(outcome.verdict is Verdict.SKIPPED for outcome in outcomes)
+    shown = [verdict for verdict in Verdict if skipped or verdict is not Verdict.SKIPPED]
+    rows = [["family", "problems", *shown, "seconds"]]
     for family, members in families.items():
         counts = Counter(outcome.verdict for outcome in members)
         seconds = round(sum(outcome.seconds for outcome in members))
-        rows.append([family, *map(str, [len(members), *(counts[v] for v in Verdict), seconds])])
+        rows.append([family, *map(str, [len(members), *(counts[v] for v in shown), seconds])])
     lines = [f"| {' | '.join(row)} |" for row in rows]
     lines.insert(1, "|---" * len(rows[0]) + "|")
     return "\n".join(lines)
@@ -67,10 +74,14 @@ def table(outcomes: Sequence[Outcome]) -> str:
 def benchmark(names: Sequence[str], options: argparse.Namespace) -> bool:
     """Solve and report. True if no claim is false."""
     finished = {}
-    for outcome in run(partial(solve_one, options.seed, options.seconds), names, options.jobs):
-        finished[outcome.name] = outcome
-        if options.verbose:
-            print(outcome, file=sys.stderr, flush=True)
+    task = partial(solve_one, options.seed, options.seconds, options.scheme)
+    with options.save.open("w", encoding="utf-8") if options.save else nullcontext() as file:
+        for outcome in run(task, names, options.jobs):
+            finished[outcome.name] = outcome
+            if file:
+                print(outcome.as_json(), file=file, flush=True)
+            if options.verbose:
+                print(outcome, file=sys.stderr, flush=True)
     outcomes = [finished[name] for name in names]
     print(table(outcomes), end="\n\n")
     for verdict in Verdict.FALSE, Verdict.CRASHED, Verdict.REFUSED, Verdict.FAILED:
@@ -102,6 +113,8 @@ def main() -> int:
     add("--seconds", type=float, default=10, help="the budget of each solve")
     add("--jobs", type=int, default=1, help="the number of processes")
     add("--seed", type=int, default=0, help="the seed of the generated families")
+    add("--scheme", choices=SCHEMES, default="auto", help="force one; skip what it cannot take")
+    add("--save", type=Path, metavar="FILE", help="write each outcome as a line of JSON")
     add("--verbose", action="store_true", help="print a line for each problem as it finishes")
     add("--show", action="store_true", help="print the problems as problem files")
     add("--check", action="store_true", help="test the true solutions instead of the solver")

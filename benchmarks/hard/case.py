@@ -8,14 +8,18 @@ import numpy as np
 import yaml
 from numpy.typing import NDArray
 
+from hard.region import Region
+
 Array = NDArray[np.float64]
 Domain = Mapping[str, Sequence[float]]
 Places = Mapping[str, Sequence[float]]
 Values = Callable[..., Sequence[Array]]
-"""From one line of coordinates for each axis, every declared field on their grid."""
+"""From one line of coordinates for each axis, every declared field on `Case.grid` of them."""
 
 LINE: Domain = {"x": [0, 1]}
 SQUARE: Domain = {"x": [0, 1], "y": [0, 1]}
+CUBE: Domain = {**SQUARE, "z": [0, 1]}
+CENTRED: Domain = {"x": [-1, 1], "y": [-1, 1]}
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Case:
         sharp: along each axis, the places where the data or the solution jump or turn quickly.
         tables: the content of each table's file.
         may_refuse: whether the text is unusual enough that to refuse it is right too.
+        region: the part of x and y, which are the first two axes, where the problem lies.
+        unknowns: the constants to be found, with their first guesses.
     """
 
     domain: Domain
@@ -57,13 +63,27 @@ class Case:
     guess: Mapping[str, str] = field(default_factory=dict)
     tables: Mapping[str, str] = field(default_factory=dict)
     may_refuse: bool = False
+    region: Region | None = None
+    unknowns: Mapping[str, float] = field(default_factory=dict)
     name: str = ""
+
+    @property
+    def is_scattered(self) -> bool:
+        """Whether it is measured at single points, since a grid would not fit or be too large."""
+        return self.region is not None or len(self.domain) > 2
+
+    def grid(self, *lines: Array) -> Sequence[Array]:
+        """Coordinates that broadcast together. Those of scattered points do so already."""
+        return lines if self.is_scattered else np.ix_(*lines)
 
     def keys(self) -> dict[str, Any]:
         """The keys of its problem file."""
         keys = {
             "domain": {axis: list(ends) for axis, ends in self.domain.items()},
+            "shapes": dict(self.region.shapes) if self.region else None,
+            "region": self.region.text if self.region else None,
             "fields": list(self.fields),
+            "unknowns": dict(self.unknowns),
             "parameters": dict(self.parameters),
             "tables": {name: f"{name}.csv" for name in self.tables},
             "equations": list(self.equations),
@@ -94,11 +114,13 @@ def state(
     fields: str = "u",
     sharp: Places | None = None,
     guess: Mapping[str, str] | None = None,
+    region: Region | None = None,
     **parameters: float | str,
 ) -> Case:
     """A case in short: lines are split at semicolons, and fields at spaces."""
     lines = [[line.strip() for line in text.split(";") if line] for text in (equations, conditions)]
-    return Case(domain, fields.split(), *lines, parameters, truth, tol, sharp or {}, guess or {})
+    sharp, guess = sharp or {}, guess or {}
+    return Case(domain, fields.split(), *lines, parameters, truth, tol, sharp, guess, region=region)
 
 
 def span(end: float) -> Domain:
@@ -107,6 +129,10 @@ def span(end: float) -> Domain:
 
 def rod(end: float, length: float = 1) -> Domain:
     return {"x": [0, length], "t": [0, end]}
+
+
+def until(end: float, space: Domain = SQUARE) -> Domain:
+    return {**space, "t": [0, end]}
 
 
 def on_faces(condition: str, domain: Domain = LINE) -> str:

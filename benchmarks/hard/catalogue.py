@@ -8,10 +8,13 @@ from hard.generated import (
     coupled,
     derivation,
     field_features,
+    flows,
+    galerkin,
     ill_posed,
     long_range,
     narrow_fields,
     narrow_lines,
+    regions,
     resonances,
     seeds,
     shocks,
@@ -36,6 +39,9 @@ GENERATED = [
     coupled,
     singular,
     long_range,
+    regions,
+    flows,
+    galerkin,
 ]
 
 

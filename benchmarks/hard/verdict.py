@@ -1,5 +1,6 @@
 """Solve one problem, and judge what the solver says about its answer."""
 
+import json
 import time
 from dataclasses import dataclass
 from enum import StrEnum
@@ -20,6 +21,7 @@ class Verdict(StrEnum):
     FALSE = "falsely claimed"
     REFUSED = "wrongly refused"
     CRASHED = "crashed"
+    SKIPPED = "skipped"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,13 @@ class Outcome:
     def family(self) -> str:
         return self.name.partition("/")[0]
 
+    def as_json(self) -> str:
+        """One line. JSON has no NaN or infinity, so such figures are null."""
+        record = {"name": self.name, "tol": self.tol, "verdict": self.verdict}
+        figures = {"seconds": self.seconds, "estimate": self.estimate, "error": self.error}
+        record |= {key: value if np.isfinite(value) else None for key, value in figures.items()}
+        return json.dumps(record | {"message": self.message})
+
     def __str__(self) -> str:
         figures = {"tol": self.tol, "estimate": self.estimate, "true error": self.error}
         known = [f"{label} {value:.1e}" for label, value in figures.items() if not np.isnan(value)]
@@ -45,13 +54,13 @@ class Outcome:
         return " ".join([line, *self.message.split()])
 
 
-def judge(case: Case, seconds: float) -> Outcome:
+def judge(case: Case, seconds: float, scheme: str = "auto") -> Outcome:
     """The true solution is computed only if the solver claims convergence."""
     start = time.perf_counter()
     try:
-        solution = _solve(case, seconds)
+        solution = _solve(case, seconds, scheme)
     except dualnn.ProblemError as refusal:
-        verdict = Verdict.RIGHT if case.truth is None or case.may_refuse else Verdict.REFUSED
+        verdict = _refused(case, refusal, scheme)
         return Outcome(case.name, case.tol, verdict, time.perf_counter() - start, str(refusal))
     except Exception as crash:
         elapsed = time.perf_counter() - start
@@ -73,7 +82,18 @@ def judge(case: Case, seconds: float) -> Outcome:
     return Outcome(case.name, case.tol, verdict, elapsed, message, solution.error_estimate, error)
 
 
-def _solve(case: Case, seconds: float) -> dualnn.Solution:
+def _refused(case: Case, refusal: dualnn.ProblemError, scheme: str) -> Verdict:
+    if scheme != "auto":
+        # Imported here, so that the benchmark also runs on releases without a choice of scheme.
+        from dualnn.errors import SchemeError
+
+        if isinstance(refusal, SchemeError):
+            return Verdict.SKIPPED
+    return Verdict.RIGHT if case.truth is None or case.may_refuse else Verdict.REFUSED
+
+
+def _solve(case: Case, seconds: float, scheme: str) -> dualnn.Solution:
+    solver = None if scheme == "auto" else dualnn.Adaptive(scheme=scheme)
     keys = case.keys()
     with TemporaryDirectory() as folder:
         for name, content in case.tables.items():
@@ -81,13 +101,15 @@ def _solve(case: Case, seconds: float) -> dualnn.Solution:
             path.write_text(content, encoding="utf-8")
             keys["tables"][name] = str(path)
         problem = dualnn.Problem(**keys)
-        return dualnn.solve(problem, tol=case.tol, budget=dualnn.Budget(seconds=seconds))
+        budget = dualnn.Budget(seconds=seconds)
+        return dualnn.solve(problem, tol=case.tol, solver=solver, budget=budget)
 
 
 def _true_error(case: Case, truth: Truth, solution: dualnn.Solution) -> float:
     def values(*lines: Array) -> list[Array]:
-        found = solution(**dict(zip(case.domain, np.ix_(*lines), strict=True)))
+        found = solution(**dict(zip(case.domain, case.grid(*lines), strict=True)))
         return [found[name] for name in case.fields]
 
-    edges = {axis: solution.edges(solution.box.axes.index(axis)) for axis in case.domain}
+    axes = [] if case.is_scattered else case.domain
+    edges = {axis: solution.edges(solution.box.axes.index(axis)) for axis in axes}
     return distance(case, values, edges, truth.reference(case))

@@ -31,8 +31,8 @@ class Draw:
     def whole(self, low: int, high: int) -> int:
         return self._random.randint(low, high)
 
-    def tol(self, most_digits: int = 9) -> float:
-        return float(f"1e-{self.whole(3, most_digits)}")
+    def tol(self, most_digits: int = 9, fewest_digits: int = 3) -> float:
+        return float(f"1e-{self.whole(fewest_digits, most_digits)}")
 
     def in_turn(self, options: Sequence[Option]) -> Option:
         """The variants go through the options in order, so that each is used with every seed."""

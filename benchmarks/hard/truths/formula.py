@@ -1,8 +1,9 @@
 """True solutions in closed form."""
 
 import random
-from collections.abc import Iterator
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import mpmath
 import numpy as np
@@ -10,7 +11,9 @@ import sympy
 from sympy import Expr
 
 from hard.case import Array, Case, Domain, Reference
-from hard.truths.reader import Reader
+from hard.region import Region, tangent
+from hard.truths.integrals import gauss, uncovered
+from hard.truths.reader import INTEGRAL, Reader
 
 DIGITS = 60
 """Residuals are evaluated with so many digits that rounding plays no part."""
@@ -22,9 +25,14 @@ SAMPLES = 24
 
 @dataclass(frozen=True)
 class Formula:
-    """One expression for each field, split at semicolons. SymPy's functions may be used."""
+    """One expression for each field, split at semicolons. SymPy's functions may be used.
+
+    Attributes:
+        constants: the true values of the problem's unknowns.
+    """
 
     text: str
+    constants: Mapping[str, str] = field(default_factory=dict)
 
     def reference(self, case: Case) -> Reference:
         reader = Reader.of(case)
@@ -34,41 +42,80 @@ class Formula:
         def values(*lines: Array) -> list[Array]:
             # Both branches of a `where` are evaluated, also where one is not finite.
             with np.errstate(all="ignore"):
-                return [np.real(value) for value in function(*np.ix_(*lines))]
+                return [np.real(value) for value in function(*case.grid(*lines))]
 
         return Reference(values)
 
     def uncertainty(self, case: Case) -> float:
-        """The largest relative residual in the equations and the conditions on faces.
+        """The largest relative residual in the equations and the conditions.
 
         It is taken at points, so it says nothing about the conditions at a jump.
         """
         reader = Reader.of(case)
         formulas = map(reader.expression, self.text.split(";"))
         solution = dict(zip(reader.fields.values(), formulas, strict=True))
-        axes = list(reader.axes.values())
+        solution |= {reader.expression(k): reader.expression(v) for k, v in self.constants.items()}
 
-        def largest(terms: list[Expr], face: dict[str, float]) -> list[float]:
+        def largest(terms: list[Expr], place: str = "") -> list[float]:
             """The greatest sum of the terms, and the greatest term."""
             filled = sympy.Tuple(*(term.subs(solution).doit() for term in terms))
             filled = filled.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
-            function = sympy.lambdify(axes, list(filled), "mpmath")
             with mpmath.workdps(DIGITS):
-                rows = [function(*point) for point in _points(case, face)]
+                rows = list(_evaluate(case, filled, place))
                 sums = [abs(sum(row)) for row in rows]
                 return [float(max(sums)), float(max(abs(v) for row in rows for v in row))]
 
-        size = largest(list(solution), {})[1]
-        shares = []
+        size = largest(list(reader.fields.values()))[1]
+        shares = [uncovered(case.region)] if case.region else []
         for equation in case.equations:
-            residual, scale = largest(list(sympy.Add.make_args(reader.residual(equation))), {})
+            residual, scale = largest(list(sympy.Add.make_args(reader.residual(equation))))
             shares.append(residual / (scale or size))
         for condition in case.conditions:
             if not condition.startswith("periodic"):
-                expression, axis, place = reader.condition(condition)
-                residual, scale = largest(list(sympy.Add.make_args(expression)), {axis: place})
+                equation, place = _split(condition)
+                terms = sympy.Add.make_args(reader.residual(equation))
+                residual, scale = largest(list(terms), place)
                 shares.append(residual / max(scale, size))
         return float(np.max(shares))
+
+
+def _split(condition: str) -> tuple[str, str]:
+    """What a condition says, and where. One on an integral has no place."""
+    text, *place = re.split(r" (?=at |on |elsewhere)", condition.strip(), maxsplit=1)
+    return text, "".join(place)
+
+
+def _evaluate(case: Case, terms: sympy.Tuple, place: str) -> Iterator[list[mpmath.mpf]]:
+    """The terms at random points of a place, or of the whole domain."""
+    reader, generator = Reader.of(case), random.Random(0)
+    axes = list(reader.axes.values())
+    integrals = {integral: sympy.Dummy() for integral in terms.atoms(INTEGRAL)}
+    integrands = [sympy.lambdify(axes, term.args[0], ["scipy", "numpy"]) for term in integrals]
+    nodes, weights = gauss(case) if integrals else ([], [])
+    arguments = [*axes, *reader.normal, *integrals.values()]
+    function = sympy.lambdify(arguments, list(terms.xreplace(integrals)), "mpmath")
+    face = {axis: float(value) for axis, value in re.findall(r"(\w+) = ([^,]+)", place)}
+    for point in _points(case, face):
+        normal = [0.0] * len(reader.normal)
+        if case.region and (case.region.curves(place) or "x" not in face):
+            point[:2], normal = _on_region(case.region, place, generator)
+        time = [float(value) for value in point[len(normal) :]]
+        values = [np.sum(weights * integrand(*nodes, *time)) for integrand in integrands]
+        yield function(*map(mpmath.mpf, [*point, *normal, *values]))
+
+
+def _on_region(
+    region: Region, place: str, generator: random.Random
+) -> tuple[list[float], list[float]]:
+    """A random point of a wall, with the outward normal; or one inside, often close to an edge."""
+    along = np.array(generator.random())
+    if place in ("", "at t = 0"):
+        gap = generator.random() * generator.choice([1, 1e-2, 1e-4])
+        across = np.array(generator.choice([gap, 1 - gap]))
+        return list(generator.choice(region.patches).at(along, across)[0]), [0, 0]
+    curve = generator.choice(region.curves(place))
+    dx, dy = tangent(curve, along)
+    return list(curve(along)), [dy / np.hypot(dx, dy), -dx / np.hypot(dx, dy)]
 
 
 def _points(case: Case, face: dict[str, float]) -> Iterator[list[mpmath.mpf]]:
@@ -98,3 +145,10 @@ def forced(domain: Domain, operators: str, formulas: str, fields: str = "u") -> 
             source = reader.expression(text).subs(solution).doit()
         equations.append(f"{text} = {source}".replace("**", "^"))
     return ";".join(equations)
+
+
+def matched(domain: Domain, conditions: str, formulas: str, fields: str = "u") -> str:
+    """Conditions such as `u_n + u on rim`, completed with the data that the formulas give."""
+    operators, places = zip(*map(_split, conditions.split(";")), strict=True)
+    equations = forced(domain, ";".join(operators), formulas, fields).split(";")
+    return ";".join(map(" ".join, zip(equations, places, strict=True)))

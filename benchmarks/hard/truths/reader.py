@@ -12,6 +12,8 @@ from sympy.core.parameters import distribute
 
 from hard.case import Case, Domain
 
+INTEGRAL = sympy.Function("integral")
+"""That over all of space. It is left to the caller to evaluate."""
 OPERATORS = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -29,6 +31,8 @@ OPERATORS = {
 FUNCTIONS = {
     "abs": sympy.Abs,
     "d": sympy.diff,
+    "inside": lambda shape: shape,
+    "integral": INTEGRAL,
     "max": lambda a, b: sympy.Piecewise((a, a > b), (b, True)),
     "min": lambda a, b: sympy.Piecewise((a, a < b), (b, True)),
     "where": lambda test, a, b: sympy.Piecewise((a, test), (b, True)),
@@ -48,10 +52,13 @@ class Reader:
         self.axes = {name: sympy.Symbol(name, real=True) for name in domain}
         self.fields = {name: sympy.Function(name)(*self.axes.values()) for name in fields}
         self.parameters = parameters
+        self.space = [symbol for axis, symbol in self.axes.items() if axis != "t"]
+        self.normal = [sympy.Symbol(f"n_{axis}", real=True) for axis in self.space]
 
     @classmethod
     def of(cls, case: Case) -> "Reader":
-        return cls(case.domain, case.fields, case.parameters)
+        shapes = case.region.shapes if case.region else {}
+        return cls(case.domain, case.fields, {**case.parameters, **shapes})
 
     def expression(self, text: str) -> Expr:
         text = re.sub(f"[{SUPERSCRIPTS}]+", r"^(\g<0>)", text).translate(PLAIN)
@@ -95,14 +102,19 @@ class Reader:
 
     def _call(self, name: str, arguments: list[Expr]) -> Expr:
         if name == "laplacian":
-            space = [symbol for axis, symbol in self.axes.items() if axis != "t"]
-            return sum(arguments[0].diff(symbol, 2) for symbol in space)
+            return sum(arguments[0].diff(symbol, 2) for symbol in self.space)
+        if name == "circle":
+            (x, y), (a, b, radius) = self.space, arguments
+            return (x - a) ** 2 + (y - b) ** 2 < radius**2
         return (FUNCTIONS.get(name) or getattr(sympy, name))(*arguments)
 
     def _name(self, name: str) -> Expr:
         if name in self.parameters:
             return self.expression(str(self.parameters[name]))
         field, _, suffix = name.partition("_")
+        if field in self.fields and suffix == "n":
+            pairs = zip(self.normal, self.space, strict=True)
+            return sum(normal * self.fields[field].diff(axis) for normal, axis in pairs)
         if field in self.fields and suffix:
             axes = re.findall("|".join(self.axes), suffix)
             return self.fields[field].diff(*(self.axes[axis] for axis in axes))
