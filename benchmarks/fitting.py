@@ -32,7 +32,7 @@ def slab(x: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 def thermocouples(sensors: int, times: int, seed: int) -> dualnn.Problem:
     grid = np.meshgrid(np.linspace(0.002, 0.018, sensors), np.linspace(5, 120, times))
-    x, t = (own.ravel() for own in grid)
+    x, t = (line.ravel() for line in grid)
     readings = slab(x, t) + NOISE * np.random.default_rng(seed).normal(size=len(x))
     keys = dualnn.built_in("thermocouples").to_dict() | {"data": {"x": x, "t": t, "T": readings}}
     return dualnn.Problem.from_dict(keys)
@@ -60,8 +60,8 @@ def coverage(draws: int) -> None:
         found = dualnn.solve(profile(seed), 1e-4)
         misses = np.abs(found.fitted["k"](x) - 1 / (1 + np.sin(2 * np.pi * x) / 2))
         held["k(x), over x"].append(np.mean(misses < NORMAL_95 * found.standard_errors["k"](x)))
-    for name, own in held.items():
-        print(f"| 95 % intervals that hold the truth: {name} | {100 * np.mean(own):.1f} % |")
+    for name, hits in held.items():
+        print(f"| 95 % intervals that hold the truth: {name} | {100 * np.mean(hits):.1f} % |")
 
 
 def seconds(work: Callable[[], object]) -> float:

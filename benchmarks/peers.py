@@ -55,10 +55,10 @@ def report(curves: dict[str, dict[str, Curve]]) -> None:
     for name, solvers in curves.items():
         for seconds, error, _ in solvers.get("DeepXDE", []):
             for solver in (solver for solver in solvers if solver.startswith("dualnn")):
-                own = time_to(solvers[solver], error)
+                needed = time_to(solvers[solver], error)
                 print(
-                    f"{name}: {solver} reaches DeepXDE's {error:.1e} in {own:.3g} s, "
-                    f"{seconds / own:.0f} times sooner"
+                    f"{name}: {solver} reaches DeepXDE's {error:.1e} in {needed:.3g} s, "
+                    f"{seconds / needed:.0f} times sooner"
                 )
 
 

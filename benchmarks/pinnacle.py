@@ -49,10 +49,10 @@ def grid(**lines: np.ndarray) -> dict[str, np.ndarray]:
 
 def perforated(corner: tuple[float, float], holes: dict) -> tuple[dict, dict, dict]:
     """The domain, the keys for its shapes, and points that lie outside the holes."""
-    x, y = (own.ravel() for own in np.meshgrid(*(half * (2 * LINE - 1) for half in corner)))
-    circles = [circle for own in holes.values() for circle in own]
+    x, y = (line.ravel() for line in np.meshgrid(*(half * (2 * LINE - 1) for half in corner)))
+    circles = [circle for group in holes.values() for circle in group]
     kept = np.all([np.hypot(x - a, y - b) > 1.01 * r for a, b, r in circles], axis=0)
-    shapes = {name: " + ".join(f"circle{c}" for c in own) for name, own in holes.items()}
+    shapes = {name: " + ".join(f"circle{c}" for c in group) for name, group in holes.items()}
     domain = {axis: [-half, half] for axis, half in zip("xy", corner, strict=True)}
     return (
         domain,
@@ -133,7 +133,7 @@ def heat_2d_lt() -> Entry:
 def ns_2d_c() -> Entry:
     keys = dualnn.built_in("cavity").to_dict() | {"parameters": {"nu": 0.01}}
     keys["conditions"] = ["u = 4*x*(1 - x) at y = 1", *keys["conditions"][1:]]
-    points = dict(zip("xy", (own.ravel() for own in np.meshgrid(LINE, LINE)), strict=True))
+    points = dict(zip("xy", (line.ravel() for line in np.meshgrid(LINE, LINE)), strict=True))
     return Entry(
         dualnn.Problem.from_dict(keys),
         1e-6,
@@ -144,7 +144,7 @@ def ns_2d_c() -> Entry:
 
 def wave_1d_c() -> Entry:
     points = grid(x=LINE, t=LINE)
-    x, t = (np.pi * own for own in points.values())
+    x, t = (np.pi * line for line in points.values())
     truth = np.sin(x) * np.cos(2 * t) + np.sin(4 * x) * np.cos(8 * t) / 2
     return Entry(dualnn.built_in("wave"), 1e-8, points, lambda _: truth[None])
 

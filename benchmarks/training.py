@@ -82,7 +82,7 @@ def learned_row(name: str, model: str, seeds: range) -> list[str]:
     problem = problem_of(name)
     runs = [dualnn.solve(problem, model=model, seed=seed) for seed in seeds]
     errors = [error(name, run) for run in runs]
-    ratios = [run.error_estimate / own for run, own in zip(runs, errors, strict=True)]
+    ratios = [run.error_estimate / true_error for run, true_error in zip(runs, errors, strict=True)]
     frozen = dualnn.solve(
         problem, model=model, solver=dualnn.LearnedBase(FROZEN_STEPS, frozen=True)
     )

@@ -118,9 +118,8 @@ def solve(
     # The caller may have switched autograd off, which the networks need.
     is_tracked, budget = torch.is_grad_enabled(), budget or Budget()
     with torch.inference_mode(False), torch.enable_grad():
-        if any(
-            isinstance(own, torch.Tensor | torch.nn.Module) for own in problem.parameters.values()
-        ):
+        values = problem.parameters.values()
+        if any(isinstance(value, torch.Tensor | torch.nn.Module) for value in values):
             problem = problem.with_values({})  # an optimiser may have changed them
         solution = run(request, references_for(problem, budget))
         if is_tracked and solution.problem.tensors:
@@ -249,10 +248,11 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
                 f"model, a network or a PINN, state 'integral({gauge.field}) = 0'."
             )
     references.check_solvable(job)
-    own = replace(job, reference=partial(references.to, job=job, guess=job.guess))
+    solver_job = replace(job, reference=partial(references.to, job=job, guess=job.guess))
     if trains(solver):
-        own = replace(own, budget=replace(job.budget, seconds=TRAINING_SHARE * job.budget.seconds))
-    unjudged = solver.run(own)
+        budget = replace(job.budget, seconds=TRAINING_SHARE * job.budget.seconds)
+        solver_job = replace(solver_job, budget=budget)
+    unjudged = solver.run(solver_job)
     solution, reference = (confirm if solver.has_estimate else assess)(unjudged, job, references)
     histories = solution.histories
     if solution.error_estimate != unjudged.error_estimate or not histories:

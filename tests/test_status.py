@@ -55,6 +55,14 @@ def test_a_solve_ends_with_its_status_and_a_checkpoint_keeps_it(status, tmp_path
     assert loaded.scheme == solution.scheme == solution.summary()["scheme"] == "dual"
 
 
+def test_a_fit_that_has_not_settled(monkeypatch):
+    monkeypatch.setattr("dualnn.fitting.descent.MOST_STEPS", 1)
+    monkeypatch.setattr("dualnn.fitting.descent.FINAL_STEP", 0)
+    data = {"t": TIMES, "u": np.exp(-2 * TIMES) + 0.02 * (-1) ** np.arange(10)}
+    problem = state({"t": [0, 1]}, "u_t = -k*u", "u = 1 at t = 0", unknowns={"k": 1}, data=data)
+    assert dualnn.solve(problem, 1e-3).status is Status.FIT_UNSETTLED
+
+
 def test_an_interrupted_pinn_is_unfinished_and_has_no_scheme(tmp_path):
     solver, path = dualnn.PINN(4, 1, 16, 50, 50), tmp_path / "run.pt"
     with pytest.raises(KeyboardInterrupt):

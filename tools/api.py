@@ -30,12 +30,15 @@ UNLISTED = {"Solution", "Status"}
 def signature(function: Any) -> str:
     """Without annotations, and with the defaults that are plain values."""
     shown = []
-    for own in inspect.signature(function).parameters.values():
-        if own.name in ("self", "cls") or own.name.startswith("_"):
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.name in ("self", "cls") or parameter.name.startswith("_"):
             continue
-        is_plain = own.default is own.empty or isinstance(own.default, str | int | float | None)
-        text = str(own.replace(annotation=own.empty)) if is_plain else f"{own.name}=…"
-        shown += ["*"] if own.kind is own.KEYWORD_ONLY and "*" not in "".join(shown) else []
+        default = parameter.default
+        is_plain = default is parameter.empty or isinstance(default, str | int | float | None)
+        bare = parameter.replace(annotation=parameter.empty)
+        text = str(bare) if is_plain else f"{parameter.name}=…"
+        if parameter.kind is parameter.KEYWORD_ONLY and "*" not in "".join(shown):
+            shown.append("*")
         shown.append(text)
     return f"({', '.join(shown)})"
 
@@ -60,10 +63,11 @@ def entry(prefix: str, name: str, value: Any) -> Iterator[str]:
     for base in getattr(value, "__mro__", ()):
         yield from markdown(inspect.getdoc(base) or "") if base.__name__ in EXPLAINING else ()
     for member in MEMBERS.get(name, "").split():
-        own = getattr(value, member)
-        arguments = "" if isinstance(own, property | cached_property) else signature(own)
+        attribute = getattr(value, member)
+        is_property = isinstance(attribute, property | cached_property)
+        arguments = "" if is_property else signature(attribute)
         yield f"### `{name}.{member}{arguments}`"
-        yield from markdown(inspect.getdoc(own) or "")
+        yield from markdown(inspect.getdoc(attribute) or "")
 
 
 def page() -> str:

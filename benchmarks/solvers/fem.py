@@ -27,8 +27,8 @@ def _marched(basis: skfem.Basis, state: np.ndarray, advance: object, steps: int)
 
 
 def _heat(cells: int, steps: int) -> Result:
-    basis, stiffness, inertia = _line(np.linspace(0, 1, cells + 1))
-    left, right = inertia + stiffness / (2 * steps), inertia - stiffness / (2 * steps)
+    basis, stiffness, mass_matrix = _line(np.linspace(0, 1, cells + 1))
+    left, right = mass_matrix + stiffness / (2 * steps), mass_matrix - stiffness / (2 * steps)
     left, right = (skfem.enforce(m, D=np.array([0])) for m in (left, right))
     solve = splu(left.tocsc()).solve
     return _marched(
@@ -37,14 +37,14 @@ def _heat(cells: int, steps: int) -> Result:
 
 
 def _wave(cells: int, steps: int) -> Result:
-    basis, stiffness, inertia = _line(np.linspace(0, 1, cells + 1))
+    basis, stiffness, mass_matrix = _line(np.linspace(0, 1, cells + 1))
     ends, x = np.array([0, cells]), basis.doflocs[0]
-    solve = splu(skfem.enforce(inertia + stiffness / steps**2, D=ends).tocsc()).solve
-    inertia = skfem.enforce(inertia, D=ends)
+    solve = splu(skfem.enforce(mass_matrix + stiffness / steps**2, D=ends).tocsc()).solve
+    mass_matrix = skfem.enforce(mass_matrix, D=ends)
 
     def advance(state: np.ndarray) -> np.ndarray:
         u, v = state[: basis.N], state[basis.N :]
-        middle = solve(inertia @ (u + v / (2 * steps)))
+        middle = solve(mass_matrix @ (u + v / (2 * steps)))
         return np.concatenate([2 * middle - u, 4 * steps * (middle - u) - v])
 
     start = np.sin(np.pi * x) + np.sin(4 * np.pi * x) / 2
@@ -52,9 +52,9 @@ def _wave(cells: int, steps: int) -> Result:
 
 
 def _burgers(cells: int, steps: int) -> Result:
-    basis, stiffness, inertia = _line(np.sinh(np.linspace(-5.5, 5.5, cells + 1)) / np.sinh(5.5))
+    basis, stiffness, mass_matrix = _line(np.sinh(np.linspace(-5.5, 5.5, cells + 1)) / np.sinh(5.5))
     transport = skfem.BilinearForm(lambda u, v, w: -w.old * u * v.grad[0] / 2)
-    left, right = steps * inertia + NU * stiffness / 2, steps * inertia - NU * stiffness / 2
+    left, right = steps * mass_matrix + NU * stiffness / 2, steps * mass_matrix - NU * stiffness / 2
 
     def advance(u: np.ndarray) -> np.ndarray:  # u²/2 as old times new is of second order
         matrix = left + transport.assemble(basis, old=u)

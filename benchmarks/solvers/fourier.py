@@ -37,8 +37,8 @@ class Box:
         distinct, back = np.unique(step * rates, return_inverse=True)
         z = distinct[:, None] + CONTOUR
         half, ends, middle, last = (
-            step * own.mean(axis=1).real[back].reshape(rates.shape)
-            for own in (
+            step * weight.mean(axis=1).real[back].reshape(rates.shape)
+            for weight in (
                 (np.exp(z / 2) - 1) / z,
                 (np.exp(z) * (4 - 3 * z + z**2) - 4 - z) / z**3,
                 2 * (np.exp(z) * (z - 2) + 2 + z) / z**3,
@@ -69,7 +69,7 @@ def _frames(steps: int, count: int) -> range:
 
 def burgers_2d(n: int, steps: int, frames: int = 5) -> Frames:
     box = Box(n, 2, 0, 1)
-    x, y = (2 * np.pi * own for own in box.points)
+    x, y = (2 * np.pi * line for line in box.points)
 
     def convection(modes: np.ndarray) -> np.ndarray:
         u, v = box.values(modes)

@@ -78,7 +78,7 @@ def _marched(
 
 def _assembled(mass: object, stiffness: object, load: object) -> list:
     """The forms own their matrices, and must outlive them."""
-    forms = [ng.BilinearForm(own) for own in (mass, stiffness)]
+    forms = [ng.BilinearForm(integrand) for integrand in (mass, stiffness)]
     return [form.Assemble() for form in (*forms, ng.LinearForm(load))]
 
 

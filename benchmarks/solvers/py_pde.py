@@ -35,7 +35,7 @@ def _stepped(stepper: object, start: object) -> Result:
     return _interpolated(start, np.transpose(snapshots))
 
 
-def _own(name: str) -> Ladder:
+def _explicit(name: str) -> Ladder:
     for cells in {
         "heat": (16, 100, 250),
         "wave": (500, 2000, 8000),
@@ -67,5 +67,5 @@ def _lsoda(name: str) -> Ladder:
 
 
 def ladders(name: str) -> dict[str, Ladder]:
-    own = {"py-pde": _own(name)} if name in ("heat", "wave", "Burgers") else {}
-    return own | ({"py-pde with LSODA": _lsoda(name)} if name in ("heat", "Burgers") else {})
+    explicit = {"py-pde": _explicit(name)} if name in ("heat", "wave", "Burgers") else {}
+    return explicit | ({"py-pde with LSODA": _lsoda(name)} if name in ("heat", "Burgers") else {})

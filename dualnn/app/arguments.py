@@ -15,7 +15,7 @@ FLAGS_WITH_VALUES = (
     *("--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun"),
 )
 _PLAIN = re.compile(r"[\w./+*,-]*", re.ASCII)
-_HYDRAS_OWN = re.compile(r"""['"]|(choice|range|interval|glob|sort|shuffle|tag|int|float|str)\(""")
+_FOR_HYDRA = re.compile(r"""['"]|(choice|range|interval|glob|sort|shuffle|tag|int|float|str)\(""")
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
@@ -59,7 +59,7 @@ def _paths(value: str, sweep: bool) -> str:
     """Something that exists is taken literally; otherwise sweeps and interpolations are Hydra's."""
     if os.path.exists(value):
         return _quoted(value.replace("${", r"\${"))
-    if _PLAIN.fullmatch(value) or _HYDRAS_OWN.match(value):
+    if _PLAIN.fullmatch(value) or _FOR_HYDRA.match(value):
         return value
     if sweep and "," in value and "${" not in value:
         return ",".join(_paths(part, False) for part in value.split(","))
@@ -67,7 +67,7 @@ def _paths(value: str, sweep: bool) -> str:
 
 
 def _formulas(value: str, sweep: bool) -> str:
-    if _PLAIN.fullmatch(value) or _HYDRAS_OWN.match(value) or value[0] in "[{" or "${" in value:
+    if _PLAIN.fullmatch(value) or _FOR_HYDRA.match(value) or value[0] in "[{" or "${" in value:
         return value
     parts, depth = [""], 0
     for letter in value:

@@ -34,8 +34,8 @@ LOOSER_TOLERANCES = (1e-2, 1e-4)
 FINER = 1e-2
 FINEST_TOL = 1e-12
 """Without `exact`, errors are measured against a solution this much finer, down to this."""
-MOMENT_SPACING = 1.25
-"""Moments are kept at this ratio of times, which is even on a logarithmic axis."""
+SNAPSHOT_SPACING = 1.25
+"""Snapshots are kept at this ratio of times, which is even on a logarithmic axis."""
 Curve = list[tuple[float, float]]
 
 
@@ -45,12 +45,12 @@ class _Timed(RunFolder):
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
         super().__init__(path, settings)
         self.started = time.perf_counter()
-        self.moments: list[tuple[float, int, Callable[[], Solution]]] = []
+        self.snapshots: list[tuple[float, int, Callable[[], Solution]]] = []
 
     def preview(self, solution: Callable[[], Solution]) -> None:
         seconds = time.perf_counter() - self.started
-        if not self.moments or seconds > MOMENT_SPACING * self.moments[-1][0]:
-            self.moments.append((seconds, self.step, solution))
+        if not self.snapshots or seconds > SNAPSHOT_SPACING * self.snapshots[-1][0]:
+            self.snapshots.append((seconds, self.step, solution))
 
 
 def _measure(settings: Settings, closed_form: Solution) -> Callable[[Solution], float]:
@@ -76,7 +76,7 @@ def _curve(folder: _Timed, solution: Solution, error_of: Callable[[Solution], fl
     """(seconds, error) along a run, also sent to TensorBoard under tags that all methods share."""
     curve = []
     for seconds, step, so_far in [
-        *folder.moments,
+        *folder.snapshots,
         (solution.seconds, folder.step, lambda: solution),
     ]:
         # A run that is still in an early slice has no error over the whole time yet.
@@ -102,7 +102,8 @@ class _Comparison:
             for tol in () if settings.problem.to_fit else LOOSER_TOLERANCES:
                 if tol > (self.default.tol or 0):
                     looser = run(Request(tol), settings.references)
-                    folder.moments.append((looser.seconds, looser.unknowns, partial(copy, looser)))
+                    snapshot = looser.seconds, looser.unknowns, partial(copy, looser)
+                    folder.snapshots.append(snapshot)
             self._record(name, folder, self.default)
 
     def _record(self, name: str, folder: _Timed, solution: Solution) -> None:
@@ -111,8 +112,8 @@ class _Comparison:
         folder.record(solution)
 
     def train(self, name: str, model: Any, solver: Any, budget: Budget | None = None) -> None:
-        own = {"method": "pinn", "pinn": asdict(solver)} if name == "pinn" else {"method": "dual"}
-        with _Timed(self.path / name, self.settings.values | own) as folder:
+        keys = {"method": "pinn", "pinn": asdict(solver)} if name == "pinn" else {"method": "dual"}
+        with _Timed(self.path / name, self.settings.values | keys) as folder:
             try:
                 solution = self.settings.solve(self.path, folder, model, solver, name, budget)
             except TrainingError as error:
@@ -159,14 +160,14 @@ class _Comparison:
     def _set_fits_side_by_side(self, rows: list[dict[str, Any]]) -> None:
         summaries = [solution.summary() for solution in self.solutions.values()]
         table = {"": list(self.solutions)}
-        for label in (own for own in summaries[0] if own.startswith("found ")):
+        for label in (key for key in summaries[0] if key.startswith("found ")):
             table[label] = [summary.get(label, "") for summary in summaries]
-        table["misfit"] = [f"{own.misfit or math.nan:.4g}" for own in self.solutions.values()]
+        table["misfit"] = [f"{fit.misfit or math.nan:.4g}" for fit in self.solutions.values()]
         width = max(len(text) for texts in (table, *table.values()) for text in texts) + 2
         for label, texts in table.items():
             self.say("".join(text.ljust(width) for text in (label, *texts)).rstrip())
         for row, solution in zip(rows, self.solutions.values(), strict=True):
-            fitted = {name: own for name, own in solution.fitted.items() if not callable(own)}
+            fitted = {name: value for name, value in solution.fitted.items() if not callable(value)}
             row |= {"fitted": fitted, "misfit": solution.misfit}
 
     def audit(self, folder: RunFolder) -> dict[str, float]:

@@ -101,8 +101,8 @@ def _find_files(problem: dict[str, Any], choice: str) -> None:
         for source in HydraConfig.get().runtime.config_sources
         if source.schema in ("file", "pkg")
     ]
-    owns = [root / "problem" / f"{choice}.yaml" for root in roots]
-    for own in [own for own in owns if own.is_file()][:1]:
-        for holder, key in (*entries, (problem, "data")):
-            if isinstance(file := holder.get(key), str) and own.parent.joinpath(file).is_file():
-                holder[key] = str(own.parent / file)
+    folders = [root / "problem" for root in roots]
+    folder = next((folder for folder in folders if (folder / f"{choice}.yaml").is_file()), None)
+    for holder, key in (*entries, (problem, "data")):
+        if folder and isinstance(file := holder.get(key), str) and (folder / file).is_file():
+            holder[key] = str(folder / file)

@@ -40,8 +40,8 @@ def convergence(solution: Solution) -> list[tuple[int, float]]:
     norms = np.sqrt(sum(piece.energy() for piece in pieces))
     size, curve = sum(piece.coefficients.size for piece in pieces), []
     for modes in range(LEAST_MODES, max(max(piece.modes) for piece in pieces)):
-        kept = [piece.with_modes([min(modes, own) for own in piece.modes]) for piece in pieces]
-        lost = sum((piece - own).energy() for piece, own in zip(pieces, kept, strict=True))
+        kept = [piece.with_modes([min(modes, count) for count in piece.modes]) for piece in pieces]
+        lost = sum((piece - cut).energy() for piece, cut in zip(pieces, kept, strict=True))
         error = relative_error(solution.problem, np.sqrt(lost), norms)
         share = sum(piece.coefficients.size for piece in kept) / size
         if error > solution.error_estimate:

@@ -29,7 +29,7 @@ from dualnn.solving.monitor import Monitor
 
 FIGURE_SECONDS = 10.0
 PREVIEW_SHARE = 0.1
-"""The share of training time that live errors and figures may take."""
+"""The share of training time that errors and figures along the way may take."""
 MEASUREMENTS = "measurements.csv"
 RUN_FILES = (
     *(MEASUREMENTS, "fit.png"),
@@ -47,7 +47,7 @@ def set_aside(path: Path) -> Path | None:
     found += [path / part for part in PARTS if (path / part / "config.yaml").exists()]
     if not found:
         return None
-    folder = next(own for n in count(1) if not (own := path / f"earlier_{n}").exists())
+    folder = next(candidate for n in count(1) if not (candidate := path / f"earlier_{n}").exists())
     folder.mkdir()
     for file in found:
         file.rename(folder / file.name)
@@ -67,7 +67,8 @@ class RunFolder(Monitor):
         self.path, self.settings, self.step = path, settings, 0
         path.mkdir(exist_ok=True)
         if data := settings["problem"].get("data"):  # YAML would take a minute over many rows
-            write_csv(path / MEASUREMENTS, {k: np.array(own, float) for k, own in data.items()})
+            columns = {name: np.array(column, float) for name, column in data.items()}
+            write_csv(path / MEASUREMENTS, columns)
             settings = settings | {"problem": settings["problem"] | {"data": MEASUREMENTS}}
         text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
         write_text(path / "config.yaml", text)

@@ -48,7 +48,7 @@ def sweep_table(outcomes: Sequence[Outcome]) -> str:
     rows = [
         {
             "job": str(outcome.number),
-            "overrides": " ".join(own for own in outcome.overrides if own not in shared),
+            "overrides": " ".join(text for text in outcome.overrides if text not in shared),
             "result": VERDICTS[outcome.status],
             **outcome.results,
         }

@@ -127,13 +127,14 @@ def _minimise_confirmed(
 
     Some functions of a box nearly vanish in a region, and would magnify the quadrature's error.
     """
-    finer.linear, own, found = loss.linear, patch_features(finer, duals), []
+    finer.linear = loss.linear
+    finer_features, found = patch_features(finer, duals), []
     set_output_weights(duals, torch.zeros_like(output_weights(duals)))
     stiffness = float(design_matrix(loss, duals, features)[0].square().sum(0).mean())
     for ridge in RIDGES:
         with suppress(ConvexityError):
             minimise(loss, duals, features, ridge * stiffness)
-            value = float(finer.of_jets(patch_jets(finer, duals, own)))
+            value = float(finer.of_jets(patch_jets(finer, duals, finer_features)))
             found.append((value, output_weights(duals)))
     if not found:
         raise ConvexityError("The Lagrangian is not convex; give a guess nearer to the solution.")

@@ -221,18 +221,18 @@ class DualLoss:
     def of_jets(self, jets: Sequence[Tensor]) -> Tensor:
         """The scalar −S, from the dual fields' jets on each patch."""
         total = self.weights.new_zeros(())
-        for patch, own in zip(self.patches, jets, strict=True):
+        for patch, patch_jets in zip(self.patches, jets, strict=True):
             base, weights = self._at_base(patch), self.potential(patch)
             if self._is_linear(patch):
-                adjoint = (base.slope * own).sum((1, 3)).T
-                density = (base.value * own).sum((0, 2)) + (adjoint**2 / weights).sum(1) / 2
+                adjoint = (base.slope * patch_jets).sum((1, 3)).T
+                density = (base.value * patch_jets).sum((0, 2)) + (adjoint**2 / weights).sum(1) / 2
             else:
                 # The Lagrangian is stationary in U, so no gradient passes through the map.
                 with torch.no_grad():
-                    found = self.minimiser(patch, own)
+                    found = self.minimiser(patch, patch_jets)
                 if base.value.requires_grad:
                     found = self._pairing(patch, found.state)
-                density = (found.value * own).sum((0, 2)) - (
+                density = (found.value * patch_jets).sum((0, 2)) - (
                     (found.state - base.state) ** 2 * weights
                 ).sum(1) / 2
             total = total + patch.weights @ density

@@ -25,12 +25,14 @@ Features = Sequence[Sequence[Tensor]]
 
 def patch_features(loss: DualLoss, duals: DualFields) -> Features:
     points = [patch.points for patch in loss.patches]
-    parts = [own.split(list(map(len, points)), 1) for own in duals.feature_jets(torch.cat(points))]
+    counts = list(map(len, points))
+    parts = [jets.split(counts, 1) for jets in duals.feature_jets(torch.cat(points))]
     return list(zip(*parts, strict=True))
 
 
 def patch_jets(loss: DualLoss, duals: DualFields, features: Features) -> list[Tensor]:
-    return [duals.jets(p.points, own) for p, own in zip(loss.patches, features, strict=True)]
+    pairs = zip(loss.patches, features, strict=True)
+    return [duals.jets(patch.points, at_patch) for patch, at_patch in pairs]
 
 
 def output_weights(duals: DualFields) -> Tensor:
@@ -57,21 +59,23 @@ def design_matrix(loss: DualLoss, duals: DualFields, features: Features) -> tupl
     """G (rows, unknowns) and f (unknowns,): a change d of the output weights changes −S by
     ½ |G d|² − f·d, to second order. K = GᵀG is the stiffness matrix."""
     blocks, loads = [], []
-    for patch, own in zip(loss.patches, features, strict=True):
-        found = loss.minimiser(patch, duals.jets(patch.points, own).detach())
+    for patch, at_patch in zip(loss.patches, features, strict=True):
+        found = loss.minimiser(patch, duals.jets(patch.points, at_patch).detach())
         slope = weighted_slope(loss, patch, found)
         # Most entries of A* vanish, and on most faces all of them do.
         present = slope.ne(0).any(2).tolist()
         for m in (m for m, rows in enumerate(present) if any(map(any, rows))):
             columns = []
-            for i, jets in enumerate(own):
+            for i, jets in enumerate(at_patch):
                 parts = [
                     slope[m, k, :, i, None] * jets[k] for k in range(len(jets)) if present[m][k][i]
                 ]
                 columns.append(sum(parts[1:], parts[0]) if parts else torch.zeros_like(jets[0]))
             blocks.append(torch.cat(columns, 1))
         weighted = found.value * patch.weights[:, None]
-        tested = [weighted[..., i].flatten() @ jets.flatten(0, 1) for i, jets in enumerate(own)]
+        tested = [
+            weighted[..., i].flatten() @ jets.flatten(0, 1) for i, jets in enumerate(at_patch)
+        ]
         loads.append(-torch.cat(tested))
     return torch.cat(blocks), torch.stack(loads).sum(0)
 

@@ -147,12 +147,10 @@ class SplineForm:
         base: Field | None,
         order: int,
     ) -> None:
-        self.system, self.duals, self.potential, self.order = (
-            system,
-            duals,
-            np.array(potential),
-            order,
-        )
+        self.system = system
+        self.duals = duals
+        self.potential = np.array(potential)
+        self.order = order
         self.networks: list[Any] = list(duals.networks)
         box, knots = system.box, [np.unique(b.knots.numpy()) for b in self.networks[0].bases]
         self.edges = [
@@ -178,11 +176,10 @@ class SplineForm:
                 np.moveaxis(label, axis, 0)[-end] = -1
             # The first cell that a spline reaches, less half its width, is about its centre.
             table = tables[longest][0]
-            own = np.indices(shape)[longest] - (table.values.shape[2] - 1) / 2
-            place = (
-                np.interp(own, table.first, np.arange(len(table.first))) + 1e-3 * own / table.size
-            )
-            place += np.minimum(own, 0) + np.maximum(own - table.first[-1], 0)
+            centres = np.indices(shape)[longest] - (table.values.shape[2] - 1) / 2
+            place = np.interp(centres, table.first, np.arange(len(table.first)))
+            place += 1e-3 * centres / table.size
+            place += np.minimum(centres, 0) + np.maximum(centres - table.first[-1], 0)
             if longest in self.system.periodic:  # folded, so that the two ends are neighbours
                 place = np.minimum(place, len(table.first) - 1 - place)
             labels.append(label)
@@ -195,8 +192,8 @@ class SplineForm:
     def _block(self, i: int, j: int) -> tuple[Array, Array, Array]:
         """The columns, distances below the diagonal, and entries of K between two dual fields."""
         offsets, total = [], np.zeros(())
-        for (own, _), (other, _) in zip(self.tables[i], self.tables[j], strict=True):
-            gaps, widths = other.first - own.first, (own.values.shape[2], other.values.shape[2])
+        for (table, _), (other, _) in zip(self.tables[i], self.tables[j], strict=True):
+            gaps, widths = other.first - table.first, (table.values.shape[2], other.values.shape[2])
             offsets.append(np.arange(gaps.min() - widths[0] + 1, gaps.max() + widths[1]))
         for grid in self.grids:
             for slopes, weight in zip(grid.slopes, grid.potential, strict=True):
@@ -229,10 +226,10 @@ class SplineForm:
     def load(self, shifts: Sequence[Sequence[Any]]) -> Array:
         """Minus the gradient of −S, (unknowns,), where U − Ū is `shifts` on each grid."""
         total = np.zeros(self.size + 1)
-        for grid, own in zip(self.grids, shifts, strict=True):
+        for grid, grid_shifts in zip(self.grids, shifts, strict=True):
             for key, value in grid.values.items():
                 value = value + sum(
-                    s[key] * u for s, u in zip(grid.slopes, own, strict=True) if key in s
+                    s[key] * u for s, u in zip(grid.slopes, grid_shifts, strict=True) if key in s
                 )
                 if np.any(value):
                     places = self.numbers[key[0]].ravel() + 1
@@ -249,10 +246,10 @@ class SplineForm:
             unknowns[:-1] += factors.solve(self.load(shifts) if step else first)
             weights = [unknowns[numbers] for numbers in self.numbers]
             shifts = [grid.shifts(weights) for grid in self.grids]
-        for network, own in zip(self.networks, weights, strict=True):
+        for network, coefficients in zip(self.networks, weights, strict=True):
             for axis, end in network.vanishing:
-                own = np.delete(own, -end, axis)
-            network.weight.data = torch.tensor(own.ravel())
+                coefficients = np.delete(coefficients, -end, axis)
+            network.weight.data = torch.tensor(coefficients.ravel())
         grid = self.grids[0]
         primal = np.array(
             [np.zeros(grid.shape) + b + u for b, u in zip(grid.base, shifts[0], strict=True)]

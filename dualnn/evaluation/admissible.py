@@ -12,7 +12,7 @@ from dualnn.language.walls import Border, Wall
 
 POINTS = ((4001,), (201, 201), (41, 41, 41), (21, 21, 21, 21))
 """The points along each axis at which a solution is looked at, by the number of axes."""
-ROUGH = 1e-2
+LARGEST_ESTIMATE = 1e-2
 """A solution with a larger estimate is no evidence against its data."""
 SLACK = 3
 """So many times its error is put down to the solution, and not to the data."""
@@ -20,15 +20,15 @@ SLACK = 3
 
 def check_admissible(fields: Fields, estimate: float, tol: float) -> None:
     """Refuse a solution that leaves a table, or data that a free constant cannot balance."""
-    if not estimate < ROUGH:
+    if not estimate < LARGEST_ESTIMATE:
         return
-    problem, doubt = fields.problem, max(SLACK * estimate, tol)
+    problem, allowed = fields.problem, max(SLACK * estimate, tol)
     for statement, side in (*((e, None) for e in problem.equations), *problem.placed_conditions):
         for name, argument, line in table_arguments(problem, statement.residual):
             if problem.system.is_live(argument):
-                _check_range(name, _values(fields, argument, side), line, doubt)
+                _check_range(name, _values(fields, argument, side), line, allowed)
     for gauge in problem.gauges:
-        if _size(_values(fields, gauge.miss)) > doubt * _typical(fields, gauge.field.name):
+        if _size(_values(fields, gauge.miss)) > allowed * _typical(fields, gauge.field.name):
             raise ProblemError(
                 f"The problem has no solution with '{gauge.text}', or with any other constant in "
                 f"{gauge.field}: its sources and the fluxes through its faces do not balance. "
@@ -50,7 +50,7 @@ def _values(fields: Fields, expression: Expr, side: Border | None = None) -> Arr
         lines[side[0]] = np.array([box.position(side)])
     lines = [line if axis in free else line[:1] for axis, line in zip(box.axes, lines, strict=True)]
     grid = dict(zip(box.axes, np.ix_(*lines), strict=True))
-    values = fields.values_of(expression, grid | fields.lenient)[0]
+    values = fields.values_of(expression, grid | fields.nan_outside)[0]
     return values[~np.isnan(values)]
 
 
@@ -66,10 +66,10 @@ def _size(values: Array) -> float:
     return float(np.sqrt(np.sum(values**2) / max(values.size, 1)))
 
 
-def _check_range(name: str, values: Array, line: Array, doubt: float) -> None:
+def _check_range(name: str, values: Array, line: Array, allowed: float) -> None:
     """The excess is measured as errors are, so a ripple beside a corner does not count."""
     excess = values - values.clip(line[0], line[-1])
-    if _size(excess) > doubt * _size(values):
+    if _size(excess) > allowed * _size(values):
         raise ProblemError(
             f"Table '{name}' covers {line[0]:g} to {line[-1]:g}, but the solution needs it at "
             f"{values.flat[np.abs(excess).argmax()]:g}; add rows."

@@ -19,8 +19,8 @@ def distance(fields: Fields, reference: Fields) -> float:
     is_alike = (problem.region is None) == (reference.problem.region is None)
     count = len(problem.fields if is_alike else problem.shown)
     sums = np.zeros((2, len(problem.fields)))
-    for own, other in _overlapping(fields.pieces, reference.pieces, problem.time):
-        pair = own.first(count), other.first(count)
+    for ours, other in _overlapping(fields.pieces, reference.pieces, problem.time):
+        pair = ours.first(count), other.first(count)
         on_triangles = any(isinstance(piece, TrianglePiece) for piece in pair)
         sums[:, :count] += _on_triangles(*pair) if on_triangles else _on_grid(*pair)
     errors, norms = np.sqrt(sums)

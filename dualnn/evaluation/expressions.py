@@ -92,10 +92,11 @@ class Evaluator:
         fields = set(map(Symbol, self.problem.fields))
         for node in outermost(plain, (D, Symbol)):
             if isinstance(node, D) or node in fields:
-                own = self._derivative(node)
-                known[node] = (
-                    field(own) if field and not own.tracked else self._at_points(own, lines)
-                )
+                derivative = self._derivative(node)
+                if field and not derivative.tracked:
+                    known[node] = field(derivative)
+                else:
+                    known[node] = self._at_points(derivative, lines)
         if plain.has(*NORMAL) and NORMAL[0] not in known:
             known |= normals_at(self.problem, lines)
         return self.problem.evaluate([plain], known)[0]
@@ -133,7 +134,7 @@ class Evaluator:
             pieces = [p.holding(p.coefficients[index : index + 1]) for p in self.fields.pieces]
             axes = tuple(np.repeat(range(len(left)), left).tolist())
             if self.fields.tracked:
-                tracked = [own[index : index + 1] for own in self.fields.tracked]
+                tracked = [tensor[index : index + 1] for tensor in self.fields.tracked]
                 self._derivatives[key] = (
                     _TrackedSlope(tuple(pieces), tracked, axes)
                     if axes
@@ -201,8 +202,10 @@ def _integrand(node: Expr) -> Expr:
         return _integrand(node.args[0])
     if isinstance(node, Value):
         inner = _integrand(node.args[0])
-        return inner.xreplace({own: own for own in inner.atoms(D)} | {node.args[1]: node.args[2]})
-    return node.xreplace({own: _integrand(own) for own in outermost(node, (Value, IntegralAlong))})
+        unchanged = {slope: slope for slope in inner.atoms(D)}
+        return inner.xreplace(unchanged | {node.args[1]: node.args[2]})
+    parts = outermost(node, (Value, IntegralAlong))
+    return node.xreplace({part: _integrand(part) for part in parts})
 
 
 def _like(lines: Lines) -> Any:

@@ -53,7 +53,7 @@ class Fields:
         return self.problem.volume * self.box.volume / self.problem.box.volume
 
     @property
-    def lenient(self) -> dict[str, str]:
+    def nan_outside(self) -> dict[str, str]:
         """The keyword with which a grid over `box` can be evaluated."""
         return {} if self.problem.region is None else {"outside": "nan"}
 
@@ -87,11 +87,11 @@ class Fields:
     def shown(self, /, **coordinates: Any) -> dict[str, Any]:
         """The same, with complex fields in their parts."""
         hidden = tuple(set(self.problem.fields) - set(self.problem.shown))
-        own = self.problem.shown
+        declared = self.problem.shown
         return {
             name: values
             for name, values in self.primal(**coordinates).items()
-            if name in own
+            if name in declared
             or ("[" not in name and name.rsplit("_", 1)[0] not in hidden and name not in hidden)
         }
 
@@ -142,7 +142,7 @@ class Fields:
         box = self.box
         counts = MAXIMUM_GRID[len(box.axes) - 1]
         points = grid_points(list(map(np.linspace, box.lower, box.upper, counts)))
-        found = self.primal(**dict(zip(box.axes, points.T, strict=True)), **self.lenient)
+        found = self.primal(**dict(zip(box.axes, points.T, strict=True)), **self.nan_outside)
         inside = np.isfinite(found[self.names[0]]) | (self.problem.region is None)
         exact = joined(self.problem.exact_values(points[inside]))
         found = joined({name: values[inside] for name, values in found.items()})
@@ -159,9 +159,9 @@ class Fields:
         sums: dict[str, Array] = {}
         for piece in self.pieces:
             # More points than the piece has modes, since the error lies in the higher ones.
-            points, weights, own = piece.rule(4)
+            points, weights, primal = piece.rule(4)
             exact = joined(self.problem.exact_values(points))
-            found = joined(dict(zip(self.names, own, strict=True)))
+            found = joined(dict(zip(self.names, primal, strict=True)))
             for name, values in found.items():
                 if name in exact:
                     squares = np.abs([values - exact[name], exact[name]]) ** 2

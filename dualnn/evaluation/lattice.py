@@ -41,20 +41,19 @@ class Lattice:
         number[i, j] = np.arange(len(i))
         lower = np.stack([number[:-1, :-1], number[1:, :-1], number[:-1, 1:]], axis=-1)
         upper = np.stack([number[1:, 1:], number[:-1, 1:], number[1:, :-1]], axis=-1)
-        local = np.concatenate([own[(own >= 0).all(axis=-1)] for own in (lower, upper)])
+        local = np.concatenate([corners[(corners >= 0).all(axis=-1)] for corners in (lower, upper)])
         unit = np.stack([i, j], axis=1) / steps
         points, probes = (
-            cells.mapped(own).points.reshape(-1, 2) for own in (unit, unit + INSET * (1 / 3 - unit))
+            cells.mapped(local_points).points.reshape(-1, 2)
+            for local_points in (unit, unit + INSET * (1 / 3 - unit))
         )
         triangles = (len(i) * np.arange(len(cells))[:, None, None] + local).reshape(-1, 3)
         return cls([fields.box.axes[axis] for axis in piece.plane], points, probes, triangles)
 
-    def values(
-        self, function: Callable[..., dict[str, Array]], **moments: Array
-    ) -> dict[str, Array]:
-        """A function of named coordinates at the points, (n,); or at moments too, (n, moments)."""
-        columns = self.probes.T[..., None] if moments else self.probes.T
-        return function(**dict(zip(self.axes, columns, strict=True)), **moments, outside="nan")
+    def values(self, function: Callable[..., dict[str, Array]], **times: Array) -> dict[str, Array]:
+        """A function of named coordinates at the points, (n,); or at some times too, (n, times)."""
+        columns = self.probes.T[..., None] if times else self.probes.T
+        return function(**dict(zip(self.axes, columns, strict=True)), **times, outside="nan")
 
 
 def strokes(cells: Triangles, owners: Array, edges: Array) -> Array:

@@ -13,9 +13,9 @@ from dualnn.evaluation.fields import Fields
 from dualnn.language.measurements import Series
 
 TIMES = (101, 2001)
-"""An output that depends on time is taken at as many moments as the slices need, within these."""
+"""An output that depends on time is taken at as many times as the slices need, within these."""
 LAST_SHARE = 0.05
-"""Its final error is the largest over this share of the moments, as an error may cross zero."""
+"""Its final error is the largest over this share of the times, as an error may cross zero."""
 LARGEST_WIDENING = 10
 """Beyond this factor, the estimate is a floor for rounding, and no measure of what was missed."""
 ROUNDING = 1e-14
@@ -56,34 +56,32 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
     if better is not None and np.isfinite(estimate) and (gap := distance(fields, better)) > 0:
         widening = float(np.clip(estimate / gap, 1, LARGEST_WIDENING))
     for name, expression in problem.outputs.items():
-        moments = {
+        times = {
             axis: fields.line(fields.box.axes.index(axis), *TIMES)
             for axis in problem.free_axes(expression)
         }
         (values, unresolved), (others, _) = (
-            output_values(own, name, moments) for own in (fields, better)
+            output_values(candidate, name, times) for candidate in (fields, better)
         )
         errors = widening * np.abs(values - others) + ROUNDING * np.abs(values)
         errors += unresolved * np.abs(values).max()
         if not np.isfinite(estimate):
             errors = errors * np.nan
         found[name] = Output(
-            next(iter(moments.values()), None),
+            next(iter(times.values()), None),
             values,
             np.nan_to_num(errors, nan=np.inf, posinf=np.inf),
         )
     return found
 
 
-def output_values(
-    fields: Fields | None, name: str, moments: dict[str, Array]
-) -> tuple[Array, float]:
+def output_values(fields: Fields | None, name: str, times: dict[str, Array]) -> tuple[Array, float]:
     """As `Fields.values_of`, but NaN for an output at a time that was not reached."""
-    unknown = np.full(max(map(len, moments.values()), default=1), np.nan), 0.0
-    if fields is None or (not moments and not fields.whole):
+    unknown = np.full(max(map(len, times.values()), default=1), np.nan), 0.0
+    if fields is None or (not times and not fields.whole):
         return unknown
     try:
-        values, unresolved = fields.values_of(fields.problem.outputs[name], moments)
+        values, unresolved = fields.values_of(fields.problem.outputs[name], times)
         return np.atleast_1d(values), unresolved
     except ProblemError:
         if fields.whole:

@@ -68,7 +68,7 @@ class PlaneQuadrature:
         self.problem, self.region, self.node = problem, problem.region, node
         self.pieces = [piece for piece in pieces if isinstance(piece, TrianglePiece)]
         self.evaluate, self.inner = evaluate, node.args[0]
-        hidden = {own: sympy.Dummy() for own in outermost(self.inner, NONLOCAL)}
+        hidden = {nested: sympy.Dummy() for nested in outermost(self.inner, NONLOCAL)}
         self.flat = self.inner.xreplace(hidden)
         self.is_smooth, self._spent = is_polynomial(self.flat), 0
 
@@ -83,9 +83,9 @@ class PlaneQuadrature:
         take = self._over_region if isinstance(self.node, RegionIntegral) else self._along_curve
         totals, worst = 0 * times, 0.0
         for owner in np.unique(owners).tolist():
-            own, piece = np.flatnonzero(owners == owner), self.pieces[owner]
-            size = len(own) * len(piece.cells) * (piece.degree + SPARE_POINTS) ** 2
-            for batch in np.array_split(own, min(len(own), 1 + size // BATCH_POINTS)):
+            indices, piece = np.flatnonzero(owners == owner), self.pieces[owner]
+            size = len(indices) * len(piece.cells) * (piece.degree + SPARE_POINTS) ** 2
+            for batch in np.array_split(indices, min(len(indices), 1 + size // BATCH_POINTS)):
                 self._spent = 0
                 values, left = take(owner, times[batch])
                 totals[batch], worst = totals[batch] + values, max(worst, left)
@@ -115,9 +115,9 @@ class PlaneQuadrature:
             sums = terms.sum(1)
             if self.is_smooth:
                 return sums.sum(0), 0.0
-            rough = _plain(self._weighted(owner, cells, order - FEWER_POINTS, times).sum(1))
+            lower_order = _plain(self._weighted(owner, cells, order - FEWER_POINTS, times).sum(1))
             size = np.maximum(size, np.abs(_plain(terms)).sum(axis=(0, 1)))
-            errors = np.abs(_plain(sums) - rough)
+            errors = np.abs(_plain(sums) - lower_order)
             halved = (errors > TOLERANCE * size).any(axis=1) | self._may_hide(cells, order)
             halved &= halvings < MOST_HALVINGS and self._may_go_on()
             total, left = total + sums[~halved].sum(0), left + errors[~halved].sum(axis=0)
@@ -130,8 +130,8 @@ class PlaneQuadrature:
         """The integrand times the weights of a rule, (cells, points, times)."""
         (unit, weights), geometry = triangle_rule(order), cells.geometry(order)
 
-        def field(own: Sliced) -> Any:
-            piece = own.pieces[owner]
+        def field(sliced: Sliced) -> Any:
+            piece = sliced.pieces[owner]
             assert isinstance(piece, TrianglePiece)
             return (_like(piece.on_cells(cells, unit)[0], times) @ piece.in_time(times).T).ravel()
 
@@ -181,19 +181,19 @@ class PlaneQuadrature:
         """The edges are laid end to end, each with a length of 1."""
         mesh = self.pieces[owner].cells
 
-        def integrand(moments: Array, positions: Array) -> Any:
+        def integrand(when: Array, positions: Array) -> Any:
             distinct, back = np.unique(positions, return_inverse=True)
             index = np.minimum(distinct.astype(int), len(cells) - 1)
             shares = (distinct - index)[:, None]
             rim, unit = mesh.rim(cells[index], edges[index], shares), on_edges(shares, edges[index])
 
-            def field(own: Sliced) -> Any:
-                piece = own.pieces[owner]
+            def field(sliced: Sliced) -> Any:
+                piece = sliced.pieces[owner]
                 assert isinstance(piece, TrianglePiece)
                 in_space = _like(piece.in_cells(cells[index], unit[:, 0])[0, back], times)
-                return (in_space * piece.in_time(times)[moments]).sum(1)
+                return (in_space * piece.in_time(times)[when]).sum(1)
 
-            values = self._values(rim.points[back, 0], times[moments], field, rim.normals[back, 0])
+            values = self._values(rim.points[back, 0], times[when], field, rim.normals[back, 0])
             return values * _like(rim.speeds[back, 0], times)
 
         order, ends = self.pieces[owner].degree + SPARE_POINTS, np.arange(len(cells) + 1.0)
@@ -213,9 +213,9 @@ class PlaneQuadrature:
     ) -> tuple[Any, float]:
         index, position = int(self.node.args[3]), float(self.node.args[4])
 
-        def integrand(moments: Array, positions: Array) -> Any:
+        def integrand(when: Array, positions: Array) -> Any:
             places = np.insert(positions[:, None], index, position, axis=1)
-            return self._values(places, times[moments], None)
+            return self._values(places, times[when], None)
 
         ends = np.linspace(*span, SECTION_PANELS + 1)
         return integrate(

@@ -69,16 +69,16 @@ def _panels(
     (nodes, weights, tests), found = _rule(order), []
     batch = max(1, MAX_POINTS // len(nodes))
     for first in range(0, max(len(owners), 1), batch):
-        own = slice(first, first + batch)
-        points = starts[own, None] + lengths[own, None] * nodes
-        values = integrand(np.repeat(owners[own], len(nodes)), points.ravel()).reshape(points.shape)
+        part = slice(first, first + batch)
+        points = starts[part, None] + lengths[part, None] * nodes
+        values = integrand(owners[part].repeat(len(nodes)), points.ravel()).reshape(points.shape)
         is_tensor = isinstance(values, torch.Tensor)
         plain = values.detach().cpu().numpy() if is_tensor else values
-        factors = lengths[own, None] * weights[:order]
+        factors = lengths[part, None] * weights[:order]
         sums = (values[:, :order] * (values.new_tensor(factors) if is_tensor else factors)).sum(1)
         # A probe may fall on a pole at the panel's end, and then tells nothing.
         misfits = np.abs(np.nan_to_num(plain, posinf=0, neginf=0) @ tests.T).sum(1)
-        found.append((sums, (np.abs(plain[:, :order]) * factors).sum(1), lengths[own] * misfits))
+        found.append((sums, (np.abs(plain[:, :order]) * factors).sum(1), lengths[part] * misfits))
     parts, magnitudes, errors = zip(*found, strict=True)
     joined = torch.cat(parts) if is_tensor else np.concatenate(parts)
     return joined, np.concatenate(magnitudes), np.concatenate(errors)

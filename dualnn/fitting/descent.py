@@ -11,7 +11,7 @@ from dualnn.fitting.least_squares import LeastSquares
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
 
 MOST_STEPS = 40
-ROUGHLY, FINELY = 0.5, 0.003
+COARSE_STEP, FINAL_STEP = 0.5, 0.003
 """A descent has settled when the next step is below so many standard errors."""
 SOLVER_BIAS = 0.05
 """In the end, the solver's error should move the estimates by less than so many of those, …"""
@@ -67,18 +67,19 @@ class Descent:
             )
             noise = np.linalg.norm(trial.residuals) / max(model.inverse(weights)[1], 1) ** 0.5
             tol = self._tolerance(trial, effect, noise)
-            is_near = effect <= max((ROUGHLY if self.tol is None else FINELY) * noise, trial.error)
+            least_step = COARSE_STEP if self.tol is None else FINAL_STEP
+            is_near = effect <= max(least_step * noise, trial.error)
             if is_near and is_reached and trial.tol <= 2 * self._tolerance(trial, 0, noise):
                 return Outcome(trial, weights, linearised, True)
             if is_near and is_reached:
-                following = self.trials.at(
+                next_trial = self.trials.at(
                     variables, trial.vector, self._tolerance(trial, 0, noise), trial
                 )
             else:
-                following = self._step(trial, model, weights, scales, tol, noise)
-            if following is None or self.trials.job.overdue():
+                next_trial = self._step(trial, model, weights, scales, tol, noise)
+            if next_trial is None or self.trials.job.overdue():
                 return Outcome(trial, weights, linearised, False)
-            trial = following
+            trial = next_trial
         return Outcome(trial, weights, self.trials.linearised(trial, sizes), False)
 
     def _tolerance(self, trial: Trial, effect: float, noise: float) -> float:
@@ -129,9 +130,8 @@ class Descent:
 def _filled(sizes: Array, linearised: Linearised) -> Array:
     """An unknown that is zero is taken to be as large as would explain the residuals."""
     trial = linearised.trial
-    sums = {
-        k: linearised.jacobian[:, span].sum(axis=1) for k, span in trial.variables.spans.items()
-    }
-    effects = trial.variables.spread({name: np.linalg.norm(own) for name, own in sums.items()})
+    blocks = {name: linearised.jacobian[:, span] for name, span in trial.variables.spans.items()}
+    norms = {name: np.linalg.norm(block.sum(axis=1)) for name, block in blocks.items()}
+    effects = trial.variables.spread(norms)
     explaining = np.linalg.norm(trial.residuals) / np.where(effects > 0, effects, np.inf)
     return np.where(sizes > 0, sizes, np.where(explaining > 0, explaining, 1))

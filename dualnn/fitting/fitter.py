@@ -89,9 +89,12 @@ class _Fit:
             )
             raise ProblemError(f"{count} measurements are too few for {labels}; {remedy}.")
 
+    def _trial_near(self, variables: Variables, vector: Array) -> Trial | None:
+        return self.trials.at(variables, variables.randomly_shifted(vector, self.job.seed), LOOSEST)
+
     def _refusal_near(self, variables: Variables, vector: Array) -> ProblemError | None:
         """That of unknowns which are undetermined at a place with no special symmetry."""
-        trial = self.trials.at(variables, variables.jostled(vector, self.job.seed), LOOSEST)
+        trial = self._trial_near(variables, vector)
         linearised = trial and self.trials.linearised(trial, variables.sizes(trial.vector))
         return undetermined(self.trials, linearised) if isinstance(linearised, Linearised) else None
 
@@ -103,10 +106,7 @@ class _Fit:
 
     def _off_saddle(self, outcome: Outcome) -> Outcome:
         """Unknowns that play like parts stay equal for as long as their guesses are."""
-        variables = outcome.trial.variables
-        start = self.trials.at(
-            variables, variables.jostled(outcome.trial.vector, self.job.seed), LOOSEST
-        )
+        start = self._trial_near(outcome.trial.variables, outcome.trial.vector)
         return outcome if start is None else Descent(self.trials, None, self._report)(start, None)
 
     def _on_fitting_ranges(self, outcome: Outcome) -> Outcome:
@@ -124,7 +124,7 @@ class _Fit:
     def _report(self, trial: Trial, weights: Array) -> None:
         self.steps += 1
         values, misfit = trial.variables.values(trial.vector), _root_mean_square(trial)
-        curves = {f"unknowns/{k}": own for k, own in values.items() if not isinstance(own, Spline)}
+        curves = {f"unknowns/{k}": v for k, v in values.items() if not isinstance(v, Spline)}
         curves |= {
             f"fit/smoothing/{k}": w for k, w in zip(trial.variables.splines, weights, strict=True)
         }
@@ -138,10 +138,8 @@ class _Fit:
             self.job.keep(progress, lambda: replace(trial.solution, misfit=misfit))
 
     def _without_result(self) -> Solution:
-        failure, note = (
-            self.trials.failure,
-            "at the first guesses, and at all others that were tried",
-        )
+        failure = self.trials.failure
+        note = "at the first guesses, and at all others that were tried"
         if isinstance(failure, ProblemError):
             raise ProblemError(f"{failure} (So it is {note}.)") from None
         cause = failure.verdict if isinstance(failure, Solution) else OUT_OF_TIME
@@ -195,11 +193,11 @@ def _with_spread(
     found = {}
     for name, output in solution.histories.items():
         axes = solution.problem.free_axes(solution.problem.outputs[name])
-        moments: dict[str, Any] = dict.fromkeys(axes, output.times)
+        times: dict[str, Any] = dict.fromkeys(axes, output.times)
         changes = [
-            output_values(own, name, moments)[0] - output.values for own in linearised.fields
+            output_values(fields, name, times)[0] - output.values for fields in linearised.fields
         ]
-        slopes = np.transpose(changes) / linearised.nudges
+        slopes = np.transpose(changes) / linearised.increments
         spread = np.sqrt(np.abs(((slopes @ covariance) * slopes).sum(axis=1)))
         found[name] = replace(output, errors=np.hypot(output.errors, spread))
     return found

@@ -132,14 +132,14 @@ class LeastSquares:
         direction involves. A function may only be scaled, or change by a linear one."""
         directions, owners = [], []
         for name, span in self.variables.spans.items():
-            own = np.eye(1)
+            basis = np.eye(1)
             if name in self.variables.splines:
-                own = null_space(self.variables.splines[name].roughness())
-                rest = self.vector[span] - own @ (own.T @ self.vector[span])
+                basis = null_space(self.variables.splines[name].roughness())
+                rest = self.vector[span] - basis @ (basis.T @ self.vector[span])
                 if np.linalg.norm(rest) > RIDGE**0.5 * np.linalg.norm(self.vector[span]):
-                    own = np.column_stack([own, rest])
-            directions.append(self.triangle[:, span] @ own)
-            owners += [name] * own.shape[1]
+                    basis = np.column_stack([basis, rest])
+            directions.append(self.triangle[:, span] @ basis)
+            owners += [name] * basis.shape[1]
         matrix = np.hstack(directions)
         norms = np.linalg.norm(matrix, axis=0)
         padded = np.vstack([matrix / np.where(norms > 0, norms, 1), np.zeros((len(owners),) * 2)])

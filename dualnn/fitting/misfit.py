@@ -34,13 +34,13 @@ class Misfit:
         self.freedom = max(len(trial.residuals) if freedom is None else freedom, 1)
         self.norm = float(np.linalg.norm(trial.residuals))
         self.noise = self.norm / self.freedom**0.5
-        self._ends = np.cumsum([len(own.values) for own in trials.series])[:-1]
+        self._ends = np.cumsum([len(series.values) for series in trials.series])[:-1]
 
     @property
     def _share(self) -> float:
         """Its share of the spread that the measurements have."""
         parts = np.split(self.trials.measured * self.trials.sigmas, self._ends)
-        spread = np.concatenate([own - own.mean() for own in parts]) / self.trials.sigmas
+        spread = np.concatenate([part - part.mean() for part in parts]) / self.trials.sigmas
         return self.norm / (float(np.linalg.norm(spread)) or np.inf)
 
     @property
@@ -60,14 +60,15 @@ class Misfit:
         box, products = self.trial.solution.problem.box, 0.0
         lengths = dict(zip(box.axes, box.lengths, strict=True))
         parts = np.split(self.trial.residuals, self._ends)
-        for series, own in zip(self.trials.series, parts, strict=True):
-            if series.points and len(own) > 1:
+        for series, residuals in zip(self.trials.series, parts, strict=True):
+            if series.points and len(residuals) > 1:
                 points = np.transpose(
                     [line / lengths[axis] for axis, line in series.points.items()]
                 )
                 pairs = KDTree(points).query(points, 2)[1]
-                nearest = np.where(pairs[:, 0] == np.arange(len(own)), pairs[:, 1], pairs[:, 0])
-                products += own @ own[nearest]
+                is_itself = pairs[:, 0] == np.arange(len(residuals))
+                nearest = np.where(is_itself, pairs[:, 1], pairs[:, 0])
+                products += residuals @ residuals[nearest]
         least = max(PATTERN, CHANCE / len(self.trial.residuals) ** 0.5)
         return not self._is_solver_error and bool(products > least * self.norm**2)
 

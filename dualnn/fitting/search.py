@@ -41,7 +41,7 @@ class Search:
         best = self._descended([self.trials], variables, variables.vector, weights)
         refusal, spent = self.trials.failure, time.perf_counter() - start
         seconds = min(max(EFFORT * spent, LEAST_SECONDS), MOST_SHARE * self.job.seconds_left())
-        if best is not None and not self._is_doubtful(best):
+        if best is not None and not self._needs_more_starts(best):
             return best
         windows = [*(Trials(self.job, end) for end in self._ends(variables)), self.trials]
         for vector in self._starts(variables, windows):
@@ -49,12 +49,12 @@ class Search:
             if found is not None and (best is None or found.squares < BETTER * best.squares):
                 best = found
             is_late = time.perf_counter() > start + spent + seconds
-            if is_late or (best is not None and not self._is_doubtful(best)):
+            if is_late or (best is not None and not self._needs_more_starts(best)):
                 break
         self.trials.failure = refusal
         return best
 
-    def _is_doubtful(self, outcome: Outcome) -> bool:
+    def _needs_more_starts(self, outcome: Outcome) -> bool:
         if outcome.linearised is None:
             return True
         effects = outcome.trial.variables.sizes(np.abs(outcome.linearised.jacobian).max(axis=0))

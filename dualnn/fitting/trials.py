@@ -27,12 +27,12 @@ USABLE = 0.03
 PATIENCE, LEAST_SECONDS = 10, 3.0
 """A trial may take so many times the slowest good one, and so long in any case. Wild values often
 make a problem very stiff."""
-NUDGE = 1e-6
-"""The share of its size by which an unknown is changed, on the same meshes."""
+INCREMENT = 1e-6
+"""The share of its size by which an unknown is changed for a finite difference on fixed meshes."""
 EFFECTS = (1e-10, 1e-3)
-"""A nudge is repeated with another size unless it changes the fitted values by a share between
-these, …"""
-NUDGE_ROUNDS, NUDGE_FACTOR = 4, 1e3
+"""A finite difference is repeated with another increment unless it changes the fitted values by a
+share between these, …"""
+INCREMENT_ROUNDS, INCREMENT_FACTOR = 4, 1e3
 """… up to so often, and by this factor."""
 MOVES = (1e-4, 1e-2)
 """An unknown that moves the mesh needs a whole solve, and a share of its size between these."""
@@ -57,12 +57,12 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """The residuals' `jacobian` (N, n) at a trial, from the `fields` after some `nudges` (n,)."""
+    """The residuals' `jacobian` (N, n) at a trial, from the `fields` after `increments` (n,)."""
 
     trial: Trial
     jacobian: Array
     fields: list[Fields]
-    nudges: Array
+    increments: Array
 
 
 class Trials:
@@ -75,11 +75,12 @@ class Trials:
         self.job, self.end, self.series = job, end, job.problem.series
         if end is not None:
             axis = job.problem.box.axes[job.problem.time or 0]
-            early = [own.only(own.points[axis] <= end) for own in self.series if axis in own.points]
-            self.series = [own for own in early if len(own.values)]
-        sigmas = [1 + 0 * own.values if own.sigmas is None else own.sigmas for own in self.series]
+            timed = [series for series in self.series if axis in series.points]
+            early = [series.only(series.points[axis] <= end) for series in timed]
+            self.series = [series for series in early if len(series.values)]
+        sigmas = [np.ones_like(s.values) if s.sigmas is None else s.sigmas for s in self.series]
         self.sigmas = np.concatenate(sigmas)
-        self.measured = np.concatenate([own.values for own in self.series]) / self.sigmas
+        self.measured = np.concatenate([series.values for series in self.series]) / self.sigmas
         self.failure: Exception | Solution | None = None
         self._slowest = 0.0
 
@@ -88,7 +89,7 @@ class Trials:
         return Job(problem, tol=tol, budget=budget, guess=guess)
 
     def _fitted(self, fields: Fields) -> Array:
-        return np.concatenate([predicted(fields, own) for own in self.series]) / self.sigmas
+        return np.concatenate([predicted(fields, series) for series in self.series]) / self.sigmas
 
     def at(
         self, variables: Variables, vector: Array, tol: float, near: Trial | None = None
@@ -121,39 +122,40 @@ class Trials:
         """For unknowns of some `sizes` (n,), which are zero where nothing is known of them."""
         variables, shaping = trial.variables, trial.solution.problem.shaping
         moves = variables.spread({name: Symbol(name) in shaping for name in variables.spans})
-        blind = np.where(moves, min(self.job.problem.box.lengths), 1.0)
-        nudges = np.where(moves, np.clip(trial.tol**0.5, *MOVES), NUDGE) * np.where(
-            sizes, sizes, blind
-        )
-        nudges[trial.vector + nudges > variables.bounds[1]] *= -1
-        fields: list[Fields] = [trial.solution] * len(nudges)
-        changes, pending = np.zeros((len(trial.fitted), len(nudges))), np.arange(len(nudges))
+        default_sizes = np.where(moves, min(self.job.problem.box.lengths), 1.0)
+        shares = np.where(moves, np.clip(trial.tol**0.5, *MOVES), INCREMENT)
+        increments = shares * np.where(sizes, sizes, default_sizes)
+        increments[trial.vector + increments > variables.bounds[1]] *= -1
+        fields: list[Fields] = [trial.solution] * len(increments)
+        changes = np.zeros((len(trial.fitted), len(increments)))
+        pending = np.arange(len(increments))
         size = np.linalg.norm(trial.fitted) + np.linalg.norm(self.measured)
-        for round_ in range(NUDGE_ROUNDS + 1):
-            found = self._nudged(trial, nudges, pending, moves)
+        for round_ in range(INCREMENT_ROUNDS + 1):
+            found = self._perturbed(trial, increments, pending, moves)
             if found is None:
                 return None
-            for index, own in found.items():
-                fields[index], changes[:, index] = own, self._fitted(own) - trial.fitted
+            for index, perturbed in found.items():
+                fields[index], changes[:, index] = perturbed, self._fitted(perturbed) - trial.fitted
             effects = np.linalg.norm(changes, axis=0) / size
             effects = variables.spread(
                 {k: effects[span].max() for k, span in variables.spans.items()}
             )
-            is_faint = (effects < EFFECTS[0]) & ((sizes == 0) | (round_ == 0))
-            pending = np.flatnonzero((is_faint | (effects > EFFECTS[1])) & ~moves)
-            if not len(pending) or round_ == NUDGE_ROUNDS:
+            is_too_small = (effects < EFFECTS[0]) & ((sizes == 0) | (round_ == 0))
+            pending = np.flatnonzero((is_too_small | (effects > EFFECTS[1])) & ~moves)
+            if not len(pending) or round_ == INCREMENT_ROUNDS:
                 break
-            nudges[pending] *= np.where(is_faint, NUDGE_FACTOR, 1 / NUDGE_FACTOR)[pending]
+            factors = np.where(is_too_small, INCREMENT_FACTOR, 1 / INCREMENT_FACTOR)
+            increments[pending] *= factors[pending]
         changes[:, effects < EFFECTS[0]] = 0
         if not np.isfinite(changes).all():
             return None
-        return Linearised(trial, changes / nudges, fields, nudges)
+        return Linearised(trial, changes / increments, fields, increments)
 
-    def _nudged(
-        self, trial: Trial, nudges: Array, indices: Array, moves: Array
+    def _perturbed(
+        self, trial: Trial, increments: Array, indices: Array, moves: Array
     ) -> dict[int, Fields] | None:
         variables, problem = trial.variables, trial.solution.problem
-        vectors, found = trial.vector + np.diag(nudges), dict[int, Fields]()
+        vectors, found = trial.vector + np.diag(increments), dict[int, Fields]()
         for index in indices[moves[indices]]:
             if (moved := self.at(variables, vectors[index], trial.tol, trial)) is None:
                 return None

@@ -1,5 +1,6 @@
 """A problem's unknowns as one vector: constants, and the coefficients of splines."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +22,7 @@ SPLINES = ((5, 20), (4, 6), (3, 2))
 smooth enough for the mesh to ignore the knots."""
 FIELD_INTERVALS = 10
 """There are at most so many along a field, as the solver meets those knots anywhere."""
-JOSTLE = 0.2
+RANDOM_SHIFT = 0.2
 """The share by which unknowns are moved off a special place."""
 MARGIN = 0.02
 """A field's range is widened by this share."""
@@ -42,20 +43,20 @@ class Variables:
         """From the problem's own values, within their bounds. Splines cover any `fields`' range."""
         estimates: dict[str, float | Spline] = {}
         for name, unknown in problem.to_fit.items():
-            own, bounds = problem.constants[Symbol(name)], problem.bounds[name]
+            guess, bounds = problem.constants[Symbol(name)], problem.bounds[name]
             if not unknown.arguments:
-                estimates[name] = float(np.clip(own, *bounds))
+                estimates[name] = float(np.clip(guess, *bounds))
                 continue
             degree, intervals = SPLINES[len(unknown.arguments) - 1]
             if set(unknown.arguments) & set(problem.fields):
                 intervals = min(intervals, FIELD_INTERVALS)
             ranges = np.array([_range(problem, key, fields) for key in unknown.arguments])
-            if fields is not None or not isinstance(own, Spline):
+            if fields is not None or not isinstance(guess, Spline):
                 with np.errstate(all="ignore"):
-                    if not np.isfinite(own(*np.linspace(*ranges.T).T)).all():
+                    if not np.isfinite(guess(*np.linspace(*ranges.T).T)).all():
                         raise ProblemError(f"The guess for '{unknown.label}' is not finite.")
-                    own = Spline.near(own, ranges, degree, intervals)
-            estimates[name] = own.holding(own.coefficients.clip(*bounds))
+                    guess = Spline.near(guess, ranges, degree, intervals)
+            estimates[name] = guess.holding(guess.coefficients.clip(*bounds))
         return cls(problem, estimates)
 
     @cached_property
@@ -64,7 +65,7 @@ class Variables:
 
     @cached_property
     def splines(self) -> dict[str, Spline]:
-        return {name: own for name, own in self.estimates.items() if isinstance(own, Spline)}
+        return {name: value for name, value in self.estimates.items() if isinstance(value, Spline)}
 
     @cached_property
     def vector(self) -> Array:
@@ -83,7 +84,7 @@ class Variables:
             for name, span in self.spans.items()
         }
 
-    def spread(self, by_name: dict[str, object]) -> Array:
+    def spread(self, by_name: Mapping[str, object]) -> Array:
         """One entry for each unknown, as one for each of its places in the vector."""
         counts = [span.stop - span.start for span in self.spans.values()]
         return np.repeat(np.array([by_name[name] for name in self.spans]), counts, axis=0)
@@ -101,7 +102,7 @@ class Variables:
     def roughness(self) -> list[Array]:
         """For each function, its second differences (rows, n)."""
         identity = np.eye(len(self.vector))
-        return [own.roughness() @ identity[self.spans[name]] for name, own in self.splines.items()]
+        return [spline.roughness() @ identity[self.spans[k]] for k, spline in self.splines.items()]
 
     @cached_property
     def keep_sign(self) -> Array:
@@ -121,11 +122,11 @@ class Variables:
                     marks[name] |= term.coefficient.xreplace(zeros) in (0, sympy.zoo)
         return self.spread(dict(marks))
 
-    def jostled(self, vector: Array, seed: int) -> Array:
+    def randomly_shifted(self, vector: Array, seed: int) -> Array:
         """A vector nearby that has no special symmetry."""
         rng = np.random.default_rng(seed)
-        factors = self.spread({name: 1 + rng.uniform(-JOSTLE, JOSTLE) for name in self.spans})
-        return np.clip(factors * vector, *self.bounds)
+        shifts = {name: rng.uniform(-RANDOM_SHIFT, RANDOM_SHIFT) for name in self.spans}
+        return np.clip((1 + self.spread(shifts)) * vector, *self.bounds)
 
     def suit(self, fields: Fields) -> bool:
         """Whether the splines along fields cover about the range that those have."""
@@ -142,7 +143,7 @@ def _range(problem: Problem, name: str, fields: Fields | None) -> tuple[float, f
     if name in problem.box.axes:
         index = problem.box.axes.index(name)
         return problem.box.lower[index], problem.box.upper[index]
-    values = [own.values for own in problem.series if own.name == name]
+    values = [series.values for series in problem.series if series.name == name]
     if fields is None:
         values.append(np.array(field_range(problem, Symbol(name))))
     else:

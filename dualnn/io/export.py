@@ -41,7 +41,7 @@ def export_fields(fields: Fields, path: str | Path, points: Points) -> None:
         _export_cells(fields, path, lines.get("t"))
         return
     grid = dict(zip(lines, np.ix_(*lines.values()), strict=True))
-    values = fields.shown(**grid, **fields.lenient)
+    values = fields.shown(**grid, **fields.nan_outside)
     if path.suffix == ".npz":
         _write_npz(path, lines | values)
     elif path.suffix == ".csv":
@@ -56,14 +56,14 @@ def export_fields(fields: Fields, path: str | Path, points: Points) -> None:
 def _export_grid(
     path: Path, lines: list[Array], values: Mapping[str, Array], time: int | None
 ) -> None:
-    """With four axes, the file itself holds the last moment."""
+    """With four axes, the file itself holds the last time."""
     if len(lines) < 4:
         write_grid(path, lines, values)
     if time is None or len(lines) == 1:
         return
 
     def write_frame(file: Path, index: int) -> None:
-        frame = {name: own.take(index, time) for name, own in values.items()}
+        frame = {name: array.take(index, time) for name, array in values.items()}
         write_grid(file, [*lines[:time], *lines[time + 1 :]], frame)
 
     if len(lines) == 4:
@@ -72,7 +72,7 @@ def _export_grid(
 
 
 def _export_cells(fields: Fields, path: Path, times: Array | None) -> None:
-    """With time, the file itself holds the last moment."""
+    """With time, the file itself holds the last time."""
     lattice = Lattice.of(fields)
     if times is None:
         write_triangles(path, lattice, lattice.values(fields.shown))
@@ -91,18 +91,18 @@ def checked_points(axes: tuple[str, ...], points: Points) -> dict[str, int | Arr
         points if isinstance(points, Mapping) else dict.fromkeys(axes, points)
     )
     found: dict[str, int | Array] = {}
-    for axis, own in given.items():
+    for axis, entry in given.items():
         if axis not in axes:
             raise ProblemError(f"Export has no axis '{axis}'. {suggestion(str(axis), axes)}")
-        if isinstance(own, Integral) and int(own) >= 2:
-            found[axis] = int(own)
-        elif np.ndim(own) == 1 and len(own) and np.asarray(own).dtype.kind in "fiu":
-            found[axis] = np.unique(own)
-        elif own is not None:
+        if isinstance(entry, Integral) and int(entry) >= 2:
+            found[axis] = int(entry)
+        elif np.ndim(entry) == 1 and len(entry) and np.asarray(entry).dtype.kind in "fiu":
+            found[axis] = np.unique(entry)
+        elif entry is not None:
             raise ProblemError(
-                f"Export needs at least two points or a list along {axis}, not {own!r}."
+                f"Export needs at least two points or a list along {axis}, not {entry!r}."
             )
-    size = math.prod(own if isinstance(own, int) else len(own) for own in found.values())
+    size = math.prod(entry if isinstance(entry, int) else len(entry) for entry in found.values())
     if size > LARGEST_SIZE:
         raise ProblemError(f"Export is limited to {LARGEST_SIZE} points, not {size}; give fewer.")
     return found
@@ -110,15 +110,12 @@ def checked_points(axes: tuple[str, ...], points: Points) -> dict[str, int | Arr
 
 def grid_lines(fields: Fields, points: Points) -> dict[str, Array]:
     box, lines = fields.box, {}
-    for axis, own in checked_points(fields.box.axes, points).items():
+    for axis, entry in checked_points(fields.box.axes, points).items():
         index = box.axes.index(axis)
-        lines[axis] = (
-            np.linspace(box.lower[index], box.upper[index], own) if isinstance(own, int) else own
-        )
-    least, room = (
-        LEAST_POINTS[len(box.axes) - 1],
-        DEFAULT_SIZE / math.prod(map(len, lines.values())),
-    )
+        low, high = box.lower[index], box.upper[index]
+        lines[axis] = np.linspace(low, high, entry) if isinstance(entry, int) else entry
+    least = LEAST_POINTS[len(box.axes) - 1]
+    room = DEFAULT_SIZE / math.prod(map(len, lines.values()))
     wanted = {
         index: len(fields.line(index, least, DEFAULT_SIZE))
         for index, axis in enumerate(box.axes)

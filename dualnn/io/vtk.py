@@ -57,7 +57,7 @@ def write_triangles(path: Path, lattice: Lattice, values: Mapping[str, Array]) -
 
 
 def write_series(path: Path, times: Array, write_frame: Callable[[Path, int], None]) -> None:
-    """One file for each moment, in a folder, and the list of them that ParaView opens."""
+    """One file for each time, in a folder, and the list of them that ParaView opens."""
     folder, entries = path.with_name(f"{path.stem}_frames"), []
     chosen = np.linspace(0, len(times) - 1, min(len(times), MOST_FRAMES)).round().astype(int)
     try:

@@ -140,5 +140,5 @@ class DualFields(nn.Module):
         if features is None:
             return jet(self, points)
         pairs = zip(features, self.output_layers(), strict=True)
-        jets = torch.stack([own @ network.weight for own, network in pairs], 2)
+        jets = torch.stack([basis @ network.weight for basis, network in pairs], 2)
         return jets if self.data is None else jets + jet(self.data, points)

@@ -32,11 +32,9 @@ def _leibniz(orders: Orders, first: dict[Orders, Tensor], second: dict[Orders, T
     """A derivative of a product, from those of its factors."""
     total = None
     for lower in _below(orders):
-        count, a, b = (
-            math.prod(map(math.comb, orders, lower)),
-            first[lower],
-            second[_minus(orders, lower)],
-        )
+        count = math.prod(map(math.comb, orders, lower))
+        a = first[lower]
+        b = second[_minus(orders, lower)]
         total = count * a * b if total is None else total.addcmul(a, b, value=count)
     assert total is not None
     return total

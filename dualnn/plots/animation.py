@@ -33,11 +33,11 @@ def animate(fields: Fields, title: str, path: str | Path) -> None:
     figure, (row,) = panels(1, len(names), view.height)
     scales = [colour_scale(values[name]) for name in names]
     canvas, frames = FigureCanvasAgg(finished(figure, title, None)), []
-    for k, moment in enumerate(view.lines[2]):
+    for k, time in enumerate(view.lines[2]):
         images = []
         for name, panel, scale in zip(names, row, scales, strict=True):
             images.append(view.draw_map(panel, values[name][..., k], scale))
-            panel.set_title(f"{name} at {view.names[2]} = {moment:.3g}")
+            panel.set_title(f"{name} at {view.names[2]} = {time:.3g}")
             if k == 0:
                 figure.colorbar(images[-1], ax=panel)
         canvas.draw()

@@ -13,7 +13,7 @@ from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import Output
 from dualnn.plots.figures import colour_scale, finished, panels
 from dualnn.plots.streamlines import draw_streamlines
-from dualnn.plots.views import CUTS, MESH_STYLE, Named, View, telling
+from dualnn.plots.views import CUTS, MESH_STYLE, Named, View, cut_positions
 
 PROFILES = 5
 ALIKE = 30
@@ -37,9 +37,9 @@ def plot_fields(
     names, found = fields.problem.shown, view.values(function)
     known = view.values(view.exact) if exact and fields.problem.has_exact else {}
     values = {name: found[name] for name in names}
-    errors = {f"error in {k}": own - known[k] for k, own in values.items() if k in known}
+    errors = {f"error in {k}": array - known[k] for k, array in values.items() if k in known}
     if are_errors:
-        values, errors = {}, {f"error in {name}": own for name, own in values.items()}
+        values, errors = {}, {f"error in {name}": array for name, array in values.items()}
     if len(view.order) == 2:
         return finished(_maps(view, values, errors, mesh, function), title, path)
     layout = _curves if len(view.order) == 1 else _cuts
@@ -49,7 +49,7 @@ def plot_fields(
 def _curves(view: View, values: dict[str, Array], errors: dict[str, Array], mesh: bool) -> Any:
     """Fields of about one size share a panel, and the errors share another."""
     groups: list[dict[str, Array]] = []
-    sizes = {name: np.nan_to_num(np.abs(own)).max() for name, own in values.items()}
+    sizes = {name: np.nan_to_num(np.abs(curve)).max() for name, curve in values.items()}
     for name in sorted(values, key=lambda name: -sizes[name]):
         if not groups or ALIKE * sizes[name] < max(map(sizes.__getitem__, groups[-1])):
             groups.append({})
@@ -57,7 +57,7 @@ def _curves(view: View, values: dict[str, Array], errors: dict[str, Array], mesh
     groups += [errors] if errors else []
     figure, rows = panels(-(-len(groups) // 3), min(len(groups), 3))
     for panel, group in zip(rows.flat, groups, strict=False):
-        curves = [panel.plot(view.lines[0], own)[0] for own in group.values()]
+        curves = [panel.plot(view.lines[0], curve)[0] for curve in group.values()]
         panel.set(xlabel=view.names[0], title=", ".join(group) if len(group) < 3 else "")
         if len(group) > 1:
             panel.legend(curves, list(group), fontsize="small")
@@ -82,10 +82,10 @@ def _maps(
     places = np.linspace(across[0], across[-1], PROFILES)
     if view.fields.problem.region is not None:  # it may only touch the ends
         places = np.linspace(across[0], across[-1], PROFILES + 2)[1:-1]
-    places = telling(view.fields, view.order[1], places)
+    places = cut_positions(view.fields, view.order[1], places)
     profiles = view.on_grid(function, [view.lines[0], places])
-    for (name, own), field, row in zip(shown.items(), view.fields.problem.shown, rows, strict=True):
-        _map_with_scale(view, row[0], own, name, is_error=not values)
+    for name, field, row in zip(shown, view.fields.problem.shown, rows, strict=True):
+        _map_with_scale(view, row[0], shown[name], name, is_error=not values)
         for place, profile in zip(places, profiles[field].T, strict=True):
             row[1].plot(view.lines[0], profile, label=f"{place:.3g}")
         row[1].set(xlabel=view.names[0], title=name)
@@ -110,10 +110,11 @@ def _cuts(view: View, values: dict[str, Array], errors: dict[str, Array], mesh: 
     """A row of cuts for each field and each error, with one colour scale along it."""
     shown = values | errors
     figure, rows = panels(len(shown), CUTS + 1 if mesh else CUTS, view.height)
-    for (name, own), row in zip(shown.items(), rows, strict=True):
-        scale = colour_scale(own, is_error=name in errors)
+    for (name, array), row in zip(shown.items(), rows, strict=True):
+        scale = colour_scale(array, is_error=name in errors)
         for k in range(CUTS):
-            image = view.draw_map(row[k], own[:, :, 0, k] if own.ndim == 4 else own[..., k], scale)
+            cut = array[:, :, 0, k] if array.ndim == 4 else array[..., k]
+            image = view.draw_map(row[k], cut, scale)
             where = ", ".join(f"{axis} = {place:.3g}" for axis, place in view.cut(k).items())
             row[k].set_title(f"{name} at {where}")
             if values and name == view.fields.problem.shown[-1]:

@@ -34,7 +34,7 @@ def plot_fit(
     problem = fields.problem
     if not problem.to_fit or not fields.whole:
         raise ProblemError("There is no fit to draw; it needs 'data', and a solution throughout.")
-    splines = {name: own for name, own in estimates.items() if isinstance(own, Spline)}
+    splines = {name: value for name, value in estimates.items() if isinstance(value, Spline)}
     figure, rows = panels(len(problem.series) + len(splines), 2)
     for series, row in zip(problem.series, rows, strict=False):
         count = len(series.values)
@@ -54,7 +54,7 @@ def _draw_series(fields: Fields, series: Series, panel: Any, residuals: Any) -> 
     residuals.set_title("residuals" if series.sigmas is None else "residuals over sigma")
     residuals.axhline(0, color="0.6", linewidth=0.6)
     groups = {axis: _groups(series, axis) for axis in series.points}
-    axis = min(groups, key=lambda own: groups[own].max(), default=None)
+    axis = min(groups, key=lambda name: groups[name].max(), default=None)
     if axis is None or groups[axis].max() >= MOST_CURVES:
         panel.plot(found, series.values, ".", markersize=2)
         panel.axline((found[0], found[0]), slope=1, color="0.2", linewidth=0.6)
@@ -64,14 +64,15 @@ def _draw_series(fields: Fields, series: Series, panel: Any, residuals: Any) -> 
     index = fields.box.axes.index(axis)
     line = np.linspace(fields.box.lower[index], fields.box.upper[index], CURVE_POINTS)
     for group in range(groups[axis].max() + 1):
-        own, style = series.only(groups[axis] == group), {"color": f"C{group}", "markersize": 4}
-        fixed = {name: values[0] for name, values in own.points.items() if name != axis}
-        points = fixed | {axis: line} | fields.lenient
-        curve = predicted(fields, replace(own, points=points, values=0 * line))
+        curve_data = series.only(groups[axis] == group)
+        style = {"color": f"C{group}", "markersize": 4}
+        fixed = {name: values[0] for name, values in curve_data.points.items() if name != axis}
+        points = fixed | {axis: line} | fields.nan_outside
+        curve = predicted(fields, replace(curve_data, points=points, values=0 * line))
         label = ", ".join(f"{name} = {value:.4g}" for name, value in fixed.items())
         panel.plot(line, curve, linewidth=1, label=label, **style)
-        panel.plot(own.points[axis], own.values, ".", **style)
-        residuals.plot(own.points[axis], misses[groups[axis] == group], ".", **style)
+        panel.plot(curve_data.points[axis], curve_data.values, ".", **style)
+        residuals.plot(curve_data.points[axis], misses[groups[axis] == group], ".", **style)
     if len(series.points) > 1:
         panel.legend(fontsize="small")
     panel.set_xlabel(axis)

@@ -34,10 +34,10 @@ def plot_region(problem: Problem, path: str | Path | None = None) -> Any:
     cells, roots = problem.region.mesh, problem.region.roots
     figure, [[panel]] = panels(1, 1)
     panel.plot(*strokes(cells, *cells.within(~roots.outlined)), color="0.8", linewidth=0.5)
-    parts = [
-        (wall.edges, [own.text[:LONGEST_LINE] for own in wall.conditions] or ["no condition"])
-        for wall in problem.walls
-    ]
+    parts = []
+    for wall in problem.walls:
+        texts = [condition.text[:LONGEST_LINE] for condition in wall.conditions]
+        parts.append((wall.edges, texts or ["no condition"]))
     styles: list[dict[str, Any]] = [{"linewidth": 2.5}] * len(parts)
     if (inner := roots.outlined & ~roots.is_boundary).any():
         parts.append(
@@ -53,5 +53,6 @@ def plot_region(problem: Problem, path: str | Path | None = None) -> Any:
         text.set_parse_math(False)
     first, second = problem.shapes.axes
     panel.set(xlabel=first.name, ylabel=second.name, aspect="equal")
-    figure.set_size_inches(INCHES[0], INCHES[1] + LINE_INCHES * sum(len(own) for _, own in parts))
+    legend_lines = sum(len(texts) for _, texts in parts)
+    figure.set_size_inches(INCHES[0], INCHES[1] + LINE_INCHES * legend_lines)
     return finished(figure, problem.name, path)

@@ -17,7 +17,7 @@ def velocities(problem: Problem) -> dict[str, str]:
     """The velocity's field along each axis in space, if an equation holds its divergence."""
     space = [index for index, axis in enumerate(problem.box.axes) if axis != "t"]
     for equation in problem.equations if len(space) > 1 else ():
-        slopes = {own[:2] for own in terms(equation.residual, problem) if any(own.orders)}
+        slopes = {term[:2] for term in terms(equation.residual, problem) if any(term.orders)}
         along = {orders.index(1): field for field, orders in slopes if sum(orders) == 1}
         if sorted(along) == space and len(slopes) == len(set(along.values())) == len(space):
             return {problem.box.axes[axis]: problem.fields[along[axis]] for axis in space}
@@ -31,10 +31,11 @@ def draw_streamlines(panel: Any, view: View, cut: dict[str, float]) -> None:
         return
     longest = max(map(np.ptp, view.lines[:2]))
     lines = [
-        np.linspace(own[0], own[-1], max(POINTS // 10, int(POINTS * np.ptp(own) / longest)))
-        for own in view.lines[:2]
+        np.linspace(line[0], line[-1], max(POINTS // 10, int(POINTS * np.ptp(line) / longest)))
+        for line in view.lines[:2]
     ]
-    found = fields.shown(**dict(zip(axes, np.ix_(*lines), strict=True)), **cut, **fields.lenient)
+    grid = dict(zip(axes, np.ix_(*lines), strict=True))
+    found = fields.shown(**grid, **cut, **fields.nan_outside)
     parts = [np.ma.masked_invalid(found[names[axis]].T) for axis in axes]
     limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
     panel.streamplot(*lines, *parts, **STYLE)

@@ -17,9 +17,9 @@ from dualnn.plots.figures import PANEL_INCHES, draw_map
 POINTS = ((1001, 20_000), (161, 1200), (101, 400), (101, 400))
 """The least and the most points drawn along each axis, by the number of axes."""
 CUTS = 3
-FAINT = 0.3
+LEAST_AMPLITUDE = 0.3
 """Even cuts are moved if none has this share of the field's largest magnitude."""
-GLIMPSE = 23
+COARSE_POINTS = 23
 """The points along each other axis at which that is judged."""
 HEIGHTS = (1.8, 4.0)
 """A row of maps with their true aspect is between so many inches high."""
@@ -43,13 +43,13 @@ class View:
         order = sorted(range(len(box.axes)), key=lambda axis: axis == _time(fields.problem))
         lines = [fields.line(axis, *POINTS[len(order) - 1]) for axis in order]
         if len(order) == 4:  # one cut through the solid, at several times
-            lines[2] = telling(fields, order[2], lines[2][[0, -1]].mean(keepdims=True))
+            lines[2] = cut_positions(fields, order[2], lines[2][[0, -1]].mean(keepdims=True))
             lines[3] = np.linspace(lines[3][0], lines[3][-1], cuts)
         if len(order) == 3:
             # A solid is cut inside, since its faces show only their conditions.
             margin = 0 if order[2] == _time(fields.problem) else 1
             places = np.linspace(lines[2][0], lines[2][-1], cuts + 2 * margin)
-            lines[2] = telling(fields, order[2], places[margin : margin + cuts])
+            lines[2] = cut_positions(fields, order[2], places[margin : margin + cuts])
         return (View if fields.problem.region is None else RegionView)(fields, order, lines)
 
     @property
@@ -69,7 +69,8 @@ class View:
         return float(np.clip(0.75 * PANEL_INCHES[0] * aspect + 0.7, *HEIGHTS))
 
     def on_grid(self, function: Named, lines: list[Array]) -> dict[str, Array]:
-        return function(**dict(zip(self.names, np.ix_(*lines), strict=True)), **self.fields.lenient)
+        grid = dict(zip(self.names, np.ix_(*lines), strict=True))
+        return function(**grid, **self.fields.nan_outside)
 
     def values(self, function: Named) -> dict[str, Array]:
         """A function's values as `draw_map` takes them, followed by an axis for any cuts."""
@@ -83,7 +84,7 @@ class View:
     def exact(self, /, **coordinates: Any) -> dict[str, Array]:
         """The problem's exact fields, as a function like the solution's."""
         grid = np.broadcast_arrays(*(coordinates[axis] for axis in self.fields.box.axes))
-        found = self.fields.problem.exact_values(np.stack([own.ravel() for own in grid], axis=1))
+        found = self.fields.problem.exact_values(np.stack([line.ravel() for line in grid], axis=1))
         return {name: values.reshape(grid[0].shape) for name, values in found.items()}
 
     def draw_map(self, panel: Any, values: Array, scale: dict[str, Any]) -> Any:
@@ -148,19 +149,17 @@ def _time(problem: Problem) -> int | None:
     return problem.box.axes.index("t") if "t" in problem.box.axes else problem.time
 
 
-def telling(fields: Fields, axis: int, even: Array) -> Array:
+def cut_positions(fields: Fields, axis: int, even: Array) -> Array:
     """The `even` places along an axis, unless they fall on the zeros of an oscillation. Then the
     axis is split into as many parts, and each gives the place of its largest values."""
     box = fields.box
-    lines = [
-        np.linspace(low, high, GLIMPSE) for low, high in zip(box.lower, box.upper, strict=True)
-    ]
+    lines = list(np.linspace(box.lower, box.upper, COARSE_POINTS, axis=1))
     fine = fields.line(axis, *POINTS[2])
     lines[axis] = np.append(even, fine)
-    found = fields.shown(**dict(zip(box.axes, np.ix_(*lines), strict=True)), **fields.lenient)
+    found = fields.shown(**dict(zip(box.axes, np.ix_(*lines), strict=True)), **fields.nan_outside)
     values = found[fields.names[0]]
     sizes = np.nan_to_num(np.abs(values)).swapaxes(0, axis).reshape(len(lines[axis]), -1).max(1)
-    if sizes[: len(even)].max() >= FAINT * sizes.max():
+    if sizes[: len(even)].max() >= LEAST_AMPLITUDE * sizes.max():
         return even
     parts = np.array_split(np.arange(len(even), len(sizes)), len(even))
     return lines[axis][[part[sizes[part].argmax()] for part in parts]]

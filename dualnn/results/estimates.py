@@ -16,9 +16,9 @@ Estimates = Mapping[str, float | Spline]
 
 def spans(estimates: Estimates) -> dict[str, slice]:
     """Where each unknown lies in the vector of all constants and coefficients."""
-    sizes = (own.coefficients.size if isinstance(own, Spline) else 1 for own in estimates.values())
+    sizes = (v.coefficients.size if isinstance(v, Spline) else 1 for v in estimates.values())
     ends = pairwise(accumulate(sizes, initial=0))
-    return {name: slice(*own) for name, own in zip(estimates, ends, strict=True)}
+    return {name: slice(*span) for name, span in zip(estimates, ends, strict=True)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +31,11 @@ class Uncertainty:
     def standard_errors(self) -> dict[str, float | Callable[..., Array]]:
         found: dict[str, float | Callable[..., Array]] = {}
         for name, span in spans(self.estimates).items():
-            own, block = self.estimates[name], self.covariance[span, span]
-            found[name] = (
-                partial(_band, own, block) if isinstance(own, Spline) else block.item() ** 0.5
-            )
+            estimate, block = self.estimates[name], self.covariance[span, span]
+            if isinstance(estimate, Spline):
+                found[name] = partial(_band, estimate, block)
+            else:
+                found[name] = block.item() ** 0.5
         return found
 
     def correlations(self) -> dict[str, dict[str, float]]:

@@ -145,10 +145,8 @@ class Solution(Fields):
                 points = grid_points(value.lines(SUMMARY_POINTS)).T
                 text = f"from {value(*points).min():.5g} to {value(*points).max():.5g}"
                 error = error and np.median(error(*points))
-                name, text = (
-                    self.problem.to_fit[name].label,
-                    text + (", typically" if error else ""),
-                )
+                name = self.problem.to_fit[name].label
+                text = text + (", typically" if error else "")
             else:
                 text = f"{value:.10g}"
             rows[f"found {name}"] = text if error is None else f"{text} +- {error:.2g}"
@@ -159,7 +157,7 @@ class Solution(Fields):
         if self.misfit is not None:
             series = self.problem.series
             unit = "" if series[0].sigmas is None else " times the stated noise,"
-            count = sum(len(own.values) for own in series)
+            count = sum(len(quantity.values) for quantity in series)
             rows["misfit"] = f"{self.misfit:.3g}{unit} root mean square over {count} measurements"
         return rows
 

@@ -73,7 +73,7 @@ def _from_walls(problem: Problem, stated: Mapping[Any, Expr], points: Array) -> 
     """The integral of the values over the walls, weighted by the inverse square of the distance."""
     totals = np.zeros((2, len(points)))
     for wall, expression in stated.items():
-        places, normals = (own[:, ::WALL_STRIDE].reshape(-1, 2) for own in wall.rim[:2])
+        places, normals = (vectors[:, ::WALL_STRIDE].reshape(-1, 2) for vectors in wall.rim[:2])
         known = dict(zip((*wall.region.shapes.axes, *NORMAL), (*places.T, *normals.T), strict=True))
         known[Symbol("t")] = np.float64(problem.box.lower[problem.time or 0])
         values = np.nan_to_num(problem.evaluate([expression], known)[0] + 0 * places[:, 0])

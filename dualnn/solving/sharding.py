@@ -27,7 +27,7 @@ class Processes:
         return self.rank == 0
 
     @property
-    def own(self) -> slice:
+    def indices(self) -> slice:
         """This process's part of a sequence."""
         return slice(self.rank, None, self.count)
 
@@ -35,7 +35,7 @@ class Processes:
         """This process's part of a rule. A rule with too few points is split by weight."""
         if len(points) < self.count:
             return points, weights / self.count
-        return points[self.own], weights[self.own]
+        return points[self.indices], weights[self.indices]
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over all processes. Every process must call it, in the same order."""

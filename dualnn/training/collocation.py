@@ -86,10 +86,8 @@ class Collocation(Objective):
         self.module = self.network = network.to(part.job.device)
         self.system, self.box = part.problem.system, part.problem.box
         self.count, self.weight, self.adaptive = count, weight, adaptive
-        self.edges, self.spreading = (
-            None if survey is None else survey.edges,
-            Spreading(part.problem, survey, part.job.seed),
-        )
+        self.edges = None if survey is None else survey.edges
+        self.spreading = Spreading(part.problem, survey, part.job.seed)
         self.form = StrongForm(self.system, network.frame)
         self.held_out = self._groups(self._spread(2 * count, 0), 0)
         self.training = self._groups(self._spread(count, 1), 1)
@@ -157,7 +155,7 @@ class Collocation(Objective):
         for points in places:
             if shared:
                 points, weights = self.processes.share(points, even)
-            sizes = self.system.evaluate([own.size for own in residuals], points.T, normals=normals)
+            sizes = self.system.evaluate([r.size for r in residuals], points.T, normals=normals)
             sides.append(_Side(points, input_jets(self.network.frame, points, derivatives), sizes))
         return Group(residuals, derivatives, sides, weights.sqrt(), normals)
 
@@ -173,13 +171,13 @@ class Collocation(Objective):
             for name, (field, orders) in self.form.symbols.items():
                 if orders in group.derivatives:
                     values[name] = jets[group.derivatives.index(orders), :, field]
-            found.append(problem.evaluate([own.expression for own in group.residuals], values))
+            found.append(problem.evaluate([r.expression for r in group.residuals], values))
         sizes = group.sides[0].sizes
         if len(found) == 2:  # the flux across a jump is as large as the poorer conductor lets it be
             found[0] = [above - below for above, below in zip(*found, strict=True)]
             sizes = list(map(torch.minimum, sizes, group.sides[1].sizes))
         pairs = zip(found[0], sizes, strict=True)
-        return [group.roots * (own - group.measured) / size for own, size in pairs]
+        return [group.roots * (value - group.measured) / size for value, size in pairs]
 
     def _constants(self, points: Tensor) -> dict[Symbol, Any]:
         """Those that are trained, at some points."""
@@ -190,7 +188,7 @@ class Collocation(Objective):
         return [partial(self._residuals, group) for group in groups]
 
     def _vector(self, groups: list[Group]) -> Tensor:
-        return torch.cat([own for part in self._parts(groups) for own in part()])
+        return torch.cat([residual for part in self._parts(groups) for residual in part()])
 
     def loss(self, stage: Stage) -> Tensor:
         return self._vector(self.training).square().sum()
@@ -203,14 +201,14 @@ class Collocation(Objective):
         for part in self._parts(self.training):
             with recording(self.module) as tape:
                 residuals = part()
-                blocks += [taped_jacobian(tape, own, parameters) for own in residuals]
-            parts += [own.detach() for own in residuals]
+                blocks += [taped_jacobian(tape, residual, parameters) for residual in residuals]
+            parts += [residual.detach() for residual in residuals]
         first, lengths = torch.cat(parts), list(map(len, parts))
         self.work += step_seconds(self.count * len(self.form.inside), blocks[0].shape[1], JET_COST)
 
         def transposed(vector: Tensor) -> Tensor:
             pairs = zip(vector.split(lengths), blocks, strict=True)
-            return total(torch.stack([own @ block for own, block in pairs]).sum(0))
+            return total(torch.stack([rows @ block for rows, block in pairs]).sum(0))
 
         def gain() -> float:
             now = self._vector(self.training)

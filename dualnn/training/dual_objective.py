@@ -219,9 +219,10 @@ class DualObjective(Objective):
             jacobian = torch.cat([taped_jacobian(tape, row, parameters) for row in rows])
             slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
         with torch.no_grad():
-            per_dual = [torch.cat(own, 1) for own in zip(*features, strict=True)]
+            per_dual = [torch.cat(by_patch, 1) for by_patch in zip(*features, strict=True)]
             columns = [
-                torch.einsum("mkn,knf->mnf", slope[..., i], own) for i, own in enumerate(per_dual)
+                torch.einsum("mkn,knf->mnf", slope[..., i], dual_features)
+                for i, dual_features in enumerate(per_dual)
             ]
             design, ridge = torch.cat(columns, 2).flatten(0, 1), self.ridge * self.unit
             factor = ridged_factor(loss.total(design.T @ design), ridge)
@@ -231,7 +232,7 @@ class DualObjective(Objective):
         self.work += step_seconds(
             len(jacobian) * self.processes.count, sum(outputs.shape), SOLVE_COST
         )
-        before = [own.detach() for own in jets]
+        before = [tensor.detach() for tensor in jets]
         level = float(loss.total(value.detach())) + self.penalty(stage)
         penalty = self.penalty(stage)
 
@@ -243,7 +244,7 @@ class DualObjective(Objective):
             rise = loss.total(_rise(loss, found, before, after)) / self.unit
             return penalty - self.penalty(stage) - float(rise)
 
-        gradient = loss.total(torch.cat([own.flatten() for own in slopes]))
+        gradient = loss.total(torch.cat([tensor.flatten() for tensor in slopes]))
         return NormalEquations(matrix / self.unit, gradient, gain)
 
     def error(self, enough: float) -> float:

@@ -53,10 +53,10 @@ class UnknownLayers(nn.Module):
     def at(self, points: Tensor) -> dict[Symbol, Any]:
         """What stands for each unknown at some points (N, axes)."""
         return {
-            Symbol(name): _TrainedFunction(self, name, own)
-            if isinstance(own, Spline)
+            Symbol(name): _TrainedFunction(self, name, estimate)
+            if isinstance(estimate, Spline)
             else self.combined(name, points.new_ones(len(points), 1)).clamp(*self.bounds[name])
-            for name, own in self.variables.estimates.items()
+            for name, estimate in self.variables.estimates.items()
         }
 
     def roughness(self) -> list[Tensor]:
@@ -65,8 +65,8 @@ class UnknownLayers(nn.Module):
         return [
             SMOOTHING**0.5
             / self.sizes[name]
-            * self.combined(name, like.new_tensor(own.roughness()))
-            for name, own in self.variables.splines.items()
+            * self.combined(name, like.new_tensor(spline.roughness()))
+            for name, spline in self.variables.splines.items()
         ]
 
     def estimates(self) -> dict[str, float | Spline]:
@@ -126,15 +126,15 @@ class InverseCollocation(Collocation):
         problem, groups = self.part.problem, super()._groups(inside, draw)
         for series in problem.series:
             chosen = np.random.default_rng(draw).permutation(len(series.values))[:MOST_MEASUREMENTS]
-            own = series.only(np.sort(chosen))
-            points = problem.scattered(np.full((len(own.values), len(problem.axes)), 0.5))
-            for axis, line in own.points.items():
+            sample = series.only(np.sort(chosen))
+            points = problem.scattered(np.full((len(sample.values), len(problem.axes)), 0.5))
+            for axis, line in sample.points.items():
                 points[:, problem.box.axes.index(axis)] = line
-            residual = self.form.of_measured(problem.measured(own.name))
+            residual = self.form.of_measured(problem.measured(sample.name))
             group = self._group([residual], [inside.new_tensor(points)], self.weight)
-            shares = np.ones(len(points)) if own.sigmas is None else 1 / own.sigmas
+            shares = np.ones(len(points)) if sample.sigmas is None else 1 / sample.sigmas
             columns = inside.new_tensor(
-                np.array([own.values, shares / np.sqrt(np.mean(shares**2))])
+                np.array([sample.values, shares / np.sqrt(np.mean(shares**2))])
             )
             values, factors = self.processes.share(columns.T, columns[0])[0].T
             groups.append(replace(group, roots=group.roots * factors, measured=values))
@@ -145,13 +145,13 @@ class InverseCollocation(Collocation):
 
     def _parts(self, groups: Sequence[Group]) -> list[Any]:
         def penalties() -> list[Tensor]:
-            return [own / self.processes.count**0.5 for own in self.unknowns.roughness()]
+            return [penalty / self.processes.count**0.5 for penalty in self.unknowns.roughness()]
 
         return [*super()._parts(groups), penalties]
 
     def curves(self) -> dict[str, float]:
         found = self.unknowns.estimates().items()
-        return {f"unknowns/{name}": own for name, own in found if not isinstance(own, Spline)}
+        return {f"unknowns/{name}": value for name, value in found if not isinstance(value, Spline)}
 
     def solution(self, state: dict[str, Any], loss: float, points: int) -> Solution:
         module = deepcopy(self.module, {id(self.unknowns.variables): self.unknowns.variables})
@@ -161,7 +161,8 @@ class InverseCollocation(Collocation):
         problem = self.part.kept.nudged(unknowns.estimates())
         found = self._solution_of(network, problem, loss, points)
         misses = [
-            (predicted(found, own) - own.values) / (1 if own.sigmas is None else own.sigmas)
-            for own in problem.series
+            (predicted(found, series) - series.values)
+            / (1 if series.sigmas is None else series.sigmas)
+            for series in problem.series
         ]
         return replace(found, misfit=float(np.sqrt(np.mean(np.concatenate(misses) ** 2))))

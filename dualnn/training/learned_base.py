@@ -186,7 +186,7 @@ class ErrorObjective(Objective):
         state, roots, total = self._state(), self.corrector.roots, self.processes.total
         if self._target is None and self._error > FAR:
             self.corrector.linearise(self.corrector.base(state))
-        cells = torch.arange(roots.shape[1], device=roots.device)[self.processes.own]
+        cells = torch.arange(roots.shape[1], device=roots.device)[self.processes.indices]
         chunks = cells.split(max(1, CHUNK_ENTRIES // (roots[:, 0].numel() * self._count)))
         parameters = self.parameters(stage)
         blocks = [(own, self._jacobian(state, own, parameters)) for own in chunks if len(own)]

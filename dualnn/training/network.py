@@ -44,11 +44,11 @@ class DualToPrimal(nn.Module):
     def __init__(self, problem: Problem, record: Record) -> None:
         super().__init__()
         start, end = record["window"]
-        own = window(problem, start, end, fading=record["fading"])
+        buffered = window(problem, start, end, fading=record["fading"])
         base = record["base"] and from_state(record["base"]).at
-        self.duals = model_of(record).build(own)
+        self.duals = model_of(record).build(buffered)
         load_weights(self.duals, record["state"])
-        self.loss = DualLoss(own, weights=record["weights"], base=base, cells=1, order=1)
+        self.loss = DualLoss(buffered, weights=record["weights"], base=base, cells=1, order=1)
 
     def forward(self, points: Tensor) -> Tensor:
         self.loss.weights = self.loss.weights.to(points)
@@ -75,31 +75,31 @@ class SlicedNetwork(nn.Module):
 
     def uncorrected(self) -> "SlicedNetwork":
         """The same without the dual correction of a learned base state."""
-        slices = [own.base if isinstance(own, Corrected) else own for own in self.slices]
+        slices = [net.base if isinstance(net, Corrected) else net for net in self.slices]
         return SlicedNetwork(slices, self.ends, self.time)
 
 
-def network_of(solution: Solution, own: Model | None = None) -> SlicedNetwork | None:
-    """A solution's records as a module, if it has any. `own` is the model of a user's module."""
+def network_of(solution: Solution, user_model: Model | None = None) -> SlicedNetwork | None:
+    """A solution's records as a module, if it has any. `user_model` holds a user's module."""
     if len(solution.networks) != len(solution.pieces):
         return None
     pairs = zip(solution.networks, solution.pieces, strict=True)
-    slices = [_slice(solution.problem, record, piece, own) for record, piece in pairs]
+    slices = [_slice(solution.problem, record, piece, user_model) for record, piece in pairs]
     ends = [record["end"] for record in solution.networks]
     return SlicedNetwork(slices, ends, solution.problem.time or 0)
 
 
-def _slice(problem: Problem, record: Record, piece: Piece, own: Model | None) -> nn.Module:
+def _slice(problem: Problem, record: Record, piece: Piece, user_model: Model | None) -> nn.Module:
     """A checkpoint holds no code, so for a user's class or callable, the fields stand in."""
     stand_in = Fixed(piece.first(len(problem.fields)))
-    if record["model"] is None and not isinstance(own, OwnModule):
+    if record["model"] is None and not isinstance(user_model, OwnModule):
         return stand_in
     if record["kind"] == "dual":
         try:
             return DualToPrimal(problem, record)
         except ProblemError:
             return stand_in
-    module = primal_of(record, problem, own)
+    module = primal_of(record, problem, user_model)
     if record["correction"] is None:
         return module
     return Corrected(module, from_state(record["correction"]))

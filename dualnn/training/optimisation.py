@@ -113,14 +113,14 @@ class _StageRun:
             state = replace(state, best_validation=math.inf)
         try:
             optimiser.descend(range(state.step - self.start, end - self.start), state.setbacks)
-            following, curves = self._judged(replace(state, step=end), optimiser.gradient_norm)
+            after, curves = self._judged(replace(state, step=end), optimiser.gradient_norm)
         except ConvexityError:
             return self._from_best(
                 replace(state, step=end, setbacks=state.setbacks + 1, unconfirmed=0)
             )
-        if all(torch.equal(value, state.module[key]) for key, value in following.module.items()):
-            following = replace(following, step=self.stop)  # the line search has reached rounding
-        return self._concluded(following, curves)
+        if all(torch.equal(value, state.module[key]) for key, value in after.module.items()):
+            after = replace(after, step=self.stop)  # the line search has reached rounding
+        return self._concluded(after, curves)
 
     def _optimiser(self, state: Round) -> Optimiser:
         if self.optimiser is None:

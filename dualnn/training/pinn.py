@@ -127,24 +127,24 @@ class PINN(WindowSolver):
         return train(objective, [Stage("gauss_newton", steps)], part, self.steps is None)
 
     def _by_adam(self, part: Slice) -> Solution:
-        own: dict[str, Any] = {
+        options: dict[str, Any] = {
             key: default if getattr(self, key) is None else getattr(self, key)
             for key, default in ADAM_LBFGS.items()
         }
-        problem, columns = part.problem, own["width"] * own["depth"]
-        needed = 2e3 * columns * (own["points"] * len(problem.system.fields) + own["width"])
+        problem, width, depth = part.problem, options["width"], options["depth"]
+        needed = 2e3 * width * depth * (options["points"] * len(problem.system.fields) + width)
         part.job.budget.require(needed, "lower pinn.points or pinn.width")
-        model: Model = MLP(own["width"], own["depth"])
+        model: Model = MLP(width, depth)
         record = records.starting_record(part, "primal", model)
         if record is None:
-            network: Any = _plain_network(problem, own["width"], own["depth"], part.job.seed)
+            network: Any = _plain_network(problem, width, depth, part.job.seed)
         else:
             network = records.primal_of(record, problem)
         objective = _kind_for(part.problem)(
-            part, model, network, None, own["points"], self.condition_weight, adaptive=False
+            part, model, network, None, options["points"], self.condition_weight, adaptive=False
         )
-        adam = Stage("adam", own["adam_steps"], own["learning_rate"])
-        return train(objective, [adam, Stage("lbfgs", own["steps"])], part)
+        adam = Stage("adam", options["adam_steps"], options["learning_rate"])
+        return train(objective, [adam, Stage("lbfgs", options["steps"])], part)
 
 
 def _kind_for(problem: Problem) -> type[Collocation]:

@@ -61,10 +61,10 @@ def model_of(record: Record) -> Any:
     return MODELS[sizes.pop("name")](**sizes)
 
 
-def primal_of(record: Record, problem: Problem, own: Model | None = None) -> nn.Module:
-    """A primal record's network. That of a user's module is a copy of their `own`."""
-    if isinstance(own, OwnModule):
-        module: nn.Module = Checked(own.module)
+def primal_of(record: Record, problem: Problem, user_model: Model | None = None) -> nn.Module:
+    """A primal record's network. That of a user's module is a copy of `user_model`'s."""
+    if isinstance(user_model, OwnModule):
+        module: nn.Module = Checked(user_model.module)
     else:
         stored = record["frame"]
         interfaces = to_interfaces(problem) if stored["interfaces"] else None

@@ -95,9 +95,9 @@ def error_against_reference(
         values = reference.primal(**dict(zip(box.axes, points.T, strict=True)))
         truth = found.copy()
         truth[:, :shown] = np.transpose([values[name] for name in part.kept.shown])
-        rough = relative_error(part.kept, *np.linalg.norm([found - truth, truth], axis=1))
-        if rough > enough + 2 * reference.error_estimate:
-            return rough
+        sampled_error = relative_error(part.kept, *np.linalg.norm([found - truth, truth], axis=1))
+        if sampled_error > enough + 2 * reference.error_estimate:
+            return sampled_error
         if reference.error_estimate <= enough / REFERENCE_MARGIN:
             solution = objective.solution(objective.module.state_dict(), 0.0, SAMPLE_POINTS)
             return distance(solution, reference) + reference.error_estimate

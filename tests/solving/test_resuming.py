@@ -9,6 +9,7 @@ from dualnn.app.gallery import built_in
 from dualnn.solving import progress
 from dualnn.solving.job import Job
 from dualnn.solving.monitor import Monitor
+from dualnn.training import optimisation
 
 HEAT = built_in("heat")
 
@@ -59,6 +60,15 @@ def test_a_run_out_of_time_goes_on_with_more(tmp_path, monkeypatch):
         assert not dualnn.solve(problem, 1e-4, monitor=monitor, checkpoint=path).converged
     assert "budget.seconds" in dualnn.load(path).message
     assert dualnn.solve(problem, 1e-4, resume=path).converged
+
+
+def test_training_that_stopped_ahead_of_its_deadline_goes_on(tmp_path, monkeypatch):
+    path, problem, solver = tmp_path / "a.pt", built_in("ivp"), PINN(4, 1, steps=20)
+    with monkeypatch.context() as patch:
+        patch.setattr(optimisation._StageRun, "_any_process_is_late", lambda _: True)
+        stopped = dualnn.solve(problem, solver=solver, checkpoint=path)
+    resumed = dualnn.solve(problem, solver=solver, resume=path)
+    assert stopped.status == "out_of_time" != resumed.status and resumed.loss < stopped.loss
 
 
 def test_progress_is_saved_without_warning(tmp_path, monkeypatch):
