@@ -56,11 +56,15 @@ def test_a_solve_ends_with_its_status_and_a_checkpoint_keeps_it(status, tmp_path
 
 
 def test_a_fit_that_has_not_settled(monkeypatch):
-    monkeypatch.setattr("dualnn.fitting.descent.MOST_STEPS", 1)
-    monkeypatch.setattr("dualnn.fitting.descent.FINAL_STEP", 0)
-    data = {"t": TIMES, "u": np.exp(-2 * TIMES) + 0.02 * (-1) ** np.arange(10)}
+    monkeypatch.setattr("dualnn.fitting.descent.Descent._step", lambda *_: None)
+    data = {"t": TIMES, "u": np.exp(-2 * TIMES)}
     problem = state({"t": [0, 1]}, "u_t = -k*u", "u = 1 at t = 0", unknowns={"k": 1}, data=data)
     assert dualnn.solve(problem, 1e-3).status is Status.FIT_UNSETTLED
+
+
+def test_a_corrected_network_has_an_estimate_but_claims_nothing():
+    solution = dualnn.ErrorLoss(DECAY).corrected(lambda t: 1 - t / 2)
+    assert solution.status is Status.UNVERIFIED and solution.error_estimate < 1e-2
 
 
 def test_an_interrupted_pinn_is_unfinished_and_has_no_scheme(tmp_path):

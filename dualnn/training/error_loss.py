@@ -10,7 +10,7 @@ from dualnn.errors import ProblemError, TrainingError, require_count
 from dualnn.nn.jets import Field
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
-from dualnn.status import OverBudget
+from dualnn.status import OverBudget, Status, Verdict
 from dualnn.training.correction import Corrector
 from dualnn.training.finishing import estimate
 from dualnn.training.survey import MAX_NODES, MODES, untimed
@@ -85,11 +85,12 @@ class ErrorLoss:
         try:
             with single_threaded():
                 state = corrector.state(checked(net, len(problem.fields)))
-                solution = Solution(problem, [corrector.corrected(corrector.base(state)).piece])
-                estimate(solution, self._job)
+                piece = corrector.corrected(corrector.base(state)).piece
+                verdict = Verdict(Status.UNVERIFIED, "no other solution has checked its estimate")
+                solution = Solution(problem, [piece], verdict=verdict, scheme="dual")
+                return estimate(solution, self._job)
         except (OverBudget, np.linalg.LinAlgError) as error:
             raise TrainingError(f"The dual fields could not be solved for: {error}.") from None
-        return solution
 
 
 def checked(net: Field, fields: int) -> Field:
