@@ -207,7 +207,7 @@ if __name__ == "__main__":
         errors = "– | –"
         if reference is not None and solution.whole:
             values, truth = solution(**points), reference(1)
-            found = np.array([values[field] for field in problem.tol_fields])
+            found = np.array([values[field] for field in problem.specification.tol_fields])
             errors = f"{distance(found, truth):.0e} | {distance(reference(0), truth):.0e}"
         verdict = f"{'yes' if solution.converged else 'no'} | {solution.error_estimate:.0e}"
         print(f"| {name} | {tol:.0e} | {verdict} | {errors} | {solution.seconds:.2g} |", flush=True)

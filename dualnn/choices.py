@@ -11,7 +11,7 @@ from dualnn.adaptive.solved_base import SolvedBase
 from dualnn.adaptive.solver import Adaptive
 from dualnn.dual.closed_form import ClosedForm
 from dualnn.errors import ProblemError
-from dualnn.language.scope import suggestion
+from dualnn.language.parsing.scope import suggestion
 from dualnn.nn.models import MODELS, BSpline, FixedModel, FreeModel, Model, OwnModule
 from dualnn.solving.job import Solver
 from dualnn.training.learned_base import LearnedBase

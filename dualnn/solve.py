@@ -122,7 +122,7 @@ def solve(
         if any(isinstance(value, torch.Tensor | torch.nn.Module) for value in values):
             problem = problem.with_values({})  # an optimiser may have changed them
         solution = run(request, references_for(problem, budget))
-        if is_tracked and solution.problem.tensors:
+        if is_tracked and solution.problem.values.tensors:
             solution = track(solution, budget, isinstance(choose(model, solver)[1], Adaptive))
     if not solution.converged:
         message = f"{problem.name} has not converged. {solution.message}"

@@ -16,6 +16,7 @@ LAYERS = [
     "geometry",
     "mesh",
     "language",
+    "domain",
     "analysis",
     "pieces",
     "evaluation",

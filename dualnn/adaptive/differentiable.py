@@ -24,10 +24,10 @@ def track(solution: Solution, budget: Budget, is_default: bool) -> Solution:
     problem, pieces = solution.problem, solution.pieces
     scalars = {
         key: problem.constants[Symbol(key)]
-        for key in problem.tensors
+        for key in problem.values.tensors
         if isinstance(problem.parameters[key], Tensor)
     }
-    modules = [own for key, own in problem.tensors.items() if key not in scalars]
+    modules = [own for key, own in problem.values.tensors.items() if key not in scalars]
     weights = list({id(weight): weight for own in modules for weight in own}.values())
     job = Job(problem, budget=replace(budget, seconds=np.inf))
     backward = _Backward(job, solution, list(scalars), weights, _refusal(solution, is_default))
@@ -50,7 +50,7 @@ def _refusal(solution: Solution, is_default: bool) -> str:
         return f"There is no solution to differentiate. {solution.message}"
     if is_pinned(problem):
         return "A constant that is fixed at a point has no gradient; fix it by an integral(...)."
-    for key in problem.tensors:
+    for key in problem.values.tensors:
         if Symbol(key) in problem.shaping:
             return (
                 f"'{key}' moves a face, a shape, a source or a switch, and the solve has no "

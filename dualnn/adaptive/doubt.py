@@ -116,12 +116,12 @@ def _is_unresolved(system: System, node: Expr, boxes: Boxes) -> Array:
     """Marks for boxes (cells, …)."""
     bounds = boxes.bounds
     if isinstance(node, Where):
-        return enclose(system.problem, node.args[0], bounds).switches
-    own = enclose(system.problem, node, bounds)
+        return enclose(system.problem.values, node.args[0], bounds).switches
+    own = enclose(system.problem.values, node, bounds)
     within = tuple(range(1, own.width.ndim))
     span = own.high.max(within, keepdims=True) - own.low.min(within, keepdims=True)
     if boxes.slanted:
-        around = enclose(system.problem, node, boxes.around).width
+        around = enclose(system.problem.values, node, boxes.around).width
         span = np.where(np.isfinite(around), around, span)
     return (own.width > STEEP * span + ROUNDING * own.magnitude) | np.isinf(own.width)
 
@@ -129,12 +129,12 @@ def _is_unresolved(system: System, node: Expr, boxes: Boxes) -> Array:
 def _is_suspect(system: System, node: Expr, bounds: dict[Expr, Interval]) -> Array:
     """Marks for cells, from the bounds of the axes and fields on the whole of them."""
     if isinstance(node, Where):
-        return enclose(system.problem, node.args[0], bounds).switches
+        return enclose(system.problem.values, node.args[0], bounds).switches
     if isinstance(node, Given):  # a callable's bounds are only samples, too few for a whole cell
         return np.ones(1, bool)
     if type(node).__name__ in SMOOTH:
-        return ~(enclose(system.problem, node.args[0], bounds).width < GENTLE_RISE)
-    own = enclose(system.problem, node, bounds)
+        return ~(enclose(system.problem.values, node.args[0], bounds).width < GENTLE_RISE)
+    own = enclose(system.problem.values, node, bounds)
     return ~(own.width < STEEP * own.magnitude)
 
 
@@ -155,7 +155,10 @@ def term_doubt(
     for node in nodes:
         marks = np.broadcast_to(_is_unresolved(system, node, boxes), shape)
         if marks.any():
-            whole, held = enclose(problem, node, boxes.bounds), enclose(problem, node, known)
+            whole, held = (
+                enclose(problem.values, node, boxes.bounds),
+                enclose(problem.values, node, known),
+            )
             known[node] = Interval(
                 *(np.where(marks, a, b) for a, b in zip(whole, held, strict=True))
             )
@@ -164,7 +167,7 @@ def term_doubt(
             blame[touched] += _directions(system, node, boxes, cells.flat)[touched]
     if not marked.any():
         return None
-    spread = enclose(problem, expression, known).width
+    spread = enclose(problem.values, expression, known).width
     if not np.isfinite(spread).all():  # a pole, perhaps a removable one: the corners must do
         at_corners = _hull(problem.evaluate([expression], boxes.corners)[0]).width
         spread = np.where(np.isfinite(spread), spread, np.nan_to_num(at_corners, posinf=0))
@@ -194,7 +197,7 @@ def _weakened(system: System, expression: Expr, boxes: Boxes, known: dict[Expr, 
     error = np.zeros(())
     for field, slope in system.jacobian(expression).items():
         if system.declared <= field < len(system.fields) and system.is_live(slope):
-            bounds = enclose(system.problem, slope, known)
+            bounds = enclose(system.problem.values, slope, known)
             least = np.maximum(bounds.low, -bounds.high)
             name, within = system.fields[field], tuple(range(1, len(boxes.shares.shape) + 1))
             rest = expression.xreplace({name: sympy.S.Zero})

@@ -152,11 +152,11 @@ def gradients(
 def _paired(problem: Problem, pairing: Pairing, before: Piece | None, earlier: Tensor) -> Tensor:
     """The part of a pairing that depends on tensors, or on the `earlier` slice's coefficients."""
     tensor: Callable[[Any], Tensor] = earlier.new_tensor
-    tracked = set(map(Symbol, problem.tensors))
+    tracked = set(map(Symbol, problem.values.tensors))
     pairs = [
         (term, weights)
         for term, weights in zip(pairing.terms, pairing.weights, strict=True)
-        if pairing.state is None or problem.origins(term.free_symbols) & tracked
+        if pairing.state is None or problem.values.origins(term.free_symbols) & tracked
     ]
     if not pairs:
         return tensor(0.0)

@@ -125,14 +125,14 @@ def _singular_pressure(refiner: Refiner) -> Verdict | None:
 def _fields_at_fault(refiner: Refiner, sweep: Sweep) -> str:
     """Which fields miss the tolerance, if others are much better."""
     problem = refiner.job.problem
-    if not sweep.complete or problem.complex_pairs:
+    if not sweep.complete or problem.specification.complex_pairs:
         return ""
     errors, norms = np.sqrt(sweep.error), np.sqrt(sweep.norm)
     relative = dict(
         zip(problem.fields, errors / reference_sizes(problem, errors, norms), strict=True)
     )
     stuck = [problem.fields[field] for field in refiner.watch.stuck]
-    shown = [name for name in problem.shown if name in problem.tol_fields]
+    shown = [name for name in problem.shown if name in problem.specification.tol_fields]
     missing = stuck or [name for name in shown if relative[name] > refiner.job.tol / SAFETY]
     others = [name for name in shown if name not in missing]
     if not (missing and others):

@@ -6,8 +6,8 @@ from functools import lru_cache
 from sympy import Expr
 
 from dualnn.analysis.system import System
+from dualnn.domain.walls import Border, Wall
 from dualnn.geometry.box import Side
-from dualnn.language.walls import Border, Wall
 
 
 @dataclass(frozen=True)

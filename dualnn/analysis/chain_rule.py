@@ -3,8 +3,8 @@
 import sympy
 from sympy import Expr, Symbol
 
+from dualnn.analysis.local.problem import LocalProblem
 from dualnn.language.expressions import D, rough_along
-from dualnn.language.specification import Specification
 
 
 def slopes(expression: Expr, fields: tuple[str, ...] = ()) -> dict[Expr, Expr]:
@@ -16,13 +16,13 @@ def slopes(expression: Expr, fields: tuple[str, ...] = ()) -> dict[Expr, Expr]:
     return {restore.get(v, v): flat.diff(v).xreplace(restore) for v in variables}
 
 
-def total_derivative(problem: Specification, expression: Expr, axis: Symbol) -> Expr:
+def total_derivative(problem: LocalProblem, expression: Expr, axis: Symbol) -> Expr:
     """d(expression, axis) in derivatives of the fields. What may jump is left as it is."""
     if rough_along(expression, axis) or _switches(problem, expression):
-        return problem.derivative(expression, axis)
+        return problem.scope.derivative(expression, axis)
     result = _explicit_derivative(expression, axis)
     for unknown, slope in slopes(expression, problem.fields).items():
-        result += slope * problem.derivative(unknown, axis)
+        result += slope * problem.scope.derivative(unknown, axis)
     return result
 
 
@@ -32,11 +32,11 @@ def _explicit_derivative(expression: Expr, axis: Symbol) -> Expr:
     return expression.xreplace(hidden).diff(axis).xreplace({d: n for n, d in hidden.items()})
 
 
-def _switches(problem: Specification, expression: Expr) -> bool:
+def _switches(problem: LocalProblem, expression: Expr) -> bool:
     return any(rough_along(expression, Symbol(name)) for name in problem.fields)
 
 
-def expanded(problem: Specification, expression: Expr) -> Expr:
+def expanded(problem: LocalProblem, expression: Expr) -> Expr:
     """An expression with all its derivatives carried out."""
     return expression.xreplace(
         {
@@ -46,17 +46,17 @@ def expanded(problem: Specification, expression: Expr) -> Expr:
     )
 
 
-def expanded_inside(problem: Specification, residual: Expr) -> Expr:
+def expanded_inside(problem: LocalProblem, residual: Expr) -> Expr:
     """An equation with its inner derivatives carried out; the outer ones still make fluxes."""
     return residual.xreplace(
         {
-            node: problem.derivative(expanded(problem, node.args[0]), node.args[1])
+            node: problem.scope.derivative(expanded(problem, node.args[0]), node.args[1])
             for node in slopes(residual)
         }
     )
 
 
-def lowered_by_equations(problem: Specification, condition: Expr) -> Expr:
+def lowered_by_equations(problem: LocalProblem, condition: Expr) -> Expr:
     """A condition without the derivatives that another field stands for.
 
     With mu = c^3 - c - c_xx, the derivative c_xx is c^3 - c - mu, and c_xxx follows from that.
@@ -70,12 +70,12 @@ def lowered_by_equations(problem: Specification, condition: Expr) -> Expr:
         ((node, slope),) = found.items()
         if not slope.has(D) and not slope.has(*map(Symbol, problem.fields)):
             value, axis = -equation.residual.xreplace({node: sympy.S.Zero}) / slope, node.args[1]
-            higher = {problem.derivative(node, axis): total_derivative(problem, value, axis)}
+            higher = {problem.scope.derivative(node, axis): total_derivative(problem, value, axis)}
             condition = condition.xreplace({node: value} | higher)
     return condition
 
 
-def orders_of(problem: Specification, node: Expr) -> tuple[int, tuple[int, ...]]:
+def orders_of(problem: LocalProblem, node: Expr) -> tuple[int, tuple[int, ...]]:
     """A declared field, or a plain derivative of one, as its index and its order on each axis."""
     orders = [0] * len(problem.axes)
     while isinstance(node, D):
@@ -84,7 +84,7 @@ def orders_of(problem: Specification, node: Expr) -> tuple[int, tuple[int, ...]]
     return problem.fields.index(node.name), tuple(orders)
 
 
-def pointwise(problem: Specification, expression: Expr) -> Expr:
+def pointwise(problem: LocalProblem, expression: Expr) -> Expr:
     """An expression with all derivatives carried out, which holds away from any jump."""
     return expression.xreplace(
         {
@@ -94,7 +94,7 @@ def pointwise(problem: Specification, expression: Expr) -> Expr:
     )
 
 
-def _pointwise_derivative(problem: Specification, expression: Expr, axis: Symbol) -> Expr:
+def _pointwise_derivative(problem: LocalProblem, expression: Expr, axis: Symbol) -> Expr:
     total = _explicit_derivative(expression, axis)
     for unknown, slope in slopes(expression, problem.fields).items():
         total += slope * D(unknown, axis)

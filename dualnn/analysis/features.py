@@ -8,13 +8,13 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.singular import regular
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.language import functions
 from dualnn.language.expressions import NORMAL, D, Given, Where
 from dualnn.language.intervals import Interval, enclose
-from dualnn.language.specification import Specification
 from dualnn.language.statements import Statement
 from dualnn.polynomials.legendre import analysis, gauss, legendre
 
@@ -85,7 +85,7 @@ def find_features(
 
 
 def refined_for(
-    problem: Specification,
+    problem: LocalProblem,
     edges: Array,
     statement: Statement,
     axis: int,
@@ -106,7 +106,7 @@ def refined_for(
     return Features(edges, complete)
 
 
-def _functions(problem: Specification, residual: Expr, axis: int, order: int) -> list[Expr]:
+def _functions(problem: LocalProblem, residual: Expr, axis: int, order: int) -> list[Expr]:
     """The functions of the axes in a statement that may have features along one of them."""
     fields = [Symbol(name) for name in problem.fields]
     return [
@@ -118,11 +118,13 @@ def _functions(problem: Specification, residual: Expr, axis: int, order: int) ->
     ]
 
 
-def is_gentle(problem: Specification, node: Expr, order: int) -> bool:
+def is_gentle(problem: LocalProblem, node: Expr, order: int) -> bool:
     """Whether a node is a low power, a long wave or a slow exponential of a linear argument, or a
     table of an axis, whose rows are breaks. Any cell with `order` points sees those."""
     if isinstance(node, Given):
-        return node.args[0].name in problem.tables and set(node.args[1:]) <= set(problem.axes)
+        return node.args[0].name in problem.values.tables and set(node.args[1:]) <= set(
+            problem.axes
+        )
     if not isinstance(node, functions.sin | functions.cos | functions.exp | sympy.Pow):
         return False
     rise = 0.0
@@ -136,14 +138,14 @@ def is_gentle(problem: Specification, node: Expr, order: int) -> bool:
     return bool(node.exp.is_Integer and 0 < node.exp < order if node.is_Pow else rise < order / 2)
 
 
-def _values(problem: Specification, node: Expr, coordinates: Sequence[Array]) -> Array:
+def _values(problem: LocalProblem, node: Expr, coordinates: Sequence[Array]) -> Array:
     """A node's values, with zero where it is not finite: a pole's neighbours show it anyway."""
     values = problem.evaluate([node], dict(zip(problem.axes, coordinates, strict=True)))[0]
     values = values + np.zeros(np.broadcast_shapes(*map(np.shape, coordinates)))
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _anchors(problem: Specification, node: Expr, statement: Statement) -> Iterator[Array]:
+def _anchors(problem: LocalProblem, node: Expr, statement: Statement) -> Iterator[Array]:
     """Points through which to look: generic ones, and where an argument is nearest to zero."""
     lower, upper = np.array(problem.box.lower), np.array(problem.box.upper)
     if statement.side is not None:
@@ -165,7 +167,7 @@ class _Line:
     """A function along an axis, through an anchor."""
 
     def __init__(
-        self, problem: Specification, node: Expr, anchor: Array, axis: int, low: float, high: float
+        self, problem: LocalProblem, node: Expr, anchor: Array, axis: int, low: float, high: float
     ) -> None:
         self.problem, self.node, self.anchor, self.axis = problem, node, anchor, axis
         self.low, self.high = low, high
@@ -179,7 +181,7 @@ class _Line:
     def _bounds(self, left: Array, right: Array) -> Interval:
         known = {a: Interval(x, x) for a, x in zip(self.problem.axes, self.anchor, strict=True)}
         known[self.problem.axes[self.axis]] = Interval(left, right)
-        return enclose(self.problem, self.node, known)
+        return enclose(self.problem.values, self.node, known)
 
     def probes(self, negligible: float) -> tuple[Array, bool]:
         """Points between which the function's bounds hide nothing, and whether that was reached."""

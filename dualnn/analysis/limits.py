@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from sympy import Expr, Float, Symbol
 
+from dualnn.analysis.local.problem import LocalProblem
+from dualnn.domain.walls import Border, Wall
 from dualnn.geometry.box import Side
 from dualnn.language.expressions import NORMAL, Where
-from dualnn.language.specification import Specification
 from dualnn.language.statements import Statement
-from dualnn.language.walls import Border, Wall
 
 STEP = 1e-12
 """A switch is read this share of the axis inside the face, nearer than any knot is placed, …"""
@@ -18,14 +18,14 @@ ULPS = 8
 """… but at least so many roundings of the coordinate."""
 
 
-def inside(problem: Specification, side: Side, share: float) -> float:
+def inside(problem: LocalProblem, side: Side, share: float) -> float:
     """The coordinate at a share of the axis from a face."""
     place = problem.box.position(side)
     distance = max(share * problem.box.lengths[side[0]], ULPS * math.ulp(place))
     return place - distance if side[1] else place + distance
 
 
-def from_inside(problem: Specification, expression: Expr, side: Border) -> Expr:
+def from_inside(problem: LocalProblem, expression: Expr, side: Border) -> Expr:
     """An expression on a face, with each `where` on the branch that it takes just inside."""
     if not expression.has(Where):
         return expression
@@ -36,7 +36,7 @@ def from_inside(problem: Specification, expression: Expr, side: Border) -> Expr:
 
 
 def with_inner_coefficients(
-    problem: Specification, condition: Statement, side: Border | None
+    problem: LocalProblem, condition: Statement, side: Border | None
 ) -> Statement:
     """A condition in which what multiplies a field is a limit from inside. Data stay as typed."""
     fields = list(map(Symbol, problem.fields))
@@ -61,7 +61,7 @@ def with_inner_coefficients(
     return replace(condition, residual=limit(condition.residual))
 
 
-def _branch(problem: Specification, side: Border, switch: Expr, above: Expr, below: Expr) -> Expr:
+def _branch(problem: LocalProblem, side: Border, switch: Expr, above: Expr, below: Expr) -> Expr:
     if isinstance(side, Wall):
         depth, axes = side.region.outline.tolerance, side.region.shapes.axes
         within = {axis: axis - depth * n for axis, n in zip(axes, NORMAL, strict=True)}

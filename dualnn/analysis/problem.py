@@ -1,28 +1,39 @@
-"""The problem that users hold: a specification, with the system derived from it."""
+"""The problem that users hold: a specification, its values, its domain and its system."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import starmap
+from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+from sympy import Symbol
 from torch import Tensor, nn
 
-from dualnn.analysis.checks import check_data
-from dualnn.analysis.derivation import derive
-from dualnn.analysis.posedness import check_posedness
-from dualnn.analysis.reuse import is_judged_by_signs, pattern
+from dualnn.analysis.first_order.reuse import Derivations
+from dualnn.analysis.local.evolution import evolution_axis
+from dualnn.analysis.local.posing import posed
+from dualnn.analysis.local.problem import LocalProblem, parts_of
 from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.domain.regions import is_slanted
+from dualnn.domain.shapes import Shapes
 from dualnn.errors import ProblemError
-from dualnn.language.keys import as_number, as_parameter
+from dualnn.language.data.files import read_problem_file
+from dualnn.language.expressions import Given
 from dualnn.language.listing import as_html, as_text
-from dualnn.language.regions import is_slanted
-from dualnn.language.scope import suggestion
+from dualnn.language.parsing.keys import KEYS, as_mapping, as_number, as_parameter
+from dualnn.language.parsing.scope import suggestion
+from dualnn.language.parsing.unknowns import Unknown
+from dualnn.language.reading import read_problem
 from dualnn.language.specification import Specification
+from dualnn.language.values import Values
 
 
-class Problem(Specification):
+@dataclass(frozen=True, eq=False, init=False, repr=False, kw_only=True)
+class Problem(LocalProblem):
     """Differential equations, with their conditions. The keys are a problem file's.
 
     Args:
@@ -53,22 +64,83 @@ class Problem(Specification):
         ('u',)
     """
 
+    _derivations: Derivations
+    _taken: System | None  # the expressions of its system, if they are not to be derived
+
+    def __init__(
+        self,
+        *,
+        domain: Mapping[str, Sequence[Any]] | None = None,
+        fields: Sequence[str] = (),
+        equations: Sequence[str] = (),
+        conditions: Sequence[str] = (),
+        parameters: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Any] | None = None,
+        guess: Mapping[str, Any] | None = None,
+        exact: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        tol_fields: Sequence[str] | None = None,
+        unknowns: Mapping[str, Any] | None = None,
+        shapes: Mapping[str, Any] | None = None,
+        region: str | None = None,
+        data: Any = None,
+        bounds: Mapping[str, Any] | None = None,
+        name: str = "problem",
+    ) -> None:
+        keys = {key: value for key, value in locals().items() if key in KEYS}
+        vars(self).update(_parts(*read_problem(keys, estimates={})))
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> Self:
+        """Read a YAML problem file; tables are found relative to it."""
+        path = Path(path)
+        return cls.from_dict(read_problem_file(path), folder=path.parent, name=path.stem)
+
+    @classmethod
+    def from_dict(
+        cls, mapping: Mapping[str, Any], folder: Path | None = None, name: str | None = None
+    ) -> Self:
+        """Build a problem from a problem file's keys."""
+        for key in mapping:
+            if key not in KEYS:
+                raise ProblemError(f"Unknown key '{key}'. {suggestion(str(key), KEYS)}")
+        tables = {
+            key: Path(folder or ".") / rows if isinstance(rows, str) else rows
+            for key, rows in as_mapping(mapping.get("tables"), "tables").items()
+        }
+        data = mapping.get("data")
+        data = Path(folder or ".") / data if isinstance(data, str) and data else data
+        return cls(**{"name": name or "problem", **mapping, "tables": tables, "data": data})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The problem as plain data, tables included. Callables are kept as they are."""
+        tables, measurements = self.values.tables, self.values.measurements
+        return {
+            "name": self.name,
+            "parameters": {key: as_number(value) for key, value in self.parameters.items()},
+            "tables": {key: [row.tolist() for row in rows] for key, rows in tables.items()},
+            **deepcopy(self.specification.text),
+            **({} if measurements is None else {"data": measurements.to_dict()}),
+        }
+
+    @property
+    def name(self) -> str:
+        return self.specification.name
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return self.values.parameters
+
+    @property
+    def to_fit(self) -> Mapping[str, Unknown]:
+        return self.specification.to_fit
+
     @cached_property
     def system(self) -> System:
         """The first-order system, derived and checked on first use."""
-        for earlier in self._derivations:
-            if pattern(self) == pattern(earlier.problem):
-                check_data(self)
-                if not is_judged_by_signs(self):
-                    check_posedness(self)
-                return replace(earlier, problem=self, derived=earlier)
-        self._derivations.append(derive(self))
-        return self._derivations[-1]
-
-    @cached_property
-    def _derivations(self) -> list[System]:
-        """The systems of this problem and of its copies with other constants, which share it."""
-        return []
+        if self._taken is not None:
+            return replace(self._taken, problem=self)
+        return self._derivations.system_of(self)
 
     def with_parameters(self, **values: Any) -> Self:
         """The same problem with some parameters changed. If they are numbers that move nothing,
@@ -80,38 +152,72 @@ class Problem(Specification):
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """The same for parameters and unknowns alike. Tensors and modules are read anew."""
-        live = {k: v for k, v in self.parameters.items() if isinstance(v, Tensor | nn.Module)}
-        values = live | dict(values)
-        if not all(starmap(self._is_plain_change, values.items())):
-            restated = self._restated(values)
-            return restated if self.region is None else restated.on_triangles or restated
-        changed = self._changed(values)
-        for name in "system", "on_triangles":
-            vars(changed).pop(name, None)
-        changed._derivations = self._derivations
-        return changed
+        tracked = {k: v for k, v in self.parameters.items() if isinstance(v, Tensor | nn.Module)}
+        values = tracked | dict(values)
+        if not all(self.values.is_of_same_kind(*item) for item in values.items()):
+            return self._read_again(values)
+        if self.shaping.isdisjoint(map(Symbol, values)):
+            changed = self.variant(values=self._changed(values), _taken=None)
+            if evolution_axis(changed) == self.time:
+                return changed
+        return self._moved(values) or self._read_again(values)
 
     def nudged(self, values: Mapping[str, Any]) -> Self:
         """With constants that are so near their values that the system is taken as it is."""
-        changed = self._changed(values)
-        changed.system = replace(self.system, problem=changed, derived=self.system.origin)
-        return changed
+        system = replace(self.system, derived=self.system.origin)
+        return self.variant(values=self._changed(values), _taken=system)
+
+    def _changed(self, values: Mapping[str, Any]) -> Values:
+        return Shapes(self.specification, self.values.changed(values), self.domain.shapes).values
+
+    def _moved(self, values: Mapping[str, Any]) -> Self | None:
+        """The same specification on a new domain, if it serves the new values."""
+        if self.to_fit and values.keys() - self.to_fit:
+            return None  # the guesses follow the parameters only as they are read
+        kept = {k: v for k, v in self.constants.items() if k not in self.domain.sources}
+        try:
+            changed = replace(self.values, constants=kept).changed(values)
+            is_served = self.specification.serves(changed)
+        except ProblemError:  # reading names the line at fault
+            return None
+        return self.variant(**_parts(self.specification, changed)) if is_served else None
+
+    def _read_again(self, values: Mapping[str, Any], as_region: bool = False) -> Self:
+        parameters = {key: values.get(key, value) for key, value in self.parameters.items()}
+        estimates = {**self.values.estimates, **{k: values[k] for k in values.keys() & self.to_fit}}
+        keys = {"name": self.name, **self.specification.text, "parameters": parameters}
+        keys |= {"tables": self.values.tables, "data": self.values.measurements}
+        problem = self.variant(**_parts(*read_problem(keys, estimates, as_region)))
+        return problem if self.region is None else problem.on_triangles or problem
 
     @cached_property
     def on_triangles(self) -> Self | None:
         """The same problem as a region, if its data jump along a curve which a tensor mesh cannot
         follow, and if a region takes all that it states."""
-        shapes, initial = self.shapes, [c for c in self.conditions if c.side == (self.time, 0)]
-        if self.region is not None or len(shapes.axes) != 2:
+        space, initial = self.scope.space, [c for c in self.conditions if c.side == (self.time, 0)]
+        if self.region is not None or len(space) != 2:
             return None
-        if not is_slanted(shapes, [own.residual for own in (*self.equations, *initial)]):
-            return None
-        with suppress(ProblemError):
-            meshed = self._restated({}, region="box")
-            del meshed._text["region"]  # it is still the problem that was stated
-            if meshed.time == self.time and meshed.system.walls is not None:
-                return meshed
+        if is_slanted(space, self.values, [line.residual for line in (*self.equations, *initial)]):
+            with suppress(ProblemError):
+                meshed = self._read_again({}, as_region=True)
+                if meshed.time == self.time and meshed.system.walls is not None:
+                    return meshed
         return None
+
+    @property
+    def has_exact(self) -> bool:
+        return bool(self.specification.exact)
+
+    def exact_values(self, points: Array) -> dict[str, Array]:
+        """The stated exact fields and their first derivatives at points (N, axes), each (N,)."""
+        expressions = dict(self.specification.exact)
+        for key, expression in self.specification.exact.items():
+            if key in self.fields and not expression.has(Given):
+                for axis in self.axes:
+                    expressions.setdefault(f"{key}_{axis}", expression.diff(axis))
+        values = self.evaluate(expressions.values(), dict(zip(self.axes, points.T, strict=True)))
+        shape = np.zeros(len(points))
+        return {key: value + shape for key, value in zip(expressions, values, strict=True)}
 
     def refuse_four_axes(self, solver: str) -> None:
         if len(self.axes) > 3:
@@ -128,8 +234,7 @@ class Problem(Specification):
             )
 
     def _listing(self) -> dict[str, str]:
-        text = self._text
-        box = self.declared_box
+        text, box = self.specification.text, self.specification.box(self.values)
         ends = zip(box.axes, box.lower, box.upper, strict=True)
         values = {
             k: "a callable" if callable(v) else as_number(v) for k, v in self.parameters.items()
@@ -140,11 +245,9 @@ class Problem(Specification):
             "region": text.get("region", ""),
             "fields": ", ".join(text["fields"]),
             "unknowns": ", ".join(text.get("unknowns", ())),
-            "data": ", ".join(f"{len(s.values)} of {s.name}" for s in self.series)
-            if self.to_fit
-            else "",
+            "data": ", ".join(f"{len(s.values)} of {s.name}" for s in self.series),
             "parameters": ", ".join(f"{key} = {value}" for key, value in values.items()),
-            "tables": ", ".join(self.tables),
+            "tables": ", ".join(self.values.tables),
             "equations": "\n".join(text["equations"]),
             "conditions": "\n".join(text["conditions"]),
             "outputs": "\n".join(f"{k}: {v}" for k, v in text.get("outputs", {}).items()),
@@ -156,3 +259,8 @@ class Problem(Specification):
 
     def _repr_html_(self) -> str:
         return as_html(f"Problem '{self.name}'", self._listing())
+
+
+def _parts(specification: Specification, values: Values) -> dict[str, Any]:
+    """Those of a problem that shares neither its domain nor its system with another."""
+    return parts_of(posed(specification, values)) | {"_derivations": Derivations(), "_taken": None}

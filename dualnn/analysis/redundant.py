@@ -7,6 +7,7 @@ import sympy
 from sympy import Symbol
 
 from dualnn.analysis.chain_rule import expanded, slopes
+from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import (
     NEAR,
     Term,
@@ -17,18 +18,17 @@ from dualnn.analysis.sampling import (
 from dualnn.analysis.singular import degenerate_orders, linearised, median_near, regular
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import D
-from dualnn.language.specification import Specification
 from dualnn.language.statements import Statement
 
 
-def imposed_conditions(problem: Specification) -> list[Statement]:
+def imposed_conditions(problem: LocalProblem) -> list[Statement]:
     """The conditions that the first-order system has to impose."""
     left_out = redundant_conditions(problem)
     return [condition for condition in problem.conditions if condition not in left_out]
 
 
 @lru_cache(maxsize=16)
-def redundant_conditions(problem: Specification) -> tuple[Statement, ...]:
+def redundant_conditions(problem: LocalProblem) -> tuple[Statement, ...]:
     """The conditions that a degenerate face makes surplus, since the regular solution is settled
     without them. They are not imposed, so a solution must be checked against them."""
     found = [c for c in problem.conditions if _is_redundant(problem, c)]
@@ -46,7 +46,7 @@ def redundant_conditions(problem: Specification) -> tuple[Statement, ...]:
     return tuple(found)
 
 
-def _is_redundant(problem: Specification, condition: Statement) -> bool:
+def _is_redundant(problem: LocalProblem, condition: Statement) -> bool:
     """Whether a condition is on fields whose highest derivatives all vanish on its face."""
     side = condition.side
     assert side is not None
@@ -70,7 +70,7 @@ def _is_redundant(problem: Specification, condition: Statement) -> bool:
     return order in (1, 2)  # of a higher order, several solutions are bounded
 
 
-def _across(problem: Specification, condition: Statement) -> list[Term]:
+def _across(problem: LocalProblem, condition: Statement) -> list[Term]:
     """The equations' terms that differentiate a condition's fields across its face."""
     assert condition.side is not None
     axis, fields = condition.side[0], {term.field for term in terms(condition.residual, problem)}
@@ -78,7 +78,7 @@ def _across(problem: Specification, condition: Statement) -> list[Term]:
     return [term for row in rows for term in row if term.field in fields and term.orders[axis]]
 
 
-def _is_closed(problem: Specification, condition: Statement) -> bool:
+def _is_closed(problem: LocalProblem, condition: Statement) -> bool:
     """Whether the equations on a condition's face hold no derivative of its fields across it."""
     side = condition.side
     assert side is not None
@@ -91,7 +91,7 @@ def _is_closed(problem: Specification, condition: Statement) -> bool:
     return True
 
 
-def _attracts(problem: Specification, condition: Statement) -> bool:
+def _attracts(problem: LocalProblem, condition: Statement) -> bool:
     """Whether a·u' + c·u = f has one bounded solution from a face where a vanishes.
 
     The others go as a power of the distance, which is negative if c/a is positive inwards.
@@ -110,7 +110,7 @@ def _attracts(problem: Specification, condition: Statement) -> bool:
     return False
 
 
-def _check_not_held(problem: Specification, condition: Statement) -> None:
+def _check_not_held(problem: LocalProblem, condition: Statement) -> None:
     """Refuse a constant value on the axis of a cylinder, where no source could keep it so."""
     side = condition.side
     assert side is not None
@@ -124,7 +124,7 @@ def _check_not_held(problem: Specification, condition: Statement) -> None:
         )
 
 
-def _is_homogeneous(problem: Specification, statement: Statement) -> bool:
+def _is_homogeneous(problem: LocalProblem, statement: Statement) -> bool:
     unknowns = unknowns_in(problem, [statement.residual])
     data = statement.residual.xreplace(dict.fromkeys(unknowns, sympy.S.Zero))
     return vanishes_on(problem, data, statement.side)

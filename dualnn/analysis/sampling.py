@@ -11,11 +11,11 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from sympy import Expr, Symbol
 
 from dualnn.analysis.limits import from_inside, inside
+from dualnn.analysis.local.problem import LocalProblem
 from dualnn.arrays import Array
+from dualnn.domain.regions import Region
+from dualnn.domain.walls import Border, Wall
 from dualnn.language.expressions import NORMAL, D
-from dualnn.language.regions import Region
-from dualnn.language.specification import Specification
-from dualnn.language.walls import Border, Wall
 
 SAMPLES = 2001
 NEAR, ROUNDED_ZERO = 1e-6, 1e-7
@@ -46,7 +46,7 @@ def _scattered(region: Region) -> Array:
 
 
 @lru_cache(maxsize=16)
-def stated_values(problem: Specification) -> dict[Symbol, dict[Border | None, Expr]]:
+def stated_values(problem: LocalProblem) -> dict[Symbol, dict[Border | None, Expr]]:
     """For each field, the values that conditions give it on faces, and its guess under None."""
     fields = [Symbol(name) for name in problem.fields]
     stated: dict[Symbol, dict[Border | None, Expr]] = {field: {} for field in fields}
@@ -62,7 +62,7 @@ def stated_values(problem: Specification) -> dict[Symbol, dict[Border | None, Ex
 
 
 @lru_cache(maxsize=256)
-def field_range(problem: Specification, field: Symbol) -> tuple[float, float]:
+def field_range(problem: LocalProblem, field: Symbol) -> tuple[float, float]:
     """Where a field's values probably lie: among its data, or else around ½."""
     found = [sample(problem, e, side) for side, e in stated_values(problem).get(field, {}).items()]
     values = np.nan_to_num(np.concatenate([*found, []]), posinf=0, neginf=0)
@@ -72,7 +72,7 @@ def field_range(problem: Specification, field: Symbol) -> tuple[float, float]:
     return (low, high) if high > low else (min(low, 1.1 * low), max(low, 1.1 * low))
 
 
-def unknowns_in(problem: Specification, expressions: Iterable[Expr]) -> list[Expr]:
+def unknowns_in(problem: LocalProblem, expressions: Iterable[Expr]) -> list[Expr]:
     """The fields and derivatives in some expressions, in a fixed order."""
     found: set[Expr] = set()
     for expression in expressions:
@@ -80,7 +80,7 @@ def unknowns_in(problem: Specification, expressions: Iterable[Expr]) -> list[Exp
     return sorted(found - {*problem.axes, *problem.constants, *NORMAL}, key=str)
 
 
-def typical_state(problem: Specification, unknowns: Iterable[Expr], side: Border | None) -> Values:
+def typical_state(problem: LocalProblem, unknowns: Iterable[Expr], side: Border | None) -> Values:
     """Scattered points of the domain or a border, and typical values there of some unknowns."""
     box = problem.box
     values: Values = {
@@ -106,14 +106,14 @@ def typical_state(problem: Specification, unknowns: Iterable[Expr], side: Border
     return values
 
 
-def sample(problem: Specification, expression: Expr, side: Border | None = None) -> Array:
+def sample(problem: LocalProblem, expression: Expr, side: Border | None = None) -> Array:
     """Values (SAMPLES,) at scattered points of the box or a face, for typical fields."""
     values = typical_state(problem, unknowns_in(problem, [expression]), side)
     return problem.evaluate([expression], values)[0] + np.zeros(SAMPLES)
 
 
 def coefficient_values(
-    problem: Specification, coefficient: Expr, state: Values, side: Border | None
+    problem: LocalProblem, coefficient: Expr, state: Values, side: Border | None
 ) -> Array:
     """Values (SAMPLES,) in a state. On a face they are limits from inside, with exact zeros."""
     if isinstance(side, Wall):
@@ -126,7 +126,7 @@ def coefficient_values(
     return np.where(np.abs(on_face) < ROUNDED_ZERO * np.abs(nearby), 0.0, on_face)
 
 
-def magnitude(problem: Specification, expression: Expr, side: Border | None = None) -> float:
+def magnitude(problem: LocalProblem, expression: Expr, side: Border | None = None) -> float:
     """The root mean square of the finite samples."""
     if expression.is_Number:
         return abs(float(expression)) if expression.is_finite else 0.0
@@ -136,14 +136,14 @@ def magnitude(problem: Specification, expression: Expr, side: Border | None = No
     return float(largest and largest * np.sqrt(np.mean((values / largest) ** 2)))
 
 
-def vanishes_on(problem: Specification, expression: Expr, side: Border | None = None) -> bool:
+def vanishes_on(problem: LocalProblem, expression: Expr, side: Border | None = None) -> bool:
     if expression.is_Number or expression in map(Symbol, problem.fields):
         return expression == 0 or bool(expression.is_zero)
     state = typical_state(problem, unknowns_in(problem, [expression]), side)
     return not coefficient_values(problem, expression, state, side).any()
 
 
-def is_periodic(problem: Specification, coefficient: Expr, axis: int) -> bool:
+def is_periodic(problem: LocalProblem, coefficient: Expr, axis: int) -> bool:
     """Whether a coefficient has the same values on the two faces across an axis."""
     lower, upper = (sample(problem, coefficient, (axis, end)) for end in (0, 1))
     size = np.maximum(np.abs(lower), np.abs(upper))
@@ -157,7 +157,7 @@ def best_match(merit: Array) -> Array:
     return min_weight_full_bipartite_matching(sparse.csr_array(merit.max() + 1.0 - merit))[1]
 
 
-def terms(residual: Expr, problem: Specification) -> tuple[Term, ...]:
+def terms(residual: Expr, problem: LocalProblem) -> tuple[Term, ...]:
     """The terms of a residual, linearised with its coefficients frozen."""
     return _cached_terms(residual, problem.fields, problem.axes)
 

@@ -8,13 +8,13 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr, Symbol
 
+from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import best_match, magnitude, terms
 from dualnn.analysis.singular import regular
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
+from dualnn.domain.walls import Border
 from dualnn.language.expressions import D
-from dualnn.language.specification import Specification
-from dualnn.language.walls import Border
 
 NOISE = 1e-11
 """A field that cancels to this share of its expected size may be rounding and nothing else."""
@@ -39,7 +39,7 @@ class Scales:
 
 
 def _term_sizes(
-    problem: Specification, residual: Expr, lengths: Array, side: Border | None = None
+    problem: LocalProblem, residual: Expr, lengths: Array, side: Border | None = None
 ) -> list[tuple[int, tuple[int, ...], float]]:
     """(field, orders, size) of each term, for fields of size 1 that vary over `lengths`."""
     sizes = [
@@ -49,7 +49,7 @@ def _term_sizes(
     return [term for term in sizes if term[2] > 0]
 
 
-def _data(problem: Specification, residual: Expr, side: Border | None = None) -> float:
+def _data(problem: LocalProblem, residual: Expr, side: Border | None = None) -> float:
     """The size of what is left of a residual when the fields are zero."""
     zero = dict.fromkeys([*residual.atoms(D), *map(Symbol, problem.fields)], sympy.S.Zero)
     return _magnitude(problem, residual.xreplace(zero), side)
@@ -57,7 +57,7 @@ def _data(problem: Specification, residual: Expr, side: Border | None = None) ->
 
 @lru_cache(maxsize=16)
 def governing(
-    problem: Specification,
+    problem: LocalProblem,
 ) -> tuple[Array, list[list[tuple[Expr, Border | None, float]]]]:
     """Each field is governed by the equation and the conditions that hold its highest derivative.
 
@@ -95,7 +95,7 @@ def governing(
 
 
 @lru_cache(maxsize=16)
-def _driven_sizes(problem: Specification, nonlinear: bool) -> Array:
+def _driven_sizes(problem: LocalProblem, nonlinear: bool) -> Array:
     """Each field is as large as its data, its source and the other fields can make it.
 
     Coupling by `nonlinear` terms rests on a guess at the fields, which can be far too large.
@@ -121,13 +121,13 @@ def _driven_sizes(problem: Specification, nonlinear: bool) -> Array:
     return data
 
 
-def _declared_sizes(problem: Specification, nonlinear: bool = True) -> Array:
+def _declared_sizes(problem: LocalProblem, nonlinear: bool = True) -> Array:
     """A field that nothing is seen to drive is taken to be as large as any."""
     driven = _driven_sizes(problem, nonlinear)
     return np.where(driven > 0, driven, driven.max() or 1.0)
 
 
-def _linear_terms(problem: Specification, residual: Expr) -> Array:
+def _linear_terms(problem: LocalProblem, residual: Expr) -> Array:
     """Marks (fields,) for the fields that have only terms with coefficients free of fields."""
     linear = np.ones(len(problem.fields), bool)
     for field, _, coefficient in terms(residual, problem):
@@ -167,7 +167,7 @@ def natural_scales(
     return Scales(fields, np.array(equations), float(declared.max()))
 
 
-def _layers(problem: Specification, lengths: Array, sizes: Array) -> Array:
+def _layers(problem: LocalProblem, lengths: Array, sizes: Array) -> Array:
     """Per axis, its length over the shortest one at which the highest derivative balances a lower
     one, for declared fields of the given sizes."""
     ratios = np.ones(len(lengths))
@@ -188,25 +188,27 @@ def largest_ratio(errors: Array, norms: Array) -> float:
     return float(np.max(errors / np.maximum(norms, TINY)))
 
 
-def relative_error(problem: Specification, errors: Array, norms: Array) -> float:
+def relative_error(problem: LocalProblem, errors: Array, norms: Array) -> float:
     """The largest relative error among the fields that `tol` covers, from the L² norms of the
     declared fields and of their errors."""
     own = covered(problem)
     return largest_ratio(errors[own], reference_sizes(problem, errors, norms)[own])
 
 
-def covered(problem: Specification) -> Array:
+def covered(problem: LocalProblem) -> Array:
     """Marks (declared,) for the fields that `tol` covers."""
-    return np.array([name in problem.tol_fields for name in problem.fields])
+    return np.array([name in problem.specification.tol_fields for name in problem.fields])
 
 
-def reference_sizes(problem: Specification, errors: Array, norms: Array) -> Array:
+def reference_sizes(problem: LocalProblem, errors: Array, norms: Array) -> Array:
     """What the declared fields' errors are relative to: their norms, unless one is only noise.
 
     A field that cancels to rounding has no relative error. It is measured against the size that
     it would have without the cancellation.
     """
-    if parts := 2 * problem.complex_pairs:  # each part's error counts against the whole field
+    if (
+        parts := 2 * problem.specification.complex_pairs
+    ):  # each part's error counts against the whole field
         whole = np.sqrt((norms[:parts].reshape(-1, 2) ** 2).mean(axis=1))
         norms = np.append(np.repeat(whole, 2), norms[parts:])
     expected = _declared_sizes(problem, nonlinear=False)

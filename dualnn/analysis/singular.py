@@ -9,6 +9,7 @@ from sympy import Expr, Symbol
 
 from dualnn.analysis.chain_rule import slopes
 from dualnn.analysis.limits import inside
+from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import (
     Term,
     terms,
@@ -18,7 +19,6 @@ from dualnn.analysis.sampling import (
 )
 from dualnn.geometry.box import Side
 from dualnn.language.expressions import D
-from dualnn.language.specification import Specification
 
 POLE_DISTANCES = (1e-4, 1e-5)
 """Shares of the axis, a decade apart, between which a pole's order is measured. They are far
@@ -27,7 +27,7 @@ Rows = list[list[Term]]
 
 
 @lru_cache(maxsize=256)
-def regular(problem: Specification, residual: Expr) -> Expr:
+def regular(problem: LocalProblem, residual: Expr) -> Expr:
     """Multiply by the denominators that make an operator singular on a face, such as r.
 
     A quotient in the data, or one with a limit such as sin(x)/x, leaves the operator regular.
@@ -62,7 +62,7 @@ def _multiplied(residual: Expr, powers: dict[Expr, Expr]) -> Expr:
     return cleared.xreplace({dummy: part for part, dummy in hidden.items()})
 
 
-def _poles(problem: Specification, expression: Expr) -> dict[Expr, Side]:
+def _poles(problem: LocalProblem, expression: Expr) -> dict[Expr, Side]:
     """The powers in an expression that divide by zero on a face, each with one such face."""
     found = {}
     for power in expression.atoms(sympy.Pow):
@@ -73,24 +73,24 @@ def _poles(problem: Specification, expression: Expr) -> dict[Expr, Side]:
     return found
 
 
-def _sides(problem: Specification, expression: Expr) -> list[Side]:
+def _sides(problem: LocalProblem, expression: Expr) -> list[Side]:
     """The faces across the axes on which an expression depends."""
     axes = [j for j, axis in enumerate(problem.axes) if expression.has(axis)]
     return [(j, end) for j in axes if j not in problem.periodic for end in (0, 1)]
 
 
-def _derivative_factors(problem: Specification, residual: Expr) -> Iterator[Expr]:
+def _derivative_factors(problem: LocalProblem, residual: Expr) -> Iterator[Expr]:
     """What multiplies a derivative, and what multiplies a field inside one."""
     yield from slopes(residual).values()
     for node in residual.atoms(D):
         yield from slopes(node.args[0], problem.fields).values()
 
 
-def _field_factors(problem: Specification, residual: Expr) -> list[Expr]:
+def _field_factors(problem: LocalProblem, residual: Expr) -> list[Expr]:
     return [term.coefficient for term in terms(residual, problem) if not any(term.orders)]
 
 
-def _is_singular(problem: Specification, residual: Expr, side: Side) -> bool:
+def _is_singular(problem: LocalProblem, residual: Expr, side: Side) -> bool:
     """Whether a derivative's coefficient has a pole, or a field's own is as strong as in u/x².
 
     A weaker pole counts too if no condition on the face is on a differentiated field. Otherwise
@@ -111,14 +111,14 @@ def _is_singular(problem: Specification, residual: Expr, side: Side) -> bool:
     return False
 
 
-def median_near(problem: Specification, coefficient: Expr, side: Side, share: float) -> float:
+def median_near(problem: LocalProblem, coefficient: Expr, side: Side, share: float) -> float:
     """The median of a coefficient at a share of the axis from a face."""
     state = typical_state(problem, unknowns_in(problem, [coefficient]), side)
     state[problem.axes[side[0]]] = np.float64(inside(problem, side, share))
     return float(np.median(problem.evaluate([coefficient], state)[0]))
 
 
-def _pole_order(problem: Specification, coefficient: Expr, side: Side) -> int:
+def _pole_order(problem: LocalProblem, coefficient: Expr, side: Side) -> int:
     if not coefficient.has(problem.axes[side[0]]):
         return 0
     far, near = (abs(median_near(problem, coefficient, side, share)) for share in POLE_DISTANCES)
@@ -126,13 +126,13 @@ def _pole_order(problem: Specification, coefficient: Expr, side: Side) -> int:
 
 
 @lru_cache(maxsize=16)
-def linearised(problem: Specification) -> Rows:
+def linearised(problem: LocalProblem) -> Rows:
     """The terms of each equation in its regular form, without those that are zero."""
     rows = [terms(regular(problem, equation.residual), problem) for equation in problem.equations]
     return [[term for term in row if not vanishes_on(problem, term.coefficient)] for row in rows]
 
 
-def degenerate_orders(problem: Specification, side: Side) -> dict[int, int]:
+def degenerate_orders(problem: LocalProblem, side: Side) -> dict[int, int]:
     """The equations whose highest derivatives across a face vanish on it, with their orders."""
     axis, found = side[0], {}
     for equation, row in enumerate(linearised(problem)):

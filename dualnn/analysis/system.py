@@ -9,11 +9,11 @@ from typing import Any
 import sympy
 from sympy import Expr, Symbol
 
+from dualnn.analysis.local.problem import LocalProblem
+from dualnn.domain.walls import Border, Wall
 from dualnn.geometry.box import Box, Side
-from dualnn.language.evaluation import INSIDE
+from dualnn.language.compiler import INSIDE
 from dualnn.language.expressions import NORMAL, Where
-from dualnn.language.specification import Specification
-from dualnn.language.walls import Border, Wall
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class System:
     That removes the corner singularities which the duals' terminal condition otherwise causes.
     """
 
-    problem: Specification
+    problem: LocalProblem
     fields: tuple[Symbol, ...]
     duals: tuple[str, ...]
     definitions: Mapping[int, tuple[Expr, int]]

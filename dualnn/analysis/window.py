@@ -1,7 +1,6 @@
 """A problem on another interval of time: a slice, or a slice with a buffer beyond it."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -28,18 +27,16 @@ def window(
     system, time = problem.system, problem.time
     if time is None:
         return problem
-    result, faces, breaks = copy(problem), dict(system.faces), list(system.breaks)
-    result.box = problem.box.with_interval(time, start, end)
+    values, faces, breaks = problem.values, dict(system.faces), list(system.breaks)
+    domain = replace(problem.domain, box=problem.box.with_interval(time, start, end))
     breaks[time] = tuple(place for place in breaks[time] if start < place < end)
     if before is not None:
         # The brackets keep these names apart from any that a user can declare.
         names = [Symbol(f"[{name} before]") for name in system.names]
         callables = {name: partial(_component, before, m) for m, name in enumerate(names)}
-        result.constants = problem.constants | callables
+        values = values.with_constants(callables)
         state = {f: Given(n, *problem.axes) for f, n in zip(system.fields, names, strict=True)}
         fluxes = {i: row[time] for i, row in enumerate(system.flux) if row[time] != 0}
         faces[time, 0] = Face({i: flux.xreplace(state) for i, flux in fluxes.items()})
-    result.system = replace(
-        system, problem=result, faces=faces, breaks=tuple(breaks), fading=fading, derived=None
-    )
-    return result
+    system = replace(system, faces=faces, breaks=tuple(breaks), fading=fading, derived=None)
+    return problem.variant(values=values, domain=domain, _taken=system)

@@ -14,8 +14,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from dualnn.app.arguments import unescaped
 from dualnn.errors import ProblemError
-from dualnn.language.parser import normalise
-from dualnn.language.scope import suggestion
+from dualnn.language.parsing.parser import normalise
+from dualnn.language.parsing.scope import suggestion
 
 
 @dataclass(frozen=True)

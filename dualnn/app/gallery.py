@@ -4,7 +4,7 @@ from importlib.resources import files
 
 from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
-from dualnn.language.scope import suggestion
+from dualnn.language.parsing.scope import suggestion
 
 
 def built_in(name: str) -> Problem:

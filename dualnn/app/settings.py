@@ -16,8 +16,8 @@ from dualnn.errors import ProblemError
 from dualnn.io.checkpoint import FILE
 from dualnn.io.export import FORMATS, checked_points
 from dualnn.io.migrations import upgrade_config
-from dualnn.language.keys import KEYS as PROBLEM_KEYS
-from dualnn.language.scope import suggestion
+from dualnn.language.parsing.keys import KEYS as PROBLEM_KEYS
+from dualnn.language.parsing.scope import suggestion
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
 from dualnn.results.solution import Solution
 from dualnn.solve import Request, references_for, run

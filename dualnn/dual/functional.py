@@ -12,9 +12,9 @@ from dualnn.analysis.problem import Problem
 from dualnn.analysis.scaling import natural_scales
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
+from dualnn.domain.walls import Border, Wall
 from dualnn.dual.region_rules import RegionRules
 from dualnn.errors import ConvexityError, ProblemError
-from dualnn.language.walls import Border, Wall
 from dualnn.nn.jets import Field, jet
 from dualnn.solving.sharding import Processes
 
@@ -179,7 +179,9 @@ class DualLoss:
 
     def _at_base(self, patch: Patch) -> Pairing:
         found = patch.at_base or self._pairing(patch, self.base_state(patch.points))
-        changing = any(isinstance(v, Tensor) for v in self.system.problem.parameters.values())
+        changing = any(
+            isinstance(v, Tensor) for v in self.system.problem.values.parameters.values()
+        )
         if not changing and not found.state.requires_grad:
             patch.at_base = found
         return found

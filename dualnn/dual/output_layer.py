@@ -186,7 +186,9 @@ def solve_output_layer(loss: DualLoss, duals: DualFields) -> Field:
         features = patch_features(loss, duals)
     minimise(loss, duals, features)
     weights = output_weights(duals).detach()
-    if any(getattr(v, "requires_grad", False) for v in loss.system.problem.parameters.values()):
+    if any(
+        getattr(v, "requires_grad", False) for v in loss.system.problem.values.parameters.values()
+    ):
         # Implicit differentiation: a Newton step of value zero, with the gradient of its load.
         design, load = design_matrix(loss, duals, features)
         weights = weights + _pseudo_inverse(design.detach())(load - load.detach())

@@ -7,7 +7,7 @@ import numpy as np
 
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
-from dualnn.language.walls import Border, Wall
+from dualnn.domain.walls import Border, Wall
 from dualnn.polynomials.dubiner import triangle_rule
 from dualnn.polynomials.legendre import composite_gauss, gauss
 

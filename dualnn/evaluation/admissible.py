@@ -5,10 +5,10 @@ from sympy import Expr
 
 from dualnn.analysis.scaling import reference_sizes
 from dualnn.arrays import Array
+from dualnn.domain.breaks import table_arguments
+from dualnn.domain.walls import Border, Wall
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
-from dualnn.language.breaks import table_arguments
-from dualnn.language.walls import Border, Wall
 
 POINTS = ((4001,), (201, 201), (41, 41, 41), (21, 21, 21, 21))
 """The points along each axis at which a solution is looked at, by the number of axes."""
@@ -24,7 +24,7 @@ def check_admissible(fields: Fields, estimate: float, tol: float) -> None:
         return
     problem, allowed = fields.problem, max(SLACK * estimate, tol)
     for statement, side in (*((e, None) for e in problem.equations), *problem.placed_conditions):
-        for name, argument, line in table_arguments(problem, statement.residual):
+        for name, argument, line in table_arguments(problem.values, statement.residual):
             if problem.system.is_live(argument):
                 _check_range(name, _values(fields, argument, side), line, allowed)
     for gauge in problem.gauges:

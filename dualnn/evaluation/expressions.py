@@ -13,11 +13,11 @@ from dualnn.analysis.chain_rule import orders_of, pointwise
 from dualnn.analysis.features import refined_for
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
+from dualnn.domain.breaks import breaks_in
 from dualnn.errors import ProblemError
 from dualnn.evaluation.plane_quadrature import Lookup, PlaneQuadrature, normals_at
 from dualnn.evaluation.quadrature import integrate
-from dualnn.language.breaks import breaks_in
-from dualnn.language.evaluation import INSIDE
+from dualnn.language.compiler import INSIDE
 from dualnn.language.expressions import (
     NONLOCAL,
     NORMAL,
@@ -188,7 +188,9 @@ class Evaluator:
             problem, axis = self.problem, self.problem.axes.index(node.args[1])
             order = max(piece.modes[axis] for piece in self.fields.pieces) + SPARE_POINTS
             statement, edges = Statement(str(node), _integrand(node)), self.fields.edges(axis)
-            breaks = np.clip(breaks_in(problem, [statement])[axis], edges[0], edges[-1])
+            breaks = np.clip(
+                breaks_in(problem.box, problem.values, [statement])[axis], edges[0], edges[-1]
+            )
             edges = refined_for(
                 problem, np.union1d(edges, breaks), statement, axis, order, NEGLIGIBLE
             )[0]

@@ -10,7 +10,7 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance
 from dualnn.evaluation.fields import Fields
-from dualnn.language.measurements import Series
+from dualnn.language.data.measurements import Series
 
 TIMES = (101, 2001)
 """An output that depends on time is taken at as many times as the slices need, within these."""

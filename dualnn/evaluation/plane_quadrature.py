@@ -11,20 +11,19 @@ from sympy import Expr, Symbol
 from dualnn.analysis.features import is_function
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
+from dualnn.domain.regions import nowhere
 from dualnn.errors import ProblemError
 from dualnn.evaluation.quadrature import integrate
 from dualnn.geometry.curves import length
 from dualnn.language.expressions import (
     NONLOCAL,
     NORMAL,
-    EdgeIntegral,
     RegionIntegral,
     is_polynomial,
     outermost,
 )
 from dualnn.language.intervals import Interval, enclose
 from dualnn.language.places import Place
-from dualnn.language.regions import nowhere
 from dualnn.mesh.triangles import Triangles
 from dualnn.pieces.piece import Piece, Sliced
 from dualnn.pieces.triangles import TrianglePiece
@@ -155,17 +154,14 @@ class PlaneQuadrature:
         for node in filter(is_function, self.flat.atoms(sympy.Function, sympy.Pow)):
             if node.has(*axes) and node.free_symbols <= {*axes, *self.problem.constants}:
                 seen = np.abs(self.problem.evaluate([node], known)[0]).max(axis=1)
-                reach = enclose(self.problem, node, bounds).magnitude
+                reach = enclose(self.problem.values, node, bounds).magnitude
                 finite = np.where(np.isfinite(reach), reach, 0)
                 marks |= finite > HIDDEN * seen + TOLERANCE * finite.max()
         return marks
 
     def _along_curve(self, owner: int, times: Any) -> tuple[Any, float]:
         node, piece = self.node, self.pieces[owner]
-        if isinstance(node, EdgeIntegral):
-            place = Place(edge=node.args[3].name)
-        else:
-            place = Place(((node.args[1 + int(node.args[3])], float(node.args[4])),))
+        place = Place.of(node)
         cells, edges = piece.cells.within(self.region.lies_at(place, piece.cells.roots))
         if len(cells):
             return self._along_edges(owner, cells, edges, times)

@@ -15,7 +15,7 @@ from dualnn.fitting.search import Search
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
 from dualnn.fitting.variables import Variables
 from dualnn.io.checkpoint import restored_estimates, stored_estimates
-from dualnn.language.splines import Spline
+from dualnn.language.data.splines import Spline
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver
 from dualnn.solving.progress import unpack

@@ -72,7 +72,7 @@ class Trials:
     """
 
     def __init__(self, job: Job, end: float | None = None) -> None:
-        self.job, self.end, self.series = job, end, job.problem.series
+        self.job, self.end, self.series = job, end, list(job.problem.series)
         if end is not None:
             axis = job.problem.box.axes[job.problem.time or 0]
             timed = [series for series in self.series if axis in series.points]

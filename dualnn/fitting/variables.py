@@ -13,8 +13,8 @@ from dualnn.analysis.sampling import field_range, terms
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
+from dualnn.language.data.splines import Spline
 from dualnn.language.expressions import Given
-from dualnn.language.splines import Spline
 from dualnn.results.estimates import Estimates, spans
 
 SPLINES = ((5, 20), (4, 6), (3, 2))

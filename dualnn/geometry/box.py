@@ -1,5 +1,6 @@
-"""The domain: a box with named axes, its distance functions and its quadrature."""
+"""A box with named axes, its distance functions and its quadrature."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from dualnn.arrays import Array, grid_points
+from dualnn.errors import ProblemError
 from dualnn.polynomials.legendre import composite_gauss
 
 Side = tuple[int, int]
 """A face of the box: (axis, 0 for its lower end or 1 for its upper end)."""
+FACE_GAP, FACE_ULPS = 1e-12, 4
+"""A position is on a face if it is within this share of the axis, or so many floats, of it."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,20 @@ class Box:
 
     def position(self, side: Side) -> float:
         return (self.lower, self.upper)[side[1]][side[0]]
+
+    def end_at(self, axis: int, position: float) -> int | None:
+        """The end of an axis, 0 or 1, at which a position is, if it is at one."""
+        gap = max(FACE_GAP * self.lengths[axis], FACE_ULPS * math.ulp(position))
+        return next((e for e in (0, 1) if abs(position - self.position((axis, e))) <= gap), None)
+
+    def snapped(self, axis: int, position: float) -> float:
+        """A coordinate, which must be in the box, and is put exactly on a face that it is near."""
+        if (end := self.end_at(axis, position)) is not None:
+            return self.position((axis, end))
+        name, low, high = self.axes[axis], self.lower[axis], self.upper[axis]
+        if not low < position < high:
+            raise ProblemError(f"{name} = {position:g} is outside the domain [{low:g}, {high:g}]")
+        return position
 
     def label(self, side: Side) -> str:
         """A face as users write it: `x = 1`."""

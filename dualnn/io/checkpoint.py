@@ -12,8 +12,8 @@ from dualnn.analysis.problem import Problem
 from dualnn.errors import CheckpointError, ProblemError
 from dualnn.io.files import atomic
 from dualnn.io.migrations import FORMAT_VERSION, upgrade
-from dualnn.language.given import ANY_ARGUMENTS, argument_names
-from dualnn.language.splines import Spline
+from dualnn.language.data.given import ANY_ARGUMENTS, argument_names
+from dualnn.language.data.splines import Spline
 
 FILE = "checkpoint.pt"
 

@@ -15,7 +15,7 @@ from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.lattice import Lattice
 from dualnn.io.files import atomic
 from dualnn.io.vtk import write_grid, write_series, write_triangles
-from dualnn.language.scope import suggestion
+from dualnn.language.parsing.scope import suggestion
 
 FORMATS = ("npz", "csv", "vtk")
 LEAST_POINTS = (101, 101, 41, 21)
@@ -37,7 +37,7 @@ def export_fields(fields: Fields, path: str | Path, points: Points) -> None:
         )
     lines = grid_lines(fields, points)
     asks_for_grid = checked_points(fields.box.axes, points).keys() - {"t"}
-    if path.suffix == ".vtk" and fields.problem.has_shapes and not asks_for_grid:
+    if path.suffix == ".vtk" and fields.problem.specification.has_shapes and not asks_for_grid:
         _export_cells(fields, path, lines.get("t"))
         return
     grid = dict(zip(lines, np.ix_(*lines.values()), strict=True))

@@ -1,1 +1,1 @@
-"""From a problem's text to its checked expressions."""
+"""From a problem file to its specification and its values."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import sympy
 from sympy import Expr, Symbol
 
+from dualnn.errors import ProblemError
 from dualnn.language.functions import atan
 
 
@@ -47,6 +48,12 @@ class Delta(sympy.Function):
     """Dirac's function."""
 
     nargs = 1
+
+
+def refuse_delta(expression: Expr) -> Expr:
+    if expression.has(Delta):
+        raise ProblemError("delta(...) may stand only in an equation, as a source")
+    return expression
 
 
 class Imaginary(sympy.Function):
@@ -131,6 +138,11 @@ class LineIntegral(PlaneIntegral):
 class Inside(Symbol):
     """The name of the function that is 1 in the shape `text`, and −1 outside it."""
 
+    @property
+    def free_symbols(self) -> set[Symbol]:
+        """None: like a number, it means something without being declared."""
+        return set()
+
     @classmethod
     def of(cls, text: str) -> "Inside":
         return cls(f"inside({text})")
@@ -160,7 +172,7 @@ def free_axes(
     expression: Expr, axes: Sequence[Symbol], fields: Mapping[Symbol, Sequence[Symbol]]
 ) -> list[Symbol]:
     """The axes on which an expression still depends, given those of each field."""
-    shown = {field: _AllAxes(k, *own) for k, (field, own) in enumerate(fields.items())}
+    shown = {field: _AllAxes(k, *along) for k, (field, along) in enumerate(fields.items())}
     return [axis for axis in axes if axis in free_names(expression.xreplace(shown))]
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from sympy import Expr
 
 from dualnn.arrays import Array
-from dualnn.language.declarations import Declarations
 from dualnn.language.expressions import Given, Where
 from dualnn.language.functions import in_numpy
+from dualnn.language.values import Values
 
 DOMAINS = {"asin": (-1.0, 1.0), "acos": (-1.0, 1.0), "log": (0.0, np.inf)}
 """An argument's bounds are cut to these. That data are defined is checked elsewhere."""
@@ -44,22 +44,22 @@ class Interval(NamedTuple):
         return (self.low <= 0) & (self.high > 0)
 
 
-def enclose(problem: Declarations, expression: Expr, known: Mapping[Expr, Interval]) -> Interval:
+def enclose(values: Values, expression: Expr, known: Mapping[Expr, Interval]) -> Interval:
     """Bounds on an expression, from those on its axes and fields, or on whole nodes of it."""
     with np.errstate(all="ignore"):
-        return _enclose(problem, expression, known)
+        return _enclose(values, expression, known)
 
 
-def _enclose(problem: Declarations, node: Expr, known: Mapping[Expr, Interval]) -> Interval:
+def _enclose(values: Values, node: Expr, known: Mapping[Expr, Interval]) -> Interval:
     if node in known:
         return known[node]
     if node.is_Atom:
-        (value,) = problem.evaluate([node], {})
+        (value,) = values.evaluate([node], {})
         return Interval(value, value)
     if isinstance(node, Given):
-        arguments = [_enclose(problem, argument, known) for argument in node.args[1:]]
-        return _given(problem, node.args[0], arguments)
-    parts = [_enclose(problem, part, known) for part in node.args]
+        arguments = [_enclose(values, argument, known) for argument in node.args[1:]]
+        return _given(values, node.args[0], arguments)
+    parts = [_enclose(values, part, known) for part in node.args]
     if node.is_Add:
         low, high = sum(part.low for part in parts), sum(part.high for part in parts)
         return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))  # ∞ − ∞ is unbounded
@@ -145,17 +145,17 @@ def _oscillating(name: str, argument: Interval) -> Interval:
     )
 
 
-def _given(problem: Declarations, name: Expr, arguments: list[Interval]) -> Interval:
+def _given(values: Values, name: Expr, arguments: list[Interval]) -> Interval:
     """A table of one argument is enclosed. Of anything else, only the diagonal is sampled."""
-    (function,), table = problem.evaluate([name], {}), problem.tables.get(name.name, ())
+    (function,), table = values.evaluate([name], {}), values.tables.get(name.name, ())
     ends = [np.broadcast_arrays(*side) for side in zip(*arguments, strict=True)]
     middle = [(low + high) / 2 for low, high in zip(*ends, strict=True)]
-    values = [np.asarray(function(*points), float) for points in (*ends, middle)]
+    samples = [np.asarray(function(*points), float) for points in (*ends, middle)]
     if len(table) == 2:
         rows, entries = table
         first, last = np.searchsorted(rows, ends[0][0]), np.searchsorted(rows, ends[1][0])
         spans = np.stack([first, last], axis=-1).ravel()
         for extreme in np.minimum, np.maximum:
             inner = extreme.reduceat(np.append(entries, 0), spans)[::2].reshape(first.shape)
-            values.append(np.where(last > first, inner, values[0]))
-    return Interval.around(*values)
+            samples.append(np.where(last > first, inner, samples[0]))
+    return Interval.around(*samples)

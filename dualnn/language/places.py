@@ -1,7 +1,9 @@
 """Where a value or an integral is taken: `at x = 0`, `at x = 0.5, y = 0`, `on pipe`."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
@@ -18,10 +20,6 @@ from dualnn.language.expressions import (
     Value,
 )
 
-FACE_GAP, FACE_ULPS = 1e-12, 4
-"""A position is on a face if it is within this share of the axis, or so many floats, of it."""
-
-
 BOUNDARY, ELSEWHERE = "boundary", "elsewhere"
 
 
@@ -30,41 +28,75 @@ class Place:
     """The coordinates that are `fixed`, by axis, and the `part` of that place: 1 in it, else 0.
 
     On a region, it may lie on the `edge` of a shape, by its text, or on BOUNDARY or ELSEWHERE.
+    The coordinates are expressions in a specification, and floats once values have placed them.
     """
 
-    fixed: tuple[tuple[Symbol, float], ...] = ()
+    fixed: tuple[tuple[Symbol, Any], ...] = ()
     part: Expr = sympy.S.One
     edge: str | None = None
 
+    @classmethod
+    def of(cls, integral: Expr) -> "Place":
+        """That of an integral along a curve."""
+        if isinstance(integral, EdgeIntegral):
+            return cls(edge=integral.args[3].name)
+        return cls(((integral.args[1 + int(integral.args[3])], float(integral.args[4])),))
 
-@dataclass(frozen=True)
-class Domain:
-    """The box, with the axes that are `space` and those that are `periodic`.
 
-    If it `is_region`, shapes cut it or its faces have parts, and its normal is a symbol.
+def exact_float(number: float) -> Expr:
+    """With the 17 digits that tell any two floats apart, also in print."""
+    return sympy.Float(number, 17)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The box with given `ends`, in which a text names places. `number` evaluates a position.
+
+    If it `is_region`, shapes cut it or its faces have parts, and its normal is a symbol. Space is
+    all axes but `t` and a `marched` one. The numbers decide only which end of its axis a position
+    is, if any, and `positions` records each such decision.
     """
 
-    box: Box
-    space: tuple[Symbol, ...]
-    periodic: tuple[Symbol, ...]
+    ends: Mapping[Symbol, tuple[Expr, Expr]]
+    number: Callable[[Expr], float]
+    periodic: tuple[int, ...] = ()
     is_region: bool = False
+    marched: int | None = None
+    positions: dict[tuple[Symbol, Expr], int | None] = field(default_factory=dict)
 
-    def end_at(self, axis: Symbol, position: float) -> int | None:
-        """The end of an axis, 0 or 1, at which a position is, if it is at one."""
-        index = self.box.axes.index(axis.name)
-        gap = max(FACE_GAP * self.box.lengths[index], FACE_ULPS * math.ulp(position))
-        ends = [end for end in (0, 1) if abs(position - self.box.position((index, end))) <= gap]
-        return ends[0] if ends else None
+    @cached_property
+    def box(self) -> Box:
+        lower, upper = (tuple(self.number(ends[k]) for ends in self.ends.values()) for k in (0, 1))
+        return Box(tuple(axis.name for axis in self.ends), lower, upper)
 
-    def position(self, axis: Symbol, position: float) -> float:
-        """A coordinate, which must be in the box, and is put exactly on a face that it is near."""
-        index, end = self.box.axes.index(axis.name), self.end_at(axis, position)
-        if end is not None:
-            return self.box.position((index, end))
-        low, high = self.box.lower[index], self.box.upper[index]
-        if not low < position < high:
-            raise ProblemError(f"{axis} = {position:g} is outside the domain [{low:g}, {high:g}]")
-        return position
+    @cached_property
+    def space(self) -> tuple[Symbol, ...]:
+        return tuple(a for k, a in enumerate(self.ends) if a.name != "t" and k != self.marched)
+
+    def index(self, axis: Symbol) -> int:
+        return self.box.axes.index(axis.name)
+
+    def coordinate(self, axis: Symbol, position: Expr) -> float:
+        return self.box.snapped(self.index(axis), self.number(position))
+
+    def end_at(self, axis: Symbol, position: Expr) -> int | None:
+        """The end of an axis, 0 or 1, at which a position in the box is, if it is at one."""
+        end = self.box.end_at(self.index(axis), self.coordinate(axis, position))
+        return self.positions.setdefault((axis, position), end)
+
+    def in_numbers(self, expression: Expr) -> Expr:
+        """With a number for each position in its values and integrals."""
+        if not expression.has(Value, LineIntegral):
+            return expression
+        parts = list(map(self.in_numbers, expression.args))
+        if isinstance(expression, Value | LineIntegral):
+            axis = parts[1 if isinstance(expression, Value) else 1 + int(parts[3])]
+            parts[-1] = exact_float(self.coordinate(axis, parts[-1]))
+        return expression.func(*parts)
+
+    def place_in_numbers(self, place: Place) -> Place:
+        fixed = tuple((axis, self.coordinate(axis, position)) for axis, position in place.fixed)
+        return Place(fixed, self.in_numbers(place.part), place.edge)
 
     def boundary(self, part: Expr, edge: str = BOUNDARY) -> list[Place]:
         """The boundary in space, or that on a shape's edge. Of a box, it is each face."""
@@ -75,14 +107,12 @@ class Domain:
                 f"'{edge}' is no shape of this problem; declare it under 'shapes', or write "
                 "'on boundary' or 'at x = 0'"
             )
-        axes = [axis for axis in self.space if axis not in self.periodic]
-        sides: list[Side] = [(self.box.axes.index(a.name), end) for a in axes for end in (0, 1)]
-        if not sides:
+        axes = [axis for axis in self.space if self.index(axis) not in self.periodic]
+        if not axes:
             raise ProblemError("the domain has no boundary in space")
-        faces = [{Symbol(self.box.axes[side[0]]): self.box.position(side)} for side in sides]
-        return [self.at(fixed, part) for fixed in faces]
+        return [self.at({axis: end}, part) for axis in axes for end in self.ends[axis]]
 
-    def at(self, fixed: dict[Symbol, float], part: Expr) -> Place:
+    def at(self, fixed: dict[Symbol, Expr], part: Expr) -> Place:
         """The place with these coordinates. On a face of a box, its part has no symbolic normal."""
         place = Place(tuple(fixed.items()))
         if part.has(*NORMAL):
@@ -103,7 +133,7 @@ class Domain:
         """The face that a place is, if it is one."""
         if len(place.fixed) != 1 or (end := self.end_at(*place.fixed[0])) is None:
             return None
-        return self.box.axes.index(place.fixed[0][0].name), end
+        return self.index(place.fixed[0][0]), end
 
     def normal(self, place: Place) -> dict[Symbol, int | Symbol] | None:
         """The outward normal's components, if the place lies on exactly one face in space."""
@@ -116,7 +146,7 @@ class Domain:
 
     def value(self, expression: Expr, place: Place) -> Expr:
         for axis, position in place.fixed:
-            expression = Value(expression, axis, sympy.Float(position, 17))
+            expression = Value(expression, axis, position)
         return expression
 
     def integral(self, expression: Expr, place: Place) -> Expr:
@@ -124,7 +154,7 @@ class Domain:
         if self.is_region:
             return self._plane_integral(expression * place.part, place)
         result, fixed = self.value(expression * place.part, place), dict(place.fixed)
-        for axis in self.space or map(Symbol, self.box.axes):
+        for axis in self.space or self.ends:
             if axis not in fixed:
                 result = IntegralAlong(result, axis)
         return result
@@ -135,8 +165,7 @@ class Domain:
             return self.value(expression, place)
         if in_space:
             ((axis, position),) = in_space
-            index = self.space.index(axis)
-            result = LineIntegral(expression, *self.space, index, sympy.Float(position, 17))
+            result = LineIntegral(expression, *self.space, self.space.index(axis), position)
         elif place.edge:
             result = EdgeIntegral(expression, *self.space, Str(place.edge))
         else:

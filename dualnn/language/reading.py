@@ -1,90 +1,136 @@
-"""Text and problem files, read as editors save them."""
+"""From the keys of a problem file to its specification and its values."""
 
-import codecs
-from pathlib import Path
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
-import yaml
+from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
+from dualnn.language.data.measurements import Measurements
+from dualnn.language.declarations import Declarations
+from dualnn.language.expressions import refuse_delta
+from dualnn.language.parsing.conditions import (
+    periodic_axes,
+    read_conditions,
+    residual_of,
+    states_region,
+)
+from dualnn.language.parsing.keys import as_mapping, as_number, texts_of
+from dualnn.language.parsing.parser import parse
+from dualnn.language.parsing.scope import Scope, suggestion
+from dualnn.language.parsing.shapes import check_shapes
+from dualnn.language.places import Layout
+from dualnn.language.specification import Specification
+from dualnn.language.statements import Statement, quoting
+from dualnn.language.values import Values
 
-MAX_BYTES = 2**20
-MAX_DEPTH = 8
+
+def read_problem(
+    keys: Mapping[str, Any], estimates: Mapping[str, Any], as_region: bool = False
+) -> tuple[Specification, Values]:
+    """With the `estimates` of a fit. A box that is read `as_region` can be meshed by triangles."""
+    text, data = texts_of(keys), keys.get("data")
+    declared = Declarations(
+        text,
+        as_mapping(keys.get("parameters"), "parameters"),
+        as_mapping(keys.get("tables"), "tables"),
+        None if data is None or (isinstance(data, str) and not data) else estimates,
+    )
+    text["domain"] = {axis: list(map(as_number, ends)) for axis, ends in text["domain"].items()}
+    scope, values = declared.scope, declared.values
+    periodic = periodic_axes(text["conditions"], list(text["domain"]))
+    is_region = as_region or states_region(text, scope)
+    if is_region:
+        check_shapes(text.get("shapes", {}), scope)
+    layout = Layout(declared.ends, values.number, periodic, is_region)
+    equations = _read_equations(text, replace(scope, layout=layout))
+    conditions = read_conditions(text["conditions"], replace(scope, layout=layout), layout)
+    equations, conditions = _real_parts(equations, scope), _real_parts(conditions, scope)
+    for condition in conditions:
+        with quoting(condition.text):
+            _check_condition(condition, scope.real)
+    guesses = {name: text["unknowns"][name] for name in declared.unknowns} | text["guess"]
+    specification = Specification(
+        name=str(keys["name"]),
+        text=text,
+        scope=scope,
+        unknowns=declared.unknowns,
+        to_fit=declared.to_fit,
+        ends=declared.ends,
+        periodic=periodic,
+        is_region=is_region,
+        positions=layout.positions,
+        equations=tuple(equations),
+        conditions=tuple(conditions),
+        exact=_given_fields(text["exact"], scope),
+        guess=_given_fields(guesses, scope),
+        tol_fields=_covered(text.get("tol_fields", []), scope),
+    )
+    if declared.to_fit:
+        measurements = Measurements.of(data, layout.box.axes, specification.measurable)
+        values = replace(values, measurements=measurements)
+    return specification, values
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """A file's text with plain line ends, in whichever Unicode encoding it was saved."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(max_bytes + 1)
-    except (OSError, ValueError) as error:
+def _read_equations(text: Mapping[str, Any], scope: Scope) -> list[Statement]:
+    equations = []
+    for line in text["equations"]:
+        with quoting(line):
+            equations.append(Statement(line, residual_of(line, scope)))
+    if len(equations) != len(text["fields"]):
         raise ProblemError(
-            f"Cannot read {path} ({type(error).__name__}); check the path."
-        ) from None
-    if len(raw) > max_bytes:
-        raise ProblemError(f"{path} is larger than the limit of {max_bytes} bytes; shorten it.")
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    # A legacy code page cannot be identified. Its bytes become U+FFFD, which is harmless in
-    # comments and headers and is refused anywhere else.
-    return "\n".join(raw.decode(encoding, errors="replace").splitlines())
-
-
-def read_problem_file(path: Path) -> dict[str, Any]:
-    """The file's keys, with every scalar left as text for the expression parser."""
-    text = read_text(path, MAX_BYTES).replace("\u00a0", " ").expandtabs(2)
-    for number, line in enumerate(text.split("\n"), 1):
-        if "\ufffd" in line.split("#")[0]:
-            raise ProblemError(f"{path}, line {number}: '{line}' is not Unicode; save it as UTF-8.")
-    try:
-        content = _plain(yaml.compose(text, yaml.BaseLoader), set(), 0)
-    except (yaml.YAMLError, RecursionError) as error:
-        raise ProblemError(f"{path} is not valid YAML: {error}") from None
-    if not isinstance(content, dict):
-        raise ProblemError(f"{path} must hold the keys domain, fields, equations and conditions.")
-    return content
-
-
-def _plain(node: Any, seen: set[int], depth: int) -> Any:
-    if node is None or isinstance(node, yaml.ScalarNode):
-        return node and node.value
-    line = node.start_mark.line + 1
-    if id(node) in seen or depth > MAX_DEPTH:
-        raise ProblemError(
-            f"Line {line}: aliases and deep nesting are not supported; spell it out."
+            f"There are {len(equations)} equations for {len(text['fields'])} fields; "
+            "give one equation for each field."
         )
-    seen.add(id(node))
-    if isinstance(node, yaml.SequenceNode):
-        return [_plain(entry, seen, depth + 1) for entry in node.value]
-    result = {}
-    for key, value in _rejoined(node.value) if node.flow_style else node.value:
-        name = str(_plain(key, seen, depth + 1))
-        if name in result:
+    for field in scope.fields_of_time:
+        of_time = [e.residual for e in equations if not scope.varies_in_space(e.residual)]
+        if len(of_time) != len(scope.fields_of_time) or not any(e.has(field) for e in of_time):
             raise ProblemError(
-                f"Line {key.start_mark.line + 1}: '{name}' is given twice; keep one."
+                f"{field}(t) needs an equation of its own that holds it and depends on t only; "
+                "take other fields there by integral(...) or value(... at ...)."
             )
-        result[name] = _plain(value, seen, depth + 1)
-    return result
+    return equations
 
 
-def _rejoined(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    """YAML cuts `{hole: circle(0, 0, 1), a(x, y): 1}` at every comma."""
+def _check_condition(condition: Statement, scope: Scope) -> None:
+    fields = refuse_delta(condition.residual).free_symbols & set(scope.fields)
+    if fields and fields <= set(scope.fields_of_time):
+        is_initial = condition.side and scope.axes[condition.side[0]] == Symbol("t")
+        if not is_initial or scope.varies_in_space(condition.residual):
+            raise ProblemError("a field of time only takes just an initial value, a constant")
 
-    def is_open(node: Any) -> bool:
-        return isinstance(node, yaml.ScalarNode) and node.value.count("(") > node.value.count(")")
 
-    found: list[tuple[Any, Any]] = []
-    for key, value in pairs:
-        if not found or not isinstance(key, yaml.ScalarNode):
-            found.append((key, value))
-        elif is_open(found[-1][0]) and found[-1][1].value == "":
-            found[-1][0].value += f", {key.value}"
-            found[-1] = found[-1][0], value
-        elif is_open(found[-1][1]) and value.value == "":
-            found[-1][1].value += f", {key.value}"
-        else:
-            found.append((key, value))
+def _real_parts(statements: Iterable[Statement], scope: Scope) -> list[Statement]:
+    found = []
+    for statement in statements:
+        with quoting(statement.text):
+            parts = [part for part in scope.split(statement.residual) if part != 0]
+            if not all(part.has(*scope.real.fields) for part in parts):
+                raise ProblemError("it sets a real quantity to a complex value")
+        found += [replace(statement, residual=part) for part in parts]
     return found
+
+
+def _given_fields(texts: Mapping[str, str], scope: Scope) -> dict[str, Expr]:
+    """Given fields or their derivatives, under the names of their real parts."""
+    found: dict[str, Expr] = {}
+    for key, text in texts.items():
+        with quoting(f"{key}: {text}"):
+            fields = scope.lookup(key).free_symbols & set(scope.fields)
+            if len(fields) != 1:
+                raise ProblemError("the key must be a field or one of its derivatives")
+            expression, name = refuse_delta(parse(text, scope)), fields.pop().name
+            if expression.has(*scope.fields):
+                raise ProblemError("it cannot refer to a field")
+            names = [part + key.removeprefix(name) for part in scope.parts([name])]
+            found |= dict(zip(names, scope.split(expression), strict=False))
+    return found
+
+
+def _covered(names: list[str], scope: Scope) -> tuple[str, ...]:
+    fields = [field.name for field in scope.fields]
+    for name in names:
+        if name not in fields:
+            raise ProblemError(f"'{name}' in tol_fields is no field. {suggestion(name, fields)}")
+    return scope.parts(names or fields)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sympy import Expr
 
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
-from dualnn.language.places import Place
+from dualnn.language.places import Layout, Place
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,19 @@ class Statement:
     residual: Expr
     side: Side | None = None
 
+    def in_numbers(self, layout: Layout) -> "Statement":
+        return replace(self, residual=layout.in_numbers(self.residual))
+
 
 @dataclass(frozen=True)
 class Placed(Statement):
     """A line that holds on a part of a region's boundary."""
 
     place: Place = Place()
+
+    def in_numbers(self, layout: Layout) -> "Statement":
+        place = layout.place_in_numbers(self.place)
+        return replace(self, residual=layout.in_numbers(self.residual), place=place)
 
 
 @contextmanager

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
+from dualnn.domain.regions import Region
 from dualnn.errors import ProblemError
 from dualnn.geometry.curves import Curve, Ellipse, Traced, length, turned, unit_vectors
 from dualnn.geometry.outline import Arc
-from dualnn.language.regions import Region
 from dualnn.mesh.coarse import ON_BOUNDARY
 
 TINY = 1e-60
@@ -128,7 +128,7 @@ class Distance(EdgeDistance):
     def __init__(self, problem: Problem, place: str = "on boundary") -> None:
         if not isinstance(problem, Problem) or problem.region is None:
             raise ProblemError("Distance takes a Problem on a region; for a box, add region: box.")
-        super().__init__(problem.region, problem.boundary_at(place))
+        super().__init__(problem.region, problem.region.boundary_at(place, problem.values))
 
 
 def _on_curve(region: Region, marks: Array, arcs: Sequence[Arc]) -> Iterator[nn.Module]:

@@ -11,8 +11,8 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import predicted
-from dualnn.language.measurements import Series
-from dualnn.language.splines import Spline
+from dualnn.language.data.measurements import Series
+from dualnn.language.data.splines import Spline
 from dualnn.plots.figures import colour_scale, draw, finished, panels
 
 MOST_CURVES = 10

@@ -51,7 +51,7 @@ def plot_region(problem: Problem, path: str | Path | None = None) -> Any:
     labels = ["\n".join(dict.fromkeys(texts)) for _, texts in parts]
     for text in figure.legend(lines, labels, loc="outside lower center", fontsize="small").texts:
         text.set_parse_math(False)
-    first, second = problem.shapes.axes
+    first, second = problem.scope.space
     panel.set(xlabel=first.name, ylabel=second.name, aspect="equal")
     legend_lines = sum(len(texts) for _, texts in parts)
     figure.set_size_inches(INCHES[0], INCHES[1] + LINE_INCHES * legend_lines)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dualnn.arrays import Array
-from dualnn.language.splines import Spline
+from dualnn.language.data.splines import Spline
 
 Estimates = Mapping[str, float | Spline]
 

@@ -15,8 +15,8 @@ from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import Output
 from dualnn.io import checkpoint
 from dualnn.io.export import Points, export_fields
+from dualnn.language.data.splines import Spline
 from dualnn.language.listing import as_html, as_text
-from dualnn.language.splines import Spline
 from dualnn.pieces.kinds import blank, from_state
 from dualnn.pieces.triangles import TrianglePiece
 from dualnn.plots.animation import animate
@@ -114,12 +114,12 @@ class Solution(Fields):
     @property
     def fitted(self) -> dict[str, Any]:
         """The values found for the problem's unknowns. That of a function takes arrays."""
-        found = {name: self.evaluate(name).item() for name in self.problem.unknowns}
+        found = {name: self.evaluate(name).item() for name in self.problem.specification.unknowns}
         return found | self._estimates
 
     @property
     def _estimates(self) -> dict[str, Any]:
-        known = self.problem.estimates
+        known = self.problem.values.estimates
         return {name: known[name] for name in self.problem.to_fit if name in known}
 
     @property
@@ -166,8 +166,8 @@ class Solution(Fields):
         outcome = "converged" if self.converged else "not converged"
         if self.converged and self.tol:
             outcome += f" to {self.tol:g}"
-        if not set(self.problem.shown) <= set(self.problem.tol_fields):
-            outcome += f" in {', '.join(self.problem.tol_fields)}"
+        if not set(self.problem.shown) <= set(self.problem.specification.tol_fields):
+            outcome += f" in {', '.join(self.problem.specification.tol_fields)}"
         rows = {
             "problem": self.problem.name,
             **({"scheme": self.scheme} if self.scheme else {}),

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dualnn.analysis.checks import check_data
+from dualnn.analysis.checks.data import check_data
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.window import window
 from dualnn.errors import ProblemError, SliceTooLong
@@ -83,7 +83,9 @@ class WindowSolver(Solver):
             return solution
         if fit.problem.to_fit:  # it has one slice
             solution = replace(
-                solution, problem=job.problem.with_values(fit.problem.estimates), misfit=fit.misfit
+                solution,
+                problem=job.problem.with_values(fit.problem.values.estimates),
+                misfit=fit.misfit,
             )
         return replace(solution, model=fit.model)
 

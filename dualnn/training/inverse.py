@@ -14,8 +14,8 @@ from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError
 from dualnn.evaluation.outputs import predicted
 from dualnn.fitting.variables import Variables
+from dualnn.language.data.splines import Spline
 from dualnn.language.expressions import NONLOCAL
-from dualnn.language.splines import Spline
 from dualnn.nn.layers import Affine
 from dualnn.results.solution import Solution
 from dualnn.training.collocation import Collocation, Group
@@ -127,7 +127,7 @@ class InverseCollocation(Collocation):
         for series in problem.series:
             chosen = np.random.default_rng(draw).permutation(len(series.values))[:MOST_MEASUREMENTS]
             sample = series.only(np.sort(chosen))
-            points = problem.scattered(np.full((len(sample.values), len(problem.axes)), 0.5))
+            points = problem.domain.scattered(np.full((len(sample.values), len(problem.axes)), 0.5))
             for axis, line in sample.points.items():
                 points[:, problem.box.axes.index(axis)] = line
             residual = self.form.of_measured(problem.measured(sample.name))

@@ -10,10 +10,10 @@ from dualnn.analysis.chain_rule import orders_of, pointwise, slopes
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.sampling import magnitude, sample
 from dualnn.analysis.system import System
+from dualnn.domain.regions import Region
+from dualnn.domain.walls import Wall
 from dualnn.geometry.box import Side
 from dualnn.language.expressions import NORMAL, D, Where
-from dualnn.language.regions import Region
-from dualnn.language.walls import Wall
 from dualnn.nn.primal import Frame
 from dualnn.nn.taylor import Orders
 

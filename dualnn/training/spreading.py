@@ -27,7 +27,7 @@ class Spreading:
     def inside(self, count: int, draw: int) -> Array:
         """(count, axes)"""
         unit, graded = self._uniform(count, draw), int(GRADED_SHARE * count)
-        points = self.problem.scattered(unit)
+        points = self.problem.domain.scattered(unit)
         if isinstance(self.survey, TrianglePiece):
             plane, cells = self.survey.plane, self.survey.cells
             owners, shares = np.divmod(len(cells) * unit[:graded, plane[0]], 1)
@@ -52,6 +52,6 @@ class Spreading:
         places = np.interp(unit[:, region.plane[0]], ends, np.arange(len(ends)))
         chosen = np.minimum(places.astype(int), len(owners) - 1)
         rim = cells.rim(owners[chosen], edges[chosen], (places - chosen)[:, None])
-        points = self.problem.scattered(unit)
+        points = self.problem.domain.scattered(unit)
         points[:, region.plane] = rim.points[:, 0]
         return points, rim.normals[:, 0]

@@ -85,7 +85,9 @@ def error_against_reference(
     A few points show whether it may be small `enough`; only then is it integrated.
     """
     box, like = part.kept.box, next(objective.module.parameters())
-    points = part.kept.scattered(np.random.default_rng(0).random((TRIAL_POINTS, len(box.axes))))
+    points = part.kept.domain.scattered(
+        np.random.default_rng(0).random((TRIAL_POINTS, len(box.axes)))
+    )
     shown = len(part.kept.shown)
     found, tol = fields(like.new_tensor(points)).cpu().numpy(), FIRST_REFERENCE
     while part.job.reference is not None:

@@ -7,7 +7,7 @@ from problems import DISC, LINE, PLANE, SQUARE, rod, state
 from torch import nn
 
 import dualnn
-from dualnn.analysis import problem as problems
+from dualnn.analysis.first_order import reuse
 
 
 def tensor(value, requires_grad=False):
@@ -157,8 +157,8 @@ def test_a_missing_gradient_is_refused(equation, keys, words):
 
 
 def test_new_parameters_keep_the_derivation_and_the_checks(monkeypatch):
-    problem, calls, plain = heat(kappa="b/2", b=2), [], problems.derive
-    monkeypatch.setattr(problems, "derive", lambda own: calls.append(own) or plain(own))
+    problem, calls, plain = heat(kappa="b/2", b=2), [], reuse.derive
+    monkeypatch.setattr(reuse, "derive", lambda own: calls.append(own) or plain(own))
     for b in 1, 0.4:
         found = dualnn.solve(problem.with_parameters(b=b))(x=0.5, t=1)["u"]
         assert found == pytest.approx(np.exp(-b / 2 * np.pi**2), rel=1e-5)

@@ -34,7 +34,7 @@ def test_bounds_hold_every_sample(seed):
         problem = state(LINE, "u_x = 1", "u = 0 at x = 0", guess={"u": text}, tables=TABLE)
         (expression,), (x,) = problem.guess.values(), problem.axes
         values = problem.evaluate([expression], {x: points})[0] + 0 * points
-        low, high = enclose(problem, expression, {x: Interval(edges[:-1], edges[1:])})
+        low, high = enclose(problem.values, expression, {x: Interval(edges[:-1], edges[1:])})
         slack = 1e-9 * (1 + np.abs(np.nan_to_num(values)))
         assert not ((values < low - slack) | (values > high + slack)).any(), text
 

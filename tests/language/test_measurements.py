@@ -5,7 +5,7 @@ import pytest
 from problems import rod, state
 
 import dualnn
-from dualnn.language.splines import Spline
+from dualnn.language.data.splines import Spline
 
 
 def series_of(data):

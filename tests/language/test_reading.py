@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dualnn
-from dualnn.language.tables import read_table
+from dualnn.language.data.tables import read_table
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -33,7 +33,7 @@ def test_a_distance_vanishes_on_its_part_alone_with_slope_one(region, place):
     rest = "; u = 0 elsewhere" if "where" in place else ""
     problem = harmonic(region, f"u = 1 {place}{rest}")
     distance, shares = Distance(problem, place), np.array([0.3, 0.6])
-    marks = problem.boundary_at(place)
+    marks = problem.region.boundary_at(place, problem.values)
     rim = problem.region.rim(marks, shares)
     points = torch.tensor(rim.points.reshape(-1, 2), requires_grad=True)
     values = distance(points)

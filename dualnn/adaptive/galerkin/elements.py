@@ -15,7 +15,7 @@ import numpy as np
 
 from dualnn.adaptive.galerkin.formulation import Kind
 from dualnn.arrays import Array
-from dualnn.language.walls import Border
+from dualnn.domain.walls import Border
 from dualnn.pieces.piece import Piece
 
 VALUE = 0

@@ -15,7 +15,7 @@ from dualnn.adaptive.interface import Form, Interface, Nodes, Pairing
 from dualnn.adaptive.terms import Term
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.language.walls import Border
+from dualnn.domain.walls import Border
 from dualnn.pieces.piece import Piece
 from dualnn.polynomials.legendre import gauss, legendre, legendre_derivative
 

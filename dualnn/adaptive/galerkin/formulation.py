@@ -18,8 +18,8 @@ from dualnn.adaptive.terms import terms_of
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.sampling import best_match, sample
 from dualnn.analysis.system import System
+from dualnn.domain.walls import Border, Wall
 from dualnn.language.expressions import NORMAL, rough_along
-from dualnn.language.walls import Border, Wall
 
 Kind = Literal["continuous", "pressure", "broken", "uniform"]
 """A pressure is continuous and one degree lower, after Taylor and Hood."""

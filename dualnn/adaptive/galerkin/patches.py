@@ -9,7 +9,7 @@ import numpy as np
 from dualnn.adaptive.galerkin.elements import VALUE, Site, Table
 from dualnn.adaptive.galerkin.formulation import Formulation, Tested
 from dualnn.arrays import Array
-from dualnn.language.walls import Border
+from dualnn.domain.walls import Border
 
 
 class Moments(NamedTuple):

@@ -12,7 +12,7 @@ from dualnn.adaptive.tensor.mesh import EXTRA
 from dualnn.adaptive.tensor.spaces import halves
 from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.arrays import Array
-from dualnn.language.walls import Border
+from dualnn.domain.walls import Border
 from dualnn.pieces.tensor import TensorPiece
 from dualnn.polynomials.legendre import analysis, gauss, legendre, legendre_derivative
 

@@ -24,8 +24,8 @@ from dualnn.adaptive.tensor.weak_form import WeakForm
 from dualnn.adaptive.terms import Term
 from dualnn.analysis.system import System
 from dualnn.arrays import Array, contract
+from dualnn.domain.breaks import sole_axis
 from dualnn.geometry.box import Side
-from dualnn.language.breaks import sole_axis
 from dualnn.language.intervals import Interval
 from dualnn.polynomials.legendre import gauss, legendre
 
@@ -80,7 +80,11 @@ def _watched(system: System, expression: Expr, side: Side | None, order: int) ->
     problem, fixed = system.problem, None if side is None else side[0]
     axes = [axis for index, axis in enumerate(problem.axes) if index != fixed]
     nodes = rough_nodes(system, expression, axes, order)
-    return tuple(node for node in nodes if sole_axis(problem, varying(node), fixed) is None)
+    return tuple(
+        node
+        for node in nodes
+        if sole_axis(problem.box, problem.values, varying(node), fixed) is None
+    )
 
 
 class _Cells(CellBounds):

@@ -11,7 +11,7 @@ from dualnn.adaptive.galerkin.formulation import ALONG, Kind
 from dualnn.adaptive.triangles.spaces import Halves, continuous_modes, shared_labels
 from dualnn.adaptive.triangles.weak_form import TriangleForm
 from dualnn.arrays import Array
-from dualnn.language.walls import Border, Wall
+from dualnn.domain.walls import Border, Wall
 from dualnn.mesh.coarse import inverses
 from dualnn.pieces.triangles import TrianglePiece
 from dualnn.polynomials.dubiner import (

@@ -10,11 +10,11 @@ from dualnn.adaptive.terms import Term
 from dualnn.adaptive.triangles.mesh import CELLS, MOMENTS
 from dualnn.adaptive.triangles.weak_form import TriangleForm
 from dualnn.analysis.limits import from_inside
+from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
 from dualnn.geometry.curves import cross, length, unit_vectors
 from dualnn.language.expressions import NORMAL
-from dualnn.language.specification import Specification
 from dualnn.pieces.triangles import TrianglePiece
 from dualnn.polynomials.dubiner import (
     CORNERS,
@@ -190,7 +190,7 @@ def _pollution(form: TriangleForm, last: Array, before: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def corner_exponents(problem: Specification) -> Array:
+def corner_exponents(problem: LocalProblem) -> Array:
     """The exponent α of Laplace's equation at each corner of the roots, up to 1; (roots, 3).
 
     It is π over the corner's angle, and half of that where the conditions change.

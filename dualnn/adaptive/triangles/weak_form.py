@@ -14,7 +14,7 @@ from dualnn.adaptive.triangles.mesh import TriangleMesh
 from dualnn.adaptive.triangles.spaces import EXTRA, SPARE_POINTS, DualSpace, dual_space
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.language.walls import Border, Wall
+from dualnn.domain.walls import Border, Wall
 from dualnn.mesh.coarse import inverses
 from dualnn.mesh.triangles import Rim
 from dualnn.pieces.piece import Piece

@@ -1,0 +1,213 @@
+"""The modes that enter the box through a face, each of which takes one condition there."""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from scipy.linalg import ordqz
+
+from dualnn.analysis.checks.states import TRIALS, State, stated, stated_state
+from dualnn.analysis.checks.symbol import (
+    INFINITE,
+    coefficient_unknowns,
+    determinant_order,
+    frozen,
+    pencil,
+    polynomial,
+    probes,
+    roots,
+)
+from dualnn.analysis.local.problem import LocalProblem
+from dualnn.analysis.sampling import Term, terms, unknowns_in, vanishes_on
+from dualnn.analysis.singular import Rows
+from dualnn.arrays import Array
+from dualnn.errors import ProblemError
+from dualnn.geometry.box import Side
+from dualnn.language.expressions import D
+from dualnn.language.statements import Statement
+
+FAST = 1e6
+"""A rate of growth, or a wave number along a face, per length of the box, that outruns the data."""
+MODERATE = 1e3
+"""A second rate for the rank test, at which modes of unlike speeds differ less in scale."""
+ALONG_FACE = 0.7
+"""In an evolution, waves along the face are long, and of no special length."""
+UNDAMPED = 1e-8
+"""In an evolution, a root whose real part is a smaller share of it has no direction."""
+OSCILLATING = 0.1
+"""The same for a steady problem, where damping of lower order must not count."""
+RANK_GAP = 1e-12
+"""Conditions that see less than this share of a mode do not see it."""
+ORDER_WEIGHT = 1000
+"""More than the order of any system along an axis."""
+
+
+class Count(NamedTuple):
+    """The least and the most conditions that a face takes for itself."""
+
+    least: int
+    most: int
+
+
+def free_modes(problem: LocalProblem, rows: Rows, axis: int) -> int:
+    """The modes along an axis that stay smooth however fast the other axes vary.
+
+    Those of v_x = u are such. They have no direction, so either face may take their conditions.
+    """
+    weights = np.where(np.arange(len(problem.axes)) == axis, 1, ORDER_WEIGHT)
+    return determinant_order(rows, weights) % ORDER_WEIGHT
+
+
+def is_linear(problem: LocalProblem, rows: Rows) -> bool:
+    """Whether the derivatives' coefficients are free of the fields."""
+    return not unknowns_in(problem, (t.coefficient for row in rows for t in row if any(t.orders)))
+
+
+def _rates(problem: LocalProblem, size: float) -> Array:
+    lengths = np.array(problem.box.lengths)
+    if problem.time is None:
+        return 1j * size * ALONG_FACE ** np.arange(len(lengths)) / lengths
+    rates = 1j * ALONG_FACE / lengths
+    rates[problem.time] = size / lengths[problem.time]
+    return rates
+
+
+def _counts(problem: LocalProblem, rows: Rows, side: Side, state: State) -> list[Count]:
+    """At some points of a face, the modes that surely enter, and those that do not surely leave."""
+    axis, inward = side[0], 1 - 2 * side[1]
+    free = free_modes(problem, rows, axis)
+    order = determinant_order(rows, np.eye(len(problem.axes), dtype=int)[axis])
+    margin = OSCILLATING if problem.time is None else UNDAMPED
+    coefficients, found = frozen(problem, rows, state.values, side), []
+    for k in probes(rows, coefficients):
+        matrices = polynomial(rows, len(rows), coefficients[:, k], axis, _rates(problem, FAST))
+        rates = roots(matrices)[free:]
+        entering = np.sum(inward * rates.real < -margin * np.abs(rates))
+        leaving = np.sum(inward * rates.real > margin * np.abs(rates))
+        found.append(Count(int(entering), int(order - free - leaving)))
+    return found
+
+
+def _corner_states(problem: LocalProblem, rows: Rows, side: Side) -> list[State]:
+    """The states on a face at the start: the initial data, and the face's own data."""
+    unknowns = coefficient_unknowns(problem, rows)
+    if problem.time is None or not unknowns:
+        return [stated_state(problem, unknowns, side, [side])]
+    start = problem.time, 0
+    return [stated_state(problem, unknowns, side, s) for s in ([start, side], [side, start])]
+
+
+def entering_modes(problem: LocalProblem, rows: Rows, side: Side) -> Count | None:
+    """How many conditions the modes with a direction take on a face, as far as that is sure."""
+    typical = stated_state(problem, coefficient_unknowns(problem, rows), side, [])
+    usual = _counts(problem, rows, side, typical)
+    if not usual:
+        return None
+    if is_linear(problem, rows):
+        if problem.time is not None and len({count.least for count in usual}) > 1:
+            raise ProblemError(
+                f"The flow enters through only part of {problem.box.label(side)}; "
+                "conditions on part of a face are not supported."
+            )
+        return Count(min(c.least for c in usual), max(c.most for c in usual))
+    leading = unknowns_in(problem, (t.coefficient for row in rows for t in row if any(t.orders)))
+    counts = []
+    for state in _corner_states(problem, rows, side):
+        counts += _counts(problem, rows, side, state)
+        if set(state.guessed) & set(leading):
+            counts += _counts(problem, rows, side, state.varied(0))
+    counts = counts or usual
+    least = min(count.least for count in counts)
+    at_rest = all(count.least == 0 < count.most for count in counts)
+    if at_rest and not _stays_at_rest(problem, side):
+        # The flow has no direction yet. Without any condition, it must not come in later.
+        least = min(1, *(count.least for count in usual))
+    return Count(least, max(count.most for count in counts + usual))
+
+
+def _stays_at_rest(problem: LocalProblem, side: Side) -> bool:
+    """Whether the initial data leave the equations nothing to change on a face."""
+    if problem.time is None:
+        return True
+    for equation in problem.equations:
+        rates = [n for n in equation.residual.atoms(D) if n.args[1] == problem.axes[problem.time]]
+        drive = equation.residual.xreplace(dict.fromkeys(rates, sympy.S.Zero))
+        initial = stated(problem, drive, (problem.time, 0))
+        if initial is None or not vanishes_on(problem, initial, side):
+            return False
+    return True
+
+
+def check_determined(
+    problem: LocalProblem, rows: Rows, side: Side, conditions: list[Statement]
+) -> None:
+    """Refuse conditions that miss an entering mode: the rank test of Lopatinskii."""
+    given = [list(terms(condition.residual, problem)) for condition in conditions]
+    rows = _without_weak_coupling(problem, rows, side[0])
+    for state in _corner_states(problem, rows + given, side):
+        trials = (state.varied(k) for k in range(TRIALS if state.guessed else 0))
+        for trial in chain([state], trials):
+            coefficients = frozen(problem, rows + given, trial.values, side)
+            points = probes(rows + given, coefficients)
+            cases = [(coefficients[:, k], size) for k in points for size in (MODERATE, FAST)]
+            if not cases or not all(_misses(problem, rows, given, side, *c) for c in cases):
+                return
+    texts = ", ".join(repr(condition.text) for condition in conditions)
+    raise ProblemError(
+        f"The conditions at {problem.box.label(side)}, {texts}, "
+        "do not determine what enters there, so the problem is ill-posed. State the incoming "
+        "fields on this face, and not the outgoing ones."
+    )
+
+
+def _without_weak_coupling(problem: LocalProblem, rows: Rows, axis: int) -> Rows:
+    """The equations without undifferentiated terms between fields that travel on their own.
+
+    Such a term lets an outgoing field echo an entering one, but too faintly to control it.
+    """
+    time = problem.time
+    assert time is not None
+    top = max(term.orders[axis] for row in rows for term in row)
+
+    def travels(found: list[Term]) -> bool:
+        return any(t.orders[time] for t in found) and any(t.orders[axis] == top for t in found)
+
+    fields = [travels([t for row in rows for t in row if t.field == m]) for m in range(len(rows))]
+    return [
+        [t for t in row if any(t.orders) or not fields[t.field]] if travels(row) else row
+        for row in rows
+    ]
+
+
+def _misses(
+    problem: LocalProblem, rows: Rows, given: Rows, side: Side, coefficients: Array, size: float
+) -> bool:
+    """Whether, at one probe and one rate, an entering mode satisfies the homogeneous conditions."""
+    axis, inward, fields = side[0], 1 - 2 * side[1], len(rows)
+    rates, split = _rates(problem, size), sum(map(len, rows))
+    matrices = polynomial(rows, fields, coefficients[:split], axis, rates)
+    boundary = polynomial(given, fields, coefficients[split:], axis, rates)
+    companion = pencil(matrices)
+    if companion is None or len(boundary) >= len(matrices):
+        return False
+
+    def enters(alpha: Array, beta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            found = alpha / beta
+        place = np.argsort(np.argsort(np.abs(found)))
+        directed = (place >= free_modes(problem, rows, axis)) & (place < companion.degree)
+        return directed & (np.abs(found) < INFINITE) & (inward * found.real < 0)
+
+    try:
+        *_, alpha, beta, _, basis = ordqz(companion.left, companion.right, enters, "complex")
+    except ValueError:  # the modes are too close to be told apart
+        return False
+    count = int(enters(alpha, beta).sum())
+    scaled = boundary * companion.scales * companion.unit ** np.arange(len(boundary))[:, None, None]
+    functionals = np.hstack(list(scaled))
+    norms = np.linalg.norm(functionals, axis=1, keepdims=True)
+    if not 0 < count <= len(given) or not norms.all():
+        return False
+    seen = functionals / norms @ basis[: functionals.shape[1], :count]
+    return bool(np.linalg.svd(seen, compute_uv=False)[-1] < RANK_GAP)

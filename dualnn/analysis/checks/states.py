@@ -1,0 +1,79 @@
+"""States at which to freeze the coefficients of nonlinear equations, before a solution exists."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from dualnn.analysis.chain_rule import slopes
+from dualnn.analysis.local.problem import LocalProblem
+from dualnn.analysis.sampling import SAMPLES, Values, coefficient_values, typical_state
+from dualnn.geometry.box import Side
+from dualnn.language.expressions import D, Given
+
+TRIALS = 8
+"""What holds in so many states of random signs and sizes is taken to hold in any state."""
+DECADES = 3
+"""Those sizes reach so many powers of ten above and below the typical ones."""
+
+
+class State(NamedTuple):
+    """Values at scattered points. Those of the `guessed` unknowns come from no condition."""
+
+    values: Values
+    guessed: list[Expr]
+
+    def varied(self, trial: int) -> "State":
+        """The same points, with other signs and sizes for what was guessed."""
+        random, values = np.random.default_rng(trial), dict(self.values)
+        for unknown in self.guessed:
+            size = 10 ** random.uniform(-DECADES, DECADES, SAMPLES)
+            values[unknown] = random.choice([-1, 1], SAMPLES) * size * self.values[unknown]
+        return State(values, self.guessed)
+
+
+def stated_state(
+    problem: LocalProblem, unknowns: Sequence[Expr], side: Side | None, sources: Sequence[Side]
+) -> State:
+    """A state on a face or in the box, from the conditions on the first of `sources` to give it."""
+    values, guessed = typical_state(problem, unknowns, side), []
+    for unknown in unknowns:
+        found = (stated(problem, unknown, source) for source in sources)
+        expression = next((e for e in found if e is not None), None)
+        if expression is None:
+            guessed.append(unknown)
+        else:
+            values[unknown] = coefficient_values(problem, expression, values, side)
+    return State(values, guessed)
+
+
+def stated(problem: LocalProblem, expression: Expr, side: Side) -> Expr | None:
+    """An expression as the conditions on a face give it, or None if they do not."""
+    given = _given(problem, side)
+    if expression in given:
+        return given[expression]
+    if isinstance(expression, D):
+        inner, axis = stated(problem, expression.args[0], side), expression.args[1]
+        if inner is None or axis == problem.axes[side[0]] or inner.has(Given):
+            return None
+        return inner.diff(axis)
+    if expression.is_Symbol and expression.name in problem.fields:
+        return None
+    parts = {u: stated(problem, u, side) for u in slopes(expression, problem.fields)}
+    return None if None in parts.values() else expression.xreplace(parts)
+
+
+@lru_cache(maxsize=64)
+def _given(problem: LocalProblem, side: Side) -> dict[Expr, Expr]:
+    """The fields and derivatives that have a linear condition of their own on a face."""
+    found = {}
+    for condition in problem.conditions:
+        linear = slopes(condition.residual, problem.fields) if condition.side == side else {}
+        if len(linear) == 1:
+            ((unknown, slope),) = linear.items()
+            if slope != 0 and not slope.has(unknown):
+                found[unknown] = -condition.residual.xreplace({unknown: sympy.S.Zero}) / slope
+    return found

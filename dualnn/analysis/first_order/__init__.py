@@ -1,0 +1,1 @@
+"""From local equations and conditions to fluxes and sources."""

@@ -1,0 +1,1 @@
+"""A specification with its values, restated as local equations on its domain."""

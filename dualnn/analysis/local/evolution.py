@@ -1,0 +1,105 @@
+"""The axis along which a problem is an initial-value problem, whatever its name."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+import sympy
+from scipy.optimize import linear_sum_assignment
+from sympy import Expr, Symbol
+
+from dualnn.analysis.local.problem import LocalProblem
+from dualnn.errors import ProblemError
+from dualnn.language.expressions import D
+
+ABSENT = -1000
+"""The order of a field in an equation that lacks it: lower than any sum of true orders."""
+
+
+def evolution_axis(problem: LocalProblem) -> int | None:
+    """The axis whose conditions all lie on its lower face, and are as many as its order.
+
+    An elliptic equation with such conditions is no evolution, and is refused later as ill-posed.
+    Transport may leave a choice of axes. Then one with constant coefficients is taken, since the
+    flow cannot turn along it: the last of the lowest order.
+
+    A singular start, as at r = 0, is solved faster and more surely as a steady problem, since a
+    slice averages its coefficients.
+    """
+    axes, fields, sides = problem.axes, problem.scope.fields, [c.side for c in problem.conditions]
+    started = [j for j in range(len(axes)) if (j, 0) in sides and (j, 1) not in sides]
+    if Symbol("t") in axes:
+        time = axes.index(Symbol("t"))
+        return time if time in started or problem.region is not None else None
+    residuals = [equation.residual for equation in problem.equations]
+    orders = {j: total_order(residuals, fields, axes[j]) for j in started}
+    found = [j for j in started if 0 < orders[j] <= sides.count((j, 0))]
+    found = [j for j in found if not _starts_singular(problem, j)]
+    if len(found) > 1:
+        found = [j for j in found if all(_is_explicit(r, axes[j], axes, fields) for r in residuals)]
+    return min(reversed(found), key=lambda j: orders[j], default=None)
+
+
+def total_order(residuals: Sequence[Expr], fields: Sequence[Symbol], axis: Symbol) -> int:
+    """The order of a system along an axis, with each field governed by its own equation."""
+    rows = [orders_along(residual, fields, axis) for residual in residuals]
+    orders = np.array([[row.get(field, ABSENT) for field in fields] for row in rows])
+    return int(orders[linear_sum_assignment(orders, maximize=True)].sum())
+
+
+def orders_along(expression: Expr, fields: Collection[Symbol], axis: Symbol) -> dict[Symbol, int]:
+    """The highest derivative along an axis of each field in an expression."""
+    if expression.is_Atom:
+        return {expression: 0} if expression in fields else {}
+    found: dict[Symbol, int] = {}
+    for part in expression.args:
+        for field, order in orders_along(part, fields, axis).items():
+            found[field] = max(order, found.get(field, 0))
+    if isinstance(expression, D) and expression.args[1] == axis:
+        return {field: order + 1 for field, order in found.items()}
+    return found
+
+
+def _starts_singular(problem: LocalProblem, axis: int) -> bool:
+    """Whether a coefficient is not finite at the start, or a highest derivative's is zero."""
+    fields, along = problem.scope.fields, problem.axes[axis]
+    point = dict(zip(problem.axes, problem.domain.plain_point, strict=True))
+    point[along] = np.float64(problem.box.lower[axis])
+    for equation in problem.equations:
+        has_order = any(orders_along(equation.residual, fields, along).values())
+        for factor, leads in _factors(equation.residual, fields, along, has_order):
+            with suppress(ProblemError):  # a callable that a checkpoint has not kept
+                (value,) = problem.evaluate([factor], point)
+                if not np.isfinite(value) or (leads and value == 0):
+                    return True
+    return False
+
+
+def _factors(
+    expression: Expr, fields: Sequence[Symbol], axis: Symbol, leads: bool
+) -> Iterator[tuple[Expr, bool]]:
+    """The factors of fields that vary along an axis, and whether of its highest derivative."""
+    orders = [
+        max(orders_along(part, fields, axis).values(), default=ABSENT) for part in expression.args
+    ]
+    for part, order in zip(expression.args, orders, strict=True):
+        if order != ABSENT:
+            yield from _factors(part, fields, axis, leads and order == max(orders))
+        elif expression.is_Mul and part.has(axis):
+            yield part, leads
+
+
+def _is_explicit(
+    residual: Expr, axis: Symbol, axes: Sequence[Symbol], fields: Sequence[Symbol]
+) -> bool:
+    """Whether the derivatives along an axis are of plain fields, unmixed, times constants."""
+    hidden = {node: sympy.Dummy() for node in residual.atoms(D)}
+    flat = residual.xreplace(hidden)
+    for node, dummy in hidden.items():
+        steps = {inner.args[1] for inner in node.atoms(D)}
+        if axis not in steps:
+            continue
+        plain = all(isinstance(inner.args[0], D | Symbol) for inner in node.atoms(D))
+        if not plain or len(steps) > 1 or flat.diff(dummy).has(*axes, *fields, *hidden.values()):
+            return False
+    return True

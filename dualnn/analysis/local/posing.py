@@ -1,0 +1,113 @@
+"""From a specification and its values to the domain, and to local equations on it."""
+
+from dataclasses import replace
+
+import sympy
+from sympy import Expr, Symbol
+
+from dualnn.analysis.local.boxes import Localiser
+from dualnn.analysis.local.evolution import evolution_axis
+from dualnn.analysis.local.problem import LocalProblem
+from dualnn.analysis.local.quantities import measured_series, read_outputs
+from dualnn.analysis.local.regions import RegionLocaliser
+from dualnn.domain.domain import Domain
+from dualnn.domain.shapes import Shapes
+from dualnn.domain.sources import Source, with_marked_sources
+from dualnn.language.expressions import NORMAL, D, Delta, Given, Where
+from dualnn.language.parsing.parser import parse
+from dualnn.language.parsing.unknowns import read_bounds
+from dualnn.language.specification import Specification
+from dualnn.language.statements import Placed, quoting
+from dualnn.language.values import Values
+
+
+def posed(specification: Specification, values: Values) -> LocalProblem:
+    """All that depends on where things are is made here, and kept while they stay there."""
+    layout, scope = specification.layout(values), specification.scope
+    equations, sources = [], dict[Symbol, Source]()
+    for equation in specification.equations:
+        with quoting(equation.text):
+            residual, marks = with_marked_sources(equation.residual, scope.real, layout)
+        equations.append(replace(equation, residual=residual).in_numbers(layout))
+        sources |= marks
+    conditions = [condition.in_numbers(layout) for condition in specification.conditions]
+    means = {mark: 1 / layout.box.lengths[source.axis] for mark, source in sources.items()}
+    shapes = Shapes(specification, values.with_constants(means), {})
+    domain = Domain.of(shapes, sources, [*equations, *conditions])
+    kind = Localiser if domain.region is None else RegionLocaliser
+    local = kind(domain, shapes.values, layout, scope.real, equations, conditions)
+    local.restate([Symbol(name) for name in scope.parts(specification.unknowns)])
+    problem = LocalProblem(
+        specification,
+        shapes.values,
+        domain,
+        fields=tuple(field.name for field in local.fields),
+        equations=tuple(local.equations),
+        conditions=tuple(local.conditions),
+        walls=local.walls(),
+        gauges=tuple(local.gauges),
+        totals=local.totals,
+        uniform=local.uniform(),
+        guess={Symbol(key): guess for key, guess in specification.guess.items()},
+    )
+    guess = {**problem.guess, **_first_mode(problem)}
+    return _with_quantities(problem.variant(time=evolution_axis(problem), guess=guess), shapes)
+
+
+def _with_quantities(problem: LocalProblem, shapes: Shapes) -> LocalProblem:
+    specification, values = problem.specification, problem.values
+    layout = specification.layout(values, problem.time)
+    outputs = dict(read_outputs(problem, layout))
+    places = [position for _, position in layout.positions] + _places(problem)
+
+    def bound(text: str) -> float:
+        places.append(specification.scope.constant(parse(text, specification.scope)))
+        return values.number(places[-1])
+
+    bounds = read_bounds(specification.text.get("bounds", {}), specification.to_fit, bound)
+    names = values.origins(shapes.used.union(*(place.free_symbols for place in places)))
+    shaping = frozenset(names & values.constants.keys())
+    problem = problem.variant(outputs=outputs, bounds=bounds, shaping=shaping)
+    if values.measurements is None:
+        return problem
+    return problem.variant(series=measured_series(problem, values.measurements))
+
+
+def _places(problem: LocalProblem) -> list[Expr]:
+    """Those of the faces, the conditions, the sources, and the switches that a mesh follows."""
+    specification = problem.specification
+    places = [end for ends in specification.ends.values() for end in ends]
+    places += [position for _, position in specification.positions]
+    places += [node for e in specification.equations for node in e.residual.atoms(Delta)]
+    for statement in problem.statements:
+        switches = [node.args[0] for node in statement.residual.atoms(Where)]
+        for node in statement.residual.atoms(Given):
+            switches += node.args[1:] if node.args[0].name in problem.values.tables else ()
+        for switch in switches:
+            if switch.has(*problem.axes, *NORMAL) and not switch.has(*problem.scope.fields):
+                places.append(switch)
+        if isinstance(statement, Placed):
+            places.append(statement.place.part)
+    return places
+
+
+def _first_mode(problem: LocalProblem) -> dict[Symbol, Expr]:
+    """A guess for an eigenproblem that has none, since Newton's method cannot start from zero.
+
+    It is a lopsided bump, in which every mode has a share.
+    """
+    if not problem.specification.unknowns or problem.specification.text["guess"]:
+        return {}
+    zero, shown = dict.fromkeys(problem.scope.fields, sympy.S.Zero), problem.shown
+    residuals = [equation.residual for equation in problem.equations[: len(shown)]]
+    residuals = [r.xreplace(dict.fromkeys(r.atoms(D), sympy.S.Zero)) for r in residuals]
+    for condition, _ in problem.placed_conditions:
+        fields = {field.name for field in condition.residual.free_symbols & zero.keys()}
+        if fields <= set(shown) and not condition.residual.has(D):
+            residuals.append(condition.residual)
+    if any(residual.xreplace(zero) != 0 for residual in residuals):
+        return {}
+    intervals = zip(problem.axes, problem.box.lower, problem.box.lengths, strict=True)
+    units = [(axis - low) / length for axis, low, length in intervals]
+    bump = sympy.Mul(*(s * (1 - s) * (1 + 4 * s) for s in units))
+    return dict.fromkeys(map(Symbol, shown), bump)

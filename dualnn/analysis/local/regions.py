@@ -1,0 +1,114 @@
+"""Integrals and unknown constants on a region, restated as fields that are uniform over it.
+
+A region has no axis along which to accumulate an integral. Instead such a field has one value at
+each time, and its equation holds in the mean: m = |Ω| f then says that m = ∫f.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sympy import Expr, Symbol
+
+from dualnn.analysis.local.boxes import Localiser, no_point_value, one_more
+from dualnn.analysis.local.problem import Uniform
+from dualnn.domain.domain import Domain
+from dualnn.domain.walls import Wall, walls_of
+from dualnn.errors import ProblemError
+from dualnn.language.expressions import (
+    NONLOCAL,
+    PlaneIntegral,
+    RegionIntegral,
+    Value,
+    outermost,
+)
+from dualnn.language.parsing.scope import Scope
+from dualnn.language.places import Layout, Place
+from dualnn.language.statements import Placed, Statement, quoting
+from dualnn.language.values import Values
+
+
+class RegionLocaliser(Localiser):
+    """The same restatement as on a box, where the conditions in space lie on walls."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        values: Values,
+        layout: Layout,
+        scope: Scope,
+        equations: Sequence[Statement],
+        conditions: Sequence[Statement],
+    ) -> None:
+        assert domain.region is not None
+        self.region, self._narrow = domain.region, list(scope.narrow)
+        self._placed = [line for line in conditions if isinstance(line, Placed)]
+        others = [line for line in conditions if not isinstance(line, Placed)]
+        super().__init__(domain, values, layout, scope, equations, others)
+        self._sources: list[tuple[int, Placed]] = []
+        self._means = [
+            index
+            for index, equation in enumerate(equations)
+            if self.of_time and not scope.varies_in_space(equation.residual)
+        ]
+
+    def restate(self, unknowns: Sequence[Symbol]) -> None:
+        super().restate(unknowns)
+        for index, condition in enumerate(self._placed):
+            with quoting(condition.text):
+                residual = self._local(condition.residual, condition.text)
+            self._placed[index] = replace(condition, residual=residual)
+
+    def walls(self) -> tuple[Wall, ...]:
+        return walls_of(self.region, self._placed, self._sources)
+
+    def uniform(self) -> Uniform:
+        return Uniform(tuple(map(self.fields.index, self._narrow)), tuple(self._means))
+
+    @property
+    def _statements(self) -> list[Statement]:
+        return [*self.equations, *self.conditions, *self._placed]
+
+    def _spread(self, expression: Expr) -> Expr:
+        def times_measure(node: Expr) -> Expr:
+            if isinstance(node, RegionIntegral):
+                return self.region.area * node.args[0]
+            return self.region.roots.size * node.args[0]
+
+        return expression.replace(lambda node: isinstance(node, PlaneIntegral), times_measure)
+
+    def _hold_constant(self, unknowns: Sequence[Symbol]) -> None:
+        if unknowns and len(self.axes) > 2:
+            raise ProblemError("'unknowns' are for steady problems and ODEs; declare a field E(t).")
+        for unknown in unknowns:
+            if not self._sideless:
+                raise one_more(unknown)
+            self._means.append(len(self.equations))
+            self.equations.append(self._sideless.pop(0))
+
+    def _mean_in_space(self, expression: Expr) -> Expr:
+        return RegionIntegral(expression, *self.space) / self.region.area
+
+    def _for_a_face(self, expression: Expr, axis: Symbol) -> Expr:
+        if expression.has(*NONLOCAL):
+            raise ProblemError("an initial value cannot hold integral(...) or value(...)")
+        return expression
+
+    def _local(self, expression: Expr, text: str) -> Expr:
+        for node in sorted(outermost(expression, NONLOCAL), key=str):
+            if isinstance(node, Value):
+                raise no_point_value()
+            if node not in self._known:
+                self._known[node] = self._uniform(node, self._local(node.args[0], text), text)
+        return expression.xreplace(self._known)
+
+    def _uniform(self, node: Expr, inner: Expr, text: str) -> Symbol:
+        field, area = self._new_field("integral"), self.region.area
+        self._narrow.append(field)
+        self._means.append(len(self.equations))
+        if isinstance(node, RegionIntegral):
+            self.equations.append(Statement(text, field - area * inner))
+        else:
+            source = Placed(text, -area * inner, place=Place.of(node))
+            self._sources.append((len(self.equations), source))
+            self.equations.append(Statement(text, field))
+        return field

@@ -1,0 +1,1 @@
+"""Where a problem holds, for given values: its box, its meshed region and its walls."""

@@ -1,0 +1,330 @@
+"""A problem's region, meshed so that its cells follow all edges, materials and changes of data."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import compress
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from dualnn.arrays import Array
+from dualnn.domain.breaks import breaks_in
+from dualnn.domain.levels import is_stepwise
+from dualnn.domain.shapes import Shapes
+from dualnn.domain.sources import Source
+from dualnn.errors import ProblemError
+from dualnn.geometry.curves import Segment
+from dualnn.geometry.outline import BESIDE, CUT_SAMPLES, Arc, Outline
+from dualnn.geometry.shapes import Shape
+from dualnn.geometry.tracing import Untraceable
+from dualnn.language.expressions import NORMAL, EdgeIntegral, Given, Where
+from dualnn.language.parsing.parser import normalise, parse_places
+from dualnn.language.places import BOUNDARY, ELSEWHERE, Place
+from dualnn.language.statements import Placed, Statement, quoting
+from dualnn.language.values import Values
+from dualnn.mesh.coarse import Roots
+from dualnn.mesh.delaunay import first_mesh
+from dualnn.mesh.triangles import Rim
+from dualnn.mesh.triangulation import Triangulation
+from dualnn.polynomials.dubiner import barycentric, collapsed
+
+MOST_STRIPES, MOST_CUTS = 24, 200
+"""Up to so many rows of tables along an axis become lines of the mesh, or vertices on its
+boundary. The kinks at more rows are slight, and are left to refinement."""
+PROBE = np.array([0.41])
+"""What an edge of the boundary belongs to is tested at this share of it."""
+CHECK_ORDER = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The first `mesh` of an `outline`. Each of the `switches` keeps its sign in every cell."""
+
+    shapes: Shapes
+    shape: Shape
+    outline: Outline
+    mesh: Triangulation
+    switches: frozenset[Expr]
+
+    @property
+    def roots(self) -> Roots:
+        return self.mesh.roots
+
+    @property
+    def plane(self) -> list[int]:
+        """The indices of its two axes."""
+        return self.shapes.levels.indices
+
+    @cached_property
+    def area(self) -> float:
+        return float(self.mesh.areas.sum())
+
+    @property
+    def share(self) -> float:
+        """That of the rectangle around it which it fills."""
+        return self.area / float(np.ptp(self.roots.bounds, axis=0).prod())
+
+    def scattered(self, uniform: Array) -> Array:
+        """Points (n, 2) spread evenly over it, from numbers (n, 2) spread evenly in [0, 1)."""
+        ends = np.append(0, np.cumsum(self.mesh.areas)) / self.area
+        root, share = np.divmod(np.interp(uniform[:, 0], ends, np.arange(len(ends))), 1)
+        unit = collapsed(np.stack([share, 1 - np.sqrt(1 - uniform[:, 1])], axis=1))
+        root = root.astype(int).clip(max=len(self.roots) - 1)
+        return self.roots.mapped(root, unit[:, None])[0][:, 0]
+
+    def lies_at(self, place: Place, roots: Roots | None = None) -> Array:
+        """Marks (roots, 3) for the edges of the boundary that a place names.
+
+        The `roots` of a stored solution may be others than the region's own.
+        """
+        roots = self.roots if roots is None else roots
+        marks = np.zeros(roots.edges.shape, bool)
+        cells, edges = np.nonzero(roots.is_boundary)
+        if not len(cells):
+            return marks
+        rim = Triangulation.of(roots).rim(cells, edges, PROBE)
+        points, normals = rim.points[:, 0], rim.normals[:, 0]
+        found = _values(self.shapes, place.part, points, normals) > 0
+        if place.edge not in (None, BOUNDARY, ELSEWHERE):
+            offsets, shape = BESIDE * self.outline.tolerance * normals, self.shapes(str(place.edge))
+            found &= shape.contains(points + offsets) != shape.contains(points - offsets)
+        for axis, position in place.fixed:
+            index = self.shapes.axes.index(axis)
+            found &= np.abs(points[:, index] - position) <= self.outline.tolerance
+            found &= np.abs(normals[:, 1 - index]) <= self.outline.tolerance / roots.size
+        marks[cells, edges] = found
+        return marks
+
+    def boundary_at(self, text: str, values: Values) -> Array:
+        """As `lies_at`, for a text such as "on pipe"."""
+        specification = self.shapes.specification
+        layout = specification.layout(values)
+        with quoting(text):
+            places = parse_places(normalise(str(text)), specification.scope, layout)
+            if not all(map(layout.is_on_boundary, places)):
+                raise ProblemError("name a part of the boundary, as in 'on pipe' or 'at x = 0'")
+            marks = [self._whole_arcs_at(layout.place_in_numbers(place)) for place in places]
+        return np.logical_or.reduce(marks)
+
+    def _whole_arcs_at(self, place: Place) -> Array:
+        """For a place that is not empty, and ends where arcs of the outline do."""
+        for arc in self.arcs_on(self.lies_at(replace(place, part=sympy.S.One))):
+            points = arc.at(np.linspace(0, 1, CUT_SAMPLES)[1:-1])
+            holds = _values(self.shapes, place.part, points, arc.normals(points)) > 0
+            if holds.any() != holds.all():
+                raise ProblemError("the boundary is not cut there; give a condition that 'where'")
+        if not (marks := self.lies_at(place)).any():
+            raise nowhere(place)
+        return marks
+
+    def _edges_of(self, arcs: Sequence[Arc]) -> tuple[Array, Array]:
+        """For each arc, a root (n,) and its edge (n,) on that arc."""
+        roots, unit = self.roots.locate(np.concatenate([arc.at(PROBE) for arc in arcs]))
+        return roots, barycentric(unit).argmin(axis=1)
+
+    def arcs_on(self, marks: Array) -> list[Arc]:
+        """The arcs of the outline on which some marked edges (roots, 3) lie."""
+        marked = np.isin(self.roots.edges, self.roots.edges[marks])
+        return list(compress(self.outline.arcs, marked[self._edges_of(self.outline.arcs)]))
+
+    @cached_property
+    def interfaces(self) -> Array:
+        """Marks (roots, 3) for the edges between materials, from both sides."""
+        inner = self.roots.outlined & ~self.roots.is_boundary
+        middles = self.rim(inner, PROBE).points[:, 0]
+        on_box = np.abs(middles[:, None] - self.outline.rectangle) <= self.outline.tolerance
+        inner[inner] = ~on_box.any(axis=(1, 2))  # periodic faces are no interfaces
+        return inner
+
+    def rim(self, marks: Array, shares: Array) -> Rim:
+        """At some shares of the way along the marked edges (roots, 3)."""
+        cells, edges = np.nonzero(marks)
+        return self.mesh.rim(cells, edges, shares)
+
+    def section(self, index: int, position: float) -> list[tuple[float, float]]:
+        """The intervals in which it holds the line on which one of its two axes is fixed."""
+        (line,) = self.shapes.levels.stripes(index, [position]).curves
+        assert isinstance(line, Segment)
+        stops = np.unique(np.vstack([self.outline.crossings(line), line.bounds])[:, 1 - index])
+        middles = np.insert((stops[1:, None] + stops[:-1, None]) / 2, index, position, axis=1)
+        inside = (self.roots.locate(middles)[0] >= 0) & (np.diff(stops) > self.outline.tolerance)
+        return list(zip(stops[:-1][inside], stops[1:][inside], strict=True))
+
+    def following(self, expression: Expr) -> Triangulation | None:
+        """Another first mesh, if an expression has switches that this one does not follow."""
+        if _traceable(self.shapes, [expression]).keys() <= self.switches:
+            return None
+        tests = [Where(switch, 1, 0) for switch in sorted(self.switches, key=str)]
+        try:
+            return meshed(self.shapes, self.shape, {}, [], [expression, *tests], ()).mesh
+        except ProblemError:  # adaptive quadrature will do what it can
+            return None
+
+    def check_edges(self, expression: Expr) -> None:
+        """Refuse an integral on a shape along whose edge no boundary lies."""
+        for node in expression.atoms(EdgeIntegral):
+            if not self.lies_at(place := Place.of(node)).any():
+                raise nowhere(place)
+
+
+def nowhere(place: Place) -> ProblemError:
+    """The error for a place that names no part of the boundary."""
+    if place.edge == ELSEWHERE:
+        return ProblemError("other conditions name all of the boundary already; remove this one")
+    where = f"on {place.edge}"
+    if place.fixed:
+        where = f"at {place.fixed[0][0]} = {place.fixed[0][1]:g}"
+    if place.part != 1:
+        return ProblemError(
+            f"no part of the region's boundary {where} meets its 'where'; correct it"
+        )
+    return ProblemError(
+        f"no part of the region's boundary lies {where}. Check the position; and for the edge of a "
+        "shape inside the region to be a boundary, remove that shape from 'region'"
+    )
+
+
+def _values(shapes: Shapes, expression: Expr, points: Array, normals: Array) -> Array:
+    known = dict(zip((*shapes.axes, *NORMAL), (*points.T, *normals.T), strict=True))
+    return shapes.values.evaluate([expression], known)[0] + np.zeros(len(points))
+
+
+def _fixed_switches(
+    space: Sequence[Symbol], values: Values, expressions: Iterable[Expr]
+) -> list[Expr]:
+    """The outermost switches that depend on the place in space, and on nothing else."""
+    allowed = {*space, *values.constants}
+
+    def found(node: Expr) -> Iterator[Expr]:
+        parts = node.args
+        if isinstance(node, Where) and node.args[0].free_symbols <= allowed:
+            parts = node.args[1:]
+            if node.args[0].has(*space):
+                yield node.args[0]
+        for part in parts:
+            yield from found(part)
+
+    return list(dict.fromkeys(switch for tree in expressions for switch in found(tree)))
+
+
+def is_slanted(space: Sequence[Symbol], values: Values, expressions: Iterable[Expr]) -> bool:
+    """Whether data jump or kink across a fixed curve that does not run along an axis."""
+    switches = _fixed_switches(space, values, expressions)
+    switches += [node.args[0] for switch in switches for node in switch.atoms(Where)]
+    return any(not any(is_stepwise(switch, [axis]) for axis in space) for switch in switches)
+
+
+def _traceable(shapes: Shapes, expressions: Iterable[Expr]) -> dict[Expr, Shape]:
+    """Any other switch is left to the solver's watch on its quadrature."""
+    found = {}
+    for switch in _fixed_switches(shapes.axes, shapes.values, expressions):
+        with suppress(Untraceable):
+            found[switch] = shapes.levels.shape(switch)
+    return found
+
+
+def _stripes(
+    shapes: Shapes, sources: Mapping[Symbol, Source], expressions: Sequence[Expr], most: int
+) -> list[Shape]:
+    """Between the rows of tables, and between sources on lines."""
+    nodes = {node for tree in expressions for node in tree.atoms(Given) if not node.has(Where)}
+    levels, statements = shapes.levels, [Statement(str(node), node) for node in nodes]
+    breaks = breaks_in(levels.box, shapes.values, statements, sources.values())
+    lines = [breaks[axis] for axis in levels.indices]
+    return [levels.stripes(k, line) for k, line in enumerate(lines) if 0 < len(line) <= most]
+
+
+@np.errstate(all="ignore")
+def meshed(
+    shapes: Shapes,
+    shape: Shape,
+    sources: Mapping[Symbol, Source],
+    statements: Sequence[Statement],
+    outputs: Sequence[Expr],
+    periodic: Sequence[int],
+) -> Region:
+    """The region that fills a shape, for a problem's statements and outputs."""
+    placed = [statement for statement in statements if isinstance(statement, Placed)]
+    within = [*(line.residual for line in statements if line not in placed), *outputs]
+    on_boundary = [part for line in placed for part in (line.residual, line.place.part)]
+    shapes.values.check_shapes(on_boundary)
+    materials, cuts = _traceable(shapes, within), _traceable(shapes, on_boundary)
+    named = [*map(shapes, shapes.texts), *cuts.values()]
+    named += _stripes(shapes, {}, on_boundary, MOST_CUTS)
+    for statement in placed:
+        with quoting(statement.text):
+            if statement.place.edge not in (None, BOUNDARY, ELSEWHERE):
+                named.append(shapes(str(statement.place.edge)))
+    layers = [*materials.values(), *_stripes(shapes, sources, within, MOST_STRIPES)]
+    outline = Outline(shapes.levels.rectangle, shape, layers, named)
+    if not outline.arcs:
+        raise ProblemError(
+            "The region is empty: nothing of it lies in the box of 'domain'. Check the shapes' "
+            "places and sizes, and that 'region' does not remove everything."
+        )
+    _cut_at_other_switches(shapes, outline, placed, set(cuts))
+    joined = _joined_axes(shapes, outline, periodic)
+    mesh = Triangulation.of(first_mesh(outline, joined))
+    _check_followed(mesh, shape, layers)
+    steps = [Symbol(shapes.levels.box.axes[axis]) - place for axis, place in sources.values()]
+    followed = [
+        step for step in steps if step.has(*shapes.axes) and _is_followed(shapes, mesh, step)
+    ]
+    return Region(shapes, shape, outline, mesh, frozenset([*materials, *followed]))
+
+
+def _is_followed(shapes: Shapes, mesh: Triangulation, switch: Expr) -> bool:
+    inside = shapes.levels.at([switch], mesh.geometry(CHECK_ORDER).points)[0] > 0
+    return bool((inside.any(axis=1) == inside.all(axis=1)).all())
+
+
+def _cut_at_other_switches(
+    shapes: Shapes, outline: Outline, placed: Sequence[Placed], done: set[Expr]
+) -> None:
+    """Cut the boundary where switches change that hold the normal, or could not be traced."""
+    allowed = {*shapes.axes, *shapes.values.constants, *NORMAL}
+    done = done | {node.args[0] for switch in done for node in switch.atoms(Where)}
+
+    def is_positive(switch: Expr, points: Array, normals: Array) -> Array:
+        return _values(shapes, switch, points, normals) > 0
+
+    for statement in placed:
+        nodes = (statement.residual + statement.place.part).atoms(Where)
+        switches = {node.args[0] for node in nodes} - done
+        # Inner ones come first, as a narrow window has one in its middle.
+        for switch in sorted(switches, key=lambda tree: (sympy.count_ops(tree), str(tree))):
+            if switch.free_symbols <= allowed and switch.has(*shapes.axes, *NORMAL):
+                with quoting(statement.text):
+                    outline.cut_boundary(partial(is_positive, switch))
+                done.add(switch)
+
+
+def _joined_axes(shapes: Shapes, outline: Outline, periodic: Sequence[int]) -> list[int]:
+    """The periodic ones of the plane's two axes, whose faces are given the same vertices."""
+    indices, names = shapes.levels.indices, shapes.levels.box.axes
+    for axis in periodic:
+        if axis not in indices:
+            raise ProblemError("A region takes initial values; it cannot be periodic in time.")
+        if not outline.match_faces(indices.index(axis)):
+            raise ProblemError(
+                f"'periodic in {names[axis]}' needs a region that meets both faces alike; repeat "
+                "a shape that crosses one face on the other."
+            )
+    return [indices.index(axis) for axis in periodic]
+
+
+def _check_followed(mesh: Triangulation, region: Shape, materials: Sequence[Shape]) -> None:
+    """A last guard against an edge that was lost: no cell may straddle one."""
+    points = mesh.geometry(CHECK_ORDER).points
+    straddles = ~region.contains(points).all(axis=1)
+    for material in materials:
+        inside = material.contains(points)
+        straddles |= inside.any(axis=1) != inside.all(axis=1)
+    for x, y in points[straddles].mean(axis=1)[:1]:
+        raise ProblemError(
+            f"The edge of a shape or a switch could not be followed near ({x:.4g}, {y:.4g}). "
+            "State it as simpler shapes, joined by +, - and *."
+        )

@@ -1,0 +1,1 @@
+"""What is given as numbers or code: tables, measurements, callables and splines."""

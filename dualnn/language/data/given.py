@@ -1,0 +1,111 @@
+"""Data that are given as arrays or Python callables, rather than as text."""
+
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from dualnn.arrays import Array
+from dualnn.errors import ProblemError
+from dualnn.language.data.tables import read_table
+
+DIFFERENCE, LEAST_STEP = 3e-6, 1e-2
+"""A difference's step is this share of its argument, which counts as at least this share of the
+largest. It balances truncation against rounding, at about ten digits."""
+ANY_ARGUMENTS = "*"
+"""Stands for the arguments of a module, which does not say how many it takes."""
+Table = tuple[Array, ...]
+"""One ascending line for each argument, then the values on their grid."""
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def as_table(name: str, source: Any, arguments: Collection[str] = ()) -> Table:
+    """A table from a file, from (line, …, values), or from an array of rows (argument, value)."""
+    if isinstance(source, str | Path):
+        return read_table(Path(source), name, arguments)
+    try:
+        parts = [np.asarray(part, dtype=float) for part in source]
+        if len(parts) > 2 and all(part.shape == (2,) for part in parts):
+            parts = list(np.transpose(parts))
+        *lines, values = parts
+        orders = [np.argsort(line, kind="stable") for line in lines]
+        table = (*map(np.take, lines, orders), values[np.ix_(*orders)])
+        distinct = all(np.diff(line).min() > 0 for line in table[:-1]) or _has_steps(lines)
+        finite = all(np.isfinite(part).all() for part in parts)
+        if lines and distinct and finite and values.shape == tuple(map(len, lines)):
+            return table
+    except (TypeError, ValueError, IndexError, RuntimeError):
+        pass
+    raise ProblemError(
+        f"'{name}' must be a table: a file, or finite arrays (x, values) or (x, y, values) "
+        "with distinct abscissae and one value for each point of their grid."
+    )
+
+
+def _has_steps(lines: list[Array]) -> bool:
+    """Whether a table has one ascending argument, which is repeated only in pairs inside it."""
+    gaps = np.diff(lines[0])
+    paired = gaps[0] > 0 and gaps[-1] > 0 and (gaps[1:] + gaps[:-1] > 0).all()
+    return len(lines) == 1 and bool(paired and (gaps >= 0).all())
+
+
+def interpolate(table: Table, *arguments: Array) -> Array:
+    """Linear between rows along each argument, and constant beyond them."""
+    *lines, values = table
+    if len(lines) == 1:
+        return np.interp(arguments[0], lines[0], values)
+    from scipy.interpolate import interpn  # slow to import, and seldom needed
+
+    inside = [np.clip(x, line[0], line[-1]) for x, line in zip(arguments, lines, strict=True)]
+    return interpn(lines, values, np.stack(inside, axis=-1)).reshape(inside[0].shape)
+
+
+def slope_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
+    """The derivative by one argument of a table or a callable: its own, or a central difference."""
+    if hasattr(function, "slope"):
+        return function.slope(index)
+
+    def slope(*arguments: Array) -> Array:
+        own = np.asarray(arguments[index])
+        sizes = np.abs(own[np.isfinite(own)])
+        step = DIFFERENCE * (np.abs(own) + (LEAST_STEP * sizes.max(initial=0) or 1.0))
+        before, after = arguments[:index], arguments[index + 1 :]
+        above, at, below = (function(*before, own + k * step, *after) for k in (1, 0, -1))
+        # A root has no values on one side of zero.
+        one_sided = np.where(np.isfinite(above), above - at, at - below) / step
+        return np.where(np.isfinite(above - below), (above - below) / (2 * step), one_sided)
+
+    return slope
+
+
+def argument_names(function: Callable[..., Any]) -> list[str]:
+    """The names of a callable's required arguments; a NumPy ufunc's have none."""
+    if isinstance(function, nn.Module) or getattr(function, "takes_any", False):
+        return [ANY_ARGUMENTS]
+    if isinstance(function, np.ufunc):
+        return [f"_{k}" for k in range(function.nin)]
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return ["_0"]
+    positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return [p.name for p in positional if p.default is p.empty] or ["_0"]
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Array) -> Array:
+    """A user's callable on arrays of one shape."""
+    try:
+        return np.broadcast_to(np.asarray(function(*arguments), dtype=float), arguments[0].shape)
+    except ProblemError:
+        raise
+    except Exception as error:
+        raise ProblemError(
+            f"the callable '{name}' must map NumPy arrays to an array of their shape, "
+            f"but failed with {type(error).__name__}: {error}"
+        ) from error
