@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy
-from sympy import Expr, Symbol
+from sympy import Expr
 
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.singular import regular
@@ -108,12 +108,11 @@ def refined_for(
 
 def _functions(problem: LocalProblem, residual: Expr, axis: int, order: int) -> list[Expr]:
     """The functions of the axes in a statement that may have features along one of them."""
-    fields = [Symbol(name) for name in problem.fields]
     return [
         node
         for node in sorted(filter(is_function, residual.atoms(sympy.Function, sympy.Pow)), key=str)
         if node.has(problem.axes[axis])
-        and not node.has(*fields, D, *NORMAL)
+        and not node.has(*problem.scope.fields, D, *NORMAL)
         and not is_gentle(problem, node, order)
     ]
 
@@ -151,7 +150,7 @@ def _anchors(problem: LocalProblem, node: Expr, statement: Statement) -> Iterato
     if statement.side is not None:
         lower[statement.side[0]] = upper[statement.side[0]] = problem.box.position(statement.side)
     centre, reach = (lower + upper) / 2, (upper - lower) / 2
-    if sum(node.has(axis) for axis, own in zip(problem.axes, reach, strict=True) if own) > 1:
+    if sum(node.has(axis) for axis, size in zip(problem.axes, reach, strict=True) if size) > 1:
         generator = np.random.default_rng(0)
         yield from generator.uniform(lower, upper, (ANCHORS, len(lower)))
         argument = node.base if node.is_Pow and node.base.has(*problem.axes) else node.args[-1]

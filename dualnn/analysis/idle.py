@@ -5,7 +5,7 @@ from sympy import Expr, Symbol
 
 from dualnn.analysis.scaling import governing
 from dualnn.analysis.system import System
-from dualnn.language.expressions import D
+from dualnn.language.expressions import D, without
 
 
 def idle_part(system: System) -> tuple[list[int], list[int]]:
@@ -33,5 +33,5 @@ def _is_zero(expression: Expr, zero: dict[Symbol, Expr]) -> bool:
     """Decided on the symbols, since samples can miss narrow data."""
     left = expression.xreplace(zero)
     while nodes := [node for node in left.atoms(D) if node.args[0] == 0]:
-        left = left.xreplace(dict.fromkeys(nodes, sympy.S.Zero))
+        left = without(left, nodes)
     return bool(left == 0)

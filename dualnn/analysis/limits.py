@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from sympy import Expr, Float, Symbol
+from sympy import Expr, Float
 
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.domain.walls import Border, Wall
@@ -18,7 +18,7 @@ ULPS = 8
 """… but at least so many roundings of the coordinate."""
 
 
-def inside(problem: LocalProblem, side: Side, share: float) -> float:
+def coordinate_near(problem: LocalProblem, side: Side, share: float) -> float:
     """The coordinate at a share of the axis from a face."""
     place = problem.box.position(side)
     distance = max(share * problem.box.lengths[side[0]], ULPS * math.ulp(place))
@@ -39,7 +39,7 @@ def with_inner_coefficients(
     problem: LocalProblem, condition: Statement, side: Border | None
 ) -> Statement:
     """A condition in which what multiplies a field is a limit from inside. Data stay as typed."""
-    fields = list(map(Symbol, problem.fields))
+    fields = problem.scope.fields
     assert side is not None
 
     def limit(expression: Expr) -> Expr:
@@ -68,7 +68,7 @@ def _branch(problem: LocalProblem, side: Border, switch: Expr, above: Expr, belo
         return Where(switch.xreplace(within), above, below)
     if not switch.free_symbols <= {*problem.axes, *problem.constants}:
         return Where(switch, above, below)
-    axis, place = problem.axes[side[0]], inside(problem, side, STEP)
+    axis, place = problem.axes[side[0]], coordinate_near(problem, side, STEP)
     if switch.free_symbols <= {axis, *problem.constants}:
         return above if problem.evaluate([switch], {axis: np.float64(place)})[0] > 0 else below
     return Where(switch.xreplace({axis: Float(place)}), above, below)

@@ -3,21 +3,13 @@
 from functools import lru_cache
 
 import numpy as np
-import sympy
-from sympy import Symbol
 
-from dualnn.analysis.chain_rule import expanded, slopes
+from dualnn.analysis.chain_rule import expanded, partials
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import (
-    NEAR,
-    Term,
-    terms,
-    unknowns_in,
-    vanishes_on,
-)
+from dualnn.analysis.sampling import NEAR, Term, terms, unknowns_in, vanishes_on
 from dualnn.analysis.singular import degenerate_orders, linearised, median_near, regular
 from dualnn.errors import ProblemError
-from dualnn.language.expressions import D
+from dualnn.language.expressions import D, without
 from dualnn.language.statements import Statement
 
 
@@ -56,11 +48,10 @@ def _is_redundant(problem: LocalProblem, condition: Statement) -> bool:
     across = _across(problem, condition)
     order = max((term.orders[side[0]] for term in across), default=0)
     for field in {term.field for term in across}:
-        own = [term for term in across if term.field == field]
-        top = max(term.orders[side[0]] for term in own)
-        if not all(
-            vanishes_on(problem, t.coefficient, side) for t in own if t.orders[side[0]] == top
-        ):
+        of_field = [term for term in across if term.field == field]
+        top = max(term.orders[side[0]] for term in of_field)
+        highest = [term.coefficient for term in of_field if term.orders[side[0]] == top]
+        if not all(vanishes_on(problem, coefficient, side) for coefficient in highest):
             return False
     starts_ode = len(problem.axes) == 1 and all(c.side == side for c in problem.conditions)
     if starts_ode or side[0] == problem.time:
@@ -82,9 +73,9 @@ def _is_closed(problem: LocalProblem, condition: Statement) -> bool:
     """Whether the equations on a condition's face hold no derivative of its fields across it."""
     side = condition.side
     assert side is not None
-    fields = condition.residual.free_symbols & set(map(Symbol, problem.fields))
+    fields = condition.residual.free_symbols & set(problem.scope.fields)
     for equation in problem.equations:
-        for node, slope in slopes(expanded(problem, regular(problem, equation.residual))).items():
+        for node, slope in partials(expanded(problem, regular(problem, equation.residual))).items():
             crosses = any(inner.args[1] == problem.axes[side[0]] for inner in node.atoms(D))
             if crosses and node.has(*fields) and not vanishes_on(problem, slope, side):
                 return False
@@ -126,5 +117,5 @@ def _check_not_held(problem: LocalProblem, condition: Statement) -> None:
 
 def _is_homogeneous(problem: LocalProblem, statement: Statement) -> bool:
     unknowns = unknowns_in(problem, [statement.residual])
-    data = statement.residual.xreplace(dict.fromkeys(unknowns, sympy.S.Zero))
+    data = without(statement.residual, unknowns)
     return vanishes_on(problem, data, statement.side)

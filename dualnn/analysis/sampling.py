@@ -1,21 +1,21 @@
 """Typical values of a problem's expressions, and the terms of its linearised equations."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from sympy import Expr, Symbol
 
-from dualnn.analysis.limits import from_inside, inside
+from dualnn.analysis.chain_rule import partials
+from dualnn.analysis.limits import coordinate_near, from_inside
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.arrays import Array
 from dualnn.domain.regions import Region
 from dualnn.domain.walls import Border, Wall
-from dualnn.language.expressions import NORMAL, D
+from dualnn.language.expressions import NORMAL, D, without
 
 SAMPLES = 2001
 NEAR, ROUNDED_ZERO = 1e-6, 1e-7
@@ -23,7 +23,7 @@ NEAR, ROUNDED_ZERO = 1e-6, 1e-7
 ROUNDED_ZERO times the value at NEAR of the axis from the face."""
 SEAM = 1e-13
 """A relative difference between the two ends of a periodic axis that is only rounding."""
-Values = dict[Any, Any]
+Samples = dict[Any, Any]
 """Arrays (SAMPLES,) for the axes, fields and derivatives."""
 
 
@@ -46,16 +46,21 @@ def _scattered(region: Region) -> Array:
 
 
 @lru_cache(maxsize=16)
+def explicit_conditions(problem: LocalProblem) -> dict[Expr, dict[Border | None, Expr]]:
+    """For each field or derivative, the values that linear conditions on it alone give it."""
+    found: dict[Expr, dict[Border | None, Expr]] = {}
+    for condition, side in problem.placed_conditions:
+        if len(slopes := partials(condition.residual, problem.fields)) == 1:
+            ((unknown, slope),) = slopes.items()
+            if slope != 0 and not slope.has(unknown):
+                value = -without(condition.residual, [unknown]) / slope
+                found.setdefault(unknown, {})[side] = value
+    return found
+
+
 def stated_values(problem: LocalProblem) -> dict[Symbol, dict[Border | None, Expr]]:
     """For each field, the values that conditions give it on faces, and its guess under None."""
-    fields = [Symbol(name) for name in problem.fields]
-    stated: dict[Symbol, dict[Border | None, Expr]] = {field: {} for field in fields}
-    for condition, side in problem.placed_conditions:
-        residual, present = condition.residual, condition.residual.free_symbols & set(fields)
-        if len(present) == 1 and not residual.has(D):
-            (field,) = present
-            if (slope := residual.diff(field)) != 0 and not slope.has(field):
-                stated[field][side] = -residual.xreplace({field: sympy.S.Zero}) / slope
+    stated = {f: dict(explicit_conditions(problem).get(f, {})) for f in problem.scope.fields}
     for field in stated.keys() & problem.guess.keys():
         stated[field][None] = problem.guess[field]
     return stated
@@ -80,19 +85,15 @@ def unknowns_in(problem: LocalProblem, expressions: Iterable[Expr]) -> list[Expr
     return sorted(found - {*problem.axes, *problem.constants, *NORMAL}, key=str)
 
 
-def typical_state(problem: LocalProblem, unknowns: Iterable[Expr], side: Border | None) -> Values:
+def typical_state(problem: LocalProblem, unknowns: Iterable[Expr], side: Border | None) -> Samples:
     """Scattered points of the domain or a border, and typical values there of some unknowns."""
     box = problem.box
-    values: Values = {
-        axis: box.lower[j] + box.lengths[j] * _uniform(j) for j, axis in enumerate(problem.axes)
-    }
+    values = {a: box.lower[j] + box.lengths[j] * _uniform(j) for j, a in enumerate(problem.axes)}
     if isinstance(side, Wall):
         points, normals = side.scattered(_uniform(side.region.plane[0]))
-        values |= dict(
-            zip((*side.region.shapes.axes, *NORMAL), (*points.T, *normals.T), strict=True)
-        )
+        values |= dict(zip((*problem.scope.space, *NORMAL), (*points.T, *normals.T), strict=True))
     elif problem.region is not None and (side is None or side[0] == problem.time):
-        values |= dict(zip(problem.region.shapes.axes, _scattered(problem.region).T, strict=True))
+        values |= dict(zip(problem.scope.space, _scattered(problem.region).T, strict=True))
         angles = 2 * np.pi * _uniform(0)[::-1]  # for a wall's terms, wherever that may be
         values |= dict(zip(NORMAL, (np.cos(angles), np.sin(angles)), strict=True))
     if isinstance(side, tuple):
@@ -113,7 +114,7 @@ def sample(problem: LocalProblem, expression: Expr, side: Border | None = None) 
 
 
 def coefficient_values(
-    problem: LocalProblem, coefficient: Expr, state: Values, side: Border | None
+    problem: LocalProblem, coefficient: Expr, state: Samples, side: Border | None
 ) -> Array:
     """Values (SAMPLES,) in a state. On a face they are limits from inside, with exact zeros."""
     if isinstance(side, Wall):
@@ -121,7 +122,7 @@ def coefficient_values(
     if side is None or not coefficient.has(problem.axes[side[0]]):
         return problem.evaluate([coefficient], state)[0] + np.zeros(SAMPLES)
     limit = from_inside(problem, coefficient, side)
-    near = state | {problem.axes[side[0]]: np.float64(inside(problem, side, NEAR))}
+    near = state | {problem.axes[side[0]]: np.float64(coordinate_near(problem, side, NEAR))}
     on_face, nearby = (problem.evaluate([limit], at)[0] + np.zeros(SAMPLES) for at in (state, near))
     return np.where(np.abs(on_face) < ROUNDED_ZERO * np.abs(nearby), 0.0, on_face)
 
@@ -137,7 +138,7 @@ def magnitude(problem: LocalProblem, expression: Expr, side: Border | None = Non
 
 
 def vanishes_on(problem: LocalProblem, expression: Expr, side: Border | None = None) -> bool:
-    if expression.is_Number or expression in map(Symbol, problem.fields):
+    if expression.is_Number or expression in problem.scope.fields:
         return expression == 0 or bool(expression.is_zero)
     state = typical_state(problem, unknowns_in(problem, [expression]), side)
     return not coefficient_values(problem, expression, state, side).any()
@@ -159,26 +160,17 @@ def best_match(merit: Array) -> Array:
 
 def terms(residual: Expr, problem: LocalProblem) -> tuple[Term, ...]:
     """The terms of a residual, linearised with its coefficients frozen."""
-    return _cached_terms(residual, problem.fields, problem.axes)
+    return _terms(residual, problem.fields, problem.axes)
 
 
 @lru_cache(maxsize=1024)
-def _cached_terms(
-    residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]
-) -> tuple[Term, ...]:
-    return tuple(_terms(residual, fields, axes))
-
-
-def _terms(residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]) -> Iterator[Term]:
-    hidden = {node: sympy.Dummy() for node in residual.atoms(D)}
-    flat = residual.xreplace(hidden)
-    restore, present = {dummy: node for node, dummy in hidden.items()}, flat.free_symbols
-    for index, field in enumerate(map(Symbol, fields)):
-        if field in present:
-            yield Term(index, (0,) * len(axes), flat.diff(field).xreplace(restore))
-    for node, dummy in hidden.items():
-        if dummy in present:
-            outer = flat.diff(dummy).xreplace(restore)
-            for index, orders, inner in _cached_terms(node.args[0], fields, axes):
-                steps = zip(orders, axes, strict=True)
-                yield Term(index, tuple(n + (a == node.args[1]) for n, a in steps), outer * inner)
+def _terms(residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]) -> tuple[Term, ...]:
+    found = []
+    for unknown, outer in partials(residual, fields).items():
+        if not isinstance(unknown, D):
+            found.append(Term(fields.index(unknown.name), (0,) * len(axes), outer))
+            continue
+        for index, orders, inner in _terms(unknown.args[0], fields, axes):
+            raised = (n + (axis == unknown.args[1]) for n, axis in zip(orders, axes, strict=True))
+            found.append(Term(index, tuple(raised), outer * inner))
+    return tuple(found)

@@ -51,7 +51,7 @@ def _term_sizes(
 
 def _data(problem: LocalProblem, residual: Expr, side: Border | None = None) -> float:
     """The size of what is left of a residual when the fields are zero."""
-    zero = dict.fromkeys([*residual.atoms(D), *map(Symbol, problem.fields)], sympy.S.Zero)
+    zero = dict.fromkeys([*residual.atoms(D), *problem.scope.fields], sympy.S.Zero)
     return _magnitude(problem, residual.xreplace(zero), side)
 
 
@@ -101,14 +101,14 @@ def _driven_sizes(problem: LocalProblem, nonlinear: bool) -> Array:
     Coupling by `nonlinear` terms rests on a guess at the fields, which can be far too large.
     """
     (sizes, statements), count = governing(problem), len(problem.fields)
-    own = np.array([rows[0][2] for rows in statements])
+    diagonal = np.array([rows[0][2] for rows in statements])
     data = np.array(
         [max(_data(problem, e, side) / size for e, side, size in rows) for rows in statements]
     )
     for field, name in enumerate(problem.fields):
         if Symbol(name) in problem.guess:
             data[field] = max(data[field], _magnitude(problem, problem.guess[Symbol(name)]))
-    coupling = sizes / own[:, None] - np.eye(count)
+    coupling = sizes / diagonal[:, None] - np.eye(count)
     if not nonlinear:
         coupling *= [_linear_terms(problem, rows[0][0]) for rows in statements]
     # Around a loop of fields, the gain says nothing about sizes: only the balance does.
@@ -131,7 +131,7 @@ def _linear_terms(problem: LocalProblem, residual: Expr) -> Array:
     """Marks (fields,) for the fields that have only terms with coefficients free of fields."""
     linear = np.ones(len(problem.fields), bool)
     for field, _, coefficient in terms(residual, problem):
-        if coefficient.has(*map(Symbol, problem.fields)):
+        if coefficient.has(*problem.scope.fields):
             linear[field] = False
     return linear
 
@@ -191,8 +191,8 @@ def largest_ratio(errors: Array, norms: Array) -> float:
 def relative_error(problem: LocalProblem, errors: Array, norms: Array) -> float:
     """The largest relative error among the fields that `tol` covers, from the L² norms of the
     declared fields and of their errors."""
-    own = covered(problem)
-    return largest_ratio(errors[own], reference_sizes(problem, errors, norms)[own])
+    marks = covered(problem)
+    return largest_ratio(errors[marks], reference_sizes(problem, errors, norms)[marks])
 
 
 def covered(problem: LocalProblem) -> Array:
@@ -209,8 +209,8 @@ def reference_sizes(problem: LocalProblem, errors: Array, norms: Array) -> Array
     if (
         parts := 2 * problem.specification.complex_pairs
     ):  # each part's error counts against the whole field
-        whole = np.sqrt((norms[:parts].reshape(-1, 2) ** 2).mean(axis=1))
-        norms = np.append(np.repeat(whole, 2), norms[parts:])
+        moduli = np.sqrt((norms[:parts].reshape(-1, 2) ** 2).mean(axis=1))
+        norms = np.append(np.repeat(moduli, 2), norms[parts:])
     expected = _declared_sizes(problem, nonlinear=False)
     expected = expected * np.max(norms / expected)
     # Of a field that only nonlinear terms drive, little is expected: it must also look like noise.

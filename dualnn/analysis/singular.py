@@ -7,16 +7,10 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.analysis.chain_rule import slopes
-from dualnn.analysis.limits import inside
+from dualnn.analysis.chain_rule import partials
+from dualnn.analysis.limits import coordinate_near
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import (
-    Term,
-    terms,
-    typical_state,
-    unknowns_in,
-    vanishes_on,
-)
+from dualnn.analysis.sampling import Term, terms, typical_state, unknowns_in, vanishes_on
 from dualnn.geometry.box import Side
 from dualnn.language.expressions import D
 
@@ -81,9 +75,9 @@ def _sides(problem: LocalProblem, expression: Expr) -> list[Side]:
 
 def _derivative_factors(problem: LocalProblem, residual: Expr) -> Iterator[Expr]:
     """What multiplies a derivative, and what multiplies a field inside one."""
-    yield from slopes(residual).values()
+    yield from partials(residual).values()
     for node in residual.atoms(D):
-        yield from slopes(node.args[0], problem.fields).values()
+        yield from partials(node.args[0], problem.fields).values()
 
 
 def _field_factors(problem: LocalProblem, residual: Expr) -> list[Expr]:
@@ -100,8 +94,10 @@ def _is_singular(problem: LocalProblem, residual: Expr, side: Side) -> bool:
         return True
     row = terms(residual, problem)
     differentiated = {Symbol(problem.fields[term.field]) for term in row if term.orders[side[0]]}
-    held = any(c.side == side and c.residual.has(*differentiated) for c in problem.conditions)
-    if differentiated and not held:
+    is_constrained = any(
+        c.side == side and c.residual.has(*differentiated) for c in problem.conditions
+    )
+    if differentiated and not is_constrained:
         return any(_pole_order(problem, c, side) > 0 for c in _field_factors(problem, residual))
     for field, orders, coefficient in row:
         order = max(term.orders[side[0]] for term in row if term.field == field)
@@ -114,7 +110,7 @@ def _is_singular(problem: LocalProblem, residual: Expr, side: Side) -> bool:
 def median_near(problem: LocalProblem, coefficient: Expr, side: Side, share: float) -> float:
     """The median of a coefficient at a share of the axis from a face."""
     state = typical_state(problem, unknowns_in(problem, [coefficient]), side)
-    state[problem.axes[side[0]]] = np.float64(inside(problem, side, share))
+    state[problem.axes[side[0]]] = np.float64(coordinate_near(problem, side, share))
     return float(np.median(problem.evaluate([coefficient], state)[0]))
 
 

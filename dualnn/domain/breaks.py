@@ -1,6 +1,6 @@
 """The places along each axis where a problem's data jump or kink."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from sympy import Expr, Symbol
@@ -9,6 +9,7 @@ from dualnn.arrays import Array
 from dualnn.domain.sources import Source
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box
+from dualnn.geometry.zeros import bisected
 from dualnn.language.expressions import Given, Where
 from dualnn.language.intervals import Interval, enclose
 from dualnn.language.statements import Statement, quoting
@@ -120,14 +121,4 @@ class _Line:
         within = np.arange(len(bracket)) - np.repeat(np.cumsum(counts) - counts, counts)
         level = levels[np.minimum(rank[:-1], rank[1:])[bracket] + within]
         left, right = self.samples[bracket], self.samples[bracket + 1]
-        return _bisect(lambda points: self.at(points) > level, left, right)
-
-
-def _bisect(test: Callable[[Array], Array], left: Array, right: Array) -> Array:
-    """In each bracket, the first point at which a test differs from that at its left end."""
-    at_left = test(left)
-    for _ in range(ROUNDS * int(np.log2(BRANCHING))):
-        middle = (left + right) / 2
-        same = test(middle) == at_left
-        left, right = np.where(same, middle, left), np.where(same, right, middle)
-    return right
+        return bisected(lambda points: self.at(points) > level, left, right)

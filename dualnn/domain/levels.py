@@ -16,7 +16,7 @@ from dualnn.geometry.curves import Curve, Ellipse, Segment, Traced, length, turn
 from dualnn.geometry.shapes import Shape
 from dualnn.geometry.tracing import Untraceable, traced
 from dualnn.geometry.zeros import sign_changes
-from dualnn.language.expressions import Given, Inside, Where, outermost
+from dualnn.language.expressions import Given, Inside, Where, outermost, without
 from dualnn.language.intervals import Interval, enclose
 from dualnn.language.statements import Statement
 from dualnn.language.values import Values
@@ -206,6 +206,6 @@ def _without_root(level: Expr, axes: Sequence[Symbol]) -> tuple[Expr, Expr, Expr
             hidden = level.xreplace({root: (dummy := sympy.Dummy())})
             factor = hidden.diff(dummy)
             if not factor.has(dummy):
-                rest = hidden.xreplace({dummy: sympy.S.Zero})
+                rest = without(hidden, [dummy])
                 return rest**2 - factor**2 * root.base, root.base, rest * factor
     return None

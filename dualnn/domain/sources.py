@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.language.expressions import NONLOCAL, Delta, outermost
+from dualnn.language.expressions import NONLOCAL, Delta, outermost, without
 from dualnn.language.parsing.scope import Scope
 from dualnn.language.places import Layout
 
@@ -34,7 +33,7 @@ def with_marked_sources(
             slope = layout.number(argument.diff(axes[0]))
         if slope == 0:
             raise ProblemError("write delta(x - a), with one axis and a constant place")
-        index, offset = layout.index(axes[0]), argument.xreplace({axes[0]: sympy.S.Zero})
+        index, offset = layout.index(axes[0]), without(argument, [axes[0]])
         position = layout.box.snapped(index, -layout.number(offset) / slope + 0.0)
         if layout.box.end_at(index, position) is not None:
             raise ProblemError(

@@ -91,10 +91,10 @@ def walls_of(
     walls = []
     for row in np.unique(table[region.roots.is_boundary], axis=0)[::-1]:
         holds = row[1:]
-        held = tuple(line for line, on in zip(conditions, holds, strict=False) if on)
+        imposed = tuple(line for line, on in zip(conditions, holds, strict=False) if on)
         integrands: dict[int, Expr] = {}
         for (equation, source), on in zip(sources, holds[len(conditions) :], strict=True):
             if on:
                 integrands[equation] = integrands.get(equation, sympy.S.Zero) + source.residual
-        walls.append(Wall(region, (table == row).all(axis=-1), held, integrands))
+        walls.append(Wall(region, (table == row).all(axis=-1), imposed, integrands))
     return tuple(walls)

@@ -91,7 +91,7 @@ class Outline:
         differs = (sides[:, 0] != sides[:, 1])[:, : 1 + len(materials)].any(axis=1)
         kept = np.flatnonzero(differs & sides[:, :, 0].any(axis=1))
         arcs = [replace(arcs[k], inside=tuple(sides[k, :, 0].tolist())) for k in kept]
-        self.arcs = _joined(arcs, [own.tobytes() for own in sides[kept]])
+        self.arcs = _joined(arcs, [marks.tobytes() for marks in sides[kept]])
         self._straighten()
 
     def _overlap(self, one: Array, other: Array) -> Array:
@@ -142,7 +142,7 @@ class Outline:
             earlier = by_ends[frozenset(arc.vertices)]
             if not any(self._holds(other, arc.at(PROBES[0])) for other in earlier):
                 earlier.append(arc)
-        return [arc for own in by_ends.values() for arc in own]
+        return [arc for group in by_ends.values() for arc in group]
 
     def _holds(self, arc: Arc, point: Array) -> bool:
         return (
@@ -152,7 +152,7 @@ class Outline:
     def _sides(self, arcs: list[Arc], shapes: list[Shape]) -> Array:
         """Marks (arcs, 2, shapes) for what lies to the left and to the right of each arc."""
         points = [arc.at(PROBES) for arc in arcs]
-        tangents = [arc.curve.tangents(own) for arc, own in zip(arcs, points, strict=True)]
+        tangents = [arc.curve.tangents(line) for arc, line in zip(arcs, points, strict=True)]
         offsets = BESIDE * self.tolerance * turned(np.array(tangents))
         beside = np.stack([points + offsets, points - offsets], axis=1)
         votes = np.stack([shape.contains(beside).sum(axis=2) for shape in shapes], axis=-1)
@@ -202,10 +202,8 @@ class Outline:
         """The normals (n, 2) of the boundary's arcs through a point, as users round it."""
         reach, found = ON_BOUNDARY * np.ptp(self.rectangle, axis=0).max(), []
         for arc in self.arcs:
-            parameters = np.array(
-                [arc.start, arc.stop, np.clip(arc.parameter(point), arc.start, arc.stop)]
-            )
-            points = arc.curve.at(parameters)
+            nearest = np.clip(arc.parameter(point), arc.start, arc.stop)
+            points = arc.curve.at(np.array([arc.start, arc.stop, nearest]))
             if arc.is_boundary and length(points - point).min() <= reach:
                 found.append(arc.normals(points)[length(points - point).argmin()])
         return np.reshape(found, (-1, 2))
@@ -225,15 +223,15 @@ class Outline:
     def match_faces(self, axis: int) -> bool:
         """Give the two sides across an axis the same vertices. Returns whether their arcs agree."""
         faces = [[arc for arc in self.arcs if self.on_face(arc, axis, end)] for end in (0, 1)]
-        places = {self.vertices[k][1 - axis] for own in faces for arc in own for k in arc.vertices}
+        places = {self.vertices[k][1 - axis] for arc in faces[0] + faces[1] for k in arc.vertices}
         spans = []
-        for end, own in enumerate(faces):
+        for end, face in enumerate(faces):
             points = np.full((len(places), 2), self.rectangle[end, axis])
             points[:, 1 - axis] = sorted(places)
             parts = [
-                part for arc in own for part in self._cut(arc, list(map(arc.parameter, points)))
+                part for arc in face for part in self._cut(arc, list(map(arc.parameter, points)))
             ]
-            self.arcs = [arc for arc in self.arcs if arc not in own] + parts
+            self.arcs = [arc for arc in self.arcs if arc not in face] + parts
             spans.append(
                 sorted(sorted(self.vertices[k][1 - axis] for k in p.vertices) for p in parts)
             )
@@ -249,13 +247,10 @@ def _joined(arcs: list[Arc], kinds: list[bytes]) -> list[Arc]:
     left = dict(enumerate(arcs))
     for index in range(len(arcs)):
         while (arc := left.get(index)) is not None and degrees[arc.vertices[1]] == 2:
-            following = starting.get((arc.curve, kinds[index], arc.vertices[1]), index)
-            if following == index:
+            successor = starting.get((arc.curve, kinds[index], arc.vertices[1]), index)
+            if successor == index:
                 break
-            other = left.pop(following)
-            stop, vertices = (
-                arc.stop + other.stop - other.start,
-                (arc.vertices[0], other.vertices[1]),
-            )
-            left[index] = replace(arc, stop=stop, vertices=vertices)
+            other = left.pop(successor)
+            stop = arc.stop + other.stop - other.start
+            left[index] = replace(arc, stop=stop, vertices=(arc.vertices[0], other.vertices[1]))
     return list(left.values())

@@ -34,7 +34,7 @@ class Shape:
         return self._combined(other, np.logical_and)
 
     def __sub__(self, other: "Shape") -> "Shape":
-        return self._combined(other, lambda own, removed: own & ~removed)
+        return self._combined(other, lambda kept, removed: kept & ~removed)
 
     def __call__(self, first: Array, second: Array) -> Array:
         """1 inside and −1 outside, from the two coordinates."""
@@ -83,7 +83,7 @@ def polygon(corners: Sequence[tuple[float, float]]) -> Shape:
 def _check_simple(starts: Array, ends: Array) -> None:
     """Refuse sides that cross, and a polygon with no area. Corners may touch other sides."""
     chords, flat = ends - starts, FLAT * length(np.ptp(starts, axis=0)) ** 2
-    first, last = (cross(chords[:, None], own - starts[:, None]) for own in (starts, ends))
+    first, last = (cross(chords[:, None], points - starts[:, None]) for points in (starts, ends))
     straddled = (first * last < 0) & (np.minimum(np.abs(first), np.abs(last)) > flat)
     for one, other in np.argwhere(straddled & straddled.T)[:1]:
         x, y = starts[other] + first[one, other] / (first - last)[one, other] * chords[other]

@@ -10,6 +10,7 @@ import numpy as np
 
 from dualnn.arrays import Array, grid_points
 from dualnn.geometry.curves import Level, Traced, cross, length
+from dualnn.geometry.zeros import bisected
 
 FIRST_PARTS = 8
 """Along each side, to begin with."""
@@ -18,7 +19,6 @@ MOST_QUARTERINGS = 18
 MOST_PARTS = 30_000
 STEADY_GRADIENT = 0.4
 """The gradient keeps its direction if it varies by less than this share of its length."""
-BISECTIONS = 56
 SHORT_SIDE = 0.2
 """A polygon's side below this share of its neighbour's is dropped: its direction says little."""
 
@@ -47,7 +47,8 @@ def traced(level: Level, bounds: Bounds, rectangle: Array) -> list[Traced]:
     triangles = triangles[np.isfinite(values[triangles]).all(axis=1)]
     curves = []
     for chain, closed in _chains(triangles, values > 0):
-        polygon = _thinned(_crossings(level, points[chain]), closed)
+        zeros = bisected(lambda places: level(places)[0][:, None] > 0, *points[chain.T])
+        polygon = _thinned(zeros, closed)
         if len(polygon) > (3 if closed else 1):
             curves.append(Traced(level, polygon, closed))
     return curves
@@ -87,34 +88,17 @@ def _chains(triangles: Array, positive: Array) -> list[tuple[Array, bool]]:
     starts, signs = triangles[mixed], signs[mixed]
     ends, later = np.roll(starts, -1, axis=1), np.roll(signs, -1, axis=1)
     entering, leaving = signs & ~later, ~signs & later
-    following = dict(
-        zip(
-            zip(starts[entering].tolist(), ends[entering].tolist(), strict=True),
-            zip(ends[leaving].tolist(), starts[leaving].tolist(), strict=True),
-            strict=True,
-        )
-    )
+    entries = zip(starts[entering].tolist(), ends[entering].tolist(), strict=True)
+    exits = zip(ends[leaving].tolist(), starts[leaving].tolist(), strict=True)
+    successors = dict(zip(entries, exits, strict=True))
     chains = []
-    for first in [*sorted(following.keys() - set(following.values())), *sorted(following)]:
+    for first in [*sorted(successors.keys() - set(successors.values())), *sorted(successors)]:
         chain = [first]
-        while chain[-1] in following:
-            chain.append(following.pop(chain[-1]))
+        while chain[-1] in successors:
+            chain.append(successors.pop(chain[-1]))
         if len(chain) > 1:
             chains.append((np.array(chain), chain[-1] == first))
     return chains
-
-
-def _crossings(level: Level, edges: Array) -> Array:
-    """The zeros (n, 2) on edges (n, 2, 2) whose first end is the positive one."""
-    inside, outside = edges[:, 0], edges[:, 1]
-    for _ in range(BISECTIONS):
-        middle = (inside + outside) / 2
-        is_positive = (level(middle)[0] > 0)[:, None]
-        inside, outside = (
-            np.where(is_positive, middle, inside),
-            np.where(is_positive, outside, middle),
-        )
-    return outside
 
 
 def _thinned(polygon: Array, closed: bool) -> Array:

@@ -11,6 +11,8 @@ from dualnn.geometry.curves import Curve, Ellipse, Segment, cross, length
 BRANCHING = 32
 ROUNDS = 11
 """So many rounds, each of which cuts a bracket into so many, reach neighbouring floats."""
+BISECTIONS = 56
+"""So many halvings do the same."""
 
 
 def sign_changes(test: Callable[[Array], Array], samples: Array) -> Array:
@@ -24,6 +26,16 @@ def sign_changes(test: Callable[[Array], Array], samples: Array) -> Array:
         differs[:, -1] = True
         first = differs.argmax(axis=1)
         left, right = lines[rows, first], lines[rows, first + 1]
+    return right
+
+
+def bisected(test: Callable[[Array], Array], left: Array, right: Array) -> Array:
+    """In each bracket, the first point at which a test differs from that at its left end."""
+    at_left = test(left)
+    for _ in range(BISECTIONS):
+        middle = (left + right) / 2
+        same = test(middle) == at_left
+        left, right = np.where(same, middle, left), np.where(same, right, middle)
     return right
 
 
@@ -78,5 +90,5 @@ def _zeros_of_level(curve: Curve, other: Curve, tolerance: float) -> Array:
     found = list(stops[np.abs(distances) <= tolerance])
     for (start, end), pair in zip(pairwise(stops), pairwise(distances), strict=True):
         if not (pair[0] * pair[1] >= 0 or np.abs(pair).min() <= tolerance):
-            found += list(sign_changes(lambda own: distance(own) > 0, np.array([start, end])))
+            found += list(sign_changes(lambda s: distance(s) > 0, np.array([start, end])))
     return np.array(found)

@@ -9,15 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
-from dualnn.language.expressions import (
-    IMAGINARY,
-    NONLOCAL,
-    D,
-    Imaginary,
-    Modulus,
-    Where,
-    angle,
-)
+from dualnn.language.expressions import IMAGINARY, NONLOCAL, D, Imaginary, Modulus, Where, angle
 from dualnn.language.functions import cos, cosh, exp, log, sin, sinh, tan, tanh
 
 Pair = tuple[Expr, Expr]

@@ -1,7 +1,7 @@
 """The nodes of an expression tree."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import sympy
 from sympy import Expr, Symbol
@@ -92,6 +92,11 @@ def rough_along(expression: Expr, axis: Symbol) -> bool:
     return any(node.args[0].has(axis) for node in expression.atoms(Where)) or any(
         node.has(axis) for node in expression.atoms(Given)
     )
+
+
+def without(expression: Expr, nodes: Iterable[Expr]) -> Expr:
+    """An expression with zero in place of some symbols or nodes."""
+    return expression.xreplace(dict.fromkeys(nodes, sympy.S.Zero))
 
 
 def only_differentiated(field: Symbol, residuals: Sequence[Expr], axes: Sequence[Symbol]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.analysis.chain_rule import orders_of, pointwise, slopes
+from dualnn.analysis.chain_rule import orders_of, partials, pointwise
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.sampling import magnitude, sample
 from dualnn.analysis.system import System
@@ -84,7 +84,7 @@ class StrongForm:
         spelled = self.system.continued(expression).xreplace(self._meanings)
         spelled = pointwise(problem, spelled if axis is None else D(spelled, problem.axes[axis]))
         names = {}
-        for node in slopes(spelled, problem.fields):
+        for node in partials(spelled, problem.fields):
             field, orders = orders_of(problem, node)
             # The brackets keep these names apart from any that a user can declare.
             names[node] = Symbol(f"[{problem.fields[field]} {orders}]") if any(orders) else node

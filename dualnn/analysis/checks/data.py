@@ -1,6 +1,6 @@
 """Checks of a problem's data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy
@@ -15,7 +15,7 @@ from dualnn.language.expressions import Where
 from dualnn.language.statements import quoting
 
 
-def _data(expression: Expr, fields: list[Symbol]) -> Iterator[Expr]:
+def _data(expression: Expr, fields: Sequence[Symbol]) -> Iterator[Expr]:
     """The largest parts that hold no field. A branch of `where` counts only where it is taken."""
     if not expression.has(*fields):
         yield expression
@@ -36,7 +36,7 @@ def _borders(problem: LocalProblem) -> list[Border]:
 
 def check_data(problem: LocalProblem) -> None:
     """Data must be finite, and tables must cover the values they are asked for."""
-    fields = [Symbol(name) for name in problem.fields]
+    fields = problem.scope.fields
     for statement, side in (*((e, None) for e in problem.equations), *problem.placed_conditions):
         with quoting(statement.text):
             parts = {part for part in _data(statement.residual, fields) if not part.is_Atom}

@@ -3,10 +3,10 @@
 import numpy as np
 from sympy import Expr
 
-from dualnn.analysis.chain_rule import expanded, slopes, total_derivative
+from dualnn.analysis.chain_rule import expanded, partials, total_derivative
 from dualnn.analysis.checks.symbol import polynomial
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import Term, Values, terms, typical_state, unknowns_in
+from dualnn.analysis.sampling import Samples, Term, terms, typical_state, unknowns_in
 from dualnn.analysis.singular import Rows
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
@@ -86,24 +86,24 @@ def _each_has_its_own_derivative(rows: Rows) -> bool:
         for i, row in left.items():
             for term in row:
                 by_field.setdefault(term.field, []).append((i, term))
-        own = {
+        settled = {
             i
             for found in by_field.values()
             for i, term in found
             if not covered(term, [other for k, other in found if k != i])
         }
-        if not own:
+        if not settled:
             return False
-        left = {i: row for i, row in left.items() if i not in own}
+        left = {i: row for i, row in left.items() if i not in settled}
     return True
 
 
-def _satisfying(problem: LocalProblem, residuals: list[Expr], state: Values) -> Values:
+def _satisfying(problem: LocalProblem, residuals: list[Expr], state: Samples) -> Samples:
     """A nearby state that satisfies the equations, with each derivative as a variable of its own.
 
     Only there is u·f = 0 a multiple of f = 0 after linearisation.
     """
-    gradients = [slopes(residual, problem.fields) for residual in residuals]
+    gradients = [partials(residual, problem.fields) for residual in residuals]
     unknowns = list(dict.fromkeys(unknown for gradient in gradients for unknown in gradient))
     scales = np.array([abs(state[u]) * (FREEDOM if isinstance(u, D) else 1) for u in unknowns])
     column = {unknown: k for k, unknown in enumerate(unknowns)}

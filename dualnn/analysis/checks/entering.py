@@ -4,7 +4,6 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 from scipy.linalg import ordqz
 
 from dualnn.analysis.checks.states import TRIALS, State, stated, stated_state
@@ -13,18 +12,19 @@ from dualnn.analysis.checks.symbol import (
     coefficient_unknowns,
     determinant_order,
     frozen,
+    leading_unknowns,
     pencil,
     polynomial,
     probes,
     roots,
 )
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import Term, terms, unknowns_in, vanishes_on
+from dualnn.analysis.sampling import Term, terms, vanishes_on
 from dualnn.analysis.singular import Rows
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
-from dualnn.language.expressions import D
+from dualnn.language.expressions import D, without
 from dualnn.language.statements import Statement
 
 FAST = 1e6
@@ -57,11 +57,6 @@ def free_modes(problem: LocalProblem, rows: Rows, axis: int) -> int:
     """
     weights = np.where(np.arange(len(problem.axes)) == axis, 1, ORDER_WEIGHT)
     return determinant_order(rows, weights) % ORDER_WEIGHT
-
-
-def is_linear(problem: LocalProblem, rows: Rows) -> bool:
-    """Whether the derivatives' coefficients are free of the fields."""
-    return not unknowns_in(problem, (t.coefficient for row in rows for t in row if any(t.orders)))
 
 
 def _rates(problem: LocalProblem, size: float) -> Array:
@@ -104,14 +99,13 @@ def entering_modes(problem: LocalProblem, rows: Rows, side: Side) -> Count | Non
     usual = _counts(problem, rows, side, typical)
     if not usual:
         return None
-    if is_linear(problem, rows):
+    if not (leading := leading_unknowns(problem, rows)):
         if problem.time is not None and len({count.least for count in usual}) > 1:
             raise ProblemError(
                 f"The flow enters through only part of {problem.box.label(side)}; "
                 "conditions on part of a face are not supported."
             )
         return Count(min(c.least for c in usual), max(c.most for c in usual))
-    leading = unknowns_in(problem, (t.coefficient for row in rows for t in row if any(t.orders)))
     counts = []
     for state in _corner_states(problem, rows, side):
         counts += _counts(problem, rows, side, state)
@@ -132,7 +126,7 @@ def _stays_at_rest(problem: LocalProblem, side: Side) -> bool:
         return True
     for equation in problem.equations:
         rates = [n for n in equation.residual.atoms(D) if n.args[1] == problem.axes[problem.time]]
-        drive = equation.residual.xreplace(dict.fromkeys(rates, sympy.S.Zero))
+        drive = without(equation.residual, rates)
         initial = stated(problem, drive, (problem.time, 0))
         if initial is None or not vanishes_on(problem, initial, side):
             return False

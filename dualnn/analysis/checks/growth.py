@@ -32,12 +32,12 @@ def check_growth(problem: LocalProblem, rows: Rows, time: int) -> None:
         return
     start, unknowns = (time, 0), coefficient_unknowns(problem, rows)
     leading = [term.coefficient for row in rows for term in row if any(term.orders)]
-    live = unknowns_in(problem, leading)
+    nonlinear = unknowns_in(problem, leading)
     states = []
-    if live:
+    if nonlinear:
         states.append(stated_state(problem, unknowns, start, [start]))
-    if not live or any(coefficient.has(problem.axes[time]) for coefficient in leading):
-        states.append(State(stated_state(problem, unknowns, None, [start]).values, live))
+    if not nonlinear or any(coefficient.has(problem.axes[time]) for coefficient in leading):
+        states.append(State(stated_state(problem, unknowns, None, [start]).values, nonlinear))
     for state in states:
         coefficients = frozen(problem, rows, state.values)
         points = probes(rows, coefficients)

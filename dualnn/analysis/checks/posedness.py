@@ -6,18 +6,12 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.analysis.chain_rule import slopes
+from dualnn.analysis.chain_rule import partials
 from dualnn.analysis.checks.dependence import check_independence
-from dualnn.analysis.checks.entering import (
-    Count,
-    check_determined,
-    entering_modes,
-    free_modes,
-    is_linear,
-)
+from dualnn.analysis.checks.entering import Count, check_determined, entering_modes, free_modes
 from dualnn.analysis.checks.growth import check_growth
 from dualnn.analysis.checks.states import stated
-from dualnn.analysis.checks.symbol import determinant_order, orders_along
+from dualnn.analysis.checks.symbol import determinant_order, leading_unknowns, weighted_orders
 from dualnn.analysis.checks.wall_counts import check_wall
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.redundant import imposed_conditions
@@ -25,7 +19,7 @@ from dualnn.analysis.sampling import sample, terms
 from dualnn.analysis.singular import Rows, degenerate_orders, linearised
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
-from dualnn.language.expressions import D, only_differentiated
+from dualnn.language.expressions import D, only_differentiated, without
 from dualnn.language.statements import Statement
 
 INCONSISTENT = 1e-3
@@ -47,15 +41,15 @@ def _without_uniform_fields(problem: LocalProblem) -> LocalProblem:
         return problem
     symbols = {problem.scope.fields[index] for index in problem.uniform.fields}
 
-    def held(statement: Statement) -> Statement:
+    def without_rates(statement: Statement) -> Statement:
         rates = [node for node in statement.residual.atoms(D) if node.args[0] in symbols]
-        return replace(statement, residual=statement.residual.xreplace(dict.fromkeys(rates, 0)))
+        return replace(statement, residual=without(statement.residual, rates))
 
     equations = [e for k, e in enumerate(problem.equations) if k not in problem.uniform.equations]
     local = problem.variant(
         fields=tuple(name for name in problem.fields if Symbol(name) not in symbols),
         values=problem.values.with_constants(dict.fromkeys(symbols, 1.0)),
-        equations=tuple(map(held, equations)),
+        equations=tuple(map(without_rates, equations)),
     )
     return local.variant(conditions=tuple(c for c in local.conditions if terms(c.residual, local)))
 
@@ -119,8 +113,8 @@ def _check_backward(problem: LocalProblem, backward: LocalProblem) -> None:
 def _check_no_free_constant(problem: LocalProblem) -> None:
     """A field has one if only its derivatives appear, or if it is conserved within closed faces."""
     statements = [s.residual for s in (*problem.equations, *imposed_conditions(problem))]
-    statements += [own.residual for wall in problem.walls for own in wall.conditions]
-    for field in map(Symbol, problem.fields):
+    statements += [c.residual for wall in problem.walls for c in wall.conditions]
+    for field in problem.scope.fields:
         if only_differentiated(field, statements, problem.axes) or _is_closed_in(problem):
             raise ProblemError(
                 f"'{problem.equations[0].text}' with these conditions has no unique solution: "
@@ -139,7 +133,7 @@ def _is_closed_in(problem: LocalProblem) -> bool:
         node.args[0].has(D)
         and node.args[0].xreplace(flat) == 0
         and not factor.has(field, *problem.axes)
-        for node, factor in slopes(residual).items()
+        for node, factor in partials(residual).items()
     )
     closed = all(condition.residual.xreplace(flat) == 0 for condition in problem.statements[1:])
     return is_divergence and closed and not residual.xreplace(flat).has(field)
@@ -175,7 +169,7 @@ def _spared(problem: LocalProblem, rows: Rows, side: Side) -> int:
 def _check_start(problem: LocalProblem, rows: Rows, time: int) -> None:
     """An evolution takes initial values only. Those of constrained fields are optional."""
     order, start = _order(problem, rows, time), (time, 0)
-    highest = orders_along(rows, _unit(problem, time)).max(axis=0)
+    highest = weighted_orders(rows, _unit(problem, time)).max(axis=0)
     most = int(np.maximum(highest, 1).sum()) if order else 0
     _check_count(problem, start, Count(order - _spared(problem, rows, start), most))
     _check_count(problem, (time, 1), Count(0, 0))
@@ -188,7 +182,7 @@ def _check_start(problem: LocalProblem, rows: Rows, time: int) -> None:
 def _check_consistent(problem: LocalProblem, constraint: Statement, start: Side) -> None:
     """An equation without a time derivative holds at the start too."""
     parts = [stated(problem, part, start) for part in sympy.Add.make_args(constraint.residual)]
-    has_integrals = any(own.name.startswith("[") for own in constraint.residual.free_symbols)
+    has_integrals = any(symbol.name.startswith("[") for symbol in constraint.residual.free_symbols)
     if None in parts or len(parts) == 1 or has_integrals:
         return
     values = np.array([sample(problem, part, start) for part in parts])
@@ -237,7 +231,7 @@ def _directed(problem: LocalProblem, rows: Rows, side: Side, modes: int, spared:
     count = entering_modes(problem, rows, side)
     if count is None:
         return halves
-    if problem.time is not None and is_linear(problem, rows) and not spared:
+    if problem.time is not None and not leading_unknowns(problem, rows) and not spared:
         return Count(count.least, count.least)
     return count
 
@@ -250,7 +244,7 @@ def _may_turn(problem: LocalProblem, rows: Rows, axis: int) -> bool:
         if max(term.orders[axis] for term in row) == 1:
             for term in (term for term in row if term.orders[axis]):
                 signs = np.sign(sample(problem, term.coefficient))
-                if np.ptp(signs) > 0 or not is_linear(problem, [[term]]):
+                if np.ptp(signs) > 0 or leading_unknowns(problem, [[term]]):
                     return True
     return False
 
@@ -268,10 +262,10 @@ def _check_fields(problem: LocalProblem, rows: Rows, axis: int, sides: list[Side
     named = {term.field for c in conditions for term in terms(c.residual, problem)}
     for field in set(range(len(rows))) - named:
         # A field that is only integrated along the axis feeds back into nothing that could fix it.
-        own = [[term.orders for term in row if term.field == field] for row in rows]
-        orders = [orders for row in own for orders in row]
+        by_row = [[term.orders for term in row if term.field == field] for row in rows]
+        orders = [orders for row in by_row for orders in row]
         integrated = any(o[axis] for o in orders) and all(sum(o) == o[axis] for o in orders)
-        if integrated and sum(map(bool, own)) == 1:
+        if integrated and sum(map(bool, by_row)) == 1:
             name, label = problem.fields[field], problem.box.label(sides[0])
             raise ProblemError(
                 f"A condition on {name} is missing at {label} or {problem.box.label(sides[1])}. "

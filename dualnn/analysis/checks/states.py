@@ -1,16 +1,20 @@
 """States at which to freeze the coefficients of nonlinear equations, before a solution exists."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 from sympy import Expr
 
-from dualnn.analysis.chain_rule import slopes
+from dualnn.analysis.chain_rule import partials
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import SAMPLES, Values, coefficient_values, typical_state
+from dualnn.analysis.sampling import (
+    SAMPLES,
+    Samples,
+    coefficient_values,
+    explicit_conditions,
+    typical_state,
+)
 from dualnn.geometry.box import Side
 from dualnn.language.expressions import D, Given
 
@@ -23,7 +27,7 @@ DECADES = 3
 class State(NamedTuple):
     """Values at scattered points. Those of the `guessed` unknowns come from no condition."""
 
-    values: Values
+    values: Samples
     guessed: list[Expr]
 
     def varied(self, trial: int) -> "State":
@@ -52,9 +56,8 @@ def stated_state(
 
 def stated(problem: LocalProblem, expression: Expr, side: Side) -> Expr | None:
     """An expression as the conditions on a face give it, or None if they do not."""
-    given = _given(problem, side)
-    if expression in given:
-        return given[expression]
+    if side in (given := explicit_conditions(problem).get(expression, {})):
+        return given[side]
     if isinstance(expression, D):
         inner, axis = stated(problem, expression.args[0], side), expression.args[1]
         if inner is None or axis == problem.axes[side[0]] or inner.has(Given):
@@ -62,18 +65,5 @@ def stated(problem: LocalProblem, expression: Expr, side: Side) -> Expr | None:
         return inner.diff(axis)
     if expression.is_Symbol and expression.name in problem.fields:
         return None
-    parts = {u: stated(problem, u, side) for u in slopes(expression, problem.fields)}
+    parts = {u: stated(problem, u, side) for u in partials(expression, problem.fields)}
     return None if None in parts.values() else expression.xreplace(parts)
-
-
-@lru_cache(maxsize=64)
-def _given(problem: LocalProblem, side: Side) -> dict[Expr, Expr]:
-    """The fields and derivatives that have a linear condition of their own on a face."""
-    found = {}
-    for condition in problem.conditions:
-        linear = slopes(condition.residual, problem.fields) if condition.side == side else {}
-        if len(linear) == 1:
-            ((unknown, slope),) = linear.items()
-            if slope != 0 and not slope.has(unknown):
-                found[unknown] = -condition.residual.xreplace({unknown: sympy.S.Zero}) / slope
-    return found

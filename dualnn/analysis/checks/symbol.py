@@ -8,9 +8,9 @@ from scipy.linalg import eigvals, matrix_balance
 from scipy.optimize import linear_sum_assignment
 from sympy import Expr
 
-from dualnn.analysis.local.evolution import ABSENT
+from dualnn.analysis.local.evolution import ABSENT, matched_order
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import Values, coefficient_values, unknowns_in
+from dualnn.analysis.sampling import Samples, coefficient_values, unknowns_in
 from dualnn.analysis.singular import Rows
 from dualnn.arrays import Array
 from dualnn.domain.walls import Border
@@ -38,7 +38,7 @@ class Pencil(NamedTuple):
     degree: int
 
 
-def orders_along(rows: Rows, weights: Sequence[int] | Array) -> Array:
+def weighted_orders(rows: Rows, weights: Sequence[int] | Array) -> Array:
     """The greatest weighted order of each field in each equation, (equations, fields)."""
     orders = np.full((len(rows), len(rows)), ABSENT * max(weights))
     for equation, row in enumerate(rows):
@@ -50,15 +50,19 @@ def orders_along(rows: Rows, weights: Sequence[int] | Array) -> Array:
 
 def determinant_order(rows: Rows, weights: Sequence[int] | Array) -> int:
     """The weighted order of the symbol's determinant, if nothing cancels."""
-    orders = orders_along(rows, weights)
-    return int(orders[linear_sum_assignment(orders, maximize=True)].sum())
+    return matched_order(weighted_orders(rows, weights))
 
 
 def coefficient_unknowns(problem: LocalProblem, rows: Rows) -> list[Expr]:
     return unknowns_in(problem, (term.coefficient for row in rows for term in row))
 
 
-def frozen(problem: LocalProblem, rows: Rows, state: Values, side: Border | None = None) -> Array:
+def leading_unknowns(problem: LocalProblem, rows: Rows) -> list[Expr]:
+    """Those in the coefficients of derivatives."""
+    return unknowns_in(problem, (t.coefficient for row in rows for t in row if any(t.orders)))
+
+
+def frozen(problem: LocalProblem, rows: Rows, state: Samples, side: Border | None = None) -> Array:
     """The coefficients (terms, SAMPLES) in a state.
 
     An undifferentiated term without a value, like the slope of √u at 0, is left out.
@@ -125,8 +129,8 @@ def pencil(matrices: Array) -> Pencil | None:
     if not np.isfinite(sizes).all() or unit == 0:
         return None
     with np.errstate(divide="ignore"):
-        own = linear_sum_assignment(np.log(sizes.T), maximize=True)[1]
-    matrices = matrices[:, own] / sizes[own].diagonal()[:, None]
+        matched = linear_sum_assignment(np.log(sizes.T), maximize=True)[1]
+    matrices = matrices[:, matched] / sizes[matched].diagonal()[:, None]
     scales = matrix_balance(np.abs(matrices).max(axis=0), permute=False, separate=True)[1][0]
     matrices = matrices * scales / scales[:, None]
     size = len(scales)

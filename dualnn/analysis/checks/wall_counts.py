@@ -5,9 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polymul, polypow
 
-from dualnn.analysis.checks.entering import FAST, MODERATE, OSCILLATING, UNDAMPED, Count, is_linear
+from dualnn.analysis.checks.entering import FAST, MODERATE, OSCILLATING, UNDAMPED, Count
 from dualnn.analysis.checks.states import TRIALS, State
-from dualnn.analysis.checks.symbol import coefficient_unknowns, determinant_order, frozen, roots
+from dualnn.analysis.checks.symbol import (
+    coefficient_unknowns,
+    determinant_order,
+    frozen,
+    leading_unknowns,
+    roots,
+)
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import terms, typical_state
 from dualnn.analysis.singular import Rows
@@ -34,11 +40,11 @@ def check_wall(problem: LocalProblem, rows: Rows, wall: Wall) -> None:
     given, axes = len(wall.conditions), wall.region.shapes.axes
     unknowns = coefficient_unknowns(problem, rows)
     typical = State(typical_state(problem, unknowns, wall), unknowns)
-    trials = 0 if is_linear(problem, rows) else TRIALS
+    trials = TRIALS if leading_unknowns(problem, rows) else 0
     faults: list[list[_Probe]] = []
     for state in (typical, *map(typical.varied, range(trials))):
         probes = _probes(problem, rows, wall, state)
-        wrong = [own for own in probes if not own.taken.least <= given <= own.taken.most]
+        wrong = [probe for probe in probes if not probe.taken.least <= given <= probe.taken.most]
         if len(wrong) < (len(probes) if trials else 1) or not wrong:
             return
         faults.append(wrong)
@@ -54,7 +60,7 @@ def check_wall(problem: LocalProblem, rows: Rows, wall: Wall) -> None:
             f"Too many conditions {where}: the equations take {count.most} there, but have "
             f"{texts}. Remove one, or narrow its place by 'where' or 'elsewhere'.{hint}"
         )
-    named = {term.field for own in wall.conditions for term in terms(own.residual, problem)}
+    named = {term.field for c in wall.conditions for term in terms(c.residual, problem)}
     field = problem.fields[min(set(range(len(problem.fields))) - named, default=0)]
     place = "elsewhere" if not wall.conditions else wall.label.split(" and ")[0].split(" near ")[0]
     raise ProblemError(

@@ -11,7 +11,13 @@ from sympy import Expr, Symbol
 from dualnn.analysis.chain_rule import expanded, expanded_inside, lowered_by_equations
 from dualnn.analysis.checks.data import check_data
 from dualnn.analysis.checks.posedness import check_posedness
-from dualnn.analysis.first_order.faces import Conditions, Row, aligned, crosswise_derivatives, face
+from dualnn.analysis.first_order.faces import (
+    Balance,
+    Conditions,
+    aligned,
+    crosswise_derivatives,
+    face,
+)
 from dualnn.analysis.first_order.walls import WallFrame
 from dualnn.analysis.limits import with_inner_coefficients
 from dualnn.analysis.local.problem import LocalProblem
@@ -22,7 +28,7 @@ from dualnn.analysis.system import System
 from dualnn.domain.breaks import breaks_in
 from dualnn.domain.walls import Wall
 from dualnn.errors import ProblemError
-from dualnn.language.expressions import D, Where, rough_along
+from dualnn.language.expressions import D, Where, rough_along, without
 from dualnn.language.statements import Statement
 
 
@@ -44,7 +50,7 @@ def derive(problem: LocalProblem) -> System:
     except ProblemError:
         with suppress(ProblemError):
             residuals = [expanded_inside(problem, residual) for residual in residuals]
-            on_walls = {wall: _carried_out(problem, own) for wall, own in on_walls.items()}
+            on_walls = {wall: _carried_out(problem, lines) for wall, lines in on_walls.items()}
             return _first_order(problem, residuals, _carried_out(problem, conditions), on_walls)
         raise
 
@@ -62,7 +68,7 @@ def _first_order(
     statements: Sequence[Statement],
     on_walls: Mapping[Wall, Sequence[Statement]],
 ) -> System:
-    declared = [Symbol(name) for name in problem.fields]
+    declared = problem.scope.fields
     needed = {inner for r in residuals for node in r.atoms(D) for inner in node.args[0].atoms(D)}
     needed |= crosswise_derivatives(problem, statements) | _integrated(problem, residuals)
     while True:
@@ -96,18 +102,18 @@ def _first_order(
     if not on_walls:
         return system
     frame = WallFrame(conditions, flux)
-    walls = {wall: frame.face(wall, own) for wall, own in on_walls.items()}
+    walls = {wall: frame.face(wall, lines) for wall, lines in on_walls.items()}
     return replace(system, walls=walls, tangential=frame.tangential(walls.values()))
 
 
 def _integrated(problem: LocalProblem, residuals: Sequence[Expr]) -> set[D]:
     """The derivatives in space that a region's integrals hold. They are fields, and no fluxes."""
     integrands = [residuals[index] for index in problem.uniform.equations]
-    integrands += [own for wall in problem.walls for own in wall.sources.values()]
-    return {node for own in integrands for node in own.atoms(D) if node.args[1].name != "t"}
+    integrands += [source for wall in problem.walls for source in wall.sources.values()]
+    return {node for tree in integrands for node in tree.atoms(D) if node.args[1].name != "t"}
 
 
-def _with_point_sources(problem: LocalProblem, equation: Statement, row: Row) -> Row:
+def _with_point_sources(problem: LocalProblem, equation: Statement, row: Balance) -> Balance:
     """δ(x − a) is the derivative of a step, which joins the flux.
 
     On a periodic axis, it is its mean plus the derivative of a sawtooth.
@@ -126,7 +132,7 @@ def _with_point_sources(problem: LocalProblem, equation: Statement, row: Row) ->
         there = strength.xreplace({axis: sympy.Float(position)})
         mean = 1 / length if index in problem.periodic else 0
         flux[index] -= there * (Where(axis - position, 1, 0) - mean * (axis - low))
-        source = source.xreplace({mark: sympy.S.Zero}) + there * mean
+        source = without(source, [mark]) + there * mean
     return tuple(flux), source
 
 
@@ -169,8 +175,8 @@ def _split(
     outer = {n: sympy.Dummy() for n in sorted(residual.atoms(D), key=str) if n not in symbols}
     lowered = residual.xreplace(symbols | outer)
     flux = dict.fromkeys(problem.axes, sympy.S.Zero)
-    source = -lowered.xreplace(dict.fromkeys(outer.values(), sympy.S.Zero))
-    fields = [*map(Symbol, problem.fields), *symbols.values(), *outer.values()]
+    source = -without(lowered, outer.values())
+    fields = [*problem.scope.fields, *symbols.values(), *outer.values()]
     for node, dummy in outer.items():
         inner, axis = node.args[0].xreplace(symbols), node.args[1]
         coefficient = lowered.diff(dummy)

@@ -14,12 +14,12 @@ from dualnn.analysis.sampling import is_periodic, magnitude, vanishes_on
 from dualnn.analysis.system import Face
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
-from dualnn.language.expressions import D, rough_along
+from dualnn.language.expressions import D, rough_along, without
 from dualnn.language.statements import Statement, quoting
 
 CANCELLED = 1e-13
 """A coefficient that the conditions reduce to this share of itself is rounding."""
-Row = tuple[tuple[Expr, ...], Expr]
+Balance = tuple[tuple[Expr, ...], Expr]
 """One equation's fluxes along the axes, and its source."""
 
 
@@ -33,7 +33,7 @@ class Conditions:
 
     @property
     def fields(self) -> list[Symbol]:
-        return [*map(Symbol, self.problem.fields), *self.symbols.values()]
+        return [*self.problem.scope.fields, *self.symbols.values()]
 
     def on(self, side: Side) -> list[Statement]:
         return [statement for statement in self.statements if statement.side == side]
@@ -67,7 +67,7 @@ class Conditions:
                 continue
             slope = residual.diff(field)
             if not slope.has(field) and not vanishes_on(self.problem, slope, side):
-                value = {field: -residual.xreplace({field: sympy.S.Zero}) / slope}
+                value = {field: -without(residual, [field]) / slope}
                 return {known: e.xreplace(value) for known, e in solved.items()} | value
         raise ProblemError(
             f"it repeats or contradicts another condition at "
@@ -118,11 +118,11 @@ def _imposed(
             if left < CANCELLED * max(
                 magnitude(problem, flux.diff(field), s) for s in (side, None)
             ):
-                result = result.xreplace({field: sympy.S.Zero})
+                result = without(result, [field])
     return result
 
 
-def aligned(conditions: Conditions, row: Row) -> Row:
+def aligned(conditions: Conditions, row: Balance) -> Balance:
     """The same equation, with fluxes that the conditions determine where that can be arranged.
 
     A term u_xy is as much ∂ₓ(u_y) as ∂_y(u_x). Adding ∂ₓ(a u_y) − ∂_y(a u_x), which holds no second
@@ -132,7 +132,7 @@ def aligned(conditions: Conditions, row: Row) -> Row:
     problem, symbols = conditions.problem, conditions.symbols
     flux, source = list(row[0]), row[1]
     pairs = combinations(range(len(problem.axes)), 2)
-    for field, (j, k) in product(map(Symbol, problem.fields), pairs):
+    for field, (j, k) in product(problem.scope.fields, pairs):
         first, second = problem.axes[j], problem.axes[k]
         along_first, along_second = symbols.get(D(field, first)), symbols.get(D(field, second))
         if along_first is None or along_second is None:
@@ -201,7 +201,7 @@ def face(conditions: Conditions, side: Side, fluxes: Sequence[Expr]) -> Face:
     problem, fields, solved = conditions.problem, conditions.fields, conditions.solved(side)
     present = {equation: flux for equation, flux in enumerate(fluxes) if flux != 0}
     zeros = {i: sympy.S.Zero for i, flux in present.items() if vanishes_on(problem, flux, side)}
-    live = {i: flux for i, flux in present.items() if i not in zeros}
+    nonzero = {i: flux for i, flux in present.items() if i not in zeros}
     constraints = len(solved)
     if any(present[i].has(*conditions.symbols.values()) for i in zeros):
         # On the axis of a cylinder or sphere, a slope of zero only states symmetry.
@@ -209,12 +209,12 @@ def face(conditions: Conditions, side: Side, fluxes: Sequence[Expr]) -> Face:
         constraints -= sum(vanishes_on(problem, slope, side) for slope in slopes)
     if side == (problem.time, 0):
         return Face(
-            dict(sorted((_initial_fluxes(conditions, side, live, constraints) | zeros).items()))
+            dict(sorted((_initial_fluxes(conditions, side, nonzero, constraints) | zeros).items()))
         )
     # Fluxes may depend on each other, as h·u, u and h do. At a wall, one condition may also
     # silence several of them, which is allowed if no use of the conditions gives an exact count.
-    before = _rank([flux.free_symbols & set(fields) for flux in live.values()])
-    all_used = all(any(flux.has(field) for flux in live.values()) for field in solved)
+    before = _rank([flux.free_symbols & set(fields) for flux in nonzero.values()])
+    all_used = all(any(flux.has(field) for flux in nonzero.values()) for field in solved)
     loose = []
     for known in _known_in_space(conditions, side, solved):
         imposed = {
@@ -296,7 +296,7 @@ def _known_in_space(
 
 def _is_constrained(equation: int, unknowns: dict[int, set[Symbol]]) -> bool:
     """Whether a flux follows from the others. One whose removal lowers the rank is free."""
-    others = [own for i, own in unknowns.items() if i != equation]
+    others = [fields for i, fields in unknowns.items() if i != equation]
     return _rank(others) == _rank(list(unknowns.values()))
 
 

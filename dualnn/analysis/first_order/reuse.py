@@ -46,18 +46,17 @@ def _pattern(problem: LocalProblem) -> list[object]:
     faces = [(axis, end) for axis in range(len(problem.axes)) for end in (0, 1)]
     places = [None, *(faces if problem.region is None else problem.walls)]
     for statement, border in (*((e, None) for e in problem.equations), *problem.placed_conditions):
-        for term in terms(statement.residual, problem):
-            own = term.coefficient
-            if not own.has(*problem.constants):
+        for _, _, factor in terms(statement.residual, problem):
+            if not factor.has(*problem.constants):
                 continue
-            if not own.free_symbols - problem.constants.keys():
-                found.append(np.sign(problem.evaluate([own], {})[0]))
+            if not factor.free_symbols - problem.constants.keys():
+                found.append(np.sign(problem.evaluate([factor], {})[0]))
                 continue
             for place in [border] if border else places:
-                state = typical_state(problem, unknowns_in(problem, [own]), place)
-                signs = np.sign(coefficient_values(problem, own, state, place))
+                state = typical_state(problem, unknowns_in(problem, [factor]), place)
+                signs = np.sign(coefficient_values(problem, factor, state, place))
                 found.append([(signs == sign).any() for sign in (-1, 0, 1)])
-            found += [is_periodic(problem, own, axis) for axis in problem.periodic]
+            found += [is_periodic(problem, factor, axis) for axis in problem.periodic]
         for power in sorted(statement.residual.atoms(sympy.Pow), key=str):
             if set() < power.exp.free_symbols <= problem.constants.keys():
                 (exponent,) = problem.evaluate([power.exp], {})
@@ -75,7 +74,7 @@ def _is_judged_by_signs(problem: LocalProblem) -> bool:
     if any(np.count_nonzero(term.orders) > 1 for term in terms(equation.residual, problem)):
         return False
     return all(
-        len({term.orders for term in terms(own.residual, problem) if any(term.orders)}) < 2
-        for own, border in problem.placed_conditions
+        len({term.orders for term in terms(condition.residual, problem) if any(term.orders)}) < 2
+        for condition, border in problem.placed_conditions
         if isinstance(border, tuple)
     )

@@ -19,7 +19,7 @@ from dualnn.analysis.system import Face
 from dualnn.arrays import Array
 from dualnn.domain.walls import Wall
 from dualnn.errors import ProblemError
-from dualnn.language.expressions import NORMAL, D
+from dualnn.language.expressions import NORMAL, D, without
 from dualnn.language.statements import Statement, quoting
 
 CANCELLED = 1e-11
@@ -79,14 +79,14 @@ class WallFrame:
         derivative fields, whose traces nothing does.
         """
         fluxes = [flux for face in faces for flux in face.flux.values()]
-        return {own: field for own, field in self._of.items() if any(f.has(own) for f in fluxes)}
+        return {s: field for s, field in self._of.items() if any(flux.has(s) for flux in fluxes)}
 
     def _values(self, wall: Wall, expressions: Sequence[Expr]) -> Array:
         """(expressions, SAMPLES) in one typical state."""
         unknowns = [*self.fields, *self.along, *self.along.values()]
-        unknowns += [own for own in unknowns_in(self.problem, expressions) if own not in unknowns]
+        unknowns += [u for u in unknowns_in(self.problem, expressions) if u not in unknowns]
         found = self.problem.evaluate(expressions, typical_state(self.problem, unknowns, wall))
-        values = np.reshape([own + np.zeros(SAMPLES) for own in found], (-1, SAMPLES))
+        values = np.reshape([value + np.zeros(SAMPLES) for value in found], (-1, SAMPLES))
         return np.nan_to_num(values, posinf=0, neginf=0)
 
     def _slopes(self, wall: Wall, expression: Expr, variables: Sequence[Symbol]) -> Array:
@@ -109,12 +109,12 @@ class WallFrame:
             slopes = np.abs(signed)
             if not slopes.any(axis=0).all():
                 continue
-            moved = [v for v, own in zip(linear, slopes, strict=True) if own.any()]
+            moved = [v for v, row in zip(linear, slopes, strict=True) if row.any()]
             least = STEADY_SLOPE * slopes.max(axis=0)
-            for variable, own in zip(linear, signed, strict=True):
-                is_steady = (own >= least).all() or (own <= -least).all()
+            for variable, row in zip(linear, signed, strict=True):
+                is_steady = (row >= least).all() or (row <= -least).all()
                 if (is_steady or moved == [variable]) and variable not in known:
-                    rest = residual.xreplace({variable: sympy.S.Zero})
+                    rest = without(residual, [variable])
                     step = {variable: -rest / residual.diff(variable)}
                     break
             else:
@@ -147,10 +147,10 @@ class WallFrame:
         variables, rows, cleaned = [*self.free, *self.along], [], {}
         for equation, flux in fluxes.items():
             slopes = self._slopes(wall, flux, variables)
-            absent = [v for v, own in zip(variables, slopes, strict=True) if not own.any()]
+            absent = [v for v, row in zip(variables, slopes, strict=True) if not row.any()]
             # A tensor that is zero for now still has a gradient.
             absent = [v for v in absent if not flux.diff(v).has(*self.problem.values.zero_tensors)]
-            cleaned[equation] = flux.xreplace(dict.fromkeys(absent, sympy.S.Zero))
+            cleaned[equation] = without(flux, absent)
             rows.append(slopes[: len(self.free), :RANKED].T)
         return np.stack(rows, axis=1), cleaned
 
@@ -194,8 +194,8 @@ class WallFrame:
         for condition in conditions:
             residual = condition.residual.xreplace(self.symbols).xreplace(self.turned)
             if condition.residual.xreplace(flat) == 0 and not residual.has(D):
-                held = self._slopes(wall, residual, self.free).any(axis=1)
-                count += 1 if held.any() and not before[:, :, held].any() else 0
+                is_involved = self._slopes(wall, residual, self.free).any(axis=1)
+                count += 1 if is_involved.any() and not before[:, :, is_involved].any() else 0
         return count
 
 

@@ -17,9 +17,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.local.evolution import orders_along, total_order
-from dualnn.analysis.local.problem import Gauge, Total, Uniform
-from dualnn.domain.domain import Domain
-from dualnn.domain.walls import Wall
+from dualnn.analysis.local.problem import Gauge, LocalProblem, Total
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Side
 from dualnn.language.expressions import (
@@ -32,46 +30,38 @@ from dualnn.language.expressions import (
     only_differentiated,
     outermost,
     rough_along,
+    without,
 )
 from dualnn.language.functions import exp
 from dualnn.language.parsing.conditions import off_the_faces
 from dualnn.language.parsing.scope import Scope
-from dualnn.language.places import Layout, exact_float
+from dualnn.language.places import exact_float
 from dualnn.language.statements import Statement, quoting
-from dualnn.language.values import Values
 
 ZERO = sympy.S.Zero
 
 
 class Localiser:
-    """`equations` and `conditions` on faces, in the `fields`, which grow as they are needed.
+    """Restates a problem whose equations and conditions are still as `stated`. They and the
+    `fields` grow as it goes."""
 
-    If all nonlocal terms are integrals over the whole of a box in space, they are the `totals`.
-    """
-
-    def __init__(
-        self,
-        domain: Domain,
-        values: Values,
-        layout: Layout,
-        scope: Scope,
-        equations: Sequence[Statement],
-        conditions: Sequence[Statement],
-    ) -> None:
-        self.domain, self.values, self.box, self.space = domain, values, domain.box, layout.space
-        self.axes, self.fields, self.of_time = scope.axes, list(scope.fields), scope.fields_of_time
-        self.periodic = [self.axes[index] for index in layout.periodic]
-        self.equations, self._stated = list(equations), tuple(equations)
-        self.conditions = [condition for condition in conditions if condition.side]
+    def __init__(self, stated: LocalProblem) -> None:
+        self.stated, self.axes, self.box = stated, stated.axes, stated.box
+        self.space, self.fields = stated.scope.space, list(stated.scope.fields)
+        self.of_time = stated.scope.fields_of_time
+        self.periodic = [self.axes[index] for index in stated.periodic]
+        self.equations = list(stated.equations)
+        self.conditions = [condition for condition in stated.conditions if condition.side]
         self.gauges: list[Gauge] = []
-        self.totals: tuple[Total, ...] = ()
-        self._sideless = [condition for condition in conditions if not condition.side]
+        self._sideless = [condition for condition in stated.conditions if not condition.side]
         self._known: dict[Expr, Expr] = {}
         across = self.space or self.axes
         self._line = across[0] if len(across) == 1 and not self.periodic else None
 
-    def restate(self, unknowns: Sequence[Symbol]) -> None:
-        """Give each of the `unknowns` an equation, and each condition without a side a use."""
+    def restated(self) -> LocalProblem:
+        """Each unknown constant gets an equation, and each condition without a side a use."""
+        specification = self.stated.specification
+        unknowns = list(map(Symbol, specification.scope.parts(specification.unknowns)))
         self._hold_constant(unknowns)
         self._release_surplus_value()
         for condition in self._sideless:
@@ -87,8 +77,16 @@ class Localiser:
                         residual = self._for_a_face(residual, self.axes[side[0]])
                     local = self._local(residual, statement.text)
                 statements[index] = replace(statement, residual=local)
-        if not (unknowns or self.of_time or has_others) and all(map(self._is_total, nodes)):
-            self.totals = tuple(map(self._total, sorted(nodes, key=str)))
+        has_totals = not (unknowns or self.of_time or has_others) and all(
+            map(self._is_total, nodes)
+        )
+        return self.stated.variant(
+            fields=tuple(field.name for field in self.fields),
+            equations=tuple(self.equations),
+            conditions=tuple(self.conditions),
+            gauges=tuple(self.gauges),
+            totals=tuple(map(self._total, sorted(nodes, key=str))) if has_totals else (),
+        )
 
     def _is_total(self, node: Expr) -> bool:
         """Whether it is an integral over all of a box in space, of the fields' values."""
@@ -102,12 +100,6 @@ class Localiser:
         parts = self._known[node]
         field = next(field for field in self.fields if parts.has(field))
         return Total(field, parts.diff(field), self._spread(node))
-
-    def walls(self) -> tuple[Wall, ...]:
-        return ()
-
-    def uniform(self) -> Uniform:
-        return Uniform()
 
     @property
     def _scope(self) -> Scope:
@@ -127,10 +119,10 @@ class Localiser:
         lengths = dict(zip(self.axes, self.box.lengths, strict=True))
         flat = expression.replace(D, lambda inner, axis: inner / lengths[axis])
         flat = self._spread(flat).replace(Value, lambda inner, *_: inner)
-        point = dict(zip(self.axes, self.domain.plain_point, strict=True))
+        point = dict(zip(self.axes, self.stated.domain.plain_point, strict=True))
         point |= dict.fromkeys([*self.fields, *NORMAL], np.float64(1))
         terms = [term.diff(field) for term in sympy.Add.make_args(flat)]
-        slopes = self.values.evaluate(terms, point)
+        slopes = self.stated.evaluate(terms, point)
         return float(np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).sum())
 
     def _hold_constant(self, unknowns: Sequence[Symbol]) -> None:
@@ -204,7 +196,7 @@ class Localiser:
         """Whether a field appears only in terms with its derivatives."""
         for statement in self._statements:
             slopes = [node for node in statement.residual.atoms(D) if node.has(field)]
-            if statement.residual.xreplace(dict.fromkeys(slopes, ZERO)).has(field):
+            if without(statement.residual, slopes).has(field):
                 return False
         return True
 
@@ -274,16 +266,16 @@ class Localiser:
         The last derivative below an equation's order is so only for smooth coefficients, or as a
         part of the flux. In a PDE of first order, any field can carry a front.
         """
-        residuals = [equation.residual for equation in self._stated]
+        residuals = [equation.residual for equation in self.stated.equations]
         fluxes = [n.args[0] for r in residuals for n in r.atoms(D) if n.args[1] == axis]
         is_flux = any(not (inner / flux).has(axis, *self.fields) for flux in fluxes)
         if rough_along(inner, axis) and not is_flux:
             return True
         products = (node for residual in residuals for node in residual.atoms(sympy.Mul))
         layered = any(node.has(D) and rough_along(node, axis) for node in products)
-        loaded = any(residual.has(*self.domain.sources) for residual in residuals)
+        loaded = any(residual.has(*self.stated.domain.sources) for residual in residuals)
         for field, order in orders_along(inner, self.fields, axis).items():
-            highest = _highest_order(self._stated, field, axis)
+            highest = _highest_order(self.stated.equations, field, axis)
             has_fronts = highest == 1 and len(self.axes) > 1
             if order == highest - 1 and (loaded or has_fronts or (layered and not is_flux)):
                 return True

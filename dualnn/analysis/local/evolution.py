@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from sympy import Expr, Symbol
 
 from dualnn.analysis.local.problem import LocalProblem
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import D
 
@@ -41,9 +42,13 @@ def evolution_axis(problem: LocalProblem) -> int | None:
 
 
 def total_order(residuals: Sequence[Expr], fields: Sequence[Symbol], axis: Symbol) -> int:
-    """The order of a system along an axis, with each field governed by its own equation."""
+    """The order of a system along an axis."""
     rows = [orders_along(residual, fields, axis) for residual in residuals]
-    orders = np.array([[row.get(field, ABSENT) for field in fields] for row in rows])
+    return matched_order(np.array([[row.get(field, ABSENT) for field in fields] for row in rows]))
+
+
+def matched_order(orders: Array) -> int:
+    """The greatest sum of orders (equations, fields) that gives each field its own equation."""
     return int(orders[linear_sum_assignment(orders, maximize=True)].sum())
 
 

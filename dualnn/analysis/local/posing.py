@@ -13,7 +13,7 @@ from dualnn.analysis.local.regions import RegionLocaliser
 from dualnn.domain.domain import Domain
 from dualnn.domain.shapes import Shapes
 from dualnn.domain.sources import Source, with_marked_sources
-from dualnn.language.expressions import NORMAL, D, Delta, Given, Where
+from dualnn.language.expressions import NORMAL, D, Delta, Given, Where, without
 from dualnn.language.parsing.parser import parse
 from dualnn.language.parsing.unknowns import read_bounds
 from dualnn.language.specification import Specification
@@ -30,27 +30,15 @@ def posed(specification: Specification, values: Values) -> LocalProblem:
             residual, marks = with_marked_sources(equation.residual, scope.real, layout)
         equations.append(replace(equation, residual=residual).in_numbers(layout))
         sources |= marks
-    conditions = [condition.in_numbers(layout) for condition in specification.conditions]
+    conditions = tuple(condition.in_numbers(layout) for condition in specification.conditions)
     means = {mark: 1 / layout.box.lengths[source.axis] for mark, source in sources.items()}
     shapes = Shapes(specification, values.with_constants(means), {})
     domain = Domain.of(shapes, sources, [*equations, *conditions])
-    kind = Localiser if domain.region is None else RegionLocaliser
-    local = kind(domain, shapes.values, layout, scope.real, equations, conditions)
-    local.restate([Symbol(name) for name in scope.parts(specification.unknowns)])
-    problem = LocalProblem(
-        specification,
-        shapes.values,
-        domain,
-        fields=tuple(field.name for field in local.fields),
-        equations=tuple(local.equations),
-        conditions=tuple(local.conditions),
-        walls=local.walls(),
-        gauges=tuple(local.gauges),
-        totals=local.totals,
-        uniform=local.uniform(),
-        guess={Symbol(key): guess for key, guess in specification.guess.items()},
-    )
-    guess = {**problem.guess, **_first_mode(problem)}
+    fields = tuple(field.name for field in scope.real.fields)
+    values = shapes.values
+    stated = LocalProblem(specification, values, domain, fields, tuple(equations), conditions)
+    problem = (Localiser if domain.region is None else RegionLocaliser)(stated).restated()
+    guess = {Symbol(key): tree for key, tree in specification.guess.items()} | _first_mode(problem)
     return _with_quantities(problem.variant(time=evolution_axis(problem), guess=guess), shapes)
 
 
@@ -98,14 +86,14 @@ def _first_mode(problem: LocalProblem) -> dict[Symbol, Expr]:
     """
     if not problem.specification.unknowns or problem.specification.text["guess"]:
         return {}
-    zero, shown = dict.fromkeys(problem.scope.fields, sympy.S.Zero), problem.shown
+    shown = problem.shown
     residuals = [equation.residual for equation in problem.equations[: len(shown)]]
-    residuals = [r.xreplace(dict.fromkeys(r.atoms(D), sympy.S.Zero)) for r in residuals]
+    residuals = [without(r, r.atoms(D)) for r in residuals]
     for condition, _ in problem.placed_conditions:
-        fields = {field.name for field in condition.residual.free_symbols & zero.keys()}
+        fields = {symbol.name for symbol in condition.residual.free_symbols} & set(problem.fields)
         if fields <= set(shown) and not condition.residual.has(D):
             residuals.append(condition.residual)
-    if any(residual.xreplace(zero) != 0 for residual in residuals):
+    if any(without(residual, problem.scope.fields) != 0 for residual in residuals):
         return {}
     intervals = zip(problem.axes, problem.box.lower, problem.box.lengths, strict=True)
     units = [(axis - low) / length for axis, low, length in intervals]

@@ -60,6 +60,7 @@ class LocalProblem:
         fields: the real fields: those `shown`, the unknown constants, and then the hidden ones that
             stand for integrals and values.
         conditions: those on faces. On a region they are the initial ones, and `walls` has the rest.
+        totals: the nonlocal terms, if all of them are integrals over the whole of a box in space.
         time: the axis to march along, all of whose conditions are initial ones: `t`, if it exists.
         bounds: the least and the greatest value of each unknown of a fit, whose data are `series`.
         shaping: the constants that move a face, a shape, a source or a switch that a mesh follows.
@@ -71,12 +72,12 @@ class LocalProblem:
     fields: tuple[str, ...]
     equations: tuple[Statement, ...]
     conditions: tuple[Statement, ...]
-    walls: tuple[Wall, ...]
-    gauges: tuple[Gauge, ...]
-    totals: tuple[Total, ...]
-    uniform: Uniform
-    guess: Mapping[Symbol, Expr]
+    walls: tuple[Wall, ...] = ()
+    gauges: tuple[Gauge, ...] = ()
+    totals: tuple[Total, ...] = ()
+    uniform: Uniform = Uniform()
     time: int | None = None
+    guess: Mapping[Symbol, Expr] = dataclasses.field(default_factory=dict)
     outputs: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
     bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     series: tuple[Series, ...] = ()

@@ -10,59 +10,42 @@ from dataclasses import replace
 from sympy import Expr, Symbol
 
 from dualnn.analysis.local.boxes import Localiser, no_point_value, one_more
-from dualnn.analysis.local.problem import Uniform
-from dualnn.domain.domain import Domain
-from dualnn.domain.walls import Wall, walls_of
+from dualnn.analysis.local.problem import LocalProblem, Uniform
+from dualnn.domain.walls import walls_of
 from dualnn.errors import ProblemError
-from dualnn.language.expressions import (
-    NONLOCAL,
-    PlaneIntegral,
-    RegionIntegral,
-    Value,
-    outermost,
-)
-from dualnn.language.parsing.scope import Scope
-from dualnn.language.places import Layout, Place
+from dualnn.language.expressions import NONLOCAL, PlaneIntegral, RegionIntegral, Value, outermost
+from dualnn.language.places import Place
 from dualnn.language.statements import Placed, Statement, quoting
-from dualnn.language.values import Values
 
 
 class RegionLocaliser(Localiser):
     """The same restatement as on a box, where the conditions in space lie on walls."""
 
-    def __init__(
-        self,
-        domain: Domain,
-        values: Values,
-        layout: Layout,
-        scope: Scope,
-        equations: Sequence[Statement],
-        conditions: Sequence[Statement],
-    ) -> None:
-        assert domain.region is not None
-        self.region, self._narrow = domain.region, list(scope.narrow)
-        self._placed = [line for line in conditions if isinstance(line, Placed)]
-        others = [line for line in conditions if not isinstance(line, Placed)]
-        super().__init__(domain, values, layout, scope, equations, others)
+    def __init__(self, stated: LocalProblem) -> None:
+        super().__init__(stated)
+        assert stated.region is not None
+        self.region, self._narrow = stated.region, list(stated.scope.narrow)
+        self._placed = [line for line in self._sideless if isinstance(line, Placed)]
+        self._sideless = [line for line in self._sideless if not isinstance(line, Placed)]
         self._sources: list[tuple[int, Placed]] = []
         self._means = [
             index
-            for index, equation in enumerate(equations)
-            if self.of_time and not scope.varies_in_space(equation.residual)
+            for index, equation in enumerate(self.equations)
+            if self.of_time and not stated.scope.varies_in_space(equation.residual)
         ]
 
-    def restate(self, unknowns: Sequence[Symbol]) -> None:
-        super().restate(unknowns)
+    def restated(self) -> LocalProblem:
+        problem = super().restated()
         for index, condition in enumerate(self._placed):
             with quoting(condition.text):
                 residual = self._local(condition.residual, condition.text)
             self._placed[index] = replace(condition, residual=residual)
-
-    def walls(self) -> tuple[Wall, ...]:
-        return walls_of(self.region, self._placed, self._sources)
-
-    def uniform(self) -> Uniform:
-        return Uniform(tuple(map(self.fields.index, self._narrow)), tuple(self._means))
+        return problem.variant(
+            fields=tuple(field.name for field in self.fields),
+            equations=tuple(self.equations),
+            walls=walls_of(self.region, self._placed, self._sources),
+            uniform=Uniform(tuple(map(self.fields.index, self._narrow)), tuple(self._means)),
+        )
 
     @property
     def _statements(self) -> list[Statement]:

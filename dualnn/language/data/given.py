@@ -72,11 +72,11 @@ def slope_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
         return function.slope(index)
 
     def slope(*arguments: Array) -> Array:
-        own = np.asarray(arguments[index])
-        sizes = np.abs(own[np.isfinite(own)])
-        step = DIFFERENCE * (np.abs(own) + (LEAST_STEP * sizes.max(initial=0) or 1.0))
+        argument = np.asarray(arguments[index])
+        sizes = np.abs(argument[np.isfinite(argument)])
+        step = DIFFERENCE * (np.abs(argument) + (LEAST_STEP * sizes.max(initial=0) or 1.0))
         before, after = arguments[:index], arguments[index + 1 :]
-        above, at, below = (function(*before, own + k * step, *after) for k in (1, 0, -1))
+        above, at, below = (function(*before, argument + k * step, *after) for k in (1, 0, -1))
         # A root has no values on one side of zero.
         one_sided = np.where(np.isfinite(above), above - at, at - below) / step
         return np.where(np.isfinite(above - below), (above - below) / (2 * step), one_sided)

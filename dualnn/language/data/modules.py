@@ -23,9 +23,9 @@ class ModuleFunction:
     def __init__(self, name: str, module: nn.Module) -> None:
         self.name = name
         self.copy = deepcopy(module).to("cpu", torch.float64).eval().requires_grad_(False)
-        self.weights = {key: own for key, own in module.named_parameters() if own.requires_grad}
+        self.weights = {key: w for key, w in module.named_parameters() if w.requires_grad}
         parameters = inspect.signature(module.forward).parameters.values()
-        self._is_stacked = sum(own.default is own.empty for own in parameters) < 2
+        self._is_stacked = sum(p.default is p.empty for p in parameters) < 2
 
     def _values(self, weights: dict[str, Tensor], *arguments: Tensor) -> Tensor:
         lines = torch.broadcast_tensors(*arguments)
@@ -43,9 +43,7 @@ class ModuleFunction:
     def tracked(self, *arguments: Tensor) -> Tensor:
         """The values, which autograd follows to the arguments and to the user's weights."""
         now = dict(self.copy.named_parameters())
-        weights = {
-            key: now[key] + (own - own.detach()).to(now[key]) for key, own in self.weights.items()
-        }
+        weights = {key: now[key] + (w - w.detach()).to(now[key]) for key, w in self.weights.items()}
         return self._values(weights, *arguments)
 
     @torch.no_grad()
@@ -59,9 +57,9 @@ class ModuleFunction:
         @torch.enable_grad()
         def derivative(*arguments: Array) -> Array:
             lines = list(map(_tensor, np.broadcast_arrays(*arguments)))
-            own = lines[index].requires_grad_()
-            total = self._values({}, *lines).sum() + 0 * own.sum()
-            return torch.autograd.grad(total, own)[0].numpy()
+            argument = lines[index].requires_grad_()
+            total = self._values({}, *lines).sum() + 0 * argument.sum()
+            return torch.autograd.grad(total, argument)[0].numpy()
 
         return derivative
 

@@ -70,10 +70,10 @@ def _cell(row: _Row, column: int) -> str:
 def column_label(text: str, names: Collection[str]) -> str | None:
     """The name that a header's cell stands for, with or without its unit. Its case may differ,
     unless it is a single letter, as t and T are."""
-    for own in text, _UNIT.sub("", text), _LAST_UNIT.sub("", text):
-        alike = [name for name in names if len(name) > 1 and name.lower() == own.lower()]
-        if own in names or len(alike) == 1:
-            return own if own in names else alike[0]
+    for label in text, _UNIT.sub("", text), _LAST_UNIT.sub("", text):
+        alike = [name for name in names if len(name) > 1 and name.lower() == label.lower()]
+        if label in names or len(alike) == 1:
+            return label if label in names else alike[0]
     return None
 
 

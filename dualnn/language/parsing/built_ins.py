@@ -9,14 +9,7 @@ import sympy
 from sympy import Expr
 
 from dualnn.errors import ProblemError
-from dualnn.language.expressions import (
-    IMAGINARY,
-    Delta,
-    Imaginary,
-    Modulus,
-    Where,
-    angle,
-)
+from dualnn.language.expressions import IMAGINARY, Delta, Imaginary, Modulus, Where, angle
 from dualnn.language.functions import FUNCTIONS, bessel, cosh, floor, log, sin
 from dualnn.language.parsing.scope import PI, Scope
 

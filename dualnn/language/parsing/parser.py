@@ -8,7 +8,7 @@ from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.language.data.given import ANY_ARGUMENTS
-from dualnn.language.expressions import D, Given, Inside, Where
+from dualnn.language.expressions import D, Given, Inside, Where, without
 from dualnn.language.parsing.built_ins import ARGUMENTS, built_in, checked, raised
 from dualnn.language.parsing.scope import Scope, suggestion
 from dualnn.language.parsing.spelling import PRIMES, unexpected, without_leibniz
@@ -48,7 +48,7 @@ def parse(text: str, scope: Scope) -> Expr:
         raise ProblemError(f"longer than {MAX_LENGTH} characters; move parts into parameters")
     declared = [*scope.names, *scope.functions, *(s.name for s in (*scope.axes, *scope.fields))]
     plain = without_leibniz(normalise(text), [axis.name for axis in scope.axes], declared)
-    return checked(_Parser(_TOKEN.findall(plain), scope).whole())
+    return checked(_Parser(_TOKEN.findall(plain), scope).expression())
 
 
 def parse_places(text: str, scope: Scope, layout: Layout) -> list[Place]:
@@ -114,8 +114,8 @@ class _Parser:
         if token == "(":
             return self.primed(self.parenthesis())
         if re.match(r"\.?[0-9]", token):
-            whole = token.isdigit() and len(token) < 10
-            return sympy.Integer(int(token)) if whole else checked(sympy.Float(float(token)))
+            is_integer = token.isdigit() and len(token) < 10
+            return sympy.Integer(int(token)) if is_integer else checked(sympy.Float(float(token)))
         if not re.match(NAME, token) and not (token == "∂" and self.peek("(")):
             raise unexpected(token)
         if not self.peek("(") or self._is_field(token):
@@ -184,7 +184,7 @@ class _Parser:
         space, derivative = self.scope.space, self.scope.derivative
         gradients, self.gradients = self.gradients, outer
         if len(vector) == 1 and gradients:
-            scalar = vector[0].xreplace(dict.fromkeys(gradients, sympy.S.Zero))
+            scalar = without(vector[0], gradients)
             if scalar == 0 and not any(vector[0].diff(g).has(*gradients) for g in gradients):
                 vector = [
                     vector[0].xreplace({g: derivative(e, x) for g, e in gradients.items()})
@@ -304,7 +304,7 @@ class _Parser:
             return [layout.at(fixed, part)]
         return [replace(p, fixed=(*p.fixed, *fixed.items())) for p in layout.boundary(part, edge)]
 
-    def whole(self) -> Expr:
+    def expression(self) -> Expr:
         """The expression that all of the tokens spell."""
         result = self.sum()
         if self.tokens:
