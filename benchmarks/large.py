@@ -9,7 +9,6 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -20,11 +19,15 @@ from solvers import fourier, ng_solve_large
 from threadpoolctl import threadpool_limits
 
 import dualnn
-from dualnn.adaptive.schemes import discretise, suits_galerkin
+from dualnn.adaptive.planning import box_mesh, plan_for
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.arrays import grid_points
+from dualnn.pieces.kinds import zero_on
 from dualnn.polynomials.legendre import composite_gauss
+from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job
+from dualnn.stepping.choice import default_scheme, scheme_for
+from dualnn.stepping.stepper import Stepper
 
 DRAG = 5.57953523
 """The cylinder's, which NGSolve confirms at a high order."""
@@ -48,8 +51,8 @@ def ours(name: str, *tolerances: float) -> list[list[Callable]]:
     return [[lambda tol=tol: dualnn.solve(dualnn.built_in(name), tol) for tol in tolerances]]
 
 
-def row(label: str, own: float, peer: float) -> None:
-    print(f"| {label} | {own:.3g} | {peer:.3g} | {own / peer:.1f} |", flush=True)
+def row(label: str, seconds: float, peer: float) -> None:
+    print(f"| {label} | {seconds:.3g} | {peer:.3g} | {seconds / peer:.1f} |", flush=True)
 
 
 def burgers() -> None:
@@ -91,10 +94,10 @@ def quench() -> None:
         [partial(ng_solve_large.quench, *mesh, count, times) for count in (8, 12, 16)]
         for mesh in product((4, 5, 6), (4, 5, 6), (0.4, 0.5))
     ]
-    own = ours("quenched_plate", 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
+    runs = ours("quenched_plate", 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
     row(
         "`quenched_plate` to 1e-4, against NGSolve with a time stepper",
-        quickest(own, lambda s: error(s(x=x, y=y, t=times[:, None])["u"]), 1e-4),
+        quickest(runs, lambda s: error(s(x=x, y=y, t=times[:, None])["u"]), 1e-4),
         quickest(ladders, lambda frames: error(frames(x, y)), 1e-4),
     )
 
@@ -104,10 +107,10 @@ def cylinder() -> None:
         [partial(ng_solve_large.cylinder_drag, order, size) for order in range(3, 8)]
         for size in (0.3, 0.2, 0.14)
     ]
-    own = ours("cylinder", 1e-2, 1e-3, 1e-4, 3e-5, 1e-5)
+    runs = ours("cylinder", 1e-2, 1e-3, 1e-4, 3e-5, 1e-5)
     row(
         "`cylinder`, drag to 1e-5, against NGSolve",
-        quickest(own, lambda s: abs(s.outputs["drag"] / DRAG - 1), 1e-5),
+        quickest(runs, lambda s: abs(s.outputs["drag"] / DRAG - 1), 1e-5),
         quickest(ladders, lambda drag: abs(drag / DRAG - 1), 1e-5),
     )
 
@@ -115,17 +118,16 @@ def cylinder() -> None:
 def _on_even_cells(name: str, tol: float, cells: int) -> tuple[float, float]:
     """The seconds and the growth of the process in MiB for one mesh, or one short slice."""
     problem = dualnn.built_in(name)
-    discretisation = discretise(Job(problem), suits_galerkin(problem))
-    first = discretisation.plan(tol).first.during(0, 0.01)
+    scheme = scheme_for(Job(problem), default_scheme(problem))
+    solve, first = SlabSolver(Stepper(scheme)), plan_for(scheme, tol).first.during(0, 0.01)
     with threadpool_limits(1):
         torch.set_num_threads(1)
-        start = SlabSolver(discretisation)(
-            first, None, discretisation.first_state(first, None), tol
-        )
-        lines = [np.linspace(own[0], own[-1], cells + 1) for own in first.edges[:2]]
-        mesh = replace(first, edges=(*lines, *first.edges[2:]))
+        start = solve(first, None, first_state(problem, zero_on(first)), tol)
+        lines = {
+            k: np.linspace(problem.box.lower[k], problem.box.upper[k], cells + 1) for k in (0, 1)
+        }
         memory, begun = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
-        SlabSolver(discretisation)(mesh, None, start.piece, tol)
+        solve(first.on(box_mesh(problem, lines)), None, start.piece, tol)
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory
     return time.perf_counter() - begun, grown / 1024
 

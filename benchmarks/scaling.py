@@ -13,8 +13,8 @@ import torch
 
 import dualnn
 from dualnn.app.gallery import built_in
-from dualnn.dual.banded import Banded
 from dualnn.dual.splines import SplineForm
+from dualnn.linalg.band import Banded
 from dualnn.solving.job import Job, single_threaded
 
 

@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from dualnn import nn
+from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.problem import Problem
 from dualnn.app.gallery import built_in
 from dualnn.audit import audit
@@ -39,6 +40,7 @@ __all__ = [
     "PINN",
     "Adam",
     "AdamLBFGS",
+    "Adaptive",
     "BSpline",
     "Budget",
     "CheckpointError",

@@ -15,17 +15,32 @@ def grid_points(lines: Sequence[Array]) -> Array:
     return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
 
 
+def along(array: Array, matrix: Array, axis: int) -> Array:
+    """Apply a matrix (new, old) to one axis."""
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    if (columns := math.prod(after)) == 1:
+        product = array.reshape(-1, array.shape[axis]) @ matrix.T
+    else:
+        product = matrix @ array.reshape(-1, array.shape[axis], columns)
+    return product.reshape(*before, len(matrix), *after)
+
+
 def contract(array: Array, matrices: Sequence[Array]) -> Array:
     """Apply one matrix (new, old) to each of the last len(matrices) axes."""
-    shape = list(array.shape)
     for axis, matrix in enumerate(matrices, array.ndim - len(matrices)):
-        after = math.prod(shape[axis + 1 :])
-        if after == 1:
-            array = array.reshape(-1, shape[axis]) @ matrix.T
-        else:
-            array = matrix @ array.reshape(-1, shape[axis], after)
-        shape[axis] = len(matrix)
-    return array.reshape(shape)
+        array = along(array, matrix, axis)
+    return array
+
+
+def resized(array: Array, sizes: Sequence[int]) -> Array:
+    """The array with its last axes cut to some sizes, or filled up with zeros."""
+    leading, old = array.shape[: array.ndim - len(sizes)], array.shape[array.ndim - len(sizes) :]
+    if old == tuple(sizes):
+        return array
+    found = np.zeros((*leading, *sizes))
+    kept: Any = (..., *map(slice, map(min, old, sizes)))
+    found[kept] = array[kept]
+    return found
 
 
 def by_cell(grid: Array, cells: Sequence[int]) -> Array:

@@ -10,6 +10,10 @@ class ProblemError(ValueError):
     """A problem, option or point that cannot be accepted; the message names cause and remedy."""
 
 
+class SchemeError(ProblemError):
+    """A problem that the scheme which was asked for cannot take."""
+
+
 class CheckpointError(ProblemError):
     """A file that is not a checkpoint this release can read."""
 

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 
 from dualnn.adaptive.assessment import References, assess, confirm
-from dualnn.adaptive.differentiable import track
 from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.problem import Problem
 from dualnn.choices import choose, described, trains
@@ -18,6 +17,7 @@ from dualnn.dual.closed_form import ClosedForm
 from dualnn.errors import ConvergenceWarning, ProblemError, plain, require_count
 from dualnn.evaluation.outputs import measure_outputs
 from dualnn.fitting.fitter import Fitter
+from dualnn.gradients.autograd import track
 from dualnn.load import load
 from dualnn.nn.models import FixedModel
 from dualnn.results.solution import Solution
@@ -233,7 +233,7 @@ def _checked(
 def _solved(job: Job, solver: Solver, references: References) -> Solution:
     """The solver's solution. All but the default solver are then given their estimate by it."""
     if isinstance(solver, Adaptive):
-        return references.solver.run(job)
+        return (Fitter(solver) if job.problem.to_fit else solver).run(job)
     job.problem.refuse_four_axes("A given model, a network or a PINN")
     if job.problem.to_fit and not isinstance(solver, PINN):
         raise ProblemError("Only the default solver and the PINN fit 'data'; leave out the model.")

@@ -19,6 +19,8 @@ LAYERS = [
     "domain",
     "analysis",
     "pieces",
+    "fem",
+    "linalg",
     "evaluation",
     "io",
     "plots",
@@ -26,7 +28,9 @@ LAYERS = [
     "nn",
     "solving",
     "dual",
+    "stepping",
     "adaptive",
+    "gradients",
     "fitting",
     "training",
     "choices",
@@ -80,18 +84,11 @@ def test_no_import_of_the_package_is_hidden():
         assert not any(map(imported, nested)), name
 
 
-@pytest.mark.parametrize(
-    ("kind", "others"), [("tensor", {"solver", "solved_base"}), ("triangles", set())]
-)
-def test_only_the_entry_points_name_a_kind_of_mesh(kind, others):
-    entry_points = {"schemes", "galerkin.discretisation", *others}
-    folder = f"dualnn.adaptive.{kind}"
-    users = {
-        name
-        for name, tree in TREES.items()
-        if folder not in name and any(folder in other for other in imported(tree))
-    }
-    assert users == {f"dualnn.adaptive.{name}" for name in entry_points}
+@pytest.mark.parametrize("kind", ["intervals", "curved"])
+def test_only_the_planning_and_the_pieces_name_a_kind_of_mesh(kind):
+    users = {name for name, tree in TREES.items() if f"dualnn.mesh.{kind}" in imported(tree)}
+    piece = {"intervals": "tensor", "curved": "triangles"}[kind]
+    assert users == {"dualnn.adaptive.planning", f"dualnn.pieces.{piece}"}
 
 
 def test_every_folder_is_in_the_wheel():

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dualnn.adaptive.conditions import missed_condition
+from dualnn.adaptive.guards.conditions import missed_condition
 from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.problem import Problem
 from dualnn.evaluation.distance import distance
@@ -48,18 +48,18 @@ class References:
         self._found.append((None, reference))
 
     def _started_from(self, guess: Solution | None) -> list[Solution]:
-        return [own for start, own in self._found if start is (guess and guess.pieces)]
+        return [solution for start, solution in self._found if start is (guess and guess.pieces)]
 
     def best(self, guess: Solution | None) -> Solution | None:
         """The most accurate converged one so far."""
-        found = [own for own in self._started_from(guess) if own.converged]
-        return min(found, key=lambda own: own.error_estimate, default=None)
+        found = [solution for solution in self._started_from(guess) if solution.converged]
+        return min(found, key=lambda solution: solution.error_estimate, default=None)
 
     def to(self, tol: float, job: Job, guess: Solution | None = None) -> Solution:
         """One that meets a tolerance, or else has been tried for it in the time that a job has."""
-        for own in self._started_from(guess):
-            if (own.tol or np.inf) <= tol:
-                return own
+        for solution in self._started_from(guess):
+            if (solution.tol or np.inf) <= tol:
+                return solution
         left = max(job.seconds_left(REFERENCE_GRACE), LEAST_SHARE * self.budget.seconds)
         budget = replace(self.budget, seconds=min(left, REFERENCE_SECONDS))
         reference = self.solver.run(Job(self.problem, tol=tol, budget=budget, guess=guess))
@@ -86,20 +86,24 @@ def assess(
     best = reference = references.best(guess) or references.to(FIRST_TOL, job, guess)
     estimate, trusted = solution.error_estimate, False
     for _ in range(MAX_REFERENCES):
-        own = reference.error_estimate
-        if not _covers(reference, solution) or own > min(USELESS_ERROR, best.error_estimate):
+        uncertainty = reference.error_estimate
+        if not _covers(reference, solution) or uncertainty > min(
+            USELESS_ERROR, best.error_estimate
+        ):
             break
         best = reference
         with single_threaded():
             gap = distance(solution, reference)
-        estimate = gap + own
+        estimate = gap + uncertainty
         # A later reference may miss its tighter target at round-off and still be the better one.
         trusted = trusted or reference.converged
-        if gap > margin * own or not reference.converged or own < FINEST_TOL:
+        if gap > margin * uncertainty or not reference.converged or uncertainty < FINEST_TOL:
             break
         if job.overdue(REFERENCE_GRACE):
             break
-        reference = references.to(max(min(gap, own) / (MARGIN * margin), FINEST_TOL), job, guess)
+        reference = references.to(
+            max(min(gap, uncertainty) / (MARGIN * margin), FINEST_TOL), job, guess
+        )
     unverified = Verdict(Status.UNVERIFIED) if meets(estimate, job.tol) and not trusted else None
     return _judged(solution, estimate, job.tol, unverified), best
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualnn.adaptive.slab import Slab
+from dualnn.adaptive.slab import EstimatedSlab
 from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
 
@@ -17,14 +17,14 @@ RESOLVED_JUMP = 0.2
 """Of a motion that a slice resolves, the companion's jump is below this share of the slab's."""
 
 
-def squared_error(slab: Slab, companion: Slab, singular_data: bool) -> Array:
+def squared_error(slab: EstimatedSlab, companion: EstimatedSlab, singular_data: bool) -> Array:
     """Of the declared fields (declared,): the difference, plus what the companion may miss."""
     declared = slab.form.system.declared
     difference = (companion.piece - slab.piece).energy()[:declared]
     missed = companion.indicators.total
     if singular_data:  # quadrature errors, which both solutions share, decay as slowly
         difference = difference / (1 - WORST_GAIN) ** 2
-    elif slab.mesh.time is None:
+    elif not slab.discretisation.is_marched:
         # Near a singularity the companion gains little, and the difference is only the first
         # term of a geometric series. In time, the slices shrink towards a singularity instead.
         gain = np.sqrt(missed / np.maximum(slab.indicators.total, TINY))
@@ -55,16 +55,16 @@ class Ringing:
         return Ringing(self.squares * np.exp(-duration / self.lifetime), self.lifetime)
 
 
-def erased_vibration(slab: Slab, companion: Slab, frequency: float) -> Array:
+def erased_vibration(slab: EstimatedSlab, companion: EstimatedSlab, frequency: float) -> Array:
     """The squared L² norm in space (declared,) of what both solutions drop at a slice's start.
 
     A mode far too fast for a slice is lost at once, as a jump that the higher degree does not
     reduce. A lost velocity is a lost amplitude at the lowest such `frequency`.
     """
     system = slab.form.system
-    own, richer = (one.form.initial_jumps(one.form.base(one.piece)) for one in (slab, companion))
-    lost = np.maximum(richer - RESOLVED_JUMP**2 * own, 0)
+    resolved = RESOLVED_JUMP**2 * slab.fields.initial_jumps
+    lost = np.maximum(companion.fields.initial_jumps - resolved, 0)
     for field, (inner, axis) in system.definitions.items():
-        if axis == slab.mesh.time and inner in system.fields:
+        if axis == slab.form.time and inner in system.fields:
             lost[system.fields.index(inner)] += lost[field] / frequency**2
     return lost[: system.declared]

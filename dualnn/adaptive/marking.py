@@ -5,16 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
-
-DECAY_TRUST = 0.75
-"""The decay of the last modes is extrapolated to this power only, since it often slows."""
-
-
-def tail_error(last: Array, before: Array) -> Array:
-    """The squared error that the squared norms of the last two pairs of modes imply."""
-    return last * np.minimum(1, last / np.maximum(before, TINY)) ** DECAY_TRUST
 
 
 @dataclass(frozen=True)

@@ -24,11 +24,13 @@ def pinned(problem: Problem, sweep: Sweep) -> tuple[Sweep, float]:
     """The sweep with its fields and their companions shifted, and their relative difference."""
     pieces = [shifted(problem, piece) for piece in sweep.pieces]
     companions = [shifted(problem, piece) for piece in sweep.companions]
-    own = [[piece.first(len(problem.fields)) for piece in some] for some in (pieces, companions)]
+    declared = [
+        [piece.first(len(problem.fields)) for piece in some] for some in (pieces, companions)
+    ]
     if not companions or len(companions) != len(pieces):
         return replace(sweep, pieces=tuple(pieces), companions=()), np.inf
-    errors = sum((better - piece).energy() for piece, better in zip(*own, strict=True))
-    norms = sum(piece.energy() for piece in own[1])
+    errors = sum((better - piece).energy() for piece, better in zip(*declared, strict=True))
+    norms = sum(piece.energy() for piece in declared[1])
     distance = relative_error(problem, np.sqrt(errors), np.sqrt(norms))
     return replace(sweep, pieces=tuple(pieces), companions=tuple(companions)), distance
 

@@ -5,22 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualnn.adaptive.growth import error_weights
-from dualnn.adaptive.interface import Mesh
+from dualnn.adaptive.guards.growth import error_weights
+from dualnn.adaptive.guards.pressure import PressureWatch
+from dualnn.adaptive.guards.waves import too_wide_for_waves
 from dualnn.adaptive.marking import Marking
-from dualnn.adaptive.modes import too_wide_for_waves
-from dualnn.adaptive.pressure import PressureWatch
 from dualnn.adaptive.sizes import FieldSizes
-from dualnn.adaptive.slab import Slab, SlabSolver
+from dualnn.adaptive.slab import EstimatedSlab, SlabSolver
 from dualnn.analysis.scaling import TINY, covered, largest_ratio, reference_sizes, relative_error
 from dualnn.arrays import Array
+from dualnn.mesh.discretisation import Discretisation
+from dualnn.mesh.product import Mesh
+from dualnn.pieces.kinds import modes_on, piece_of
 from dualnn.pieces.piece import Piece
-from dualnn.solving.job import GRACE, Job
+from dualnn.solving.job import GRACE
 from dualnn.status import OUT_OF_TIME, OverBudget, Status, Verdict
 
-COST_POWER, GALERKIN_COST_POWER = 1.5, 0.8
-"""A solve's time grows at most as about this power of its unknowns. A Galerkin solve has more
-overhead, and can be broken off at any time."""
 COMPANION_COST = 2.5
 """The companion takes about this many times as long as its slab."""
 PLAUSIBLE_ERROR = 0.03
@@ -60,37 +59,38 @@ class Refiner:
     If that has left a mode unresolved which the estimate cannot see, the result is `unchecked`.
     """
 
-    def __init__(self, job: Job, solve: SlabSolver) -> None:
-        self.job, self.solve, self.system = job, solve, solve.system
+    def __init__(self, solve: SlabSolver) -> None:
+        self.solve, self.scheme = solve, solve.stepper.scheme
+        self.job, self.system = self.scheme.job, self.scheme.system
         self.sizes, self.marking = FieldSizes(self.system), Marking()
         self.stopped: Verdict | None = None
-        self.unchecked, self.watch = False, PressureWatch(solve.discretisation.pressures)
+        self.unchecked, self.watch = False, PressureWatch(self.scheme.pressures)
         self._last_cost = (1, 0.0)  # the size of the last mesh, and its seconds
 
     def adapt(
         self,
-        mesh: Mesh,
+        first: Discretisation,
         before: Piece | None,
         start: Piece | None,
         target: float,
         rounds: int = MAX_ROUNDS,
-        exponents: Callable[[Slab], Array] | None = None,
-    ) -> tuple[Slab, Excess]:
+        exponents: Callable[[EstimatedSlab], Array] | None = None,
+    ) -> tuple[EstimatedSlab, Excess]:
         """Refine in space until the relative error is below `target`, or that is of no use.
 
         `exponents` gives the logarithm of the gain that an error may still have in each cell.
         """
-        slab = self._solve_within_budget(mesh, before, start, target)
+        slab = self._solve_within_budget(first, before, start, target)
         previous, unsettled = np.inf, 0
         self.watch.begin()
         for rounds_left in range(rounds, -1, -1):
             excess = self._excess(slab, target, before is None, exponents)
-            has_waves = slab.settled and self.solve.discretisation.may_resonate
-            too_wide = too_wide_for_waves(slab.form, slab.piece) if has_waves else []
+            has_waves = slab.is_settled and self.scheme.may_resonate
+            too_wide = too_wide_for_waves(slab.fields) if has_waves else []
             self._report(slab, target, excess)
             if self.job.overdue():
                 self.stopped = self.stopped or OUT_OF_TIME
-            if not slab.settled:
+            if not slab.is_settled:
                 unsettled += 1
             exhausted = self.stopped or rounds_left == 0 or unsettled > MAX_UNSETTLED
             sees_waves = not any(marks.any() for marks in too_wide)
@@ -98,15 +98,15 @@ class Refiner:
                 break
             previous = excess.space
             if sees_waves:
-                mesh = slab.mesh.refined(self.marking.to_refine(excess.parts), excess.parts)
+                finer = self._refined(slab, excess)
             else:
-                mesh = slab.mesh.refined(too_wide, too_wide)
-            if not mesh.is_finer_than(slab.mesh):
+                finer = slab.discretisation.refined(too_wide, too_wide)
+            if not finer.differs_from(slab.discretisation):
                 break
             try:
                 slab.release()
-                origin = slab.piece if slab.settled else start
-                slab = self._solve_within_budget(mesh, before, origin, target)
+                origin = slab.piece if slab.is_settled else start
+                slab = self._solve_within_budget(finer, before, origin, target)
             except OverBudget as error:
                 self.stopped = error.verdict
                 break
@@ -114,67 +114,86 @@ class Refiner:
         self.unchecked = self.unchecked or not sees_waves
         return slab, excess
 
-    def led_by(self, companion: Slab, slab: Slab, target: float) -> Mesh:
+    def _refined(self, slab: EstimatedSlab, excess: Excess) -> Discretisation:
+        return slab.discretisation.refined(self.marking.to_refine(excess.parts), excess.parts)
+
+    def led_by(
+        self, companion: EstimatedSlab, slab: EstimatedSlab, target: float
+    ) -> Discretisation:
         """A slab's mesh, refined where its companion has the errors that keep it from a target."""
         excess = self._excess(companion, target, False, None)
-        if excess.space <= 1:
-            return slab.mesh
-        return slab.mesh.refined(self.marking.to_refine(excess.parts), excess.parts)
+        return slab.discretisation if excess.space <= 1 else self._refined(slab, excess)
 
-    def coarsened(self, slab: Slab, coarsest: Mesh, target: float, turn: int) -> Mesh:
+    def coarsened(
+        self, slab: EstimatedSlab, coarsest: Mesh, target: float, turn: int
+    ) -> Discretisation:
         """A slab's mesh, with parts merged where one would resolve them with a margin."""
-        mesh, piece = slab.mesh, slab.piece.first(self.system.declared)
-        allowed = (target * self.sizes.values) ** 2 * mesh.volume
-        for direction, parts in enumerate(mesh.parts):
-            labels, lost = mesh.mergers(direction, piece, coarsest, turn)
-            marks = self.marking.to_merge(lost, allowed, parts, self.system.linear)
-            mesh = mesh.coarsened(direction, labels[marks])
-        return mesh
+        found, piece = slab.discretisation, slab.piece.first(self.system.declared)
+        allowed = (target * self.sizes.values) ** 2 * found.volume
+        for index, limit in enumerate(coarsest.factors):
+            for direction, parts in enumerate(found.mesh.factors[index].parts):
+                mesh, factor = found.mesh, found.mesh.factors[index]
+                if not len(labels := factor.mergers(direction, limit, turn)):
+                    continue
+                merged = found.on(mesh.with_factor(index, factor.coarsened(direction, labels)))
+                in_cells = mesh.reduced(index, _lost_squares(piece, found, merged))
+                lost = factor.merger_sums(direction, labels, in_cells)
+                marks = self.marking.to_merge(lost, allowed, parts, self.system.linear)
+                found = found.on(
+                    mesh.with_factor(index, factor.coarsened(direction, labels[marks]))
+                )
+        return found
 
-    def sizes_for(self, slab: Slab) -> Array:
+    def sizes_for(self, slab: EstimatedSlab) -> Array:
         """The declared fields' sizes (declared,), as far as they are known at a slab."""
         return self.sizes.for_slab(_root_mean_squares(slab))
 
-    def relative(self, slab: Slab, errors: Array) -> float:
+    def relative(self, slab: EstimatedSlab, errors: Array) -> float:
         """The largest ratio of root mean square errors (declared,) to those sizes."""
         return relative_error(self.system.problem, errors, self.sizes_for(slab))
 
     def _solve_within_budget(
-        self, mesh: Mesh, before: Piece | None, start: Piece | None, tol: float
-    ) -> Slab:
-        unknowns = len(self.system.fields) * mesh.base_size
+        self, discretisation: Discretisation, before: Piece | None, start: Piece | None, tol: float
+    ) -> EstimatedSlab:
+        unknowns = len(self.system.fields) * discretisation.size
         if unknowns > self.job.budget.unknowns:
             detail = f"the next mesh needs {unknowns} unknowns (budget.unknowns)"
             raise OverBudget(Verdict(Status.TOO_MANY_UNKNOWNS, detail))
         # A steady solve has nothing to show unless its last mesh and companion are finished.
         size, seconds = self._last_cost
-        power = COST_POWER if self.solve.discretisation.is_least_squares else GALERKIN_COST_POWER
-        expected = (1 + COMPANION_COST) * seconds * (mesh.base_size / size) ** power
+        expected = (
+            (1 + COMPANION_COST) * seconds * (discretisation.size / size) ** self.scheme.cost_power
+        )
         left = self.job.seconds_left(GRACE)
-        if mesh.time is None and seconds > 0 and expected > left:
+        if not discretisation.is_marched and seconds > 0 and expected > left:
             raise OverBudget(OUT_OF_TIME)
-        slab = self.solve(mesh, before, start, tol)
-        self._last_cost = mesh.base_size, left - self.job.seconds_left(GRACE)
+        slab = self.solve(discretisation, before, start, tol)
+        self._last_cost = discretisation.size, left - self.job.seconds_left(GRACE)
         return slab
 
     def _excess(
-        self, slab: Slab, target: float, is_first: bool, exponents: Callable[[Slab], Array] | None
+        self,
+        slab: EstimatedSlab,
+        target: float,
+        is_first: bool,
+        exponents: Callable[[EstimatedSlab], Array] | None,
     ) -> Excess:
-        volume, indicators = slab.mesh.volume, slab.indicators
-        own = _root_mean_squares(slab)
+        volume, indicators = slab.discretisation.volume, slab.indicators
+        observed = _root_mean_squares(slab)
         errors = np.sqrt(indicators.total / volume)
         # A nonlinear problem's first slab may be far from the solution, and far too large.
-        relative = relative_error(self.system.problem, errors, own)
-        plausible = slab.mesh.time is not None and relative < PLAUSIBLE_ERROR
-        if self.system.linear or not is_first or plausible:
-            self.sizes.observe(own)
-        sizes = reference_sizes(self.system.problem, errors, self.sizes.for_slab(own))
+        is_trusted = self.system.linear or not is_first
+        if not is_trusted and slab.discretisation.is_marched:
+            is_trusted = relative_error(self.system.problem, errors, observed) < PLAUSIBLE_ERROR
+        if is_trusted:
+            self.sizes.observe(observed)
+        sizes = reference_sizes(self.system.problem, errors, self.sizes.for_slab(observed))
         allowed = np.maximum((target * sizes) ** 2 * volume, TINY)
         allowed[~covered(self.system.problem)] = np.inf
         noise = largest_ratio(slab.iteration_error, np.sqrt(allowed))
         space = indicators.space
         if exponents is not None and space:
-            is_rounding = sizes > self.sizes.for_slab(own)
+            is_rounding = sizes > self.sizes.for_slab(observed)
             weights = error_weights(slab, np.where(is_rounding, 0, sizes), exponents(slab))
             space = [parts * weight**2 for parts, weight in zip(space, weights, strict=True)]
         if self.watch.pressures:
@@ -186,9 +205,9 @@ class Refiner:
             noise=min(noise, LARGEST_NOISE / target) ** 2,
         )
 
-    def _report(self, slab: Slab, target: float, excess: Excess) -> None:
+    def _report(self, slab: EstimatedSlab, target: float, excess: Excess) -> None:
         """A steady solve has no slices to count, so its progress is the digits gained."""
-        if slab.mesh.time is not None or self.solve.source is not None:
+        if slab.discretisation.is_marched or self.solve.source is not None:
             return
         estimate, unknowns = target * excess.space**0.5, slab.form.unknowns
         done = np.log(min(estimate, 1)) / np.log(target) if estimate > target else 1
@@ -196,13 +215,22 @@ class Refiner:
         self.job.monitor.progress(done, f"{unknowns} unknowns")
 
 
-def _root_mean_squares(slab: Slab) -> Array:
-    return np.sqrt(slab.piece.first(slab.form.system.declared).energy() / slab.mesh.volume)
+def _lost_squares(piece: Piece, fine: Discretisation, coarse: Discretisation) -> Array:
+    """The squared L² norms (fields, fine cells) of what a piece loses on a coarser mesh."""
+    modes = modes_on(fine, piece)
+    lost = modes - modes_on(fine, piece_of(coarse, modes_on(coarse, piece_of(fine, modes))))
+    return np.einsum("ftmc,ftmc->fc", lost, lost) * (fine.mesh.volumes * fine.duration)
 
 
-def _is_resolved(slab: Slab, target: float, excess: Excess, previous: float) -> bool:
+def _root_mean_squares(slab: EstimatedSlab) -> Array:
+    return np.sqrt(
+        slab.piece.first(slab.form.system.declared).energy() / slab.discretisation.volume
+    )
+
+
+def _is_resolved(slab: EstimatedSlab, target: float, excess: Excess, previous: float) -> bool:
     """Whether a finer mesh in space would be of no use. The last round had `previous` excess."""
-    noise = excess.noise if slab.settled else (UNSETTLED_TARGET / target) ** 2
+    noise = excess.noise if slab.is_settled else (UNSETTLED_TARGET / target) ** 2
     if excess.space <= max(1, noise):
         return True
     if excess.time > max(1, excess.space):  # the slice must be shortened first

@@ -2,22 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
-from dualnn.adaptive.slab import SlabSolver
-from dualnn.adaptive.tensor.discretisation import TensorDiscretisation
-from dualnn.adaptive.tensor.mesh import EXTRA, TensorMesh
+from dualnn.adaptive.planning import box_mesh
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.models import BSpline, unit_breaks
-from dualnn.pieces.kinds import PIECES
-from dualnn.pieces.piece import Piece
+from dualnn.pieces.kinds import PIECES, zero_on
 from dualnn.results.solution import Solution
+from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import Marcher, Rejected, Slices, march
 from dualnn.solving.progress import unpack
 from dualnn.status import OUT_OF_TIME, OverBudget, Status, Stopped, Verdict
+from dualnn.stepping.dual import ENRICHMENT, DualScheme
+from dualnn.stepping.stepper import Stepper
 
 SETTLED = 1e-10
 """The tolerance of the resets: the mesh alone should decide the error."""
@@ -43,44 +44,48 @@ class SolvedBase(Solver):
                 "solved_base has uniform cells on a box, and takes no region; leave the model's "
                 "size open for the default solver, or use solver=closed_form."
             )
-        marcher = _GivenSlices(job, _mesh(job))
+        marcher = _GivenSlices(job, *_discretisation(job))
         done = Slices() if job.resumed is None else unpack(job.resumed, [Slices, *PIECES])
         with single_threaded():
             done, stopped = march(marcher, done)
         return replace(done, stopped=stopped).solution(job.problem, "dual")
 
 
-def _mesh(job: Job) -> TensorMesh:
-    """The model's mesh, with all slices as its cells in time."""
+def _discretisation(job: Job) -> tuple[Discretisation, Array]:
+    """The model's, and the times at which its slices end."""
     problem, model, time, box = job.problem, job.model, job.problem.time, job.problem.box
     assert isinstance(model, BSpline)
-    count = max(max(model.degrees) + 1 - EXTRA, 1)
-    modes = [count] * len(box.axes)
+    count = max(max(model.degrees) + 1 - ENRICHMENT, 1)
     # Enough to refuse a mesh that cannot even be numbered; the factorisation counts exactly.
-    functions = len(problem.system.fields) * float((count + EXTRA) * model.cells) ** len(modes)
+    functions = len(problem.system.fields) * float((count + ENRICHMENT) * model.cells) ** len(
+        box.axes
+    )
     if time is not None:
-        modes[time] += count % 2  # the stages take two modes each
         functions /= LEAST_SLICES
     job.budget.require(LEAST_BYTES * functions, SMALLER)
     edges = tuple(
         np.interp(np.union1d(model.knots(breaks), breaks), [0, 1], [low, high])
         for breaks, low, high in zip(unit_breaks(problem), box.lower, box.upper, strict=True)
     )
-    return TensorMesh(edges, tuple(modes), time)
+    mesh = box_mesh(problem, {axis: line for axis, line in enumerate(edges) if axis != time})
+    steady = Discretisation(mesh, (count - 1,) * len(mesh.factors))
+    if time is None:
+        return steady, np.array(steady.span)
+    time_modes = count + count % 2  # the stages take two modes each
+    return replace(steady, time=time, time_modes=time_modes, is_marched=True), edges[time]
 
 
 class _GivenSlices(Marcher[Slices]):
-    """Marches from each of a mesh's edges in time to the next, in halves where that fails."""
+    """Marches from each of some stops in time to the next, in halves where that fails."""
 
-    def __init__(self, job: Job, mesh: TensorMesh) -> None:
-        self.job, self.mesh, self.stops = job, mesh, mesh.stops
-        self.discretisation = TensorDiscretisation(job)
-        self.solve = SlabSolver(self.discretisation)
+    def __init__(self, job: Job, discretisation: Discretisation, stops: Array) -> None:
+        self.job, self.discretisation, self.stops = job, discretisation, stops
+        self.stepper, self.time = Stepper(DualScheme(job)), discretisation.time
 
     def _now(self, state: Slices) -> float:
         if state.last is None:
             return self.stops[0]
-        return self.stops[-1] if self.mesh.time is None else state.last.edges[self.mesh.time][-1]
+        return self.stops[-1] if self.time is None else state.last.edges[self.time][-1]
 
     def share_done(self, state: Slices) -> float:
         return (self._now(state) - self.stops[0]) / (self.stops[-1] - self.stops[0])
@@ -93,24 +98,29 @@ class _GivenSlices(Marcher[Slices]):
         return start, end
 
     def advance(self, state: Slices, start: float, end: float) -> Slices:
-        problem, mesh, base = self.job.problem, self.mesh.during(start, end), state.last
+        problem, discretisation, base = (
+            self.job.problem,
+            self.discretisation.during(start, end),
+            state.last,
+        )
         if base is None and not problem.system.linear:
-            base = self.discretisation.first_state(mesh, self.job.guess)
+            base = first_state(problem, zero_on(discretisation), self.job.guess)
         try:
-            slab = self.solve(mesh, state.last, base, SETTLED)
+            slab = self.stepper.step(discretisation, state.last, base, SETTLED)
             slab.require_settled()
         except OverBudget as error:
             if self.job.overdue():
                 raise Stopped(OUT_OF_TIME) from None
             raise ProblemError(f"Refused: {error}; {SMALLER}.") from None
         except np.linalg.LinAlgError as error:
-            if mesh.time is None or end - start < SHORTEST_SLICE * np.diff(self.stops).min():
+            if self.time is None or end - start < SHORTEST_SLICE * np.diff(self.stops).min():
                 detail = f"{error}; refine the model, or leave its size open"
                 raise Stopped(Verdict(Status.NO_SOLUTION, detail)) from None
             raise Rejected(replace(state, halvings=state.halvings + 1)) from None
-        loss = -0.5 * float(
-            cast(Piece, slab.correction).first(problem.system.declared).energy().sum()
-        )
+        loss = 0.0  # the dual fields of an ODE have no mode that the base state lacks
+        if slab.correction is not None:
+            squares = np.square(slab.correction[: problem.system.declared]).sum(axis=(0, 1, 2))
+            loss = -0.5 * discretisation.duration * float(squares @ discretisation.mesh.volumes)
         fit = Solution(problem, [slab.piece], unknowns=slab.form.unknowns, loss=loss)
         return replace(state.followed_by(fit), halvings=0)
 

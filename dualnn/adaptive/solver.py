@@ -2,36 +2,39 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from dualnn.adaptive.conditions import missed_condition
 from dualnn.adaptive.estimate import Ringing
-from dualnn.adaptive.growth import GrowthLimit
-from dualnn.adaptive.interface import Discretisation, Mesh, Plan
+from dualnn.adaptive.guards.conditions import missed_condition
+from dualnn.adaptive.guards.growth import GrowthLimit
+from dualnn.adaptive.guards.uniqueness import check_uniqueness
 from dualnn.adaptive.pinning import POINT_MARGIN, is_pinned, pinned
+from dualnn.adaptive.planning import STORED, Plan, overlaid, plan_for, restored
 from dualnn.adaptive.refinement import PLAUSIBLE_ERROR, Refiner
-from dualnn.adaptive.schemes import STORED, discretise, suits_galerkin
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
-from dualnn.adaptive.tensor.mesh import TensorMesh
-from dualnn.adaptive.uniqueness import check_uniqueness
 from dualnn.analysis.scaling import reference_sizes
 from dualnn.arrays import Array
+from dualnn.errors import ProblemError
 from dualnn.evaluation.admissible import check_admissible
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import measure_outputs
+from dualnn.mesh.discretisation import Discretisation
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march
 from dualnn.solving.progress import unpack
 from dualnn.status import BUDGET_LIMITS, SAFETY, Status, Verdict, decide
+from dualnn.stepping.choice import SCHEMES, default_scheme, scheme_for
+from dualnn.stepping.scheme import Scheme
+from dualnn.stepping.stepper import Stepper
 
 UNSEEN_DATA = Verdict(Status.UNRESOLVED, "the data have more features than can be searched for")
 MOST_DUAL_AXES = 3
-"""Up to these, richer duals are tried where the Galerkin scheme has found no solution."""
+"""Up to these, the dual scheme is tried where Galerkin's method has found no solution."""
 MAX_SWEEPS = 5
+"""Each aims at the tolerance from the last one's estimate, so more would hardly come nearer."""
 TIGHTENING = (1e-3, 0.3)
 """The range of the factor on the local target, from one sweep to the next."""
 
@@ -43,11 +46,11 @@ class Progress:
     `sizes` are the declared fields' root mean squares, as far as they are known.
     """
 
+    scheme: str
     current: Sweep
     sizes: Array
     earlier: Sweep | None = None
     estimates: tuple[float, ...] = ()
-    is_galerkin: bool = False
 
     @property
     def best(self) -> Sweep:
@@ -57,43 +60,59 @@ class Progress:
 
 @dataclass(frozen=True)
 class Adaptive(Solver):
-    """Splines with a solved base state, whose knots, degree and slices follow from `tol`."""
+    """The default solver: hp finite elements, whose mesh, degree and slices follow from `tol`.
+
+    Args:
+        scheme: "dual", "galerkin", or "auto" for the dual scheme with one axis in space, and
+            elsewhere the one that has measured better. One that cannot take the problem is refused.
+
+    Example:
+        `solve(problem, 1e-8, solver=Adaptive(scheme="dual")).scheme`
+    """
+
+    scheme: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.scheme not in ("auto", *SCHEMES):
+            raise ProblemError(
+                f"solver.scheme must be auto, dual or galerkin, not {self.scheme!r}."
+            )
 
     def run(self, job: Job) -> Solution:
-        meshed = job.problem.on_triangles
-        # A run that began on a tensor mesh goes on there.
-        if meshed and not (job.resumed and isinstance(_resumed(job).current.mesh, TensorMesh)):
-            job = replace(job, problem=meshed)
-        if not (_resumed(job).is_galerkin if job.resumed else suits_galerkin(job.problem)):
-            return solve_adaptively(job, discretise(job))
-        galerkin = discretise(job, is_galerkin=True)
-        solution = solve_adaptively(job, galerkin)
-        is_large = len(job.problem.axes) > MOST_DUAL_AXES or galerkin.pressures
-        if solution.whole and np.isfinite(solution.error_estimate):
-            return solution
-        if is_large or solution.status in BUDGET_LIMITS:
-            return solution
-        sturdier = solve_adaptively(replace(job, resumed=None), discretise(job))
-        return sturdier if sturdier.converged else solution
+        earlier = None
+        if job.resumed is not None:
+            earlier = unpack(job.resumed, [Progress, Sweep, GrowthLimit, Ringing, *STORED])
+        # A run that began on a box goes on there, and by its own scheme.
+        if not (earlier and earlier.current.discretisation.mesh.is_rectilinear):
+            job = replace(job, problem=job.problem.on_triangles or job.problem)
+        name = default_scheme(job.problem) if self.scheme == "auto" else self.scheme
+        scheme = scheme_for(job, earlier.scheme if earlier else name)
+        solution = _solve_by(scheme, earlier)
+        if self.scheme == "auto" and _may_retry_by_dual(scheme, solution):
+            sturdier = _solve_by(scheme_for(job, "dual"), None)
+            return sturdier if sturdier.converged else solution
+        return solution
 
 
-def _resumed(job: Job) -> Progress:
-    progress: Progress = unpack(job.resumed, [Progress, Sweep, GrowthLimit, Ringing, *STORED])
-    return progress
+def _may_retry_by_dual(scheme: Scheme, solution: Solution) -> bool:
+    """Whether Galerkin's method has found nothing, on a problem that the dual scheme can afford."""
+    is_found = solution.whole and np.isfinite(solution.error_estimate)
+    is_large = len(solution.problem.axes) > MOST_DUAL_AXES or scheme.pressures
+    return not (scheme.name == "dual" or is_found or is_large or solution.status in BUDGET_LIMITS)
 
 
-def solve_adaptively(job: Job, discretisation: Discretisation[Any, Any, Any]) -> Solution:
-    """The default solver on any kind of mesh."""
+def _solve_by(scheme: Scheme, earlier: Progress | None) -> Solution:
+    job, stepper = scheme.job, Stepper(scheme)
     goal, margin = job.tol / SAFETY, POINT_MARGIN if is_pinned(job.problem) else 1
     with single_threaded():
-        plan, refiner = discretisation.plan(job.tol), Refiner(job, SlabSolver(discretisation))
+        plan, refiner = plan_for(scheme, job.tol), Refiner(SlabSolver(stepper))
         if plan.unseen_data:
             refiner.stopped = UNSEEN_DATA
         elif job.problem.time is None and refiner.system.linear:
-            first, refiner.stopped = check_uniqueness(job, discretisation, plan.first)
+            first, refiner.stopped = check_uniqueness(stepper, plan.first)
             plan = replace(plan, first=first)
         refiner.unchecked = bool(refiner.stopped)
-        progress = _sweep_until(goal / margin, refiner, plan)
+        progress = _sweep_until(goal / margin, refiner, plan, earlier)
     best, solution = progress.best, _solution(job, progress)
     check_admissible(solution, solution.error_estimate, job.tol)
     estimate, miss = solution.error_estimate, None
@@ -144,25 +163,24 @@ def _fields_at_fault(refiner: Refiner, sweep: Sweep) -> str:
     )
 
 
-def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
+def _sweep_until(goal: float, refiner: Refiner, plan: Plan, earlier: Progress | None) -> Progress:
     """Sweep again with a tighter local target while the error that accumulates is too large."""
-    job, discretisation, mesh = refiner.job, refiner.solve.discretisation, plan.first
-    steady = mesh.time is None
-    step = plan.stops[-1] - plan.stops[0]
+    job, scheme, first = refiner.job, refiner.scheme, plan.first
+    steady, step = not first.is_marched, plan.stops[-1] - plan.stops[0]
     # A network's samples say nothing of the cells that a march needs.
     if job.guess and job.guess.box == job.problem.box and (steady or not job.guess.networks):
-        mesh = discretisation.following(mesh, job.guess)
-        if mesh.time is not None:
-            step = np.ptp(job.guess.pieces[0].edges[mesh.time])
+        first = overlaid(job.problem, first, job.guess.pieces[0])
+        if first.time is not None:
+            step = np.ptp(job.guess.pieces[0].edges[first.time])
 
-    def begin(mesh: Mesh, target: float) -> Sweep:
-        return replace(Sweep.begin(plan.stops, refiner.system.declared, mesh, target), step=step)
+    def begin(start: Discretisation, target: float) -> Sweep:
+        return replace(Sweep.begin(plan.stops, refiner.system.declared, start, target), step=step)
 
-    progress = Progress(
-        begin(mesh, goal), refiner.sizes.values, is_galerkin=not discretisation.is_least_squares
-    )
-    if job.resumed is not None and discretisation.suits((earlier := _resumed(job)).current.mesh):
-        progress = earlier
+    progress = Progress(scheme.name, begin(first, goal), refiner.sizes.values)
+    # A stored run is begun afresh if it marched along another axis, or had another coarse mesh.
+    stored = earlier and earlier.current.discretisation
+    if earlier and stored and stored.time == first.time and (mesh := restored(job.problem, stored)):
+        progress = replace(earlier, current=replace(earlier.current, discretisation=mesh))
     while True:
         progress = _finish_sweep(refiner, plan, progress)
         sweep = progress.current
@@ -172,15 +190,13 @@ def _sweep_until(goal: float, refiner: Refiner, plan: Plan) -> Progress:
             return progress
         target = sweep.target * np.clip(goal / (SAFETY * sweep.estimate), *TIGHTENING)
         sizes = np.sqrt(sweep.norm / job.problem.volume)
-        if steady and progress.is_galerkin and len(estimates) == 1:  # the companion has refined it
+        if steady and not scheme.is_sharp and len(estimates) == 1:  # the companion has refined it
             target = max(target, TIGHTENING[1] * sweep.target)
         if steady:
             # If the indicators saw nothing to refine, the error is the quadrature's.
-            unchanged = len(estimates) > 1 and not sweep.mesh.is_finer_than(mesh)
-            mesh = sweep.mesh.bisected() if unchanged else sweep.mesh
-        progress = Progress(
-            begin(mesh, target), sizes, progress.best, estimates, progress.is_galerkin
-        )
+            unchanged = len(estimates) > 1 and not sweep.discretisation.differs_from(first)
+            first = sweep.discretisation.bisected() if unchanged else sweep.discretisation
+        progress = Progress(scheme.name, begin(first, target), sizes, progress.best, estimates)
 
 
 def _finish_sweep(refiner: Refiner, plan: Plan, progress: Progress) -> Progress:
@@ -205,7 +221,7 @@ def _is_exhausted(target: float, estimates: tuple[float, ...]) -> bool:
 
 
 def _solution(job: Job, progress: Progress) -> Solution:
-    sweep, scheme = progress.best, "galerkin" if progress.is_galerkin else "dual"
+    sweep, scheme = progress.best, progress.scheme
     if not sweep.pieces:
         return replace(Solution.missing(job.problem), scheme=scheme)
     return Solution(

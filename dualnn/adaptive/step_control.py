@@ -97,8 +97,8 @@ class StepControl:
         elapsed = end - jump
         share = max(1, (following - jump) / (self.early * elapsed)) if errors_fade else 1
         if estimate > self.accumulating * target:
-            own = self.independent_slices * (end - start) / elapsed
-            share *= np.clip(own, self.smallest_share, 1)
+            fair = self.independent_slices * (end - start) / elapsed
+            share *= np.clip(fair, self.smallest_share, 1)
         return min(target * share**0.5, max(target, self.loosest_target))
 
     def is_shortest(self, start: float, end: float) -> bool:

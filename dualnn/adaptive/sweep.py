@@ -6,21 +6,25 @@ from functools import partial
 
 import numpy as np
 
-from dualnn.adaptive.admissibility import check_roots, expansion_error
 from dualnn.adaptive.estimate import Ringing, erased_vibration, squared_error
-from dualnn.adaptive.growth import GrowthLimit
-from dualnn.adaptive.interface import Mesh, Plan
-from dualnn.adaptive.modes import Spectra, Spectrum
+from dualnn.adaptive.guards.admissibility import check_roots, expansion_error
+from dualnn.adaptive.guards.growth import GrowthLimit
+from dualnn.adaptive.guards.uniqueness import has_kernel
+from dualnn.adaptive.guards.waves import Spectra, Spectrum
+from dualnn.adaptive.planning import Plan
 from dualnn.adaptive.refinement import Excess, Refiner
-from dualnn.adaptive.slab import Diverged, Slab
+from dualnn.adaptive.slab import EstimatedSlab
 from dualnn.adaptive.step_control import Step, StepControl
-from dualnn.adaptive.uniqueness import has_kernel
 from dualnn.analysis.scaling import relative_error
 from dualnn.arrays import Array
+from dualnn.mesh.discretisation import Discretisation
+from dualnn.pieces.kinds import zero_on
 from dualnn.pieces.piece import Piece
+from dualnn.solving.first_state import first_state
 from dualnn.solving.job import GRACE
 from dualnn.solving.marching import Marcher, Rejected
 from dualnn.status import OverBudget, Status, Stopped, Verdict
+from dualnn.stepping.newton import Diverged
 
 ROUND_OFF = 2e-15
 """The least relative error that float64 lets a solution claim."""
@@ -34,7 +38,6 @@ SEED_GAIN = 10
 """A cell counts as unstable if its local growth could multiply a seed by this in the time left."""
 ORDINARY_SHORTEST = (1e-10, 1.0)
 """An ODE's slices are cheap and its time scales far apart, so they may be much shorter."""
-GALERKIN_LEAP = 4
 EXPANSION = Verdict(
     Status.UNRESOLVED, "a jump should spread into a fan; add some viscosity, or smooth the data"
 )
@@ -58,7 +61,7 @@ class Sweep:
     """
 
     target: float
-    mesh: Mesh
+    discretisation: Discretisation
     error: Array
     norm: Array
     now: float
@@ -75,12 +78,18 @@ class Sweep:
     companions: tuple[Piece, ...] = ()
 
     @classmethod
-    def begin(cls, stops: Array, declared: int, mesh: Mesh, target: float) -> "Sweep":
+    def begin(
+        cls, stops: Array, declared: int, discretisation: Discretisation, target: float
+    ) -> "Sweep":
         zero = np.zeros(declared)
-        return cls(max(target, ROUND_OFF), mesh, zero, zero, stops[0], stops[-1] - stops[0])
+        return cls(
+            max(target, ROUND_OFF), discretisation, zero, zero, stops[0], stops[-1] - stops[0]
+        )
 
-    def continued_with(self, mesh: Mesh, step: Step) -> "Sweep":
-        return replace(self, mesh=mesh, step=step.size, unchanged=step.unchanged)
+    def continued_with(self, discretisation: Discretisation, step: Step) -> "Sweep":
+        return replace(
+            self, discretisation=discretisation, step=step.size, unchanged=step.unchanged
+        )
 
 
 @dataclass
@@ -89,7 +98,7 @@ class _Trial:
 
     state: Sweep
     end: float
-    mesh: Mesh
+    discretisation: Discretisation
     target: float
 
 
@@ -104,11 +113,10 @@ class Sweeper(Marcher[Sweep]):
         self.refiner, self.plan, self._keep = refiner, plan, keep
         self.job, self.system, self.time = refiner.job, refiner.system, plan.first.time
         jumps = () if self.time is None else self.system.breaks[self.time]
-        self.control = StepControl(plan.stops, (plan.stops[0], *jumps), plan.first.time_modes)
+        modes, leap = plan.first.time_modes, refiner.scheme.leap
+        self.control = StepControl(plan.stops, (plan.stops[0], *jumps), modes, leap=leap)
         if not plan.first.parts:
             self.control = replace(self.control, shortest_range=ORDINARY_SHORTEST)
-        if not refiner.solve.discretisation.is_least_squares:
-            self.control = replace(self.control, leap=GALERKIN_LEAP)
         self.spectra, self.steady_failures = Spectra(self.system), 0
 
     def share_done(self, state: Sweep) -> float:
@@ -128,14 +136,14 @@ class Sweeper(Marcher[Sweep]):
         return f"estimate {state.estimate:.1e}"
 
     def advance(self, state: Sweep, start: float, end: float) -> Sweep:
-        trial = _Trial(state, end, state.mesh.during(start, end), state.target)
+        trial = _Trial(state, end, state.discretisation.during(start, end), state.target)
         try:
             following = self._steady(trial) if self.time is None else self._slice(trial)
         except OverBudget as error:
             self.refiner.stopped = error.verdict
             raise Stopped(error.verdict) from None
         except np.linalg.LinAlgError as error:
-            raise self._after_failure(state, end, trial.mesh, str(error)) from None
+            raise self._after_failure(state, end, trial.discretisation, str(error)) from None
         curves = {"marching/error_estimate": following.estimate, "marching/step_size": end - start}
         if self.time is not None:
             self.job.monitor.scalars(len(following.pieces), curves)
@@ -154,10 +162,11 @@ class Sweeper(Marcher[Sweep]):
         if not self.system.linear and has_kernel(companion):
             raise Diverged("the linearised equations are singular")
         following = self._extended(trial.state, trial.end, slab, companion, 0.0)
-        if self.refiner.solve.discretisation.is_least_squares or following.estimate <= trial.target:
+        if self.refiner.scheme.is_sharp or following.estimate <= trial.target:
             return following
-        # At the lower degree, a smooth error can hide a weak singularity, on which it gains little.
-        return replace(following, mesh=self.refiner.led_by(companion, slab, LEAD * trial.target))
+        return replace(
+            following, discretisation=self.refiner.led_by(companion, slab, LEAD * trial.target)
+        )
 
     def _slice(self, trial: _Trial) -> Sweep:
         state, end, modes = trial.state, trial.end, self.control.modes
@@ -165,10 +174,10 @@ class Sweeper(Marcher[Sweep]):
         trial.target = self.control.local_target(
             state.now, end, state.target, state.estimate, state.errors_fade
         )
-        slab, own = self._adapt(trial)
-        self._require_short_enough(trial, own.time)
+        slab, excess = self._adapt(trial)
+        self._require_short_enough(trial, excess.time)
 
-        spectrum = self.spectra(slab.form, slab.piece)
+        spectrum = self.spectra(slab.fields)
         growth = state.growth.facing(spectrum.unstable_rate(self.plan.stops[-1] - state.now))
         growth_excess = growth.excess(size, modes, state.target)
         self._require_short_enough(trial, growth_excess)
@@ -187,35 +196,38 @@ class Sweeper(Marcher[Sweep]):
             self.refiner.stopped = self.refiner.stopped or EXPANSION
         if following.complete:
             return following
-        if slab.mesh.parts:
-            growth = growth.after(size, modes, state.target, own.time)
+        if slab.discretisation.parts:
+            growth = growth.after(size, modes, state.target, excess.time)
         step, slices = Step(2 * size), len(state.pieces)  # without refinement, the rest is hurried
         if not self.refiner.stopped:
-            taken, excess = Step(size, state.unchanged), max(own.time, growth_excess, erased_excess)
-            step = self.control.after_acceptance(taken, excess, slab.resets, slices)
+            taken, worst = (
+                Step(size, state.unchanged),
+                max(excess.time, growth_excess, erased_excess),
+            )
+            step = self.control.after_acceptance(taken, worst, slab.resets, slices)
         # Where a seed can grow, a mesh keeps all that it has seen, however small.
         unstable = self._exponents(state, slab) > np.log(SEED_GAIN)
-        coarsest = self.plan.coarsest.keeping(slab.mesh, unstable)
-        mesh = self.refiner.coarsened(slab, coarsest, trial.target, turn=slices)
+        coarsest = self.plan.coarsest.overlaid(slab.discretisation.mesh, unstable)
+        discretisation = self.refiner.coarsened(slab, coarsest, trial.target, turn=slices)
         following = replace(following, growth=growth, ringing=ringing.after(size))
-        return following.continued_with(mesh, step)
+        return following.continued_with(discretisation, step)
 
-    def _adapt(self, trial: _Trial) -> tuple[Slab, Excess]:
+    def _adapt(self, trial: _Trial) -> tuple[EstimatedSlab, Excess]:
         before = start = trial.state.pieces[-1] if trial.state.pieces else None
         if start is None and not self.system.linear:
-            start = self.near or self.refiner.solve.discretisation.first_state(
-                trial.mesh, self.job.guess
+            start = self.near or first_state(
+                self.job.problem, zero_on(trial.discretisation), self.job.guess
             )
         exponents = None if self.time is None else partial(self._exponents, trial.state)
         slab, excess = self.refiner.adapt(
-            trial.mesh, before, start, trial.target, exponents=exponents
+            trial.discretisation, before, start, trial.target, exponents=exponents
         )
-        trial.mesh = slab.mesh
+        trial.discretisation = slab.discretisation
         return slab, excess
 
-    def _exponents(self, state: Sweep, slab: Slab) -> Array:
+    def _exponents(self, state: Sweep, slab: EstimatedSlab) -> Array:
         """The local growth rate in each cell, times the time that is left."""
-        return self.spectra(slab.form, slab.piece).growth * (self.plan.stops[-1] - state.now)
+        return self.spectra(slab.fields).growth * (self.plan.stops[-1] - state.now)
 
     def _require_short_enough(self, trial: _Trial, excess: float) -> None:
         """Reject a slice whose squared error in time is `excess` times that allowed."""
@@ -225,10 +237,10 @@ class Sweeper(Marcher[Sweep]):
         if self.control.is_shortest(state.now, trial.end):
             raise Diverged("the slices shrink to nothing")
         step = self.control.after_rejection(trial.end - state.now, excess, len(state.pieces))
-        raise Rejected(state.continued_with(trial.mesh, step))
+        raise Rejected(state.continued_with(trial.discretisation, step))
 
     def _erased(
-        self, trial: _Trial, slab: Slab, companion: Slab, spectrum: Spectrum
+        self, trial: _Trial, slab: EstimatedSlab, companion: EstimatedSlab, spectrum: Spectrum
     ) -> tuple[Ringing, float]:
         """The lost vibrations with those of this slice, and the excess of the latter."""
         state, size = trial.state, trial.end - trial.state.now
@@ -244,41 +256,40 @@ class Sweeper(Marcher[Sweep]):
         excess = relative**2 / (self.job.tol * state.target)
         return state.ringing + lost, excess
 
-    def _companion(self, trial: _Trial, slab: Slab) -> Slab:
+    def _companion(self, trial: _Trial, slab: EstimatedSlab) -> EstimatedSlab:
         solve, before, target = self.refiner.solve, trial.state.companion, trial.state.target
         check_roots(slab, max(trial.target, ROUND_OFF) * self.refiner.sizes_for(slab))
         slab.release()
         # With a switch, a slice can have several solutions. The companion must find its own.
         switches = any(map(self.system.switches, self.system.pairing(None).values()))
         start = slab.piece
-        if before is not None and (switches or slab.doubt is not None):
+        if before is not None and (switches or slab.quadrature_error is not None):
             start = before
         try:
             tol = COMPANION_TOLERANCE * target
-            companion = solve(slab.mesh.enriched(), before, start, tol, slab)
+            companion = solve(slab.discretisation.enriched(), before, start, tol, slab)
         except OverBudget as error:
             # The solution is still worth having: a poorer companion overestimates its error.
             self.refiner.stopped = error.verdict
-            companion = solve(slab.mesh.enriched(-2), before, start, target, slab)
+            companion = solve(slab.discretisation.enriched(-2), before, start, target, slab)
         companion.require_settled()
         return companion
 
     def _after_failure(
-        self, state: Sweep, end: float, mesh: Mesh, failure: str
+        self, state: Sweep, end: float, discretisation: Discretisation, failure: str
     ) -> Rejected | Stopped:
         """A slice is halved. A steady solve is tried with other scales, then a bisected mesh."""
         if self.refiner.stopped:
             return Stopped(self.refiner.stopped)
         if self.time is None:
-            solver = self.refiner.solve
-            has_scales = self.system.definitions and solver.discretisation.is_least_squares
-            if has_scales and not self.system.linear:
-                solver.measures_slopes = not solver.measures_slopes
-            if solver.measures_slopes:
+            stepper = self.refiner.solve.stepper
+            if self.system.definitions and stepper.scheme.is_weighted and not self.system.linear:
+                stepper.measures_derivatives = not stepper.measures_derivatives
+            if stepper.measures_derivatives:
                 return Rejected(state)
             self.steady_failures += 1
             if self.steady_failures <= STEADY_RETRIES[len(self.system.box.axes) - 1]:
-                return Rejected(replace(state, mesh=mesh.bisected()))
+                return Rejected(replace(state, discretisation=discretisation.bisected()))
             return Stopped(
                 Verdict(
                     Status.NO_SOLUTION,
@@ -292,10 +303,17 @@ class Sweeper(Marcher[Sweep]):
             elif _has_blown_up(state):
                 status, cause = Status.BLOW_UP, "the solution or its slope blows up there"
             return Stopped(Verdict(status, f"{failure} at t = {state.now:.6g}; {cause}"))
-        return Rejected(state.continued_with(mesh, self.control.after_failure(end - state.now)))
+        return Rejected(
+            state.continued_with(discretisation, self.control.after_failure(end - state.now))
+        )
 
     def _extended(
-        self, state: Sweep, end: float, slab: Slab, companion: Slab, shared: Array | float
+        self,
+        state: Sweep,
+        end: float,
+        slab: EstimatedSlab,
+        companion: EstimatedSlab,
+        shared: Array | float,
     ) -> Sweep:
         """The sweep with one more slice. Both solutions have the squared error `shared`."""
         error = state.error + shared + squared_error(slab, companion, self.plan.singular_data)
@@ -305,7 +323,7 @@ class Sweeper(Marcher[Sweep]):
             estimate = relative_error(self.job.problem, np.sqrt(error), np.sqrt(norm))
         return replace(
             state,
-            mesh=slab.mesh,
+            discretisation=slab.discretisation,
             error=error,
             norm=norm,
             estimate=max(estimate, ROUND_OFF),

@@ -15,8 +15,8 @@ import torch
 
 from dualnn.analysis.system import System
 from dualnn.arrays import Array, grid_points
-from dualnn.dual.banded import Banded
 from dualnn.geometry.box import Side
+from dualnn.linalg.band import Banded
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
 from dualnn.pieces.tensor import TensorPiece

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dualnn.adaptive.solver import Adaptive
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.outputs import Output, output_values
@@ -38,15 +39,18 @@ class FitProgress:
 
 @dataclass(frozen=True)
 class Fitter(Solver):
-    """Least squares, with a penalty on the roughness of each unknown function."""
+    """Least squares, with a penalty on the roughness of each unknown function. Each trial is a
+    solve by the `solver`."""
+
+    solver: Adaptive = Adaptive()
 
     def run(self, job: Job) -> Solution:
-        return _Fit(job).solution()
+        return _Fit(job, self.solver).solution()
 
 
 class _Fit:
-    def __init__(self, job: Job) -> None:
-        self.job, self.trials, self.steps = job, Trials(job), 0
+    def __init__(self, job: Job, solver: Adaptive) -> None:
+        self.job, self.trials, self.steps = job, Trials(job, solver), 0
         self._best, self._is_final = np.inf, False
 
     def solution(self) -> Solution:

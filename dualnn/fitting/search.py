@@ -43,7 +43,10 @@ class Search:
         seconds = min(max(EFFORT * spent, LEAST_SECONDS), MOST_SHARE * self.job.seconds_left())
         if best is not None and not self._needs_more_starts(best):
             return best
-        windows = [*(Trials(self.job, end) for end in self._ends(variables)), self.trials]
+        windows = [
+            *(Trials(self.job, self.trials.solver, end) for end in self._ends(variables)),
+            self.trials,
+        ]
         for vector in self._starts(variables, windows):
             found = self._descended(windows, variables, vector, None)
             if found is not None and (best is None or found.squares < BETTER * best.squares):

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sympy import Symbol
 
-from dualnn.adaptive.sensitivity import varied
 from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.window import window
@@ -16,6 +15,7 @@ from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import predicted
 from dualnn.fitting.variables import Variables
+from dualnn.gradients.sensitivity import varied
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
 from dualnn.status import OverBudget
@@ -71,8 +71,8 @@ class Trials:
     `failure` says why the last trial had no result.
     """
 
-    def __init__(self, job: Job, end: float | None = None) -> None:
-        self.job, self.end, self.series = job, end, list(job.problem.series)
+    def __init__(self, job: Job, solver: Adaptive, end: float | None = None) -> None:
+        self.job, self.solver, self.end, self.series = job, solver, end, list(job.problem.series)
         if end is not None:
             axis = job.problem.box.axes[job.problem.time or 0]
             timed = [series for series in self.series if axis in series.points]
@@ -105,7 +105,7 @@ class Trials:
                 problem = window(problem, problem.box.lower[problem.time or 0], self.end)
             follows = near is not None and problem.time is None and not problem.system.linear
             guess = near.solution if near and follows else self.job.guess
-            solution = Adaptive().run(self._job(problem, tol, seconds, guess))
+            solution = self.solver.run(self._job(problem, tol, seconds, guess))
             self.failure = solution
             if not (solution.whole and solution.error_estimate < max(USABLE, tol)):
                 return None

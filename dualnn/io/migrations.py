@@ -91,10 +91,47 @@ def _with_stop(fields: Content) -> Content:
     return fields | {"stopped": _packed("Verdict", _verdict(message)) if message else None}
 
 
+def _with_scheme(fields: Content) -> Content:
+    scheme = "galerkin" if fields.pop("is_galerkin", False) else "dual"
+    return _packed("Progress", fields | {"scheme": scheme})
+
+
+def _from_tensor_mesh(fields: Content) -> Content:
+    """It had edges and modes along every axis, of which `time` was marched."""
+    edges, modes, time = fields["edges"], fields["modes"], fields["time"]
+    space = [axis for axis in range(len(edges)) if axis != time]
+    lines = tuple(_packed("IntervalMesh", {"axis": axis, "edges": edges[axis]}) for axis in space)
+    found: Content = {
+        "mesh": _packed("Mesh", {"factors": lines}),
+        "degrees": tuple(modes[k] - 1 for k in space),
+    }
+    if time is not None:
+        span = tuple(edges[time]["value"][[0, -1]].tolist())
+        found |= {"time": time, "time_modes": modes[time], "span": span, "is_marched": True}
+    return _packed("Discretisation", found)
+
+
+def _from_triangle_mesh(fields: Content) -> Content:
+    """It had its modes in time along the axis `clock`, which was also `time` if it was marched."""
+    time = fields["clock"]
+    axes = tuple(axis for axis in range(3) if axis != time)[:2]
+    triangles = _packed("TriangleMesh", {"triangles": fields["cells"], "axes": axes})
+    found: Content = {
+        "mesh": _packed("Mesh", {"factors": (triangles,)}),
+        "degrees": (fields["degree"],),
+    }
+    found |= {"time": time, "time_modes": fields["moments"], "span": fields["span"]}
+    return _packed("Discretisation", found | {"is_marched": fields["time"] is not None})
+
+
 _CLASSES_OF_FORMAT_2: dict[str, Conversion] = {
-    "Mesh": lambda fields: _packed("TensorMesh", fields),
+    "Mesh": _from_tensor_mesh,
+    "TriangleMesh": _from_triangle_mesh,
+    "Progress": _with_scheme,
     "Piece": lambda fields: _packed("TensorPiece", fields),
-    "Sweep": lambda fields: _packed("Sweep", _renamed(fields, calm="unchanged", rich="companion")),
+    "Sweep": lambda fields: _packed(
+        "Sweep", _renamed(fields, calm="unchanged", rich="companion", mesh="discretisation")
+    ),
     "Slices": lambda fields: _packed("Slices", _with_stop(fields)),
     "Round": lambda fields: _packed("Round", _with_stop(_renamed(fields, strikes="unconfirmed"))),
 }

@@ -191,11 +191,13 @@ class Triangles:
         """The numbers (n,) of the roots' edges on which one edge of each of some cells lies."""
         return self.roots.edges[self.root[cells], self.root_edges[cells, edges]]
 
+    def on_edges(self, marks: Array) -> Array:
+        """Marks (cells, 3) for the edges that lie on the marked edges (roots, 3) of roots."""
+        return (self.root_edges >= 0) & marks[self.root[:, None], self.root_edges]
+
     def within(self, marks: Array) -> tuple[Array, Array]:
-        """The cells (n,) and their edges (n,) that lie on the marked edges (roots, 3) of roots."""
-        cells, edges = np.nonzero(
-            (self.root_edges >= 0) & marks[self.root[:, None], self.root_edges]
-        )
+        """The same as cells (n,) and their edges (n,)."""
+        cells, edges = np.nonzero(self.on_edges(marks))
         return cells, edges
 
 

@@ -1,5 +1,6 @@
 """Pieces of whichever kind suits a problem's domain."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.mesh.bisection import Bisection
 from dualnn.mesh.coarse import Roots
+from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.triangulation import Triangulation
 from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece
 from dualnn.pieces.tensor import TensorPiece
@@ -20,6 +22,24 @@ PIECES = (TensorPiece, TrianglePiece, Triangulation, Bisection, Roots)
 
 def from_state(state: dict[str, Any]) -> Piece:
     return (TrianglePiece if "roots" in state else TensorPiece).from_state(state)
+
+
+def piece_of(discretisation: Discretisation, modes: Array) -> Piece:
+    """The fields with the coefficients (fields, modes in time, modes in space, cells)."""
+    kind = TensorPiece if discretisation.mesh.is_rectilinear else TrianglePiece
+    return kind.of_modes(discretisation, modes)
+
+
+def zero_on(discretisation: Discretisation) -> Piece:
+    """One field that is zero."""
+    in_space = math.prod(discretisation.mode_counts)
+    shape = 1, discretisation.time_modes, in_space, len(discretisation.mesh)
+    return piece_of(discretisation, np.zeros(shape))
+
+
+def modes_on(discretisation: Discretisation, piece: Piece) -> Array:
+    """The inverse of `piece_of`, for a piece from any mesh or slice."""
+    return (zero_on(discretisation) + piece).cell_modes(discretisation.time)
 
 
 def blank(system: System, modes: int) -> Piece:

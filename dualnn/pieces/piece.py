@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 from dualnn.arrays import Array, grid_points
+from dualnn.mesh.discretisation import Discretisation
+from dualnn.mesh.product import Mesh
+from dualnn.mesh.reference import Rule
 
 SAMPLE_POINTS = 60_000
 PREVIEW_POINTS = 4_000
@@ -18,7 +21,7 @@ Function = Callable[[Array], Array]
 """From points (N, axes) to fields (N, fields)."""
 
 
-class Rule(NamedTuple):
+class Sampled(NamedTuple):
     """Quadrature `points` (N, axes) and `weights` (N,), and a piece's `values` (fields, N)."""
 
     points: Array
@@ -74,8 +77,25 @@ class Piece(ABC):
         """Other fields, on this mesh and with these modes."""
 
     @abstractmethod
-    def rule(self, more: int) -> Rule:
+    def rule(self, more: int) -> Sampled:
         """A Gauss rule with some more points along each axis of a cell than there are modes."""
+
+    @classmethod
+    @abstractmethod
+    def of_modes(cls, discretisation: Discretisation, modes: Array) -> Self:
+        """From the coefficients (fields, modes in time, modes in space, cells) of the core."""
+
+    @abstractmethod
+    def cell_modes(self, time: int | None) -> Array:
+        """The inverse of `of_modes`, for a discretisation with this axis of `time`."""
+
+    @abstractmethod
+    def discretisation(self, like: Discretisation) -> Discretisation:
+        """Its cells, degrees and span, with the axes and the tags of another."""
+
+    @abstractmethod
+    def at_moment(self, time: int, moment: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
+        """Values (fields, *points of each rule, cells) in any mesh of its space, at one time."""
 
     @abstractmethod
     def state(self) -> dict[str, Any]:
@@ -137,8 +157,8 @@ class Sliced:
         order = np.argsort(owner, kind="stable")
         owners, starts = np.unique(owner[order], return_index=True)
         parts = [
-            self._of(k, points[own])
-            for k, own in zip(owners, np.split(order, starts[1:]), strict=True)
+            self._of(k, points[rows])
+            for k, rows in zip(owners, np.split(order, starts[1:]), strict=True)
         ]
         back = np.empty_like(order)
         back[order] = np.arange(len(order))

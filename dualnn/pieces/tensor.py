@@ -2,18 +2,28 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dualnn.analysis.system import System
-from dualnn.arrays import Array, by_cell, contract, grid_points
-from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece, Rule, tracked_legendre
-from dualnn.polynomials.legendre import analysis, composite_gauss, legendre, legendre_derivative
+from dualnn.arrays import Array, along, by_cell, contract, grid_points, resized
+from dualnn.mesh.discretisation import Discretisation
+from dualnn.mesh.intervals import IntervalMesh
+from dualnn.mesh.product import Mesh
+from dualnn.mesh.reference import Rule
+from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece, Sampled, tracked_legendre
+from dualnn.polynomials.legendre import (
+    analysis,
+    composite_gauss,
+    gauss,
+    legendre,
+    legendre_derivative,
+)
 
 LEAST_POINTS = 24
 """A rule has so many points along an axis, however few cells there are."""
@@ -33,6 +43,40 @@ def _cells(edges: Array, line: Array) -> Any:
 def _locate(edges: Array, line: Array, modes: int) -> tuple[Any, Array]:
     cell = _cells(edges, line)
     return cell, legendre((line - edges[cell]) / (edges[cell + 1] - edges[cell]), modes)
+
+
+@lru_cache(maxsize=256)
+def _legendre_table(unit: bytes, modes: int) -> Array:
+    """Slice after slice asks for the same points."""
+    return legendre(np.frombuffer(unit), modes)
+
+
+def _sampled_along(modes: Array, axis: int, edges: Array, onto: Array, unit: Array) -> Array:
+    """Coefficients (fields, *cells, *modes), with one axis's cells and modes replaced by the cells
+    between the edges `onto` and the values at their `unit` points. They are held constant beyond
+    their own `edges`."""
+    count = (modes.ndim - 1) // 2
+    if len(edges) == len(onto) == 2:
+        moved = (onto[0] - edges[0] + unit * (onto[1] - onto[0])) / (edges[1] - edges[0])
+        unit, onto = moved.clip(0, 1), edges
+    if np.array_equal(edges, onto):
+        table = _legendre_table(unit.tobytes(), modes.shape[1 + count + axis])
+        return along(modes, table, 1 + count + axis)
+    line = (onto[:-1, None] + np.diff(onto)[:, None] * unit).ravel().clip(edges[0], edges[-1])
+    values = _evaluated(np.moveaxis(modes, (1 + axis, 1 + count + axis), (-2, -1)), edges, line)
+    values = values.reshape(*values.shape[:-1], -1, len(unit))
+    return np.moveaxis(values, (-2, -1), (1 + axis, 1 + count + axis))
+
+
+def _evaluated(modes: Array, edges: Array, line: Array) -> Array:
+    """From (…, cells, modes) to the values (…, points) on a line."""
+    cell, basis = _locate(edges, line, modes.shape[-1])
+    if modes[..., 0, :].size * len(line) < GATHERED * modes.shape[-2]:
+        return np.einsum("...nm,nm->...n", np.take(modes, cell, -2), basis)
+    values = np.empty((*modes.shape[:-2], len(line)))
+    for index in np.unique(cell):
+        values[..., cell == index] = modes[..., index, :] @ basis[cell == index].T
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +114,8 @@ class TensorPiece(Piece):
             low, width = (line.new_tensor(ends[cell]) for ends in (edges, np.diff(edges)))
             cells.append(cell)
             bases.append(tracked_legendre((line - low) / width, modes))
-        own = (slice(None), *cells)
-        values = torch.tensor(self.coefficients[own]) if tracked is None else tracked[own]
+        chosen = (slice(None), *cells)
+        values = torch.tensor(self.coefficients[chosen]) if tracked is None else tracked[chosen]
         values = values.to(points)
         for basis in reversed(bases):
             values = torch.einsum("fn...m,nm->fn...", values, basis)
@@ -84,55 +128,77 @@ class TensorPiece(Piece):
     def following(self, function: Function) -> "TensorPiece":
         return TensorPiece.project(on_grids(function), self.edges, self.modes)
 
-    def rule(self, more: int) -> Rule:
+    def rule(self, more: int) -> Sampled:
         rules = [
             composite_gauss(line, max(modes + more, LEAST_POINTS // (len(line) - 1)))
             for line, modes in zip(self.edges, self.modes, strict=True)
         ]
         lines, weights = zip(*rules, strict=True)
         values = self.on_grid(lines).reshape(len(self.coefficients), -1)
-        return Rule(grid_points(lines), grid_points(weights).prod(axis=1), values)
+        return Sampled(grid_points(lines), grid_points(weights).prod(axis=1), values)
 
     def on_grid(self, lines: Sequence[Array]) -> Array:
         """Values (fields, len(lines[0]), …) on a tensor grid."""
         values, count = self.coefficients, len(lines)
         for axis, line in enumerate(lines):
-            cell, basis = _locate(self.edges[axis], line, self.modes[axis])
-            values = np.moveaxis(values, (axis + 1, count + 1), (-2, -1))
-            if values[..., 0, :].size * len(line) < GATHERED * values.shape[-2]:
-                values = np.einsum("...nm,nm->...n", np.take(values, cell, -2), basis)
-            else:
-                modes, values = values, np.empty((*values.shape[:-2], len(line)))
-                for index in np.unique(cell):
-                    values[..., cell == index] = modes[..., index, :] @ basis[cell == index].T
-            values = np.moveaxis(values, -1, axis + 1)
+            modes = np.moveaxis(values, (axis + 1, count + 1), (-2, -1))
+            values = np.moveaxis(_evaluated(modes, self.edges[axis], line), -1, axis + 1)
         return values
-
-    def squares(self) -> Array:
-        """The integrals of each field's squared modes, (fields, *cells, *modes)."""
-        volumes = reduce(np.multiply.outer, [line[1:] - line[:-1] for line in self.edges])
-        return self.coefficients**2 * volumes.reshape(*volumes.shape, *[1] * volumes.ndim)
 
     def energy(self) -> Array:
         """The squared L² norm of each field, (fields,)."""
-        return self.squares().reshape(len(self.coefficients), -1).sum(axis=1)
+        volumes = reduce(np.multiply.outer, [line[1:] - line[:-1] for line in self.edges])
+        modes = self.coefficients.reshape(len(self.coefficients), volumes.size, -1)
+        return np.einsum("fcm,fcm->fc", modes, modes) @ volumes.ravel()
 
     def with_modes(self, modes: Sequence[int]) -> "TensorPiece":
         """The same fields with modes dropped or zeros added."""
-        matrices = [np.eye(new, old) for new, old in zip(modes, self.modes, strict=True)]
-        return TensorPiece(self.edges, contract(self.coefficients, matrices))
+        return TensorPiece(self.edges, resized(self.coefficients, modes))
 
     def on_mesh(self, edges: Sequence[Array], modes: Sequence[int]) -> "TensorPiece":
         """The same fields on another mesh, held constant beyond their own ends."""
-        if all(map(np.array_equal, edges, self.edges)):
-            return self.with_modes(modes)
+        found, count = self.coefficients, len(edges)
+        for axis, (old, new, order) in enumerate(zip(self.edges, edges, modes, strict=True)):
+            if old is not new and not np.array_equal(old, new):
+                values = _sampled_along(found, axis, old, new, gauss(order)[0])
+                found = along(values, analysis(order, order), 1 + count + axis)
+        return TensorPiece(tuple(edges), resized(found, modes))
 
-        def clipped(lines: list[Array]) -> Array:
-            return self.on_grid(
-                [x.clip(e[0], e[-1]) for x, e in zip(lines, self.edges, strict=True)]
-            )
+    @classmethod
+    def of_modes(cls, discretisation: Discretisation, modes: Array) -> "TensorPiece":
+        mesh, time = discretisation.mesh, discretisation.time
+        lines = {line.axis: line.edges for line in _intervals(mesh)}
+        edges = discretisation.by_axis(lines, np.array(discretisation.span))
+        # The axes are the fields, the modes in time and in space, and the cells in both.
+        grid = modes.reshape(*modes.shape[:2], *discretisation.mode_counts, 1, *mesh.shape)
+        grid = grid.transpose(_piece_order(len(edges), time))
+        if time is None:
+            grid = grid.reshape(grid.shape[:-2])
+        return cls(tuple(edges), np.ascontiguousarray(grid))
 
-        return TensorPiece.project(clipped, edges, modes)
+    def cell_modes(self, time: int | None) -> Array:
+        grid = self.coefficients[..., None, None] if time is None else self.coefficients
+        grid = grid.transpose(np.argsort(_piece_order(len(self.edges), time)))
+        cells = math.prod(len(line) - 1 for line in self.edges)
+        return np.ascontiguousarray(grid).reshape(*grid.shape[:2], -1, cells)
+
+    def discretisation(self, like: Discretisation) -> Discretisation:
+        lines = tuple(replace(line, edges=self.edges[line.axis]) for line in _intervals(like.mesh))
+        degrees = tuple(self.modes[line.axis] - 1 for line in lines)
+        found = replace(like, mesh=Mesh(lines), degrees=degrees)
+        if like.time is None:
+            return found
+        start, end = self.edges[like.time][[0, -1]].tolist()
+        return replace(found, time_modes=self.modes[like.time], span=(start, end))
+
+    def at_moment(self, time: int, moment: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
+        instant = np.full(2, moment)
+        found = _sampled_along(self.coefficients, time, self.edges[time], instant, np.zeros(1))
+        for line, rule in zip(_intervals(mesh), rules, strict=True):
+            edges = self.edges[line.axis]
+            found = _sampled_along(found, line.axis, edges, line.edges, rule.points[:, 0])
+        found = found.reshape(len(found), len(mesh), *(len(rule.points) for rule in rules))
+        return np.moveaxis(found, 1, -1)
 
     def derivative(self, axis: int) -> "TensorPiece":
         """The derivative along an axis, cell by cell."""
@@ -185,3 +251,21 @@ class TensorPiece(Piece):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "TensorPiece":
         return cls(tuple(line.numpy() for line in state["edges"]), state["coefficients"].numpy())
+
+
+def _intervals(mesh: Mesh) -> Sequence[IntervalMesh]:
+    assert mesh.is_rectilinear
+    return cast(Sequence[IntervalMesh], mesh.factors)
+
+
+@lru_cache
+def _piece_order(axes: int, time: int | None) -> tuple[int, ...]:
+    """The transposition from (fields, modes in time, *modes, 1, *cells) to a piece's order. Without
+    time, its two axes come last."""
+    count = axes if time is None else axes - 1
+    modes, cells = list(range(2, 2 + count)), list(range(3 + count, 3 + 2 * count))
+    if time is None:
+        return 0, *cells, *modes, 1, 2 + count
+    modes.insert(time, 1)
+    cells.insert(time, 2 + count)
+    return 0, *cells, *modes

@@ -9,12 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.arrays import Array
+from dualnn.arrays import Array, resized
 from dualnn.mesh.bisection import Bisection
 from dualnn.mesh.coarse import Roots, inverses
+from dualnn.mesh.curved import TriangleMesh
+from dualnn.mesh.discretisation import Discretisation
+from dualnn.mesh.product import Mesh
+from dualnn.mesh.reference import Rule
 from dualnn.mesh.triangles import Triangles
 from dualnn.mesh.triangulation import Triangulation
-from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece, Rule, tracked_legendre
+from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece, Sampled, tracked_legendre
 from dualnn.polynomials.dubiner import (
     degree_of,
     dubiner,
@@ -103,11 +107,11 @@ class TrianglePiece(Piece):
         found = np.empty((len(self.coefficients), len(cells), self.coefficients.shape[3]))
         order = np.argsort(cells, kind="stable")
         for start in range(0, len(cells), BATCH):
-            own = order[start : start + BATCH]
-            basis = dubiner(unit[own], self.degree)
-            labels, firsts = np.unique(cells[own], return_index=True)
-            for cell, first, last in zip(labels, firsts, [*firsts[1:], len(own)], strict=True):
-                found[:, own[first:last]] = basis[first:last] @ self.coefficients[:, cell]
+            batch = order[start : start + BATCH]
+            basis = dubiner(unit[batch], self.degree)
+            labels, firsts = np.unique(cells[batch], return_index=True)
+            for cell, first, last in zip(labels, firsts, [*firsts[1:], len(batch)], strict=True):
+                found[:, batch[first:last]] = basis[first:last] @ self.coefficients[:, cell]
         return found
 
     def __call__(self, points: Array) -> Array:
@@ -117,7 +121,7 @@ class TrianglePiece(Piece):
         places, index = np.unique(points[:, self.plane] @ [1, 1j], return_inverse=True)
         found = self._at_places(np.stack([places.real, places.imag], axis=1))
         basis = self.in_time(points[:, self.time])
-        return np.stack([np.einsum("nm,nm->n", own[index], basis) for own in found], axis=1)
+        return np.stack([np.einsum("nm,nm->n", field[index], basis) for field in found], axis=1)
 
     def _at_places(self, places: Array) -> Array:
         """The coefficients in time (fields, N, modes) at points (N, 2) of the plane."""
@@ -128,15 +132,15 @@ class TrianglePiece(Piece):
 
     def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
         inside, cells, plain = self.located(points[:, self.plane].detach().cpu().numpy())
-        within, own = points[torch.as_tensor(inside)], self.cells.only(cells)
+        within, owners = points[torch.as_tensor(inside)], self.cells.only(cells)
         unit, corners = points.new_tensor(plain), points.new_tensor(self.cells.corners[cells])
         if points.requires_grad:
             with np.errstate(all="ignore"):  # the map is singular in the tip of a cusp
-                inverse = inverses(own.mapped(plain[:, None]).jacobians[:, 0])
+                inverse = inverses(owners.mapped(plain[:, None]).jacobians[:, 0])
             metric = points.new_tensor(np.nan_to_num(inverse, posinf=0, neginf=0))
             for _ in range(TRACKED_STEPS):
                 in_root = corners[:, 0] + (unit[:, None] @ (corners[:, 1:] - corners[:, :1]))[:, 0]
-                miss = within[:, self.plane] - own.roots.tracked(own.root, in_root)
+                miss = within[:, self.plane] - owners.roots.tracked(owners.root, in_root)
                 unit = unit + (metric @ (miss - miss.detach())[..., None])[..., 0]
         in_time = self.in_time(0 * unit[:, 0] if self.time is None else within[:, self.time])
         in_space = dubiner(unit, self.degree, torch.stack)
@@ -171,15 +175,11 @@ class TrianglePiece(Piece):
             found[:, ~same] = self.in_cells(*located).reshape(count, -1, *shape)
         return found
 
-    def squares(self) -> Array:
-        """The squared L² norm of each field in each cell, (fields, cells)."""
+    def energy(self) -> Array:
         order = self.degree + SPARE_POINTS
         weights = self.cells.geometry(order).areas * triangle_rule(order)[1]
         values = mode_values(order, self.degree) @ self.coefficients
-        return self.duration * np.einsum("fcqt,fcqt,cq->fc", values, values, weights)
-
-    def energy(self) -> Array:
-        return self.squares().sum(axis=1)
+        return self.duration * np.einsum("fcqt,fcqt,cq->f", values, values, weights)
 
     def derivative(self, axis: int) -> "TrianglePiece":
         """In curved cells, it has two more degrees."""
@@ -195,14 +195,11 @@ class TrianglePiece(Piece):
         )
         return self.holding(mode_analysis(order, degree) @ slopes)
 
-    def _resized(self, in_space: int, in_time: int) -> Array:
-        kept = self.coefficients[:, :, :in_space, :in_time]
-        missing = [(0, 0), (0, 0), (0, in_space - kept.shape[2]), (0, in_time - kept.shape[3])]
-        return np.pad(kept, missing)
-
     def with_modes(self, modes: Sequence[int]) -> "TrianglePiece":
         in_time = 1 if self.time is None else modes[self.time]
-        return self.holding(self._resized(mode_count(modes[self.plane[0]] - 1), in_time))
+        return self.holding(
+            resized(self.coefficients, (mode_count(modes[self.plane[0]] - 1), in_time))
+        )
 
     def _aligned(self, other: Piece) -> Array:
         """It is held constant beyond its own span."""
@@ -216,10 +213,10 @@ class TrianglePiece(Piece):
                 other.coefficients @ (analysis(in_time, in_time) @ other.in_time(times)).T
             )
         if self.cells.equals(other.cells):
-            return other._resized(in_space, in_time)
+            return resized(other.coefficients, (in_space, in_time))
         order = max(self.degree, other.degree) + 1
         values = other.on_cells(self.cells, triangle_rule(order)[0])
-        return self.holding(mode_analysis(order, self.degree) @ values)._resized(in_space, in_time)
+        return resized(mode_analysis(order, self.degree) @ values, (in_space, in_time))
 
     def nodes(self, cells: Triangles, order: int, moments: int) -> tuple[Array, Array]:
         """Gauss points (cells, order², moments, axes), and their weights without the last axis."""
@@ -241,13 +238,13 @@ class TrianglePiece(Piece):
     def following(self, function: Function) -> "TrianglePiece":
         return self.holding(self._sampled(self.cells, function))
 
-    def rule(self, more: int) -> Rule:
+    def rule(self, more: int) -> Sampled:
         order = self.degree + 1 + more
         moments = 1 if self.time is None else self.coefficients.shape[3] + more
         points, weights = self.nodes(self.cells, order, moments)
         in_time = legendre(gauss(moments)[0], self.coefficients.shape[3])
         values = mode_values(order, self.degree) @ self.coefficients @ in_time.T
-        return Rule(
+        return Sampled(
             points.reshape(weights.size, -1), weights.ravel(), values.reshape(len(values), -1)
         )
 
@@ -265,7 +262,7 @@ class TrianglePiece(Piece):
             in_time = 0 if self.time is None else squares[..., -2:].sum(axis=(1, 2, 3)).max()
             moments = piece.coefficients.shape[3]
             if in_time > max(RESOLVED, in_space.sum()) and moments < MOST_SAMPLED_TIME_MODES:
-                piece = piece.holding(piece._resized(mode_count(piece.degree), 2 * moments))
+                piece = piece.holding(resized(piece.coefficients, [2 * moments]))
                 piece, points = piece.following(function), points - piece.coefficients[0].size
                 continue
             least = max(in_space.max() / SAMPLED_BULK, RESOLVED / len(in_space))
@@ -278,10 +275,34 @@ class TrianglePiece(Piece):
             coefficients[:, index < 0] = piece._sampled(cells.only(index < 0), function)
             piece = replace(piece, cells=cells, coefficients=coefficients)
 
+    @classmethod
+    def of_modes(cls, discretisation: Discretisation, modes: Array) -> "TrianglePiece":
+        coefficients = np.ascontiguousarray(modes.transpose(0, 3, 2, 1))
+        triangles = _sole_factor(discretisation.mesh).triangles
+        return cls(triangles, coefficients, discretisation.time, discretisation.span)
+
+    def cell_modes(self, time: int | None) -> Array:
+        return np.ascontiguousarray(self.coefficients.transpose(0, 3, 2, 1))
+
+    def discretisation(self, like: Discretisation) -> Discretisation:
+        mesh, time_modes = (
+            Mesh((_sole_factor(like.mesh).on(self.cells),)),
+            self.coefficients.shape[3],
+        )
+        return replace(
+            like, mesh=mesh, degrees=(self.degree,), time_modes=time_modes, span=self.span
+        )
+
+    def at_moment(self, time: int, moment: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
+        instant = self.holding(self.coefficients @ self.in_time(np.array([moment])).T)
+        return instant.on_cells(_sole_factor(mesh).triangles, rules[0].points)[..., 0].swapaxes(
+            1, 2
+        )
+
     def state(self) -> dict[str, Any]:
         coarse = self.cells.bisection
         arrays = {"root": coarse.root, "path": coarse.path, "layers": self.cells.layers}
-        cells = {key: torch.tensor(own) for key, own in arrays.items()}
+        cells = {key: torch.tensor(array) for key, array in arrays.items()}
         more = {"time": self.time, "span": self.span, "roots": _stored(self.cells.roots)}
         return cells | more | {"coefficients": torch.tensor(self.coefficients)}
 
@@ -293,10 +314,16 @@ class TrianglePiece(Piece):
         return cls(cells, state["coefficients"].numpy(), state["time"], tuple(state["span"]))
 
 
+def _sole_factor(mesh: Mesh) -> TriangleMesh:
+    (factor,) = mesh.factors
+    assert isinstance(factor, TriangleMesh)
+    return factor
+
+
 @lru_cache(maxsize=4)
 def _stored(roots: Roots) -> dict[str, Tensor]:
     """The same tensors for every slice, so that a checkpoint holds them once."""
-    return {own.name: torch.tensor(getattr(roots, own.name)) for own in fields(roots)}
+    return {part.name: torch.tensor(getattr(roots, part.name)) for part in fields(roots)}
 
 
 @lru_cache(maxsize=2)

@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from dualnn.arrays import Array, grid_points
 from dualnn.polynomials.legendre import gauss
@@ -114,13 +115,28 @@ def on_edges(shares: Array, edges: Array | slice = slice(None)) -> Array:
 
 
 @cache
-def edge_values(order: int, degree: int) -> Array:
-    """The modes (3, order, modes) at the Gauss points of each edge."""
-    return dubiner(on_edges(gauss(order)[0]), degree)
+def continuous_modes(degree: int) -> tuple[Array, Array]:
+    """The modes (modes, functions) of the bubbles, then of the corners' and the edges' functions,
+    and where each belongs: to corner 0 to 2, to edge 3 to 5, or with 6 to the interior.
 
-
-@cache
-def edge_slopes(order: int, degree: int) -> Array:
-    """Their derivatives there by the share of the way along the edge."""
-    slopes = dubiner_slopes(on_edges(gauss(order)[0]), degree)
-    return np.einsum("rkqm,kr->kqm", slopes, CORNERS[EDGE_ENDS] - CORNERS[EDGE_STARTS])
+    Those of an edge are integrated Legendre polynomials on it. All are made orthogonal to the
+    bubbles in their gradients, so that eliminating the bubbles cancels few digits.
+    """
+    points, weights = triangle_rule(degree + 1)
+    shares = barycentric(points)
+    shared = list(shares.T)
+    for start, end in zip(shares.T[EDGE_STARTS], shares.T[EDGE_ENDS], strict=True):
+        series = scaled_legendre(end - start, start + end, degree)
+        shared += [
+            (series[n] - (start + end) ** 2 * series[n - 2]) / np.sqrt(4 * n - 2)
+            for n in range(2, degree + 1)
+        ]
+    analysis = mode_analysis(degree + 1, degree)
+    bubbles = analysis @ (shares.prod(axis=1, keepdims=True) * dubiner(points, degree - 3))
+    gradients = np.concatenate(mode_slopes(degree + 1, degree) * np.sqrt(weights)[:, None])
+    orthonormal, triangle = np.linalg.qr(gradients @ bubbles)
+    bubbles = solve_triangular(triangle, bubbles.T, trans="T").T
+    outer = analysis @ np.transpose(shared)
+    outer = outer - bubbles @ (orthonormal.T @ (gradients @ outer))
+    counts = [bubbles.shape[1], 1, 1, 1, *[degree - 1] * 3]
+    return np.hstack([bubbles, outer]), np.repeat([6, 0, 1, 2, 3, 4, 5], counts)

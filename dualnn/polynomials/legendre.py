@@ -27,10 +27,36 @@ def analysis(order: int, modes: int) -> Array:
     return legendre(points, modes).T * weights
 
 
+@cache
 def legendre_derivative(modes: int) -> Array:
     """The matrix (modes, modes) from Legendre coefficients to those of the derivative."""
     norms = np.sqrt(2 * np.arange(modes) + 1)
     return 2 * np.triu(np.outer(norms, norms) * (np.add.outer(range(modes), range(modes)) % 2))
+
+
+def legendre_slopes(points: Array, modes: int) -> Array:
+    """The derivatives (points, modes) of `legendre`."""
+    return legendre(points, modes) @ legendre_derivative(modes)
+
+
+def hats_and_bubbles(degree: int) -> tuple[Array, Array]:
+    """The modes (modes, functions) of two hats and the integrated Legendre polynomials, and where
+    each function belongs: to end 0, to end 1, or with 2 to the interior.
+
+    They keep their digits at high degree, and each meets only a few modes.
+    """
+    norms = np.sqrt(2 * np.arange(degree + 1) + 1.0)
+    series = np.diag(norms)  # columns of coefficients on [−1, 1]
+    series[:, 2:] = np.polynomial.legendre.legint(series[:-1, 1:-1], lbnd=-1, scl=0.5)
+    series[:2, :2] = [[0.5, 0.5], [-0.5, 0.5]]
+    return series / norms[:, None], np.minimum(np.arange(degree + 1), 2)
+
+
+def lobatto_lagrange(degree: int) -> tuple[Array, Array]:
+    """The same for Lagrange's polynomials through the Gauss-Lobatto points, from left to right."""
+    inner = np.polynomial.Legendre.basis(degree).deriv().roots().astype(float)
+    nodes = np.concatenate([[0], (inner + 1) / 2, [1]])
+    return np.linalg.inv(legendre(nodes, degree + 1)), np.array([0, *[2] * (degree - 1), 1])
 
 
 def composite_gauss(edges: Array, order: int) -> tuple[Array, Array]:

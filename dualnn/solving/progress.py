@@ -24,12 +24,15 @@ SAVE_SHARE = 0.05
 def pack(value: Any, known: dict[int, Any] | None = None) -> Any:
     """A solver's progress as the tensors and plain containers that `weights_only` admits.
 
-    An object that occurs twice, as the roots of all slices do, is `known` and stored once.
+    An object that occurs twice, as the roots of all slices do, is `known` and stored once. A field
+    that takes no part in comparisons is not stored.
     """
     known = {} if known is None else known
     if is_dataclass(value):
         if id(value) not in known:
-            parts = {f.name: pack(getattr(value, f.name), known) for f in fields(value)}
+            parts = {
+                f.name: pack(getattr(value, f.name), known) for f in fields(value) if f.compare
+            }
             known[id(value)] = {"kind": type(value).__name__, "value": parts}
         return known[id(value)]
     if isinstance(value, np.ndarray):

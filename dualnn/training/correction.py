@@ -1,6 +1,6 @@
 """The dual correction of a given base state, on knots that follow it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.adaptive.interface import Discretisation, DualFactors, Form, Mesh
+from dualnn.adaptive.guards.waves import too_wide_for_waves
+from dualnn.adaptive.indicators import indicators
 from dualnn.adaptive.marking import Marking
-from dualnn.adaptive.modes import too_wide_for_waves
+from dualnn.adaptive.planning import discretisation_of
 from dualnn.analysis.scaling import TINY, covered, natural_scales, reference_sizes
 from dualnn.arrays import Array
+from dualnn.fem.fields import ModalFields
+from dualnn.fem.nodes import nodes_of
+from dualnn.linalg.inverse import Inverse, Step
+from dualnn.linalg.normal_equations import NormalEquations
+from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.jets import Field
+from dualnn.pieces.kinds import piece_of, zero_on
 from dualnn.pieces.piece import Piece
+from dualnn.solving.job import Job
+from dualnn.stepping.dual import ENRICHMENT, DualScheme
+from dualnn.stepping.iteration import Iteration
+from dualnn.stepping.stepper import Stepper
 
 AHEAD = 0.1
 """The knots are kept so fine that they leave this share of the network's error."""
@@ -28,12 +39,36 @@ MARKING = Marking(bulk=10)
 
 @dataclass(frozen=True)
 class Corrected:
-    """A base state Ū, the `change` of its own modes, and U_H = Ū + W⁻¹A*D with all modes."""
+    """A base state Ū and the `change` of its own modes.
+
+    `correction` has the modes of W⁻¹A*D, and `higher` is its part beyond those of the base state.
+    The `piece` is U_H = Ū + W⁻¹A*D.
+    """
 
     base: Array
     change: Array
-    piece: Piece
+    correction: Array
     higher: Piece
+    piece: Piece
+
+
+class _Resets(Iteration):
+    """So many corrections, each of the last one's result."""
+
+    def __init__(self, corrector: "Corrector", inverse: Inverse, count: int) -> None:
+        self.form, self.inverse, self.left = corrector.form, inverse, count
+
+    def step(self, state: Array) -> Step:
+        return self.inverse.step(self.form.residual(state))
+
+    def is_finished(self, state: Array) -> bool:
+        self.left -= 1
+        return not self.left
+
+
+def dual_stepper(job: Job) -> Stepper:
+    """What the correctors of one problem share."""
+    return Stepper(DualScheme(job))
 
 
 class Corrector:
@@ -44,23 +79,33 @@ class Corrector:
     """
 
     def __init__(
-        self, discretisation: Discretisation[Any, Any, Any], mesh: Mesh, device: torch.device
+        self, stepper: Stepper, discretisation: Discretisation, device: torch.device
     ) -> None:
-        self.discretisation, self.system, self.mesh = discretisation, discretisation.system, mesh
-        self.form: Form = discretisation.form(mesh, None)
+        assert isinstance(stepper.scheme, DualScheme)
+        self.stepper, self.scheme, self.system = stepper, stepper.scheme, stepper.system
+        self.discretisation, self.form = discretisation, stepper.form(discretisation)
         self.scales = natural_scales(self.system).fields
-        nodes = self.form.nodes()
+        nodes = nodes_of(self.form)
 
         def tensor(array: Array) -> Tensor:
             return torch.tensor(array, device=device)
 
         self.points, self.weights = tensor(nodes.points), tensor(nodes.weights)
-        self._analysis, self._slopes = tensor(nodes.analysis), tensor(nodes.slopes)
-        self._metric = [{k: tensor(own) for k, own in axis.items()} for axis in nodes.metric]
-        self._factors: DualFactors | None = None
+        self._analysis, self._slopes = tensor(nodes.analysis), tensor(nodes.derivatives)
+        self._metric = [{k: tensor(entry) for k, entry in axis.items()} for axis in nodes.metric]
+        self._factors: NormalEquations | None = None
 
-    def on(self, mesh: Mesh) -> "Corrector":
-        return Corrector(self.discretisation, mesh, self.points.device)
+    @classmethod
+    def holding(cls, stepper: Stepper, piece: Piece, device: torch.device) -> "Corrector":
+        """The one whose base states have a piece's cells and modes.
+
+        On triangles its time is marched: stages cost far less, and only resets are asked of it.
+        """
+        problem = stepper.scheme.job.problem
+        return cls(stepper, discretisation_of(problem, piece, problem.region is not None), device)
+
+    def on(self, discretisation: Discretisation) -> "Corrector":
+        return Corrector(self.stepper, discretisation, self.points.device)
 
     @cached_property
     def roots(self) -> Tensor:
@@ -70,7 +115,8 @@ class Corrector:
     def derivative(self, values: Tensor, axis: int, cells: slice | Tensor) -> Tensor:
         """The derivative of nodal values (cells, n, columns)."""
         parts = [
-            self._slopes[k] @ values * own[cells, :, None] for k, own in self._metric[axis].items()
+            self._slopes[k] @ values * factor[cells, :, None]
+            for k, factor in self._metric[axis].items()
         ]
         return sum(parts[1:], parts[0])
 
@@ -82,31 +128,23 @@ class Corrector:
         for index, (inner, axis) in self.system.definitions.items():
             (values,) = self.system.evaluate([inner], self.points.movedim(2, 0), state)
             state[index] = sum(
-                values @ self._slopes[k].T * own for k, own in self._metric[axis].items()
+                values @ self._slopes[k].T * factor for k, factor in self._metric[axis].items()
             )
         return torch.stack(state)
 
     def base(self, state: Tensor) -> Array:
         """Nodal values as a base state."""
         coefficients = (state.detach() @ self._analysis.T).cpu().numpy()
-        return coefficients.reshape(self._base_shape)
-
-    @cached_property
-    def _base_shape(self) -> tuple[int, ...]:
-        return self.form.base(None).shape
+        modes = coefficients.reshape(*state.shape[:2], -1, self.discretisation.time_modes)
+        return self.form.nearest(modes.transpose(0, 3, 2, 1))
 
     def linearise(self, base: Array) -> None:
         """Factorise the dual problem at a base state. A linear problem has only one."""
         if self._factors is None or not self.system.linear:
             self._factors = None
-            self._factors = self._dual_factors(base, solved_base=False)
+            self._factors = self.scheme.for_given_base(self.form, base, self.scales)
 
-    def _dual_factors(self, base: Array, solved_base: bool) -> DualFactors:
-        found = self.discretisation.factorise(self.form, base, self.scales, solved_base=solved_base)
-        assert isinstance(found, DualFactors)
-        return found
-
-    def _factorised(self, base: Array) -> DualFactors:
+    def _factorised(self, base: Array) -> NormalEquations:
         if self._factors is None:
             self.linearise(base)
         assert self._factors is not None
@@ -114,34 +152,41 @@ class Corrector:
 
     def loss(self, base: Array) -> tuple[float, Array]:
         """max S = ½ ‖W⁻¹A*D‖²_W, and the dual fields D."""
-        residual = self.form.residual(base)
-        duals = self._factorised(base).duals(residual)
+        residual = self.form.residual(base)  # per unit of time
+        duals = self._factorised(base).duals(residual) * self.form.duration
         return 0.5 * float(np.vdot(residual, duals)), duals
 
     def gradient(self, base: Array, duals: Array) -> Tensor:
         """The gradient (primal, cells, n) of the loss by the nodal values."""
-        by_modes = self.form.adjoint(base, duals).reshape(len(base), len(self.weights), -1)
-        return self.weights.new_tensor(by_modes) @ self._analysis
+        by_modes = self.form.assembly.modes(self.form.adjoint(base, duals)).transpose(0, 3, 2, 1)
+        return self.weights.new_tensor(by_modes).flatten(2) @ self._analysis
 
-    def corrected(self, base: Array, factors: DualFactors | None = None) -> Corrected:
-        factors = factors or self._factorised(base)
-        response = factors.respond(self.form.residual(base))
-        change, whole = factors.reset(response), factors.correction(response, self.mesh)
-        higher = whole - self.form.piece(self.form.base(whole))
-        return Corrected(base, change, higher + self.form.piece(base + change), higher)
+    def corrected(self, base: Array) -> Corrected:
+        return self._reset(base, self._factorised(base), 1)
 
     def reset(self, start: Piece | None, count: int) -> Corrected:
         """So many corrections, each of the last one's result.
 
         On curved cells, plain ones soon stop gaining, so there the base state is solved for.
         """
-        base, factors = self.form.base(start), None
-        if self.system.problem.region is not None:
-            factors = self._dual_factors(base, solved_base=True)
-        found = self.corrected(base, factors)
-        for _ in range(count - 1):
-            found = self.corrected(found.base + found.change, factors)
-        return found
+        base = self.form.base(start)
+        if self.discretisation.mesh.is_rectilinear:
+            return self._reset(base, self._factorised(base), count)
+        return self._reset(base, self.scheme.inverse(self.form, base, self.scales, True), count)
+
+    def _reset(self, base: Array, inverse: Inverse, count: int) -> Corrected:
+        reached, (change, correction) = _Resets(self, inverse, count).run(base)
+        assert correction is not None
+        # Where time is not marched, the piece has room for the modes in time that a companion adds.
+        richer = self.discretisation.enriched(ENRICHMENT)
+        in_space = replace(richer, time_modes=self.discretisation.time_modes)
+        whole = piece_of(in_space, correction)
+        if self.discretisation.refines_time:
+            whole = zero_on(richer) + whole
+        higher = whole - self.form.piece(self.form.base(whole))
+        return Corrected(
+            reached - change, change, correction, higher, higher + self.form.piece(reached)
+        )
 
     def relative(self, squares: Array, found: Corrected) -> Array:
         """Squared L² norms (declared, …) over those of the corrected fields."""
@@ -156,17 +201,17 @@ class Corrector:
         squares = self.form.squares(found.change) + found.higher.energy()
         return float(np.sqrt(self.relative(squares[: self.system.declared], found).max()))
 
-    def refined(self, found: Corrected, target: float) -> Mesh:
+    def refined(self, found: Corrected, target: float) -> Discretisation:
         """The mesh, cut where it leaves the corrected fields a relative error above `target`."""
-        piece = self.form.piece(found.base + found.change)
-        too_wide = too_wide_for_waves(self.form, piece)
+        fields = ModalFields.of(self.form, found.base + found.change)
+        too_wide = too_wide_for_waves(fields)
         if any(marks.any() for marks in too_wide):
-            return self.mesh.refined(too_wide, too_wide)
-        indicators = self.discretisation.indicators(self.form, piece, found.higher, False)
-        excess = [self.relative(parts, found).max(axis=0) / target**2 for parts in indicators.space]
+            return self.discretisation.refined(too_wide, too_wide)
+        errors = indicators(fields, found.correction).space
+        excess = [self.relative(parts, found).max(axis=0) / target**2 for parts in errors]
         if not sum(parts.sum() for parts in excess) > 1:
-            return self.mesh
-        return self.mesh.refined(MARKING.to_refine(excess), excess)
+            return self.discretisation
+        return self.discretisation.refined(MARKING.to_refine(excess), excess)
 
     @torch.no_grad()
     def hidden(self, net: Field, base: Array) -> Array:
@@ -174,24 +219,27 @@ class Corrector:
 
         It is measured on the Gauss points of the dual fields, which are more and lie elsewhere.
         """
-        points = np.stack(np.broadcast_arrays(*self.form.coordinates), axis=-1)
-        points, declared = points.reshape(-1, points.shape[-1]), self.system.declared
+        at, declared = self.form.volume, self.system.declared
+        points = np.stack(
+            [np.broadcast_to(x, at.shape).ravel() for x in self.form.coordinates(at)], 1
+        )
         found = net(self.weights.new_tensor(points)).cpu().numpy()
-        missed = (found - self.form.piece(base).first(declared)(points)) / self.scales[:declared]
-        means = np.square(missed).sum(axis=1).reshape(len(self.weights), -1).mean(axis=1)
+        held = ModalFields.of(self.form, base).values(at, declared).reshape(declared, -1).T
+        missed = (found - held) / self.scales[:declared]
+        means = np.square(missed).sum(axis=1).reshape(-1, len(self.weights)).mean(axis=0)
         return 0.5 * means * self.weights.sum(dim=1).cpu().numpy()
 
     @torch.no_grad()
-    def following(self, net: Field) -> tuple[Mesh, float]:
+    def following(self, net: Field) -> tuple[Discretisation, float]:
         """Linearise at a network. Returns the next mesh, and the network's error."""
         base = self.base(self.state(net))
         self.linearise(base)
         found = self.corrected(base)
         error = self.error(found)
-        mesh = self.refined(found, min(AHEAD * error, np.inf if self.system.linear else LOOSEST))
-        if not mesh.is_finer_than(self.mesh):
+        finer = self.refined(found, min(AHEAD * error, np.inf if self.system.linear else LOOSEST))
+        if not finer.differs_from(self.discretisation):
             hidden = self.hidden(net, base)
             if hidden.sum() > HIDDEN_SHARE * self.loss(base)[0]:
-                marks = [worst >= hidden.max() / MARKING.bulk for worst in mesh.largest(hidden)]
-                mesh = mesh.refined(marks, marks)
-        return mesh, error
+                marks = [worst >= hidden.max() / MARKING.bulk for worst in finer.largest(hidden)]
+                finer = finer.refined(marks, marks)
+        return finer, error

@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.adaptive.schemes import discretise
+from dualnn.adaptive.planning import space_time
 from dualnn.analysis.problem import Problem
 from dualnn.errors import ProblemError, TrainingError, require_count
 from dualnn.nn.jets import Field
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
 from dualnn.status import OverBudget, Status, Verdict
-from dualnn.training.correction import Corrector
+from dualnn.training.correction import Corrector, dual_stepper
 from dualnn.training.finishing import estimate
 from dualnn.training.survey import MAX_NODES, MODES, untimed
 
@@ -52,11 +52,10 @@ class ErrorLoss:
         problem.refuse_uniform_fields("ErrorLoss")
         require_count("nodes", nodes, least=4)
         self._job = untimed(Job(problem), problem)
-        discretisation = discretise(self._job)
-        mesh = discretisation.whole(nodes or MODES[len(problem.axes) - 1])
-        while mesh.base_size < FIRST_NODES:
-            mesh = mesh.bisected()
-        self._corrector = Corrector(discretisation, mesh, torch.device(device))
+        first = space_time(problem, nodes or MODES[len(problem.axes) - 1], self._job.tol)
+        while first.size < FIRST_NODES:
+            first = first.bisected()
+        self._corrector = Corrector(dual_stepper(self._job), first, torch.device(device))
 
     def __call__(self, net: Field) -> Tensor:
         """The scalar loss of a module or function from points (N, axes) to (N, fields)."""
@@ -73,15 +72,15 @@ class ErrorLoss:
         """Linearise at a network, and let the knots follow. Returns its relative L² error."""
         most = MAX_NODES[len(self._job.problem.axes) - 1]
         with single_threaded():
-            mesh, error = self._corrector.following(checked(net, len(self._job.problem.fields)))
-            if mesh.is_finer_than(self._corrector.mesh) and mesh.base_size <= most:
-                self._corrector = self._corrector.on(mesh)
+            finer, error = self._corrector.following(checked(net, len(self._job.problem.fields)))
+            if finer.differs_from(self._corrector.discretisation) and finer.size <= most:
+                self._corrector = self._corrector.on(finer)
         return error
 
     @torch.no_grad()
     def corrected(self, net: Field) -> Solution:
         """The network plus its dual correction, with an estimate of the error that is left."""
-        corrector, problem = self._corrector.on(self._corrector.mesh), self._job.problem
+        corrector, problem = self._corrector.on(self._corrector.discretisation), self._job.problem
         try:
             with single_threaded():
                 state = corrector.state(checked(net, len(problem.fields)))

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dualnn.adaptive.interface import Mesh
-from dualnn.adaptive.schemes import STORED, discretise
+from dualnn.adaptive.planning import STORED, restored
 from dualnn.analysis.scaling import relative_error
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError, SliceTooLong, TrainingError, make_plain, require_count
+from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.jacobians import value_jacobian
 from dualnn.nn.primal import PrimalNetwork
 from dualnn.pieces.piece import SAMPLE_POINTS, Piece
@@ -22,7 +22,7 @@ from dualnn.solving.job import Job, single_threaded
 from dualnn.solving.windows import Slice, WindowSolver
 from dualnn.status import OverBudget
 from dualnn.training import records
-from dualnn.training.correction import Corrector
+from dualnn.training.correction import Corrector, dual_stepper
 from dualnn.training.finishing import companion, estimate, squared_errors
 from dualnn.training.gauss_newton import GaussNewtonSteps, gram
 from dualnn.training.guard import Round
@@ -105,26 +105,24 @@ class ErrorObjective(Objective):
     def __init__(self, part: Slice, frozen: bool) -> None:
         self.job = job = untimed(part.job, part.problem)
         self.part, self.frozen, self.processes = part, frozen, job.processes
-        self.discretisation, self.system = discretise(job), part.problem.system
-        found = survey(part, self.discretisation)
+        self.stepper, self.system = dual_stepper(job), part.problem.system
+        found = survey(part, self.stepper)
         self.model, self.module = records.first_network(part, found, job.model)
         self.module.to(job.device)
         self._count = sum(p.numel() for p in self.parameters(Stage("gauss_newton", 0)))
-        mesh, most = found.mesh, MAX_NODES[len(part.problem.axes) - 1]
-        while (
-            mesh.base_size < NODES_PER_PARAMETER * self._count and mesh.bisected().base_size < most
-        ):
-            mesh = mesh.bisected()
-        job.budget.require(self._bytes(mesh), "use a smaller model")
-        self.corrector = Corrector(self.discretisation, mesh, job.device)
+        first, most = found.discretisation, MAX_NODES[len(part.problem.axes) - 1]
+        while first.size < NODES_PER_PARAMETER * self._count and first.bisected().size < most:
+            first = first.bisected()
+        job.budget.require(self._bytes(first), "use a smaller model")
+        self.corrector = Corrector(self.stepper, first, job.device)
         self._target: Tensor | None = None
         self._error = np.inf
         selects = not self.system.linear and job.start is None and part.resumed is None
         if selects:
             self._fit_first_state(found)
 
-    def _bytes(self, mesh: Mesh) -> float:
-        rows = len(self.system.fields) * mesh.base_size / self.processes.count
+    def _bytes(self, discretisation: Discretisation) -> float:
+        rows = len(self.system.fields) * discretisation.size / self.processes.count
         return 8.0 * self._count * (rows + 5 * self._count)
 
     def _fit_first_state(self, found: Survey) -> None:
@@ -189,11 +187,13 @@ class ErrorObjective(Objective):
         cells = torch.arange(roots.shape[1], device=roots.device)[self.processes.indices]
         chunks = cells.split(max(1, CHUNK_ENTRIES // (roots[:, 0].numel() * self._count)))
         parameters = self.parameters(stage)
-        blocks = [(own, self._jacobian(state, own, parameters)) for own in chunks if len(own)]
+        blocks = [
+            (chunk, self._jacobian(state, chunk, parameters)) for chunk in chunks if len(chunk)
+        ]
         self.work += step_seconds(roots.numel(), self._count)
 
         def transposed(values: Tensor) -> Tensor:
-            products = (values[:, own].flatten() @ block for own, block in blocks)
+            products = (values[:, chunk].flatten() @ block for chunk, block in blocks)
             return sum(products, values.new_zeros(self._count))
 
         matrix = gram((block for _, block in blocks), roots.new_zeros(self._count))
@@ -201,8 +201,8 @@ class ErrorObjective(Objective):
 
         def bend(step: Tensor) -> Tensor:
             change = (self._state() - state) * roots
-            for own, block in blocks:
-                change[:, own] -= (block @ step).reshape(len(change), len(own), -1)
+            for chunk, block in blocks:
+                change[:, chunk] -= (block @ step).reshape(len(change), len(chunk), -1)
             return total(transposed(change))
 
         gradient = total(transposed(self._slope(state) / roots))
@@ -213,31 +213,32 @@ class ErrorObjective(Objective):
     def adapt(self, step: int) -> bool:
         """Linearise anew, and cut the cells that leave too much of the error unresolved."""
         corrector = self.corrector
-        mesh, error = corrector.following(self.module)
+        finer, error = corrector.following(self.module)
         self._error = error
         if step >= PROBATION and not error < HOPELESS and self.part.may_halve and not self.frozen:
             raise SliceTooLong("The network does not learn the solution.")
-        affordable = self._bytes(mesh) <= self.part.job.budget.memory
-        fits = mesh.base_size <= MAX_NODES[len(self.system.box.axes) - 1] and affordable
-        if mesh.is_finer_than(corrector.mesh) and fits:
-            self.use_rule(mesh)
+        affordable = self._bytes(finer) <= self.part.job.budget.memory
+        fits = finer.size <= MAX_NODES[len(self.system.box.axes) - 1] and affordable
+        if finer.differs_from(corrector.discretisation) and fits:
+            self.corrector = corrector.on(finer)
         return self.corrector is not corrector or not self.system.linear
 
     def curves(self) -> dict[str, float]:
-        return {"training/nodes": self.corrector.mesh.base_size}
+        return {"training/nodes": self.corrector.discretisation.size}
 
-    def rule(self) -> Mesh:
-        return self.corrector.mesh
+    def rule(self) -> Discretisation:
+        return self.corrector.discretisation
 
-    def use_rule(self, rule: Mesh) -> None:
-        self.corrector = Corrector(self.discretisation, rule, self.part.job.device)
+    def use_rule(self, rule: Discretisation) -> None:
+        if found := restored(self.part.problem, rule):
+            self.corrector = self.corrector.on(found)
 
     def error(self, enough: float) -> float:
         found = self.corrector.corrected(self._base())
-        own = self.corrector.error(found)
+        alone = self.corrector.error(found)
         strict = not self.job.stops_at_tol and enough < LOOSE_AIM
-        if not own < enough * (ALLOWED_GAIN if strict else LIKELY_GAIN):
-            return own
+        if not alone < enough * (ALLOWED_GAIN if strict else LIKELY_GAIN):
+            return alone
         piece = self._corrected(self.module, final=True)[0]
         better = companion(self.job, piece)
         errors, norms = np.sqrt(squared_errors(piece, better, self.system.declared))
@@ -252,11 +253,11 @@ class ErrorObjective(Objective):
         """A network's corrected primal fields, and the correction of the declared ones."""
         corrector = self.corrector
         if final and len(self.system.box.axes) < 3:  # on three axes, the degree is too dear
-            corrector = corrector.on(corrector.mesh.enriched())
+            corrector = corrector.on(corrector.discretisation.enriched())
         piece = corrector.corrected(corrector.base(corrector.state(module))).piece
-        finer = corrector.on(self.discretisation.holding(piece))
-        own = finer.form.piece(finer.base(finer.state(module)))
-        return piece, (piece - own).first(self.system.declared)
+        finer = Corrector.holding(self.stepper, piece, self.job.device)
+        alone = finer.form.piece(finer.base(finer.state(module)))
+        return piece, (piece - alone).first(self.system.declared)
 
     def solution(self, state: dict[str, Any], loss: float, points: int) -> Solution:
         module = deepcopy(self.module)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from torch import Generator
 
-from dualnn.adaptive.schemes import discretise
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.sampling import field_range
 from dualnn.analysis.scaling import natural_scales
@@ -22,6 +21,7 @@ from dualnn.solving.windows import Slice, WindowSolver
 from dualnn.status import OverBudget
 from dualnn.training import records
 from dualnn.training.collocation import Collocation
+from dualnn.training.correction import dual_stepper
 from dualnn.training.guard import Round
 from dualnn.training.inverse import InverseCollocation, check_pinn_can_fit
 from dualnn.training.objective import Stage
@@ -111,7 +111,7 @@ class PINN(WindowSolver):
     def _by_gauss_newton(self, part: Slice) -> Solution:
         try:
             with single_threaded():
-                found = survey(part, discretise(untimed(part.job, part.problem)))
+                found = survey(part, dual_stepper(untimed(part.job, part.problem)))
         except (OverBudget, np.linalg.LinAlgError) as error:
             raise TrainingError(f"The problem could not be surveyed: {error}.") from None
         model, network = records.first_network(part, found, MLP(self.width, self.depth))

@@ -7,18 +7,22 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from dualnn.adaptive.interface import Discretisation, Mesh
+from dualnn.adaptive.planning import space_time
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.scaling import TINY, natural_scales
 from dualnn.arrays import Array
 from dualnn.errors import SliceTooLong
+from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.distances import to_interfaces
 from dualnn.nn.models import Demand, FreeModel, kinks_of
 from dualnn.nn.primal import Frame, PrimalNetwork
+from dualnn.pieces.kinds import zero_on
 from dualnn.pieces.piece import Piece
+from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job
 from dualnn.solving.windows import Slice
 from dualnn.status import OverBudget
+from dualnn.stepping.stepper import Stepper
 from dualnn.training.correction import Corrected, Corrector
 
 MODES = (10, 8, 6)
@@ -47,10 +51,10 @@ LEAST_GAIN, GAIN_PER_HALF_WAVE = 0.7, 0.5
 
 @dataclass(frozen=True)
 class Survey:
-    """A `mesh`, the rough fields on it, and their half waves along each axis (axes,)."""
+    """A `discretisation`, the rough fields on it, and their half waves along each axis (axes,)."""
 
     problem: Problem
-    mesh: Mesh
+    discretisation: Discretisation
     nodes: Tensor
     fields: Piece
     frame: Frame
@@ -88,19 +92,19 @@ def untimed(job: Job, problem: Problem) -> Job:
     return replace(job, problem=problem, budget=replace(job.budget, seconds=np.inf))
 
 
-def survey(part: Slice, discretisation: Discretisation[Any, Any, Any]) -> Survey:
+def survey(part: Slice, stepper: Stepper) -> Survey:
     """A linear problem is corrected from zero, on knots that follow. A nonlinear one has only its
     first state to go by."""
     problem, axes = part.problem, len(part.problem.axes)
-    mesh = discretisation.whole(MODES[axes - 1], part.before)
-    if part.may_halve and mesh.base_size > MAX_NODES[axes - 1] / 2:
+    first = space_time(problem, MODES[axes - 1], part.job.tol, part.before)
+    if part.may_halve and first.size > MAX_NODES[axes - 1] / 2:
         raise SliceTooLong("The data have too many features.")
-    corrector = Corrector(discretisation, mesh, torch.device("cpu"))
+    corrector = Corrector(stepper, first, torch.device("cpu"))
     if problem.system.linear:
         corrector, found = _adapted(corrector, MAX_NODES[axes - 1] / 2)
         fields = found.piece
     else:
-        start = part.before or discretisation.first_state(mesh, part.job.guess)
+        start = part.before or first_state(problem, zero_on(first), part.job.guess)
         fields = corrector.form.piece(corrector.form.base(start))
     declared = fields.first(problem.system.declared)
     layers = _layers(declared)
@@ -120,18 +124,18 @@ def survey(part: Slice, discretisation: Discretisation[Any, Any, Any]) -> Survey
         to_interfaces(problem),
     )
     return Survey(
-        problem, corrector.mesh, corrector.points.flatten(0, 1), fields, frame, half_waves
+        problem, corrector.discretisation, corrector.points.flatten(0, 1), fields, frame, half_waves
     )
 
 
 def _adapted(corrector: Corrector, most_nodes: float) -> tuple[Corrector, Corrected]:
     found = corrector.reset(None, RESETS)
     for _ in range(MAX_ROUNDS):
-        mesh = corrector.refined(found, TARGET)
-        if not mesh.is_finer_than(corrector.mesh) or mesh.base_size > most_nodes:
+        refined = corrector.refined(found, TARGET)
+        if not refined.differs_from(corrector.discretisation) or refined.size > most_nodes:
             break
-        finer = Corrector(corrector.discretisation, mesh, torch.device("cpu"))
         try:
+            finer = corrector.on(refined)
             corrector, found = finer, finer.reset(found.piece, RESETS)
         except OverBudget:
             break

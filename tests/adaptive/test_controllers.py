@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dualnn.adaptive.marking import Marking
-from dualnn.adaptive.resets import ResetControl
 from dualnn.adaptive.step_control import Step, StepControl
+from dualnn.stepping.resets import ResetControl
 
 CONTROL = StepControl(stops=np.array([0.0, 0.6, 1.0]), jumps=(0.0, 0.6), modes=4)
 

@@ -5,7 +5,7 @@ import pytest
 from problems import SQUARE, error, state
 
 import dualnn
-from dualnn.adaptive.pressure import PressureWatch
+from dualnn.adaptive.guards.pressure import PressureWatch
 from dualnn.plots.streamlines import velocities
 
 LID = "u = {} at y = 1; u = 0 elsewhere; v = 0 on boundary; integral(p) = 0"

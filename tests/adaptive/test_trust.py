@@ -6,7 +6,7 @@ from problems import LINE, SQUARE, error, on_faces, rod, state
 from scipy.special import erf
 
 import dualnn
-from dualnn.adaptive.growth import PROBATION, GrowthLimit
+from dualnn.adaptive.guards.growth import PROBATION, GrowthLimit
 
 HELD = "u = 0 at x = 0; u = 0 at x = 1"
 FRONT = "1/(1 + exp(x/sqrt(6) - 5*t/6))^2"

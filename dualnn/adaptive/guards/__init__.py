@@ -1,0 +1,1 @@
+"""Checks for the errors that a solution and its companion would share."""

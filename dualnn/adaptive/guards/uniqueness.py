@@ -1,0 +1,184 @@
+"""Whether a steady problem has exactly one solution."""
+
+from functools import partial
+
+import numpy as np
+
+from dualnn.adaptive.guards.waves import steady_wave_numbers
+from dualnn.adaptive.refinement import Refiner
+from dualnn.adaptive.slab import SlabSolver
+from dualnn.analysis.scaling import largest_ratio, natural_scales, reference_sizes
+from dualnn.analysis.system import System
+from dualnn.arrays import Array
+from dualnn.errors import ProblemError
+from dualnn.fem.fields import ModalFields
+from dualnn.fem.form import Form
+from dualnn.linalg.inverse import Step
+from dualnn.mesh.discretisation import Discretisation
+from dualnn.status import OverBudget, Status, Verdict
+from dualnn.stepping.iteration import Iteration
+from dualnn.stepping.resets import MAX_RESETS
+from dualnn.stepping.stepper import Slab, Stepper
+
+THINNEST_LAYER = 1e-7
+"""Below this share of the box, a layer can slow the resets as much as a kernel does."""
+DISTURBANCES = (1e-7, 1e-4)
+"""Small enough for the equations to be linear over one, and large enough to outweigh rounding. The
+second is for a field whose equation holds a large constant, such as the air's pressure."""
+UNDONE = 1e-8
+"""A disturbance is undone when this share of its squared norm is left."""
+PROBE_TARGET = 1e-2
+"""The probe needs only to exist, so two digits will do, …"""
+LAYER_TARGET = 0.03
+"""… or this share of the norm of the thinnest layer."""
+PROBE_AGREEMENT = 1e-2
+"""The relative squared difference below which the probe's companion confirms it."""
+PROBE_MESHES = 4
+FEW_RADIANS = 6
+"""Any mesh resolves a wave that turns through fewer radians in the whole box."""
+WAVE_ROUNDS = 2
+"""The rounds of refinement for waves, beyond those that reach their length."""
+CHIRP_REACH = 1.6
+"""The chirp ends at this multiple of the operator's wave number, and so passes it well inside."""
+
+
+def has_kernel(slab: Slab) -> bool:
+    """Whether resets fail to undo a generic disturbance of the base state.
+
+    A singular operator lets the resets settle on a least-squares fit or on one solution of
+    many, and no comparison of meshes would show that.
+    """
+    return not any(_is_undone(slab, share) for share in DISTURBANCES)
+
+
+def _is_undone(slab: Slab, share: float) -> bool:
+    form, modes, declared = slab.form, np.zeros_like(slab.fields.modes), slab.form.system.declared
+    sizes = np.abs(slab.fields.modes[:declared]).reshape(declared, -1).max(axis=1)
+    # A field that is only rounding is disturbed as much as its terms would make it.
+    sizes = reference_sizes(form.system.problem, sizes, sizes)
+    for field, size in enumerate(sizes):
+        modes[field] = share * (size or 1) * form.project(_generic_function(form, field))
+    disturbance = form.nearest(modes)
+    decay = _Decay(slab, disturbance)
+    return decay.is_undone(decay.run(disturbance)[0])
+
+
+class _Decay(Iteration):
+    """Newton's method on a `disturbance` of a slab's base state, with that slab's inverse."""
+
+    def __init__(self, slab: Slab, disturbance: Array) -> None:
+        assert slab.inverse is not None
+        self.form, self.inverse, self.steps = slab.form, slab.inverse, 0
+        self.base = slab.form.base(None) if slab.form.system.linear else slab.base
+        self.residual, self.first = self.form.residual(self.base), self._squares(disturbance)
+
+    def _squares(self, disturbance: Array) -> Array:
+        return self.form.squares(disturbance)[: self.form.system.declared]
+
+    def is_undone(self, disturbance: Array) -> bool:
+        return largest_ratio(self._squares(disturbance), self.first) < UNDONE
+
+    def step(self, state: Array) -> Step:
+        self.steps += 1
+        return self.inverse.step(self.form.residual(self.base + state) - self.residual)
+
+    def is_finished(self, state: Array) -> bool:
+        return self.steps == MAX_RESETS or self.is_undone(state)
+
+
+def check_uniqueness(
+    stepper: Stepper, first: Discretisation
+) -> tuple[Discretisation, Verdict | None]:
+    """Refuse a linear operator that has no settled response to a generic source.
+
+    Returns the mesh to solve on, and the reason if the check could not be finished. Where the
+    operator has waves, that mesh is the probe's, which has resolved any resonance.
+    """
+    job = stepper.scheme.job
+    try:
+        form = stepper.form(first)
+    except OverBudget as error:
+        return first, error.verdict
+    numbers = steady_wave_numbers(ModalFields.of(form, form.base(None))).max(axis=0)
+    numbers[numbers * first.lengths < FEW_RADIANS] = 0
+    prober = Refiner(SlabSolver(stepper, partial(_generic_source, numbers)))
+    thinnest = _thinnest_layer(prober.system)
+    try:
+        probed = _settled_mesh(prober, first, thinnest, has_waves=bool(numbers.any()))
+        if probed is not None:
+            return probed if numbers.any() else first, prober.stopped
+    except OverBudget as error:
+        return first, error.verdict
+    except np.linalg.LinAlgError:
+        pass
+    if thinnest < THINNEST_LAYER:
+        detail = f"a layer of {thinnest:.0e} of the box is too thin for float64"
+        return first, Verdict(Status.UNRESOLVED, detail)
+    raise ProblemError(
+        f"'{job.problem.equations[0].text}' with these conditions has no solution or "
+        "no unique one, as far as float64 can tell. If only derivatives are given, add "
+        "'integral(u) = 0' or a value on one face; if it is at a resonance, move off it."
+    )
+
+
+def _thinnest_layer(system: System) -> float:
+    """The shortest length that the operator implies, as a share of the box."""
+    scales, declared = natural_scales(system).fields, system.fields[: system.declared]
+    widths = [
+        scales[declared.index(inner)] / (scales[slope] * system.box.lengths[axis])
+        for slope, (inner, axis) in system.definitions.items()
+        if inner in declared
+    ]
+    return min([1, *widths])
+
+
+def _settled_mesh(
+    prober: Refiner, first: Discretisation, thinnest: float, has_waves: bool
+) -> Discretisation | None:
+    """A mesh on which the response to a generic source has converged, or the budget has ended."""
+    # An unresolved layer slows the resets as a kernel does, so the thinnest one must be seen.
+    target = min(PROBE_TARGET, LAYER_TARGET * thinnest**0.5)
+    rounds, declared = 1 + int(-np.log2(thinnest)), prober.system.declared
+    if has_waves:
+        rounds += WAVE_ROUNDS
+    for _ in range(PROBE_MESHES):
+        slab, _ = prober.adapt(first, None, None, target, rounds)
+        slab.release()
+        companion = prober.solve(slab.discretisation.enriched(), None, None, target)
+        if has_kernel(companion) and not prober.stopped:
+            return None
+        companion.release()
+        richer = companion.piece.first(declared)
+        difference = (richer - slab.piece.first(declared)).energy()
+        if largest_ratio(difference, richer.energy()) < PROBE_AGREEMENT or prober.stopped:
+            return slab.discretisation
+        first = slab.discretisation.bisected()
+    return None
+
+
+def _generic_function(form: Form, index: int) -> Array:
+    """A smooth function without symmetry, at the quadrature points; another for each index."""
+    box, exponent = form.system.box, np.zeros(())
+    for axis, line in enumerate(form.coordinates(form.volume)):
+        rate = 0.9 + 0.37 * axis + 0.23 * index  # any unrelated numbers near 1
+        exponent = exponent + rate * (line - box.lower[axis]) / box.lengths[axis]
+    return np.exp(exponent)
+
+
+def _generic_source(wave_numbers: Array, form: Form) -> Array:
+    """The residual of a generic source in each of the user's equations.
+
+    It vanishes at the faces, so that it causes no singularity at a corner or on an axis. A chirp
+    through the operator's `wave_numbers` (axes,) excites whichever mode is near resonance.
+    """
+    system, scales = form.system, natural_scales(form.system)
+    points = np.stack(np.broadcast_arrays(*form.coordinates(form.volume)), axis=-1)
+    bump = 4.0 ** len(system.faces) * system.box.distance(points, system.faces) ** 2
+    unit = system.box.to_unit(points)
+    phases = CHIRP_REACH / 2 * wave_numbers * system.box.lengths * unit**2
+    bump = bump * np.cos(phases).prod(axis=-1)
+    loads = [
+        form.load(i, scales.amplitude * scales.equations[i] * bump * _generic_function(form, i))
+        for i in range(system.declared)
+    ]
+    return np.sum(loads, axis=0)

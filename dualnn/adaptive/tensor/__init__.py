@@ -1,1 +1,0 @@
-"""Tensor-product meshes, and the algebra of their cells."""

@@ -1,1 +1,0 @@
-"""Meshes of curved triangles, for regions."""

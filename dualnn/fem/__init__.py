@@ -1,0 +1,1 @@
+"""Finite elements on any mesh: one basis, and one assembly from a trial and a test space."""

@@ -1,0 +1,93 @@
+"""What a scheme chooses: the trial space, the test space, and the terms that they pair."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import sympy
+from sympy import Expr
+
+from dualnn.analysis.system import System
+from dualnn.domain.walls import Border
+from dualnn.fem.basis import Basis
+from dualnn.fem.space import Component
+from dualnn.fem.terms import Term, Terms
+from dualnn.mesh.simplicial import TANGENT
+
+Variables = dict[int, tuple[int, int | None]]
+"""For variables of a system, the trial component that gives each, and the axis along which that is
+differentiated."""
+
+
+def modal_variables(system: System) -> Variables:
+    """Those of a space that has a component for each primal field."""
+    found: Variables = {field: (field, None) for field in range(len(system.fields))}
+    for index, field in enumerate(system.tangential.values(), len(system.fields)):
+        found[index] = field, TANGENT
+    return found
+
+
+class Formulation(ABC):
+    """A weak form of a system, on no mesh in particular.
+
+    Attributes:
+        fields: the primal field of each trial component.
+        variables: how the terms' variables follow from those components.
+        pressures: the fields that have one degree less than the others.
+    """
+
+    system: System
+    fields: list[int]
+    variables: Variables
+    pressures: Sequence[int] = ()
+
+    @abstractmethod
+    def trial(self, basis: Basis) -> list[Component]:
+        """The components of the base state."""
+
+    @abstractmethod
+    def test(self, basis: Basis) -> list[Component]:
+        """The components of the dual fields, one for each row of the terms."""
+
+    @abstractmethod
+    def terms(self, time: int | None, is_first: bool) -> Terms:
+        """With the arguments of `system_terms`."""
+
+    @abstractmethod
+    def tested(self, term: Term, border: Border | None) -> Term | None:
+        """What becomes of one of the system's terms, if anything."""
+
+    @cached_property
+    def _dependent(self) -> list[Expr]:
+        terms = self.split_terms(self.system.problem.time, True)[1]
+        return [term.expression for found in terms.values() for term in found]
+
+    @cached_property
+    def is_homogeneous(self) -> bool:
+        """Whether the terms that depend on the base state vanish with it."""
+        zero = dict.fromkeys(self.system.variables, sympy.S.Zero)
+        return self.system.linear and all(term.xreplace(zero) == 0 for term in self._dependent)
+
+    @cached_property
+    def has_fixed_operator(self) -> bool:
+        """Whether the Jacobian is the same at all base states and all times."""
+        problem = self.system.problem
+        slopes = [
+            slope for term in self._dependent for slope in self.system.jacobian(term).values()
+        ]
+        varies = problem.time is not None and any(s.has(problem.axes[problem.time]) for s in slopes)
+        return self.system.linear and not varies
+
+    @lru_cache(maxsize=64)  # noqa: B019
+    def split_terms(self, time: int | None, is_first: bool) -> tuple[Terms, Terms]:
+        """The terms that are data, and those that depend on the base state."""
+        data: Terms = {}
+        dependent: Terms = {}
+        for border, terms in self.terms(time, is_first).items():
+            for term in terms:
+                given, rest = term.expression.as_independent(*self.system.variables, as_Add=True)
+                is_inherited = border == (time, 0) and not is_first
+                for found, part in (data, given), (data if is_inherited else dependent, rest):
+                    if part != 0:
+                        found.setdefault(border, []).append(term._replace(expression=part))
+        return data, dependent

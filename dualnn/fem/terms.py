@@ -1,0 +1,67 @@
+"""The terms of a first-order system after integration by parts, before any space is chosen."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import sympy
+from sympy import Expr
+
+from dualnn.analysis.limits import from_inside
+from dualnn.analysis.system import System
+from dualnn.domain.walls import Border, Wall
+from dualnn.language.expressions import NORMAL
+
+
+class Term(NamedTuple):
+    """∫ expression × (test function `row`, differentiated along `axis` if there is one).
+
+    A term that is `essential` is the miss of a given value. It takes the place of all others for
+    the test functions whose values are fixed.
+    """
+
+    row: int
+    expression: Expr
+    axis: int | None = None
+    essential: bool = False
+
+
+Terms = dict[Border | None, list[Term]]
+"""Those in the cells, under None, and on each part of the boundary that has any."""
+
+
+def is_slice_end(border: Border | None, time: int | None) -> bool:
+    return isinstance(border, tuple) and border[0] == time
+
+
+@lru_cache(maxsize=32)
+def system_terms(system: System, time: int | None, is_first: bool) -> Terms:
+    """∫ (F·∇D + R D) − ∮ D F·n, with a row for each dual field D.
+
+    At the end of a slice along `time`, the flux is the state's own. At the start of any but the
+    first, it is that of the slice before.
+    """
+    terms: Terms = {}
+    for border in None, *system.faces, *system.walls:
+        # A boundary term of value zero stays: it is a condition, and a miss of it is an error.
+        pairs = dict(system.pairing(border))
+        if isinstance(border, tuple) and border[0] == time and (border[1] == 1 or not is_first):
+            rows = [row for row, fluxes in enumerate(system.flux) if fluxes[border[0]] != 0]
+            pairs = {(row, 0): (1 - 2 * border[1]) * system.flux[row][border[0]] for row in rows}
+        if pairs:
+            terms[border] = [
+                Term(row, system.continued(expression), entry - 1 if entry else None)
+                for (row, entry), expression in pairs.items()
+            ]
+    return terms
+
+
+@lru_cache(maxsize=512)
+def inward_flux(system: System, row: int, border: Border) -> Expr:
+    """−F·n of the state itself, as a limit from inside. A boundary term should equal it."""
+    fluxes = system.flux[row]
+    if isinstance(border, Wall):
+        pairs = zip(NORMAL, border.region.plane, strict=True)
+        flux = -sum((normal * fluxes[axis] for normal, axis in pairs), sympy.S.Zero)
+    else:
+        flux = (1 - 2 * border[1]) * fluxes[border[0]]
+    return from_inside(system.problem, flux, border)

@@ -1,0 +1,1 @@
+"""Derivatives of the default solver's solution by a problem's constants."""

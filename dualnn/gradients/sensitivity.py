@@ -1,0 +1,191 @@
+"""Derivatives of the default solver's solution by a problem's constants, on its own meshes.
+
+A slice's base state c makes the reset P r(c) of its residual r vanish. With J the derivative of r,
+a change b in the residual moves c by the s for which P(Js + b) = 0. The adjoint gives g·s for all b
+at once, as λ·b with λ = Pᵀy and Jᵀλ = −g.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from sympy import Symbol
+from torch import Tensor
+
+from dualnn.adaptive.pinning import is_pinned, shifted
+from dualnn.adaptive.planning import discretisation_of
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
+from dualnn.evaluation.fields import Fields
+from dualnn.fem.form import Form, Pairing
+from dualnn.linalg.anderson import Anderson
+from dualnn.linalg.inverse import Step
+from dualnn.pieces.piece import Piece
+from dualnn.results.solution import Solution
+from dualnn.solving.job import Job
+from dualnn.stepping.choice import scheme_for
+from dualnn.stepping.iteration import Iteration
+from dualnn.stepping.newton import Diverged
+from dualnn.stepping.resets import MAX_RESETS
+from dualnn.stepping.stepper import Stepper
+
+ADJOINT_ACCURACY = 1e-10
+"""So fine that the mesh alone decides the error of a gradient."""
+STALLED = 0.7
+"""An iteration whose steps shrink less than this, twice, has come to rounding, …"""
+USEFUL = 1e-2
+"""… provided that they are below this share of its result."""
+ROUNDING = 1e-11
+"""A change below this share of the base state needs no digits."""
+
+
+class _Slice:
+    """One piece of a job's solution, linearised."""
+
+    def __init__(self, stepper: Stepper, pieces: Sequence[Piece], index: int) -> None:
+        discretisation = discretisation_of(
+            stepper.scheme.job.problem, pieces[index], is_marched=True
+        )
+        self.form = stepper.form(discretisation, pieces[index - 1] if index else None)
+        self.base = self.form.base(pieces[index])
+        self.inverse, scales = stepper.linearised(self.form, self.base)
+        self.weights = self.form.weights(scales)
+
+    def changed(self, problem: Problem, before: Piece | None, accuracy: float) -> Piece:
+        """The piece for other constants and another slice before, with the same residual."""
+        form = Form(problem.system, self.form.assembly, self.form.discretisation, before)
+
+        def reset(change: Array) -> Array:
+            return -self.inverse.solve(form.residual(self.base + change) - self._residual)
+
+        floor = ROUNDING * float(np.linalg.norm(self.weights * self.base))
+        return form.piece(
+            self.base + _FixedPoint(reset, self.weights, accuracy, floor).found(self.base)
+        )
+
+    @cached_property
+    def _residual(self) -> Array:
+        return self.form.residual(self.base)
+
+    def adjoint(self, cotangent: Array) -> Array:
+        """λ, arranged as a residual."""
+
+        def duals(state: Array) -> Array:
+            return -self.inverse.solve(state, transposed=True)
+
+        def reset(state: Array) -> Array:
+            return cotangent + self.form.adjoint(self.base, duals(state))
+
+        return duals(_FixedPoint(reset, 1 / self.weights, ADJOINT_ACCURACY, 0).found(self.base))
+
+
+class _FixedPoint(Iteration):
+    """Finds the zero of a linear `reset`, to a relative `accuracy` in a weighted norm. Steps below
+    the `floor` need no digits."""
+
+    def __init__(
+        self, reset: Callable[[Array], Array], weights: Array, accuracy: float, floor: float
+    ) -> None:
+        self.reset, self.weights, self.accuracy, self.floor = reset, weights, accuracy, floor
+        self.anderson, self.sizes = Anderson(weights), list[float]()
+
+    def found(self, like: Array) -> Array:
+        return self.run(np.zeros_like(like))[0]
+
+    def step(self, state: Array) -> Step:
+        return Step(self.reset(state))
+
+    def accepted(self, state: Array, change: Array) -> Array:
+        self.sizes.append(float(np.linalg.norm(self.weights * change)))
+        return self.anderson(state, change)
+
+    def is_finished(self, state: Array) -> bool:
+        sizes, norm = self.sizes, float(np.linalg.norm(self.weights * state))
+        if sizes[-1] == 0:
+            return True
+        if len(sizes) > 1 and sizes[-1] * min(1, 2 * sizes[-1] / sizes[-2]) <= self.accuracy * norm:
+            return True
+        is_small = sizes[-1] <= USEFUL * norm + self.floor
+        if len(sizes) == MAX_RESETS and not is_small:
+            raise Diverged("the linearised equations could not be solved")
+        has_stalled = len(sizes) > 2 and sizes[-1] > STALLED**2 * sizes[-3]
+        return is_small and (has_stalled or len(sizes) == MAX_RESETS)
+
+
+def varied(
+    job: Job, solution: Solution, problems: Sequence[Problem], accuracy: float
+) -> list[Fields]:
+    """The solutions of slightly different problems, each change to a relative `accuracy`."""
+    stepper = Stepper(scheme_for(job, solution.scheme))
+    found: list[list[Piece]] = [[] for _ in problems]
+    for index in range(len(solution.pieces)):
+        linearised = _Slice(stepper, solution.pieces, index)
+        for problem, done in zip(problems, found, strict=True):
+            stepper.scheme.check_time()
+            done.append(linearised.changed(problem, done[-1] if done else None, accuracy))
+    return [
+        Fields(problem, list(map(partial(shifted, problem), done)) if is_pinned(problem) else done)
+        for problem, done in zip(problems, found, strict=True)
+    ]
+
+
+def gradients(
+    job: Job, solution: Solution, cotangents: Sequence[Array], tensors: Sequence[Tensor]
+) -> list[Tensor]:
+    """The gradients of Σ cotangents × the pieces' coefficients, by the problem's tensors."""
+    pieces, stepper = solution.pieces, Stepper(scheme_for(job, solution.scheme))
+    totals = list(map(torch.zeros_like, tensors))
+    handed_back = np.zeros(())
+    for index in reversed(range(len(pieces))):
+        cotangent = cotangents[index] + handed_back
+        if not cotangent.any():
+            handed_back = np.zeros(())
+            continue
+        linearised = _Slice(stepper, pieces, index)
+        form = linearised.form
+        by_modes = pieces[index].holding(cotangent).cell_modes(form.time)
+        duals = linearised.adjoint(form.assembly.modes_transposed(by_modes))
+        earlier = torch.tensor(pieces[index - 1].coefficients, requires_grad=True)
+        paired = sum(
+            (
+                _paired(job.problem, pairing, form.before, earlier)
+                for pairing in form.pairings(linearised.base, duals)
+            ),
+            0 * earlier.sum(),
+        )
+        *found, back = torch.autograd.grad(
+            paired, [*tensors, earlier], retain_graph=True, materialize_grads=True
+        )
+        totals, handed_back = list(map(torch.add, totals, found)), back.numpy()
+    return totals
+
+
+def _paired(problem: Problem, pairing: Pairing, before: Piece | None, earlier: Tensor) -> Tensor:
+    """The part of a pairing that depends on tensors, or on the `earlier` slice's coefficients."""
+    tensor: Callable[[Any], Tensor] = earlier.new_tensor
+    tracked = set(map(Symbol, problem.values.tensors))
+    pairs = [
+        (term, weights)
+        for term, weights in zip(pairing.terms, pairing.weights, strict=True)
+        if pairing.state is None or problem.values.origins(term.free_symbols) & tracked
+    ]
+    if not pairs:
+        return tensor(0.0)
+    coordinates = list(map(tensor, pairing.coordinates))
+    if pairing.state is None:
+        assert before is not None
+        points = torch.stack(torch.broadcast_tensors(*coordinates), dim=-1)
+        state = before.at(points.flatten(0, -2), earlier).T.reshape(-1, *points.shape[:-1])
+    else:
+        state = tensor(pairing.state)
+    inside = pairing.inside and (pairing.inside[0], tensor(pairing.inside[1]))
+    normals = None if pairing.normals is None else list(map(tensor, pairing.normals))
+    values = problem.system.evaluate(
+        [term for term, _ in pairs], coordinates, state, inside, normals
+    )
+    sums = [
+        (value * tensor(weights)).sum() for value, (_, weights) in zip(values, pairs, strict=True)
+    ]
+    return torch.stack(sums).sum()

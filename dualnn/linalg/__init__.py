@@ -1,0 +1,1 @@
+"""Inverses of the linearised equations behind one interface, and the cache that keeps them."""

@@ -1,0 +1,89 @@
+"""Sparse LU factors of a square Jacobian, one for each stage in time."""
+
+import numpy as np
+
+from dualnn.arrays import Array
+from dualnn.fem.assembly import Assembly
+from dualnn.fem.jacobian import Jacobian
+from dualnn.linalg.elimination import Elimination, PivotedLU, substitute
+from dualnn.linalg.inverse import CheckTime, Inverse
+from dualnn.linalg.skeleton import LEAF_UNKNOWNS, Complements, Skeleton, skeleton_of
+from dualnn.linalg.stages import diagonal_stages
+
+BATCH_ENTRIES = 2**21
+"""Cells are condensed in batches whose matrices have about so many entries in all stages."""
+STAGED_LEAF_UNKNOWNS = 220
+"""In a slice, whose factors are many and complex, the leaves of the dissection are smaller."""
+
+
+def _skeleton(assembly: Assembly) -> Skeleton:
+    space, leaf = assembly.test, LEAF_UNKNOWNS if assembly.time is None else STAGED_LEAF_UNKNOWNS
+    return skeleton_of(space, lambda: space.numbers[~space.is_inner].T, space.size, leaf)
+
+
+def lu_bytes(assembly: Assembly) -> int:
+    size, cells = assembly.test.numbers.shape
+    return assembly.time_modes * (8 * cells * size**2 + _skeleton(assembly).lu_bytes())
+
+
+class SparseLU(Inverse):
+    """`sizes` (size,) are those that the unknowns are expected to have."""
+
+    def __init__(self, jacobian: Jacobian, sizes: Array, check_time: CheckTime) -> None:
+        assembly, space = jacobian.assembly, jacobian.assembly.test
+        self.stages, self.nbytes = diagonal_stages(assembly.time_modes), lu_bytes(assembly)
+        self.is_averaged, rates = (
+            assembly.time is not None,
+            self.stages.rates / jacobian.form.duration,
+        )
+        self.steps: list[list[Elimination]] = [[] for _ in rates]
+        complements: list[list[Complements]] = [[] for _ in rates]
+        functions, count = space.numbers.shape
+        size = max(1, BATCH_ENTRIES // (len(rates) * functions**2))
+        for cells in np.array_split(np.arange(count), -(-count // size)):
+            check_time()
+            numbers, matrices = space.numbers[:, cells].T, _cell_matrices(jacobian, cells)
+            inner, outer = numbers[:, space.is_inner], numbers[:, ~space.is_inner]
+            for stage, rate in enumerate(rates):
+                staged = _staged(matrices, rate) if self.is_averaged else matrices[..., 0]
+                step, complement = PivotedLU.of(staged, inner, outer, sizes)
+                self.steps[stage].append(step)
+                complements[stage].append(Complements(cells[:, None], outer[:, None], complement))
+
+        def eliminate(matrix: Array, inner: Array, outer: Array) -> tuple[Elimination, Array]:
+            step, complement = PivotedLU.of(matrix[None], inner[None], outer[None], sizes)
+            return step, complement[0]
+
+        for steps in self.steps:
+            steps += _skeleton(assembly).dissected(complements.pop(0), eliminate, check_time)
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        analysis, synthesis = self.stages.maps(transposed)
+        pairs = zip(self.steps, analysis @ right, strict=True)
+        found = [substitute(steps, np.append(part, 0), transposed)[:-1] for steps, part in pairs]
+        return np.ascontiguousarray((synthesis @ np.array(found)).real)
+
+
+def _cell_matrices(jacobian: Jacobian, cells: Array) -> Array:
+    """L, and with time M, as (cells, functions, functions, 1 or 2). Inner functions come first."""
+    space, count = jacobian.assembly.test, 1 if jacobian.assembly.time is None else 2
+    is_free = space.is_free[space.numbers[:, cells].T]
+    found = np.zeros((count, len(cells), len(space.is_inner), len(space.is_inner)))
+    for _, block, members, values in jacobian.blocks(cells, space.elements):
+        rows, columns = space.local[block.row], space.local[block.column]
+        is_taken = is_free[members, rows, None] != block.essential
+        found[int(block.is_rate)][members, rows, columns] += values * is_taken
+    if space.signs is not None:
+        signs = space.signs[:, cells].T
+        found *= signs[:, :, None] * signs[:, None]
+    order = np.argsort(~space.is_inner, kind="stable")
+    flat = found.reshape(count, len(cells), -1).take(
+        np.add.outer(len(order) * order, order), axis=2
+    )
+    return np.stack(list(flat), axis=-1) if count > 1 else flat[0][..., None]
+
+
+def _staged(pairs: Array, rate: complex) -> Array:
+    """L + rate × M, from both (…, 2), as one real product."""
+    found = pairs.reshape(-1, 2) @ np.array([[1, 0], [rate.real, rate.imag]])
+    return found.view(complex).reshape(pairs.shape[:-1])

@@ -1,0 +1,115 @@
+"""Newton's method on a form, with damping, Anderson acceleration and reused factors."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dualnn.analysis.scaling import largest_ratio, reference_sizes
+from dualnn.arrays import Array
+from dualnn.fem.form import Form
+from dualnn.linalg.anderson import Anderson
+from dualnn.linalg.inverse import CheckTime, Inverse, Step
+from dualnn.stepping.iteration import Iteration
+from dualnn.stepping.resets import ResetControl
+
+UNDAMPED_STEP = 1e-6
+"""A step below this relative size is taken in full, without a test."""
+SMALLEST_DAMPING = 1e-3
+"""Newton's method gives up below this share of the step, or of the base state if that is less."""
+LARGEST_CURVATURE = 0.5
+"""How far the equations may depart from linear over a damped step, relative to its length."""
+WILD_CURVATURE = 100
+"""Above this, the damping falls tenfold instead of twofold."""
+
+
+class Diverged(np.linalg.LinAlgError):
+    """The equations could not be solved on a mesh; the message says how that showed."""
+
+
+def declared_norms(form: Form, base: Array) -> Array:
+    """The L² norms of the declared fields, (declared,)."""
+    return np.sqrt(form.squares(base)[: form.system.declared])
+
+
+class Newton(Iteration):
+    """Makes a form's residual equal to an `offset`, from the base state `start`.
+
+    `linearise` gives the inverse at a base state, and the sizes of the primal fields that it takes.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        offset: Array | float,
+        linearise: Callable[[Array], tuple[Inverse, Array]],
+        start: Array,
+        tol: float,
+        check_time: CheckTime,
+    ) -> None:
+        self.form, self.offset, self.linearise, self.check_time = (
+            form,
+            offset,
+            linearise,
+            check_time,
+        )
+        self.inverse, self.scales = linearise(start)
+        self.control = ResetControl(
+            tol,
+            form.system.linear,
+            form.discretisation.is_marched,
+            self.inverse.is_averaged,
+            self.inverse.is_preconditioner,
+        )
+        self._anderson: Anderson | None = None
+        self._moved = np.zeros(form.system.declared)
+
+    @property
+    def remaining_error(self) -> Array:
+        """The L² error (declared,) that the iteration may have left."""
+        return self._moved * self.control.remainder()
+
+    def step(self, state: Array) -> Step:
+        self.check_time()
+        if self.control.sizes and self.control.needs_new_factors():
+            del self.inverse  # first, to make room
+            self.inverse, self.scales = self.linearise(state)
+        return self.inverse.step(self.form.residual(state) - self.offset)
+
+    def accepted(self, state: Array, change: Array) -> Array | None:
+        form, control = self.form, self.control
+        if control.needs_acceleration():
+            self._anderson = self._anderson or Anderson(form.weights(self.scales))
+            change = self._anderson(state, change)
+        self._moved, norms = declared_norms(form, change), declared_norms(form, state + change)
+        size = largest_ratio(self._moved, reference_sizes(form.system.problem, self._moved, norms))
+        control.sizes.append(size)
+        if not control.linear and not control.marched and size > UNDAMPED_STEP:
+            return self._damped(state, change)
+        if not np.isfinite(size):
+            raise Diverged("the base state is not finite")
+        return change
+
+    def is_finished(self, state: Array) -> bool:
+        return self.control.is_finished()
+
+    def _damped(self, state: Array, change: Array) -> Array | None:
+        """The largest part of a step over which the equations stay nearly linear.
+
+        After that part, the rest of the step should be what the same inverse asks for next. That
+        is Deuflhard's natural monotonicity test.
+        """
+
+        def norm(base: Array) -> float:
+            return float(np.sqrt(self.scales**-2.0 @ self.form.squares(base)))
+
+        length, share = norm(change), 1.0
+        smallest = SMALLEST_DAMPING * np.clip(norm(state) / length, SMALLEST_DAMPING**3, 1)
+        while share > smallest:
+            following = -self.inverse.solve(
+                self.form.residual(state + share * change) - self.offset
+            )
+            curvature = norm(following - (1 - share) * change) / (share * length)
+            if curvature <= LARGEST_CURVATURE:
+                return share * change
+            share /= 2 if curvature < WILD_CURVATURE else 10
+        return None
