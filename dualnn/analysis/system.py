@@ -199,9 +199,10 @@ class System:
         if normals is not None:
             values |= dict(zip(NORMAL, normals, strict=True))
         if state is not None:
-            pairs = zip(self.variables, state, strict=False)
-            values |= {field: value for field, value in pairs if value is not None}
-        return self.problem.evaluate(expressions, values)
+            for field, value in zip(self.variables, state, strict=False):
+                if value is not None:
+                    values[field] = value
+        return self.problem.values.evaluate(expressions, values)
 
     def describe(self) -> str:
         """The system, the dual-to-primal map, the functional and the dual boundary conditions."""

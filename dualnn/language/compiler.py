@@ -47,14 +47,18 @@ class Program:
         self._slots: list[Any] = [None] * (len(inputs) + len(inside))
         self._fixed: set[int] = set()
         self._calls: dict[tuple[Callable[..., Any], tuple[int, ...]], int] = {}
-        self._steps: list[tuple[Callable[..., Any], tuple[int, ...], int, list[int]]] = []
         # The slots of nodes as they stand, and within a switch.
         self._nodes = {node: slot for slot, node in enumerate(inputs)}
         self._in_switch = self._nodes | {axis: k for k, axis in enumerate(inside, len(inputs))}
         for symbol, formula in formulas.items():
             self._nodes[symbol] = self._in_switch[symbol] = self._slot(formula, self._nodes)
         self._results = [self._slot(expression, self._nodes) for expression in expressions]
-        last_use = {slot: spent for _, arguments, _, spent in self._steps for slot in arguments}
+        self._steps: list[tuple[Callable[..., Any], Callable[..., Any], int, list[int]]] = []
+        last_use: dict[int, list[int]] = {}
+        for (function, arguments), target in self._calls.items():
+            spent: list[int] = []
+            self._steps.append((function, _getter(arguments), target, spent))
+            last_use |= dict.fromkeys(arguments, spent)
         for slot in last_use.keys() - self._results:
             last_use[slot].append(slot)
         self._numbers = [
@@ -63,17 +67,17 @@ class Program:
             if self._slots[slot] is not None and not callable(self._slots[slot])
         ]
 
+    @np.errstate(all="ignore")
     def __call__(self, inputs: Sequence[Any], like: torch.Tensor | None) -> list[Any]:
         """From the values of `inputs` and then `inside`. In torch, numbers become `like` one."""
         slots = [*inputs, *self._slots[len(inputs) :]]
         if like is not None:
             for slot in self._numbers:
                 slots[slot] = torch.as_tensor(slots[slot], dtype=like.dtype, device=like.device)
-        with np.errstate(all="ignore"):
-            for function, arguments, target, spent in self._steps:
-                slots[target] = function(*[slots[slot] for slot in arguments])
-                for slot in spent:  # large arrays are freed as early as may be
-                    slots[slot] = None
+        for function, arguments, target, spent in self._steps:
+            slots[target] = function(*arguments(slots))
+            for slot in spent:  # large arrays are freed as early as may be
+                slots[slot] = None
         return [slots[slot] for slot in self._results]
 
     def _slot(self, node: Expr, known: dict[Any, int]) -> int:
@@ -114,8 +118,7 @@ class Program:
                 value = function(*[self._slots[slot] for slot in arguments])
             return self._new_slot(np.float64(value), is_fixed=True)
         if (function, arguments) not in self._calls:
-            self._calls[function, arguments] = target = self._new_slot(None, is_fixed=False)
-            self._steps.append((function, arguments, target, []))
+            self._calls[function, arguments] = self._new_slot(None, is_fixed=False)
         return self._calls[function, arguments]
 
     def _new_slot(self, value: Any, is_fixed: bool) -> int:
@@ -123,6 +126,12 @@ class Program:
             self._fixed.add(len(self._slots))
         self._slots.append(value)
         return len(self._slots) - 1
+
+
+def _getter(indices: tuple[int, ...]) -> Callable[[list[Any]], Sequence[Any]]:
+    """Takes some entries of a list, several times faster than a comprehension does."""
+    first, *others = indices
+    return operator.itemgetter(*indices if others else [slice(first, first + 1)])
 
 
 def in_float64(value: Any) -> Any:

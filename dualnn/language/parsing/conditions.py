@@ -109,6 +109,8 @@ def _condition(line: str, equation: str, place: Place, scope: Scope, layout: Lay
     if (side := layout.side(place)) is not None:
         return Statement(line, residual, side)
     if not place.fixed and (on_face := _on_one_face(line, residual, layout)):
+        if not on_face.residual.has(*scope.fields):  # two spellings of one place have cancelled
+            raise ProblemError("no field appears in it")
         if layout.is_region and on_face.side and scope.axes[on_face.side[0]] in layout.space:
             axis = scope.axes[on_face.side[0]]
             face = {axis: layout.ends[axis][on_face.side[1]]}
