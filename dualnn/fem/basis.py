@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -58,8 +58,9 @@ class Patch:
     def directions(self, axis: int | None) -> Mapping[Direction | None, Array | None]:
         """A derivative along an axis, as factors on those along the reference coordinates. For no
         axis of the mesh, it is the value itself."""
-        metric: Mapping[Any, Any] = self.geometry.metric
-        return metric.get(axis, {None: None})
+        if axis is None or axis not in self.geometry.metric:
+            return {None: None}
+        return cast(Mapping[Direction | None, Array], self.geometry.metric[axis])
 
     def values(self, element: Element, coefficients: Array, axis: int | None = None) -> Array:
         """Functions with coefficients (k, functions, n) at the points, or their derivatives."""

@@ -17,6 +17,10 @@ from dualnn.fem.terms import is_slice_end
 from dualnn.fem.time_basis import time_derivative
 from dualnn.mesh.product import Direction
 
+CONSTANT = 1e-14
+"""A coefficient that varies by less than this share is a constant, as in a straight cell among
+curved ones."""
+
 
 class Block(NamedTuple):
     """Couples the test component `row` with the trial component `column`. It belongs to M if it
@@ -176,7 +180,9 @@ Part = tuple[Direction | None, Direction | None, Array]
 def integrals(test: Element, trial: Element, rules: Rules, parts: Sequence[Part]) -> Array:
     """Σ ∫ coefficient × test function × trial function, as (cells, test, trial)."""
     if len(rules) == 1 and any(len(values) > 1 for *_, values in parts):
-        return _dense_integrals(test, trial, rules, parts)
+        if not all(np.all(np.abs(v - v[0]) <= CONSTANT * np.abs(v[0])) for *_, v in parts):
+            return _dense_integrals(test, trial, rules, parts)
+        parts = [(tested, tried, values[:1]) for tested, tried, values in parts]
     total: Array | float = 0.0
     for tested, tried, values in parts:
         varies = tuple(count > 1 for count in values.shape[:-1])

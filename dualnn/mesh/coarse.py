@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebder
+from numpy.polynomial.chebyshev import chebder, chebvander
 
 from dualnn.arrays import Array
 from dualnn.geometry.curves import cross, length
@@ -17,6 +17,8 @@ from dualnn.geometry.outline import ON_BOUNDARY
 from dualnn.polynomials.dubiner import EDGE_ENDS, EDGE_STARTS, barycentric, on_edges
 
 BULGE_MODES = 18
+CHEBYSHEV_SLOPES = chebder(np.eye(BULGE_MODES))
+"""From a Chebyshev series to that of its derivative."""
 GRADIENTS = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 """Those of the barycentric coordinates."""
 EDGE_SAMPLES = 65
@@ -52,7 +54,8 @@ def blended(corners: Array, bulges: Array, unit: Array) -> tuple[Array, Array]:
         if not len(curved):
             continue
         series, a, b = bulges[curved, edge], shares[curved, :, start], shares[curved, :, end]
-        height, slope = _chebyshev(series, b - a), _chebyshev(chebder(series, axis=1), b - a)
+        polynomials = chebvander(b - a, BULGE_MODES - 1)
+        height, slope = polynomials @ series, polynomials[..., :-1] @ (CHEBYSHEV_SLOPES @ series)
         a, b = a[..., None], b[..., None]
         points[curved] += a * b * height
         of_product, of_argument = (
