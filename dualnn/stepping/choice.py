@@ -13,20 +13,15 @@ SCHEMES = DualScheme.name, GalerkinScheme.name
 
 
 def default_scheme(problem: Problem) -> str:
-    """The dual scheme with one axis in space, and elsewhere the one that has measured better.
-
-    The dual scheme is sturdier in thin layers, but its cost grows fast with the axes and the
-    fields. It keeps steady linear problems in two axes that are no flow.
-    """
-    axes = len(problem.axes)
-    if axes - (problem.time is not None) < 2:
+    """The dual scheme with one axis in space. With more, Galerkin's method has measured several
+    times faster, so it takes every problem that it can."""
+    if len(problem.axes) - (problem.time is not None) < 2:
         return DualScheme.name
     try:
-        formulation = galerkin_formulation(problem.system.origin)
+        galerkin_formulation(problem.system.origin)
     except NotSecondOrder:
         return DualScheme.name
-    is_large = axes > 2 or not problem.system.linear or formulation.pressures
-    return GalerkinScheme.name if is_large else DualScheme.name
+    return GalerkinScheme.name
 
 
 def scheme_for(job: Job, name: str | None) -> Scheme:
