@@ -12,7 +12,7 @@ from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.walls import Border, Wall
 from dualnn.fem.basis import Basis, Patch
-from dualnn.fem.elements import Element, projection, table, to_modes
+from dualnn.fem.elements import Element, is_uniform, projection, table, to_modes
 from dualnn.fem.formulation import Formulation, Variables
 from dualnn.fem.space import Space
 from dualnn.fem.tables import in_time
@@ -88,6 +88,9 @@ class Assembly:
         trial, test = formulation.trial(basis), formulation.test(basis)
         self.trial = Space(basis, trial)
         self.test = self.trial if test == trial else Space(basis, test)
+        stated = len(formulation.system.problem.specification.scope.real.fields)
+        pairs = zip(formulation.fields, self.trial.elements, strict=True)
+        self.integral_fields = [f for f, element in pairs if f >= stated and is_uniform(element)]
         self._quadratures: dict[tuple[Border | None, bool], list[Quadrature]] = {}
 
     @cached_property

@@ -65,6 +65,10 @@ def function_count(element: Element) -> int:
     return math.prod(map(len, element))
 
 
+def is_uniform(element: Element) -> bool:
+    return any(part.family == "uniform" for part in element)
+
+
 def all_of(marks: list[Array]) -> Array:
     """Marks for the products whose factors are all marked."""
     return reduce(np.logical_and.outer, marks, np.ones((), bool)).ravel()

@@ -93,12 +93,14 @@ class Form:
     def squares(self, base: Array) -> Array:
         """The squared L² norms (primal fields,) of those that the trial space holds.
 
-        They are taken with a diagonal mass matrix, which is near enough to steer an iteration.
+        They are taken with a diagonal mass matrix, which is near enough to steer an iteration. An
+        integral's field counts as zero: it follows the others, and may be nothing but their error.
         """
         trial, found = self.assembly.trial, np.zeros(len(self.system.fields))
         squares = np.einsum("tn,tn->n", base, base) * trial.masses
         starts = [span.start for span in trial.spans]
         found[self.formulation.fields] = self.duration * np.add.reduceat(squares, starts)
+        found[self.assembly.integral_fields] = 0
         return found
 
     def weights(self, scales: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualnn.arrays import Array
-from dualnn.fem.elements import Element, all_of, function_count
+from dualnn.fem.elements import Element, all_of, function_count, is_uniform
 from dualnn.fem.jacobian import Jacobian
 from dualnn.linalg.elimination import condensed_cholesky
 from dualnn.linalg.parity import SPLIT_ABOVE, parts_of
@@ -67,8 +67,8 @@ class DualOperator:
         discretisation, trial = jacobian.form.discretisation, jacobian.assembly.trial
         self.stages = schur_stages(discretisation.time_modes, discretisation.is_marched)
         self.time_modes, self.copies = discretisation.time_modes, self.stages.blocks.shape[1]
-        is_uniform = np.array([element[0].family == "uniform" for element in trial.elements])
-        self._trial = [e if u else modal for e, u in zip(trial.elements, is_uniform, strict=True)]
+        uniform = np.array(list(map(is_uniform, trial.elements)))
+        self._trial = [e if u else modal for e, u in zip(trial.elements, uniform, strict=True)]
         self.in_base = np.array(
             [
                 all_of(
@@ -77,11 +77,11 @@ class DualOperator:
                 for e in trial.elements
             ]
         )
-        self.summed = function_count(modal) * np.flatnonzero(is_uniform)
+        self.summed = function_count(modal) * np.flatnonzero(uniform)
         volumes = discretisation.mesh.volumes
-        self.units = sizes / np.sqrt(np.where(is_uniform[:, None], volumes.sum(), volumes))
+        self.units = sizes / np.sqrt(np.where(uniform[:, None], volumes.sum(), volumes))
         weights = np.where(self.in_base, epsilon**-0.5, 1.0)
-        self._weights = np.where(is_uniform[:, None], 0.0, weights).ravel()
+        self._weights = np.where(uniform[:, None], 0.0, weights).ravel()
         self.parts = parts_of(jacobian, modal)
 
     def unknowns(self, cells: Array, functions: Array) -> Array:

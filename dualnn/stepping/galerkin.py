@@ -6,6 +6,7 @@ The dual fields then vanish, and the Jacobian is square. A flow has Taylor-Hood 
 import numpy as np
 
 from dualnn.arrays import Array
+from dualnn.fem.elements import is_uniform
 from dualnn.fem.form import Form
 from dualnn.fem.formulation import Formulation
 from dualnn.fem.jacobian import Jacobian
@@ -61,7 +62,7 @@ class GalerkinScheme(Scheme):
         separable = None
         if self._diagonalises and form.discretisation.is_marched:
             separable = FastDiagonalisation(jacobian)
-            has_uniform = any(e[0].family == "uniform" for e in form.assembly.trial.elements)
+            has_uniform = any(map(is_uniform, form.assembly.trial.elements))
             if separable.spread <= EVEN and not has_uniform:
                 return separable
         if len(mesh.factors) == 2 and self.cache.affords(lu_bytes(form.assembly)):
