@@ -167,6 +167,17 @@ def natural_scales(
     return Scales(fields, np.array(equations), float(declared.max()))
 
 
+def thinnest_layer(system: System) -> float:
+    """The shortest length that the operator implies, as a share of the box."""
+    scales, declared = natural_scales(system).fields, system.fields[: system.declared]
+    widths = [
+        scales[declared.index(inner)] / (scales[slope] * system.box.lengths[axis])
+        for slope, (inner, axis) in system.definitions.items()
+        if inner in declared
+    ]
+    return min([1, *widths])
+
+
 def _layers(problem: LocalProblem, lengths: Array, sizes: Array) -> Array:
     """Per axis, its length over the shortest one at which the highest derivative balances a lower
     one, for declared fields of the given sizes."""

@@ -7,8 +7,7 @@ import numpy as np
 from dualnn.adaptive.guards.waves import steady_wave_numbers
 from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
-from dualnn.analysis.scaling import largest_ratio, natural_scales, reference_sizes
-from dualnn.analysis.system import System
+from dualnn.analysis.scaling import largest_ratio, natural_scales, reference_sizes, thinnest_layer
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fem.fields import ModalFields
@@ -102,7 +101,7 @@ def check_uniqueness(
     numbers = steady_wave_numbers(ModalFields.of(form, form.base(None))).max(axis=0)
     numbers[numbers * first.lengths < FEW_RADIANS] = 0
     prober = Refiner(SlabSolver(stepper, partial(_generic_source, numbers)))
-    thinnest = _thinnest_layer(prober.system)
+    thinnest = thinnest_layer(prober.system)
     try:
         probed = _settled_mesh(prober, first, thinnest, has_waves=bool(numbers.any()))
         if probed is not None:
@@ -119,17 +118,6 @@ def check_uniqueness(
         "no unique one, as far as float64 can tell. If only derivatives are given, add "
         "'integral(u) = 0' or a value on one face; if it is at a resonance, move off it."
     )
-
-
-def _thinnest_layer(system: System) -> float:
-    """The shortest length that the operator implies, as a share of the box."""
-    scales, declared = natural_scales(system).fields, system.fields[: system.declared]
-    widths = [
-        scales[declared.index(inner)] / (scales[slope] * system.box.lengths[axis])
-        for slope, (inner, axis) in system.definitions.items()
-        if inner in declared
-    ]
-    return min([1, *widths])
 
 
 def _settled_mesh(
