@@ -54,7 +54,7 @@ class Report:
 
     def error_map(self, /, **coordinates: ArrayLike | str) -> dict[str, Array]:
         """The network minus the corrected solution, at coordinates that broadcast together."""
-        found, better = self._audited.shown(**coordinates), self.corrected.shown(**coordinates)
+        found, better = (f.real_values(**coordinates) for f in (self._audited, self.corrected))
         return {name: found[name] - better[name] for name in found}
 
     def plot(self, path: str | Path | None = None) -> Any:
@@ -81,7 +81,7 @@ def audit(problem: Problem, net: Field) -> Report:
     """
     if not isinstance(problem, Problem) or not callable(net):
         raise ProblemError("audit() takes a Problem, and a module or function of the points.")
-    if len(problem.fields) > len(problem.shown) or problem.to_fit:
+    if len(problem.fields) > len(problem.user_fields) or problem.to_fit:
         raise ProblemError("audit() takes no problem with unknowns, integral(...) or value(...).")
     problem.refuse_four_axes("audit()")
     primal = _in_numpy(_primal_fields(problem.system, net))

@@ -68,9 +68,8 @@ def choose(
         solver = names.get(earlier["solver"][""])
     solver = _named(solver or default_solver(model), SOLVERS, Solver)
     _check_pair(model, solver)
-    return _as_before(model, earlier.get("model", {})), _as_before(
-        solver, earlier.get("solver", {})
-    )
+    model = _as_before(model, earlier.get("model", {}))
+    return model, _as_before(solver, earlier.get("solver", {}))
 
 
 def described(choice: Any) -> dict[str, str]:

@@ -63,13 +63,13 @@ def imported(tree):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_from_earlier_ones(layer):
-    own = [name for name in TREES if name.split(".")[1:2] == [layer]]
+    modules = [name for name in TREES if name.split(".")[1:2] == [layer]]
     used = {
         other.split(".")[-1 if other == "dualnn" else 1]
-        for n in own
+        for n in modules
         for other in imported(TREES[n])
     }
-    assert own and used <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert modules and used <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 def test_every_module_is_in_a_layer_and_in_no_circle():

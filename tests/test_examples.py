@@ -40,5 +40,7 @@ def test_links_lead_to_files_and_headings():
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8")) if anchor else []
-            slugs = [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings]
+            slugs = [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
             assert not anchor or anchor in slugs, (page.name, file, anchor)

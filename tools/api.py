@@ -29,7 +29,7 @@ UNLISTED = {"Solution", "Status"}
 
 def signature(function: Any) -> str:
     """Without annotations, and with the defaults that are plain values."""
-    shown = []
+    texts = []
     for parameter in inspect.signature(function).parameters.values():
         if parameter.name in ("self", "cls") or parameter.name.startswith("_"):
             continue
@@ -37,10 +37,10 @@ def signature(function: Any) -> str:
         is_plain = default is parameter.empty or isinstance(default, str | int | float | None)
         bare = parameter.replace(annotation=parameter.empty)
         text = str(bare) if is_plain else f"{parameter.name}=…"
-        if parameter.kind is parameter.KEYWORD_ONLY and "*" not in "".join(shown):
-            shown.append("*")
-        shown.append(text)
-    return f"({', '.join(shown)})"
+        if parameter.kind is parameter.KEYWORD_ONLY and "*" not in "".join(texts):
+            texts.append("*")
+        texts.append(text)
+    return f"({', '.join(texts)})"
 
 
 def markdown(docstring: str) -> Iterator[str]:

@@ -12,7 +12,7 @@ from hard.region import Region
 
 Array = NDArray[np.float64]
 Domain = Mapping[str, Sequence[float]]
-Places = Mapping[str, Sequence[float]]
+Positions = Mapping[str, Sequence[float]]
 Values = Callable[..., Sequence[Array]]
 """From one line of coordinates for each axis, every declared field on `Case.grid` of them."""
 
@@ -27,7 +27,7 @@ class Reference:
     """A true solution's values, and the steps that its own method needed along each axis."""
 
     values: Values
-    steps: Places = field(default_factory=dict)
+    steps: Positions = field(default_factory=dict)
 
 
 class Truth(Protocol):
@@ -45,7 +45,7 @@ class Case:
 
     Attributes:
         truth: None if the problem is ill posed, so that it must not be reported as converged.
-        sharp: along each axis, the places where the data or the solution jump or turn quickly.
+        sharp: along each axis, the positions where the data or the solution jump or turn quickly.
         tables: the content of each table's file.
         may_refuse: whether the text is unusual enough that to refuse it is right too.
         region: the part of x and y, which are the first two axes, where the problem lies.
@@ -59,7 +59,7 @@ class Case:
     parameters: Mapping[str, float | str]
     truth: Truth | None
     tol: float
-    sharp: Places = field(default_factory=dict)
+    sharp: Positions = field(default_factory=dict)
     guess: Mapping[str, str] = field(default_factory=dict)
     tables: Mapping[str, str] = field(default_factory=dict)
     may_refuse: bool = False
@@ -112,7 +112,7 @@ def state(
     truth: Truth | None,
     tol: float,
     fields: str = "u",
-    sharp: Places | None = None,
+    sharp: Positions | None = None,
     guess: Mapping[str, str] | None = None,
     region: Region | None = None,
     **parameters: float | str,
@@ -142,5 +142,5 @@ def on_faces(condition: str, domain: Domain = LINE) -> str:
 
 
 def around(centre: float, width: float) -> list[float]:
-    """Places that resolve a feature of this half-width, with its edges and its tails."""
+    """Positions that resolve a feature of this half-width, with its edges and its tails."""
     return [centre + side * width * n for side in (-1, 1) for n in (0, 0.5, 1, 2, 4, 8, 32, 128)]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.stats import qmc
 
-from hard.case import Array, Case, Places, Reference, Values
+from hard.case import Array, Case, Positions, Reference, Values
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ BLOCK = 100_000
 """The points that are evaluated at once, to bound the memory."""
 
 
-def distance(case: Case, values: Values, edges: Places, reference: Reference) -> float:
+def distance(case: Case, values: Values, edges: Positions, reference: Reference) -> float:
     """The largest relative L² error among the fields of `values`, whose cells have `edges`."""
     meshes = [edges, reference.steps]
     if len(case.domain) == 1:
@@ -77,8 +77,8 @@ def _scatter(case: Case, count: int) -> Iterator[Block]:
             edges = SHARES
         else:
             low, high = case.domain[axis]
-            places = [*low + (high - low) * SHARES, *case.sharp.get(axis, [])]
-            edges = np.unique(np.clip(places, low, high))
+            cuts = [*low + (high - low) * SHARES, *case.sharp.get(axis, [])]
+            edges = np.unique(np.clip(cuts, low, high))
         widths = np.diff(edges)
         rest, whole = np.modf(shares * len(widths))
         cells = whole.astype(int)
@@ -96,7 +96,7 @@ def _scatter(case: Case, count: int) -> Iterator[Block]:
         yield [*points, *time], areas * weights[run]
 
 
-def _grid(case: Case, meshes: list[Places], rule: Rule) -> Iterator[Block]:
+def _grid(case: Case, meshes: list[Positions], rule: Rule) -> Iterator[Block]:
     rules = [_gauss(case, axis, meshes, rule) for axis in case.domain]
     (first, first_weights), *others = rules
     lines = [points for points, _ in others]
@@ -120,15 +120,15 @@ def _distance(case: Case, values: Values, reference: Reference, blocks: Iterable
     return float(np.sqrt(errors / norms).max())
 
 
-def _gauss(case: Case, axis: str, meshes: list[Places], rule: Rule) -> tuple[Array, Array]:
+def _gauss(case: Case, axis: str, meshes: list[Positions], rule: Rule) -> tuple[Array, Array]:
     low, high = case.domain[axis]
     offsets = (high - low) * rule.grading
-    places = [np.linspace(low, high, rule.uniform + 1), low + offsets, high - offsets]
-    places.append(np.array(case.sharp.get(axis, [])))
+    cuts = [np.linspace(low, high, rule.uniform + 1), low + offsets, high - offsets]
+    cuts.append(np.array(case.sharp.get(axis, [])))
     for mesh in meshes:
         line = np.array(mesh.get(axis, []))
-        places.append(line[:: 1 + len(line) // rule.borrowed])
-    edges = np.unique(np.concatenate(places).clip(low, high))
+        cuts.append(line[:: 1 + len(line) // rule.borrowed])
+    edges = np.unique(np.concatenate(cuts).clip(low, high))
     points, weights = leggauss(rule.order)
     halves = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + halves * (1 + points)).ravel(), (halves * weights).ravel()

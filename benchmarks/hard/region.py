@@ -32,8 +32,8 @@ class Patch:
     def at(self, along: Array, across: Array) -> tuple[Array, Array]:
         """The images of points in the unit square, and the ratio of the areas there."""
         start, chord = self.first(along), self.second(along) - self.first(along)
-        slope = (1 - across) * tangent(self.first, along) + across * tangent(self.second, along)
-        return start + across * chord, np.abs(slope[0] * chord[1] - slope[1] * chord[0])
+        direction = (1 - across) * tangent(self.first, along) + across * tangent(self.second, along)
+        return start + across * chord, np.abs(direction[0] * chord[1] - direction[1] * chord[0])
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Region:
 
     Attributes:
         patches: they tile the region, with layers, corners and narrow sources on their edges.
-        walls: the whole boundary, by the place that a condition names. The region is on the left.
+        walls: the boundary, by the location that a condition names; the region is on the left.
     """
 
     shapes: Mapping[str, str]
@@ -50,11 +50,11 @@ class Region:
     patches: Sequence[Patch]
     walls: Mapping[str, Sequence[Curve]]
 
-    def curves(self, place: str) -> Sequence[Curve]:
-        """The curves of a wall; there are none at any other place."""
-        if place == "on boundary":
+    def curves(self, location: str) -> Sequence[Curve]:
+        """The curves of a wall; there are none at any other location."""
+        if location == "on boundary":
             return [curve for wall in self.walls.values() for curve in wall]
-        return self.walls.get(place, [])
+        return self.walls.get(location, [])
 
 
 def segment(start: Point, end: Point) -> Curve:

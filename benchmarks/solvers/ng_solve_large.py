@@ -59,18 +59,21 @@ def _marched(
     """M u' + A u = f from zero; or, if f `is_initial`, M u' + A u = 0 from M u = f. There are so
     many steps between any two times."""
     mass, stiffness, frames = forms[0].mat, forms[1].mat, []
-    moments, load, right, stage, u = (forms[2].vec.CreateVector() for _ in range(5))
-    moments.data, load.data = float(is_initial) * forms[2].vec, float(not is_initial) * forms[2].vec
+    instants, load, right, stage, u = (forms[2].vec.CreateVector() for _ in range(5))
+    instants.data, load.data = (
+        float(is_initial) * forms[2].vec,
+        float(not is_initial) * forms[2].vec,
+    )
     matrix = mass.CreateMatrix()
     for step in (np.diff([0, *times]) / steps).tolist():
         matrix.AsVector().data = mass.AsVector() + GAMMA * step * stiffness.AsVector()
         inverse = matrix.Inverse(space.FreeDofs(), inverse="sparsecholesky")
         for _ in range(steps):
-            right.data = moments + GAMMA * step * load
+            right.data = instants + GAMMA * step * load
             stage.data = inverse * right
             right.data += (1 - GAMMA) * step * (load - stiffness * stage)
             u.data = inverse * right
-            moments.data = mass * u
+            instants.data = mass * u
         frames.append(ng.GridFunction(space))
         frames[-1].vec.data = u
     return frames

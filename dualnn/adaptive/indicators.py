@@ -11,7 +11,7 @@ from dualnn.analysis.limits import from_inside
 from dualnn.analysis.scaling import TINY
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.domain.walls import Border
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.fem.assembly import Quadrature
 from dualnn.fem.basis import rule_weights
 from dualnn.fem.fields import ModalFields
@@ -146,9 +146,9 @@ def _jumps(fields: ModalFields, index: int, is_homogeneous: bool) -> Array:
     if sole and fields.form.assembly.trial.is_broken and (factor.neighbours >= 0).any():
         for field, jumps in _between_cells(fields, index, sole):
             means[field] += jumps
-    for border, terms in fields.terms.items():
-        for term in (term for term in terms if term.row in sole and border in factor.facet_tags):
-            for at in fields.form.assembly.quadratures(border):
+    for part, terms in fields.terms.items():
+        for term in (term for term in terms if term.row in sole and part in factor.facet_tags):
+            for at in fields.form.assembly.quadratures(part):
                 squares = (
                     _missed(fields, at, term, sole[term.row], factor.axes, is_homogeneous) ** 2
                 )
@@ -182,8 +182,8 @@ def _crossing(fields: ModalFields, index: int, row: int, field: int) -> Array:
     """The cosine (facets, cells) between the normal and the direction of an equation's flux."""
     system, mesh = fields.system, fields.basis.mesh
     factor, (coordinates, state) = mesh.factors[index], fields.samples
-    slopes = [system.flux[row][axis].diff(system.fields[field]) for axis in factor.axes]
-    flow = np.nan_to_num([v + 0 * state[0] for v in system.evaluate(slopes, coordinates, state)])
+    entries = [system.flux[row][axis].diff(system.fields[field]) for axis in factor.axes]
+    flow = np.nan_to_num([v + 0 * state[0] for v in system.evaluate(entries, coordinates, state)])
     flow = flow.mean(axis=2)
     flow /= np.maximum(np.linalg.norm(flow, axis=0), TINY)
     found = []
@@ -197,14 +197,14 @@ def _crossing(fields: ModalFields, index: int, row: int, field: int) -> Array:
 
 @lru_cache(maxsize=512)
 def _miss_of(
-    system: System, term: Term, border: Border, field: int, axes: tuple[int, ...]
+    system: System, term: Term, part: BoundaryPart, field: int, axes: tuple[int, ...]
 ) -> tuple[Expr, ...]:
     """The state's flux less the one imposed, followed by the flux's derivatives by its field."""
-    flux = system.continued(inward_flux(system, term.row, border))
-    slopes = (
+    flux = system.continued(inward_flux(system, term.row, part))
+    entries = (
         system.continued(system.flux[term.row][axis]).diff(system.fields[field]) for axis in axes
     )
-    return flux - term.expression, *(from_inside(system.problem, slope, border) for slope in slopes)
+    return flux - term.expression, *(from_inside(system.problem, entry, part) for entry in entries)
 
 
 def _missed(
@@ -216,14 +216,14 @@ def _missed(
     is_homogeneous: bool,
 ) -> Array:
     """The change in a field that a term's flux asks for, at the points of the boundary."""
-    assert at.border is not None
-    expressions = _miss_of(fields.system.origin, term, at.border, field, axes)
+    assert at.boundary is not None
+    expressions = _miss_of(fields.system.origin, term, at.boundary, field, axes)
     state = fields.state(at, expressions)
-    miss, *slopes = fields.form.evaluate(at, expressions, state)
+    miss, *entries = fields.form.evaluate(at, expressions, state)
     if is_homogeneous:
         zero = [None if values is None else 0 * values for values in state]
         miss = miss - fields.form.evaluate(at, expressions[:1], zero)[0]
-    speeds = np.sqrt(sum(slope**2 for slope in slopes))
+    speeds = np.sqrt(sum(entry**2 for entry in entries))
     return np.where((speeds > 0) & ~np.isnan(miss), miss / speeds, 0)
 
 

@@ -36,7 +36,7 @@ def pinned(problem: Problem, sweep: Sweep) -> tuple[Sweep, float]:
 
 
 def shifted(problem: Problem, piece: Piece) -> Piece:
-    return piece + piece.following(partial(_shifts, problem, piece))
+    return piece + piece.interpolating(partial(_shifts, problem, piece))
 
 
 def _shifts(problem: Problem, piece: Piece, points: Array) -> Array:
@@ -45,7 +45,7 @@ def _shifts(problem: Problem, piece: Piece, points: Array) -> Array:
     for gauge in problem.gauges:
         if gauge.shift is not None:
             times, back = np.unique(points[:, problem.time or 0], return_inverse=True)
-            moments = dict.fromkeys(problem.free_axes(gauge.shift), times)
-            values = Fields(problem, [piece]).values_of(gauge.shift, moments)[0]
-            shifts[:, problem.fields.index(gauge.field.name)] = values[back] if moments else values
+            instants = dict.fromkeys(problem.free_axes(gauge.shift), times)
+            values = Fields(problem, [piece]).values_of(gauge.shift, instants)[0]
+            shifts[:, problem.fields.index(gauge.field.name)] = values[back] if instants else values
     return shifts

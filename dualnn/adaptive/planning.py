@@ -109,13 +109,13 @@ def overlaid(problem: Problem, first: Discretisation, piece: Piece) -> Discretis
 def _fits(problem: Problem, piece: Piece) -> bool:
     """Another processor's rounding may have given a region another coarse mesh."""
     if isinstance(piece, TrianglePiece):
-        return problem.region is not None and piece.cells.roots.equals(problem.region.roots)
+        return problem.region is not None and piece.cells.coarse.equals(problem.region.coarse)
     return problem.region is None
 
 
 def _lasting(problem: Problem) -> list[Statement]:
     """All statements but the initial values."""
-    return [line for line in problem.statements if line.side != (problem.time, 0)]
+    return [line for line in problem.statements if line.face != (problem.time, 0)]
 
 
 def _features(
@@ -147,7 +147,7 @@ def box_mesh(problem: Problem, edges: dict[int, Array]) -> Mesh:
 
 @lru_cache(maxsize=16)
 def _tags(system: System) -> Tags:
-    """The walls, and the side of each switch that the cells follow."""
+    """The boundary parts, and the side of each switch that the cells follow."""
     problem, region = system.problem, system.problem.region
     assert region is not None
     centres = region.mesh.mapped(np.full((1, 2), 1 / 3)).points[:, 0]
@@ -155,7 +155,7 @@ def _tags(system: System) -> Tags:
     switches = list(region.switches)
     sides = [values > 0 for values in problem.evaluate(switches, at_centres)]
     return Tags(
-        {wall: wall.edges for wall in system.walls}, dict(zip(switches, sides, strict=True))
+        {p: p.edges for p in problem.region_boundaries}, dict(zip(switches, sides, strict=True))
     )
 
 

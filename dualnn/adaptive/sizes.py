@@ -18,7 +18,7 @@ class FieldSizes:
     """
 
     def __init__(self, system: System) -> None:
-        self.shown = len(system.problem.shown)
+        self.user = slice(len(system.problem.user_fields))
         self.marched = system.problem.time is not None
         self.expected = natural_scales(system, layers=False).fields[: system.declared]
         self.values, self.final = np.zeros(system.declared), False
@@ -30,7 +30,7 @@ class FieldSizes:
         if not self.marched:
             self.values = sizes
             return
-        anticipated = ANTICIPATED * np.median((sizes / self.expected)[: self.shown]) * self.expected
+        anticipated = ANTICIPATED * np.median((sizes / self.expected)[self.user]) * self.expected
         self.values = np.maximum.reduce([self.values, sizes, anticipated])
 
     def for_slab(self, sizes: Array) -> Array:

@@ -151,9 +151,9 @@ def _fields_at_fault(refiner: Refiner, sweep: Sweep) -> str:
         zip(problem.fields, errors / reference_sizes(problem, errors, norms), strict=True)
     )
     stuck = [problem.fields[field] for field in refiner.watch.stuck]
-    shown = [name for name in problem.shown if name in problem.specification.tol_fields]
-    missing = stuck or [name for name in shown if relative[name] > refiner.job.tol / SAFETY]
-    others = [name for name in shown if name not in missing]
+    covered = [name for name in problem.user_fields if name in problem.specification.tol_fields]
+    missing = stuck or [name for name in covered if relative[name] > refiner.job.tol / SAFETY]
+    others = [name for name in covered if name not in missing]
     if not (missing and others):
         return ""
     return (

@@ -9,7 +9,7 @@ import numpy as np
 from dualnn.arrays import Array
 
 
-class Step(NamedTuple):
+class StepSize(NamedTuple):
     """A step size, and the slices accepted since it last changed.
 
     After a rejection the count starts below zero, which delays the next growth.
@@ -79,8 +79,8 @@ class StepControl:
     def _between_jumps(self, start: float) -> tuple[float, float]:
         """The last jump at or before a slice's start, and the next one or the end."""
         index = bisect_right(self.jumps, start)
-        following = self.jumps[index] if index < len(self.jumps) else self.stops[-1]
-        return self.jumps[index - 1], following
+        next_jump = self.jumps[index] if index < len(self.jumps) else self.stops[-1]
+        return self.jumps[index - 1], next_jump
 
     def end_of(self, start: float, size: float, slices: int) -> float:
         """The end of the slice that follows so many others."""
@@ -93,9 +93,9 @@ class StepControl:
         self, start: float, end: float, target: float, estimate: float, errors_fade: bool = True
     ) -> float:
         """The relative error allowed in a slice, when the sweep so far has `estimate`."""
-        jump, following = self._between_jumps(start)
+        jump, next_jump = self._between_jumps(start)
         elapsed = end - jump
-        share = max(1, (following - jump) / (self.early * elapsed)) if errors_fade else 1
+        share = max(1, (next_jump - jump) / (self.early * elapsed)) if errors_fade else 1
         if estimate > self.accumulating * target:
             fair = self.independent_slices * (end - start) / elapsed
             share *= np.clip(fair, self.smallest_share, 1)
@@ -109,26 +109,26 @@ class StepControl:
             end - start < max(share * self.span, self.fewest_floats * np.spacing(abs(start)))
         )
 
-    def after_failure(self, size: float) -> Step:
+    def after_failure(self, size: float) -> StepSize:
         """The step to try after the resets diverged."""
-        return Step(size / 2, -self.delay)
+        return StepSize(size / 2, -self.delay)
 
-    def after_rejection(self, size: float, excess: float, slices: int) -> Step:
+    def after_rejection(self, size: float, excess: float, slices: int) -> StepSize:
         """The step to try after one whose error was too large."""
         ratio = self._ratio(slices)
         cuts = np.ceil(np.log(excess) / np.log(ratio) / (2 * self.modes))
-        return Step(size / min(ratio**cuts, self.largest_cut), -self.delay)
+        return StepSize(size / min(ratio**cuts, self.largest_cut), -self.delay)
 
-    def after_acceptance(self, step: Step, excess: float, resets: int, slices: int) -> Step:
+    def after_acceptance(self, step: StepSize, excess: float, resets: int, slices: int) -> StepSize:
         """The step that follows an accepted one, which took so many `resets`."""
         unchanged, ratio = step.unchanged + 1, self._ratio(slices)
         safe = ratio ** (-2 * self.modes)
         limit = max([safe, *(bound for wait, bound in self.trials if unchanged > wait)])
         easy = resets <= self.easy_resets or unchanged > self.patience
         if unchanged <= 0 or excess >= limit or not easy:
-            return Step(step.size, unchanged)
+            return StepSize(step.size, unchanged)
         if excess < self.leap ** (-2 * self.modes):
-            return Step(self.leap * step.size)
+            return StepSize(self.leap * step.size)
         if excess < 2.0 ** (-2 * self.modes):
-            return Step(2 * step.size)
-        return Step(ratio * step.size)
+            return StepSize(2 * step.size)
+        return StepSize(ratio * step.size)

@@ -14,7 +14,7 @@ from dualnn.adaptive.guards.waves import Spectra, Spectrum
 from dualnn.adaptive.planning import Plan
 from dualnn.adaptive.refinement import Excess, Refiner
 from dualnn.adaptive.slab import EstimatedSlab
-from dualnn.adaptive.step_control import Step, StepControl
+from dualnn.adaptive.step_control import StepControl, StepSize
 from dualnn.analysis.scaling import relative_error
 from dualnn.arrays import Array
 from dualnn.mesh.discretisation import Discretisation
@@ -55,7 +55,7 @@ class Sweep:
     """A sweep up to `now`. `error` and `norm` are squared L² norms of the declared fields.
 
     `companion` is the companion's last slice, and `companions` all of them for outputs and gauges.
-    `step` and `unchanged` are the next `Step`.
+    `step` and `unchanged` are the next `StepSize`.
     `errors_fade` until a vibration has been seen that outlasts a step, and `ringing` is what both
     solutions have lost of such vibrations.
     """
@@ -86,14 +86,14 @@ class Sweep:
             max(target, ROUND_OFF), discretisation, zero, zero, stops[0], stops[-1] - stops[0]
         )
 
-    def continued_with(self, discretisation: Discretisation, step: Step) -> "Sweep":
+    def continued_with(self, discretisation: Discretisation, step: StepSize) -> "Sweep":
         return replace(
             self, discretisation=discretisation, step=step.size, unchanged=step.unchanged
         )
 
 
 @dataclass
-class _Trial:
+class _SliceTrial:
     """An attempt at the slice from `state` to `end`, with the mesh that it has come to."""
 
     state: Sweep
@@ -136,24 +136,24 @@ class Sweeper(Marcher[Sweep]):
         return f"estimate {state.estimate:.1e}"
 
     def advance(self, state: Sweep, start: float, end: float) -> Sweep:
-        trial = _Trial(state, end, state.discretisation.during(start, end), state.target)
+        trial = _SliceTrial(state, end, state.discretisation.during(start, end), state.target)
         try:
-            following = self._steady(trial) if self.time is None else self._slice(trial)
+            advanced = self._steady(trial) if self.time is None else self._slice(trial)
         except OverBudget as error:
             self.refiner.stopped = error.verdict
             raise Stopped(error.verdict) from None
         except np.linalg.LinAlgError as error:
             raise self._after_failure(state, end, trial.discretisation, str(error)) from None
-        curves = {"marching/error_estimate": following.estimate, "marching/step_size": end - start}
+        curves = {"marching/error_estimate": advanced.estimate, "marching/step_size": end - start}
         if self.time is not None:
-            self.job.monitor.scalars(len(following.pieces), curves)
-        return following
+            self.job.monitor.scalars(len(advanced.pieces), curves)
+        return advanced
 
     @property
     def _keeps_companions(self) -> bool:
         return bool(self.job.problem.outputs or self.job.problem.gauges)
 
-    def _steady(self, trial: _Trial) -> Sweep:
+    def _steady(self, trial: _SliceTrial) -> Sweep:
         slab, _ = self._adapt(trial)
         try:
             companion = self._companion(trial, slab)
@@ -161,14 +161,14 @@ class Sweeper(Marcher[Sweep]):
             return self._extended(trial.state, trial.end, slab, slab, np.inf)
         if not self.system.linear and has_kernel(companion):
             raise Diverged("the linearised equations are singular")
-        following = self._extended(trial.state, trial.end, slab, companion, 0.0)
-        if self.refiner.scheme.is_sharp or following.estimate <= trial.target:
-            return following
+        advanced = self._extended(trial.state, trial.end, slab, companion, 0.0)
+        if self.refiner.scheme.is_sharp or advanced.estimate <= trial.target:
+            return advanced
         return replace(
-            following, discretisation=self.refiner.led_by(companion, slab, LEAD * trial.target)
+            advanced, discretisation=self.refiner.led_by(companion, slab, LEAD * trial.target)
         )
 
-    def _slice(self, trial: _Trial) -> Sweep:
+    def _slice(self, trial: _SliceTrial) -> Sweep:
         state, end, modes = trial.state, trial.end, self.control.modes
         size = end - state.now
         trial.target = self.control.local_target(
@@ -190,18 +190,18 @@ class Sweeper(Marcher[Sweep]):
             self._require_short_enough(trial, erased_excess)
 
         spread = expansion_error(slab, age=end - self.plan.stops[0])
-        following = self._extended(trial.state, end, slab, companion, ringing.error(size) + spread)
+        advanced = self._extended(trial.state, end, slab, companion, ringing.error(size) + spread)
         companion.release()
         if self.refiner.relative(slab, np.sqrt(spread / self.job.problem.volume)) > self.job.tol:
             self.refiner.stopped = self.refiner.stopped or EXPANSION
-        if following.complete:
-            return following
+        if advanced.complete:
+            return advanced
         if slab.discretisation.parts:
             growth = growth.after(size, modes, state.target, excess.time)
-        step, slices = Step(2 * size), len(state.pieces)  # without refinement, the rest is hurried
+        step, slices = StepSize(2 * size), len(state.pieces)  # unrefined, the rest is hurried
         if not self.refiner.stopped:
             taken, worst = (
-                Step(size, state.unchanged),
+                StepSize(size, state.unchanged),
                 max(excess.time, growth_excess, erased_excess),
             )
             step = self.control.after_acceptance(taken, worst, slab.resets, slices)
@@ -209,10 +209,10 @@ class Sweeper(Marcher[Sweep]):
         unstable = self._exponents(state, slab) > np.log(SEED_GAIN)
         coarsest = self.plan.coarsest.overlaid(slab.discretisation.mesh, unstable)
         discretisation = self.refiner.coarsened(slab, coarsest, trial.target, turn=slices)
-        following = replace(following, growth=growth, ringing=ringing.after(size))
-        return following.continued_with(discretisation, step)
+        advanced = replace(advanced, growth=growth, ringing=ringing.after(size))
+        return advanced.continued_with(discretisation, step)
 
-    def _adapt(self, trial: _Trial) -> tuple[EstimatedSlab, Excess]:
+    def _adapt(self, trial: _SliceTrial) -> tuple[EstimatedSlab, Excess]:
         before = start = trial.state.pieces[-1] if trial.state.pieces else None
         if start is None and not self.system.linear:
             start = self.near or first_state(
@@ -229,7 +229,7 @@ class Sweeper(Marcher[Sweep]):
         """The local growth rate in each cell, times the time that is left."""
         return self.spectra(slab.fields).growth * (self.plan.stops[-1] - state.now)
 
-    def _require_short_enough(self, trial: _Trial, excess: float) -> None:
+    def _require_short_enough(self, trial: _SliceTrial, excess: float) -> None:
         """Reject a slice whose squared error in time is `excess` times that allowed."""
         state = trial.state
         if not excess > 1 or self.refiner.stopped:
@@ -240,7 +240,7 @@ class Sweeper(Marcher[Sweep]):
         raise Rejected(state.continued_with(trial.discretisation, step))
 
     def _erased(
-        self, trial: _Trial, slab: EstimatedSlab, companion: EstimatedSlab, spectrum: Spectrum
+        self, trial: _SliceTrial, slab: EstimatedSlab, companion: EstimatedSlab, spectrum: Spectrum
     ) -> tuple[Ringing, float]:
         """The lost vibrations with those of this slice, and the excess of the latter."""
         state, size = trial.state, trial.end - trial.state.now
@@ -256,12 +256,12 @@ class Sweeper(Marcher[Sweep]):
         excess = relative**2 / (self.job.tol * state.target)
         return state.ringing + lost, excess
 
-    def _companion(self, trial: _Trial, slab: EstimatedSlab) -> EstimatedSlab:
+    def _companion(self, trial: _SliceTrial, slab: EstimatedSlab) -> EstimatedSlab:
         solve, before, target = self.refiner.solve, trial.state.companion, trial.state.target
         check_roots(slab, max(trial.target, ROUND_OFF) * self.refiner.sizes_for(slab))
         slab.release()
         # With a switch, a slice can have several solutions. The companion must find its own.
-        switches = any(map(self.system.switches, self.system.pairing(None).values()))
+        switches = any(map(self.system.switches, self.system.lagrangian(None).values()))
         start = slab.piece
         if before is not None and (switches or slab.quadrature_error is not None):
             start = before

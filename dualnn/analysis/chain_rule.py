@@ -68,9 +68,9 @@ def lowered_by_equations(problem: LocalProblem, condition: Expr) -> Expr:
         found = partials(equation.residual)
         if len(found) != 1:
             continue
-        ((node, slope),) = found.items()
-        if not slope.has(D) and not slope.has(*problem.scope.fields):
-            value, axis = -without(equation.residual, [node]) / slope, node.args[1]
+        ((node, factor),) = found.items()
+        if not factor.has(D) and not factor.has(*problem.scope.fields):
+            value, axis = -without(equation.residual, [node]) / factor, node.args[1]
             higher = {problem.scope.derivative(node, axis): total_derivative(problem, value, axis)}
             condition = condition.xreplace({node: value} | higher)
     return condition

@@ -56,8 +56,8 @@ class Frozen:
 
 def freeze(system: System, coordinates: list[Array], state: Array, grouped: bool = True) -> Frozen:
     """The linearisation at points, from their coordinates and the primal fields (primal, …)."""
-    slopes = system.pairing(None, 1)
-    values = system.evaluate(slopes.values(), coordinates, state)
+    entries = system.lagrangian(None, 1)
+    values = system.evaluate(entries.values(), coordinates, state)
     shape = state.shape[1:]
     columns = [np.broadcast_to(value, shape).ravel() for value in values if np.ndim(value)]
     chosen: Array
@@ -70,11 +70,12 @@ def freeze(system: System, coordinates: list[Array], state: Array, grouped: bool
         chosen, group = _groups(np.nan_to_num(columns, posinf=0, neginf=0))
     size = len(system.fields)
     matrices = np.zeros((len(chosen), 1 + len(coordinates), size, size))
-    for (equation, part, field), value in zip(slopes, values, strict=True):
+    for (equation, part, field), value in zip(entries, values, strict=True):
         matrices[:, part, equation, field] = np.broadcast_to(value, shape).flat[chosen]
     # What is uniform over a region takes no part in a wave, nor does a free constant's integral.
     problem = system.problem
-    hidden = range(len(problem.shown), system.declared) if problem.gauges and problem.totals else ()
+    first_hidden = len(problem.user_fields)
+    hidden = range(first_hidden, system.declared) if problem.gauges and problem.totals else ()
     for field, equation in (*zip(*problem.uniform, strict=True), *((k, k) for k in hidden)):
         matrices[:, :, equation], matrices[..., field] = 0, 0
         matrices[:, 0, equation, field] = 1

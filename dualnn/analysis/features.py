@@ -75,9 +75,9 @@ def find_features(
     edges = np.array([box.lower[axis], *system.breaks[axis], box.upper[axis]])
     complete = True
     for statement in statements:
-        if statement.side is None:
+        if statement.face is None:
             statement = replace(statement, residual=regular(problem, statement.residual))
-        elif statement.side[0] == axis:
+        elif statement.face[0] == axis:
             continue
         edges, seen = refined_for(problem, edges, statement, axis, order, negligible)
         complete = complete and seen
@@ -96,7 +96,7 @@ def refined_for(
     complete, given = True, len(edges)
     for node in _functions(problem, statement.residual, axis, order):
         anchors = _anchors(problem, node, statement)
-        lines = [_Line(problem, node, at, axis, edges[0], edges[-1]) for at in anchors]
+        lines = [_Profile(problem, node, at, axis, edges[0], edges[-1]) for at in anchors]
         if len(lines) == 1:
             edges, seen = _resolve(lines[0], edges, order, negligible, given + MAX_EDGES)
             complete = complete and seen
@@ -147,8 +147,8 @@ def _values(problem: LocalProblem, node: Expr, coordinates: Sequence[Array]) -> 
 def _anchors(problem: LocalProblem, node: Expr, statement: Statement) -> Iterator[Array]:
     """Points through which to look: generic ones, and where an argument is nearest to zero."""
     lower, upper = np.array(problem.box.lower), np.array(problem.box.upper)
-    if statement.side is not None:
-        lower[statement.side[0]] = upper[statement.side[0]] = problem.box.position(statement.side)
+    if statement.face is not None:
+        lower[statement.face[0]] = upper[statement.face[0]] = problem.box.position(statement.face)
     centre, reach = (lower + upper) / 2, (upper - lower) / 2
     if sum(node.has(axis) for axis, size in zip(problem.axes, reach, strict=True) if size) > 1:
         generator = np.random.default_rng(0)
@@ -162,7 +162,7 @@ def _anchors(problem: LocalProblem, node: Expr, statement: Statement) -> Iterato
     yield centre
 
 
-class _Line:
+class _Profile:
     """A function along an axis, through an anchor."""
 
     def __init__(
@@ -204,7 +204,7 @@ class _Line:
         return np.concatenate(found), not len(left)
 
 
-def _resolve(line: _Line, edges: Array, order: int, negligible: float, most: int) -> Features:
+def _resolve(line: _Profile, edges: Array, order: int, negligible: float, most: int) -> Features:
     """Bisect cells until they see a function, or there are more than `most` edges."""
     negligible = max(negligible, CALLABLE_NOISE if line.node.has(Given) else ROUNDING)
     with np.errstate(all="ignore"):

@@ -24,7 +24,7 @@ def idle_part(system: System) -> tuple[list[int], list[int]]:
         if _is_zero(inner, nothing | {system.fields[k]: sympy.S.Zero for k in idle}):
             idle.append(m)
     zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
-    terms = [item for place in (None, *system.walls) for item in system.pairing(place).items()]
+    terms = [t for p in (None, *problem.region_boundaries) for t in system.lagrangian(p).items()]
     active = {i for (i, _), e in terms if not _is_zero(e, zero)}
     return idle, sorted(set(range(len(system.duals))) - active)
 

@@ -1,77 +1,75 @@
-"""Piecewise coefficients on a face or a wall, as limits from inside."""
+"""Piecewise coefficients on a boundary part, as limits from inside."""
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sympy import Expr, Float
 
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.domain.walls import Border, Wall
-from dualnn.geometry.box import Side
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import NORMAL, Where
 from dualnn.language.statements import Statement
 
 STEP = 1e-12
-"""A switch is read this share of the axis inside the face, nearer than any knot is placed, …"""
+"""A switch is read this share of the axis inside the face, nearer than any knot lies, …"""
 ULPS = 8
 """… but at least so many roundings of the coordinate."""
 
 
-def coordinate_near(problem: LocalProblem, side: Side, share: float) -> float:
+def coordinate_near(problem: LocalProblem, face: BoxFace, share: float) -> float:
     """The coordinate at a share of the axis from a face."""
-    place = problem.box.position(side)
-    distance = max(share * problem.box.lengths[side[0]], ULPS * math.ulp(place))
-    return place - distance if side[1] else place + distance
+    position = problem.box.position(face)
+    distance = max(share * problem.box.lengths[face[0]], ULPS * math.ulp(position))
+    return position - distance if face[1] else position + distance
 
 
-def from_inside(problem: LocalProblem, expression: Expr, side: Border) -> Expr:
-    """An expression on a face, with each `where` on the branch that it takes just inside."""
+def from_inside(problem: LocalProblem, expression: Expr, boundary: BoundaryPart) -> Expr:
+    """An expression on a boundary part, with each `where` on the branch taken just inside."""
     if not expression.has(Where):
         return expression
-    parts = [from_inside(problem, part, side) for part in expression.args]
+    parts = [from_inside(problem, part, boundary) for part in expression.args]
     if isinstance(expression, Where):
-        return _branch(problem, side, *parts)
+        return _branch(problem, boundary, *parts)
     return _rebuilt(expression, parts)
 
 
 def with_inner_coefficients(
-    problem: LocalProblem, condition: Statement, side: Border | None
+    problem: LocalProblem, condition: Statement, boundary: BoundaryPart | None
 ) -> Statement:
     """A condition in which what multiplies a field is a limit from inside. Data stay as typed."""
     fields = problem.scope.fields
-    assert side is not None
+    assert boundary is not None
+    inside = partial(from_inside, problem, boundary=boundary)
 
     def limit(expression: Expr) -> Expr:
         if not expression.has(Where) or not expression.has(*fields):
             return expression
         if isinstance(expression, Where):
             switch, above, below = expression.args
-            return _branch(
-                problem, side, from_inside(problem, switch, side), *map(limit, (above, below))
-            )
-        parts = [
-            limit(part)
-            if expression.is_Add or part.has(*fields)
-            else from_inside(problem, part, side)
-            for part in expression.args
-        ]
+            return _branch(problem, boundary, inside(switch), limit(above), limit(below))
+        is_sum = expression.is_Add
+        parts = [limit(e) if is_sum or e.has(*fields) else inside(e) for e in expression.args]
         return _rebuilt(expression, parts)
 
     return replace(condition, residual=limit(condition.residual))
 
 
-def _branch(problem: LocalProblem, side: Border, switch: Expr, above: Expr, below: Expr) -> Expr:
-    if isinstance(side, Wall):
-        depth, axes = side.region.outline.tolerance, side.region.shapes.axes
+def _branch(
+    problem: LocalProblem, boundary: BoundaryPart, switch: Expr, above: Expr, below: Expr
+) -> Expr:
+    if isinstance(boundary, RegionBoundary):
+        depth, axes = boundary.region.outline.tolerance, boundary.region.shapes.axes
         within = {axis: axis - depth * n for axis, n in zip(axes, NORMAL, strict=True)}
         return Where(switch.xreplace(within), above, below)
     if not switch.free_symbols <= {*problem.axes, *problem.constants}:
         return Where(switch, above, below)
-    axis, place = problem.axes[side[0]], coordinate_near(problem, side, STEP)
+    axis, position = problem.axes[boundary[0]], coordinate_near(problem, boundary, STEP)
     if switch.free_symbols <= {axis, *problem.constants}:
-        return above if problem.evaluate([switch], {axis: np.float64(place)})[0] > 0 else below
-    return Where(switch.xreplace({axis: Float(place)}), above, below)
+        return above if problem.evaluate([switch], {axis: np.float64(position)})[0] > 0 else below
+    return Where(switch.xreplace({axis: Float(position)}), above, below)
 
 
 def _rebuilt(expression: Expr, parts: list[Expr]) -> Expr:

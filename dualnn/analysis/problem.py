@@ -194,13 +194,13 @@ class Problem(LocalProblem):
     def on_triangles(self) -> Self | None:
         """The same problem as a region, if its data jump along a curve which a tensor mesh cannot
         follow, and if a region takes all that it states."""
-        space, initial = self.scope.space, [c for c in self.conditions if c.side == (self.time, 0)]
+        space, initial = self.scope.space, [c for c in self.conditions if c.face == (self.time, 0)]
         if self.region is not None or len(space) != 2:
             return None
         if is_slanted(space, self.values, [line.residual for line in (*self.equations, *initial)]):
             with suppress(ProblemError):
                 meshed = self._read_again({}, as_region=True)
-                if meshed.time == self.time and meshed.system.walls is not None:
+                if meshed.time == self.time and meshed.system.boundaries is not None:
                     return meshed
         return None
 

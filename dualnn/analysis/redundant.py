@@ -6,7 +6,7 @@ import numpy as np
 
 from dualnn.analysis.chain_rule import expanded, partials
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import NEAR, Term, terms, unknowns_in, vanishes_on
+from dualnn.analysis.sampling import NEAR, LinearTerm, terms, unknowns_in, vanishes_on
 from dualnn.analysis.singular import degenerate_orders, linearised, median_near, regular
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import D, without
@@ -33,51 +33,51 @@ def redundant_conditions(problem: LocalProblem) -> tuple[Statement, ...]:
         for value in found:
             free = not value.residual.has(D) and not _is_closed(problem, value)
             if free and not _is_homogeneous(problem, value):
-                opposite = [c for c in others if c.side != value.side]
+                opposite = [c for c in others if c.face != value.face]
                 return (*(c for c in found if c != value), *opposite[:1])
     return tuple(found)
 
 
 def _is_redundant(problem: LocalProblem, condition: Statement) -> bool:
     """Whether a condition is on fields whose highest derivatives all vanish on its face."""
-    side = condition.side
-    assert side is not None
-    degenerate = degenerate_orders(problem, side)
+    face = condition.face
+    assert face is not None
+    degenerate = degenerate_orders(problem, face)
     if not degenerate:
         return False
     across = _across(problem, condition)
-    order = max((term.orders[side[0]] for term in across), default=0)
+    order = max((term.orders[face[0]] for term in across), default=0)
     for field in {term.field for term in across}:
         of_field = [term for term in across if term.field == field]
-        top = max(term.orders[side[0]] for term in of_field)
-        highest = [term.coefficient for term in of_field if term.orders[side[0]] == top]
-        if not all(vanishes_on(problem, coefficient, side) for coefficient in highest):
+        top = max(term.orders[face[0]] for term in of_field)
+        highest = [term.coefficient for term in of_field if term.orders[face[0]] == top]
+        if not all(vanishes_on(problem, coefficient, face) for coefficient in highest):
             return False
-    starts_ode = len(problem.axes) == 1 and all(c.side == side for c in problem.conditions)
-    if starts_ode or side[0] == problem.time:
+    starts_ode = len(problem.axes) == 1 and all(c.face == face for c in problem.conditions)
+    if starts_ode or face[0] == problem.time:
         return order == 1 and _attracts(problem, condition)
     if order == 2 and len(problem.axes) > 1:
         _check_not_held(problem, condition)
     return order in (1, 2)  # of a higher order, several solutions are bounded
 
 
-def _across(problem: LocalProblem, condition: Statement) -> list[Term]:
+def _across(problem: LocalProblem, condition: Statement) -> list[LinearTerm]:
     """The equations' terms that differentiate a condition's fields across its face."""
-    assert condition.side is not None
-    axis, fields = condition.side[0], {term.field for term in terms(condition.residual, problem)}
+    assert condition.face is not None
+    axis, fields = condition.face[0], {term.field for term in terms(condition.residual, problem)}
     rows = linearised(problem)
     return [term for row in rows for term in row if term.field in fields and term.orders[axis]]
 
 
 def _is_closed(problem: LocalProblem, condition: Statement) -> bool:
     """Whether the equations on a condition's face hold no derivative of its fields across it."""
-    side = condition.side
-    assert side is not None
+    face = condition.face
+    assert face is not None
     fields = condition.residual.free_symbols & set(problem.scope.fields)
     for equation in problem.equations:
-        for node, slope in partials(expanded(problem, regular(problem, equation.residual))).items():
-            crosses = any(inner.args[1] == problem.axes[side[0]] for inner in node.atoms(D))
-            if crosses and node.has(*fields) and not vanishes_on(problem, slope, side):
+        for node, entry in partials(expanded(problem, regular(problem, equation.residual))).items():
+            crosses = any(inner.args[1] == problem.axes[face[0]] for inner in node.atoms(D))
+            if crosses and node.has(*fields) and not vanishes_on(problem, entry, face):
                 return False
     return True
 
@@ -87,30 +87,30 @@ def _attracts(problem: LocalProblem, condition: Statement) -> bool:
 
     The others go as a power of the distance, which is negative if c/a is positive inwards.
     """
-    side = condition.side
-    assert side is not None
+    face = condition.face
+    assert face is not None
     fields = {term.field for term in terms(condition.residual, problem)}
-    for equation in degenerate_orders(problem, side):
+    for equation in degenerate_orders(problem, face):
         residual = expanded(problem, regular(problem, problem.equations[equation].residual))
         sums = np.zeros(2)
         for field, orders, coefficient in terms(residual, problem):
-            if field in fields and sum(orders) == orders[side[0]] <= 1:
-                sums[orders[side[0]]] += median_near(problem, coefficient, side, NEAR)
+            if field in fields and sum(orders) == orders[face[0]] <= 1:
+                sums[orders[face[0]]] += median_near(problem, coefficient, face, NEAR)
         if sums[1] != 0:
-            return bool(sums.prod() * (1 - 2 * side[1]) > 0)
+            return bool(sums.prod() * (1 - 2 * face[1]) > 0)
     return False
 
 
 def _check_not_held(problem: LocalProblem, condition: Statement) -> None:
     """Refuse a constant value on the axis of a cylinder, where no source could keep it so."""
-    side = condition.side
-    assert side is not None
+    face = condition.face
+    assert face is not None
     constant = not condition.residual.has(D, *problem.axes)
     unforced = all(_is_homogeneous(problem, equation) for equation in problem.equations)
     if constant and unforced and not _is_closed(problem, condition):
         raise ProblemError(
             f"'{condition.text}' cannot be imposed: the equations are singular at "
-            f"{problem.box.label(side)}, and their bounded solution takes its own value there. "
+            f"{problem.box.label(face)}, and their bounded solution takes its own value there. "
             "On the axis of a cylinder or sphere, state no condition."
         )
 
@@ -118,4 +118,4 @@ def _check_not_held(problem: LocalProblem, condition: Statement) -> None:
 def _is_homogeneous(problem: LocalProblem, statement: Statement) -> bool:
     unknowns = unknowns_in(problem, [statement.residual])
     data = without(statement.residual, unknowns)
-    return vanishes_on(problem, data, statement.side)
+    return vanishes_on(problem, data, statement.face)

@@ -13,8 +13,8 @@ from dualnn.analysis.chain_rule import partials
 from dualnn.analysis.limits import coordinate_near, from_inside
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.arrays import Array
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.regions import Region
-from dualnn.domain.walls import Border, Wall
 from dualnn.language.expressions import NORMAL, D, without
 
 SAMPLES = 2001
@@ -27,7 +27,7 @@ Samples = dict[Any, Any]
 """Arrays (SAMPLES,) for the axes, fields and derivatives."""
 
 
-class Term(NamedTuple):
+class LinearTerm(NamedTuple):
     """coefficient × a derivative of a declared field, with `orders` along the axes."""
 
     field: int
@@ -46,19 +46,19 @@ def _scattered(region: Region) -> Array:
 
 
 @lru_cache(maxsize=16)
-def explicit_conditions(problem: LocalProblem) -> dict[Expr, dict[Border | None, Expr]]:
+def explicit_conditions(problem: LocalProblem) -> dict[Expr, dict[BoundaryPart | None, Expr]]:
     """For each field or derivative, the values that linear conditions on it alone give it."""
-    found: dict[Expr, dict[Border | None, Expr]] = {}
-    for condition, side in problem.placed_conditions:
-        if len(slopes := partials(condition.residual, problem.fields)) == 1:
-            ((unknown, slope),) = slopes.items()
-            if slope != 0 and not slope.has(unknown):
-                value = -without(condition.residual, [unknown]) / slope
-                found.setdefault(unknown, {})[side] = value
+    found: dict[Expr, dict[BoundaryPart | None, Expr]] = {}
+    for condition, part in problem.located_conditions:
+        if len(factors := partials(condition.residual, problem.fields)) == 1:
+            ((unknown, factor),) = factors.items()
+            if factor != 0 and not factor.has(unknown):
+                value = -without(condition.residual, [unknown]) / factor
+                found.setdefault(unknown, {})[part] = value
     return found
 
 
-def stated_values(problem: LocalProblem) -> dict[Symbol, dict[Border | None, Expr]]:
+def stated_values(problem: LocalProblem) -> dict[Symbol, dict[BoundaryPart | None, Expr]]:
     """For each field, the values that conditions give it on faces, and its guess under None."""
     stated = {f: dict(explicit_conditions(problem).get(f, {})) for f in problem.scope.fields}
     for field in stated.keys() & problem.guess.keys():
@@ -69,7 +69,7 @@ def stated_values(problem: LocalProblem) -> dict[Symbol, dict[Border | None, Exp
 @lru_cache(maxsize=256)
 def field_range(problem: LocalProblem, field: Symbol) -> tuple[float, float]:
     """Where a field's values probably lie: among its data, or else around ½."""
-    found = [sample(problem, e, side) for side, e in stated_values(problem).get(field, {}).items()]
+    found = [sample(problem, e, part) for part, e in stated_values(problem).get(field, {}).items()]
     values = np.nan_to_num(np.concatenate([*found, []]), posinf=0, neginf=0)
     if not values.any():
         return 0.3, 0.7
@@ -85,19 +85,21 @@ def unknowns_in(problem: LocalProblem, expressions: Iterable[Expr]) -> list[Expr
     return sorted(found - {*problem.axes, *problem.constants, *NORMAL}, key=str)
 
 
-def typical_state(problem: LocalProblem, unknowns: Iterable[Expr], side: Border | None) -> Samples:
-    """Scattered points of the domain or a border, and typical values there of some unknowns."""
+def typical_state(
+    problem: LocalProblem, unknowns: Iterable[Expr], part: BoundaryPart | None
+) -> Samples:
+    """Scattered points of the domain or a boundary part, and some unknowns' typical values."""
     box = problem.box
     values = {a: box.lower[j] + box.lengths[j] * _uniform(j) for j, a in enumerate(problem.axes)}
-    if isinstance(side, Wall):
-        points, normals = side.scattered(_uniform(side.region.plane[0]))
+    if isinstance(part, RegionBoundary):
+        points, normals = part.scattered(_uniform(part.region.plane[0]))
         values |= dict(zip((*problem.scope.space, *NORMAL), (*points.T, *normals.T), strict=True))
-    elif problem.region is not None and (side is None or side[0] == problem.time):
+    elif problem.region is not None and (part is None or part[0] == problem.time):
         values |= dict(zip(problem.scope.space, _scattered(problem.region).T, strict=True))
-        angles = 2 * np.pi * _uniform(0)[::-1]  # for a wall's terms, wherever that may be
+        angles = 2 * np.pi * _uniform(0)[::-1]  # for terms that hold a normal
         values |= dict(zip(NORMAL, (np.cos(angles), np.sin(angles)), strict=True))
-    if isinstance(side, tuple):
-        values[problem.axes[side[0]]] = np.full(SAMPLES, box.position(side))
+    if isinstance(part, tuple):
+        values[problem.axes[part[0]]] = np.full(SAMPLES, box.position(part))
     for stream, unknown in enumerate(unknowns, len(problem.axes)):
         inner, length = unknown, 1.0
         while isinstance(inner, D):
@@ -107,41 +109,41 @@ def typical_state(problem: LocalProblem, unknowns: Iterable[Expr], side: Border 
     return values
 
 
-def sample(problem: LocalProblem, expression: Expr, side: Border | None = None) -> Array:
-    """Values (SAMPLES,) at scattered points of the box or a face, for typical fields."""
-    values = typical_state(problem, unknowns_in(problem, [expression]), side)
+def sample(problem: LocalProblem, expression: Expr, part: BoundaryPart | None = None) -> Array:
+    """Values (SAMPLES,) at points of the domain or a boundary part, for typical fields."""
+    values = typical_state(problem, unknowns_in(problem, [expression]), part)
     return problem.evaluate([expression], values)[0] + np.zeros(SAMPLES)
 
 
 def coefficient_values(
-    problem: LocalProblem, coefficient: Expr, state: Samples, side: Border | None
+    problem: LocalProblem, coefficient: Expr, state: Samples, part: BoundaryPart | None
 ) -> Array:
     """Values (SAMPLES,) in a state. On a face they are limits from inside, with exact zeros."""
-    if isinstance(side, Wall):
-        coefficient, side = from_inside(problem, coefficient, side), None
-    if side is None or not coefficient.has(problem.axes[side[0]]):
+    if isinstance(part, RegionBoundary):
+        coefficient, part = from_inside(problem, coefficient, part), None
+    if part is None or not coefficient.has(problem.axes[part[0]]):
         return problem.evaluate([coefficient], state)[0] + np.zeros(SAMPLES)
-    limit = from_inside(problem, coefficient, side)
-    near = state | {problem.axes[side[0]]: np.float64(coordinate_near(problem, side, NEAR))}
+    limit = from_inside(problem, coefficient, part)
+    near = state | {problem.axes[part[0]]: np.float64(coordinate_near(problem, part, NEAR))}
     on_face, nearby = (problem.evaluate([limit], at)[0] + np.zeros(SAMPLES) for at in (state, near))
     return np.where(np.abs(on_face) < ROUNDED_ZERO * np.abs(nearby), 0.0, on_face)
 
 
-def magnitude(problem: LocalProblem, expression: Expr, side: Border | None = None) -> float:
+def magnitude(problem: LocalProblem, expression: Expr, part: BoundaryPart | None = None) -> float:
     """The root mean square of the finite samples."""
     if expression.is_Number:
         return abs(float(expression)) if expression.is_finite else 0.0
-    values = sample(problem, expression, side)
+    values = sample(problem, expression, part)
     values = np.abs(values[np.isfinite(values)])
     largest = values.max(initial=0)
     return float(largest and largest * np.sqrt(np.mean((values / largest) ** 2)))
 
 
-def vanishes_on(problem: LocalProblem, expression: Expr, side: Border | None = None) -> bool:
+def vanishes_on(problem: LocalProblem, expression: Expr, part: BoundaryPart | None = None) -> bool:
     if expression.is_Number or expression in problem.scope.fields:
         return expression == 0 or bool(expression.is_zero)
-    state = typical_state(problem, unknowns_in(problem, [expression]), side)
-    return not coefficient_values(problem, expression, state, side).any()
+    state = typical_state(problem, unknowns_in(problem, [expression]), part)
+    return not coefficient_values(problem, expression, state, part).any()
 
 
 def is_periodic(problem: LocalProblem, coefficient: Expr, axis: int) -> bool:
@@ -158,19 +160,21 @@ def best_match(merit: Array) -> Array:
     return min_weight_full_bipartite_matching(sparse.csr_array(merit.max() + 1.0 - merit))[1]
 
 
-def terms(residual: Expr, problem: LocalProblem) -> tuple[Term, ...]:
+def terms(residual: Expr, problem: LocalProblem) -> tuple[LinearTerm, ...]:
     """The terms of a residual, linearised with its coefficients frozen."""
     return _terms(residual, problem.fields, problem.axes)
 
 
 @lru_cache(maxsize=1024)
-def _terms(residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]) -> tuple[Term, ...]:
+def _terms(
+    residual: Expr, fields: tuple[str, ...], axes: tuple[Symbol, ...]
+) -> tuple[LinearTerm, ...]:
     found = []
     for unknown, outer in partials(residual, fields).items():
         if not isinstance(unknown, D):
-            found.append(Term(fields.index(unknown.name), (0,) * len(axes), outer))
+            found.append(LinearTerm(fields.index(unknown.name), (0,) * len(axes), outer))
             continue
         for index, orders, inner in _terms(unknown.args[0], fields, axes):
             raised = (n + (axis == unknown.args[1]) for n, axis in zip(orders, axes, strict=True))
-            found.append(Term(index, tuple(raised), outer * inner))
+            found.append(LinearTerm(index, tuple(raised), outer * inner))
     return tuple(found)

@@ -13,7 +13,7 @@ from dualnn.analysis.sampling import best_match, magnitude, terms
 from dualnn.analysis.singular import regular
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.domain.walls import Border
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.language.expressions import D
 
 NOISE = 1e-11
@@ -39,26 +39,26 @@ class Scales:
 
 
 def _term_sizes(
-    problem: LocalProblem, residual: Expr, lengths: Array, side: Border | None = None
+    problem: LocalProblem, residual: Expr, lengths: Array, part: BoundaryPart | None = None
 ) -> list[tuple[int, tuple[int, ...], float]]:
     """(field, orders, size) of each term, for fields of size 1 that vary over `lengths`."""
     sizes = [
-        (field, orders, _magnitude(problem, coefficient, side) / float(np.prod(lengths**orders)))
+        (field, orders, _magnitude(problem, coefficient, part) / float(np.prod(lengths**orders)))
         for field, orders, coefficient in terms(residual, problem)
     ]
     return [term for term in sizes if term[2] > 0]
 
 
-def _data(problem: LocalProblem, residual: Expr, side: Border | None = None) -> float:
+def _data(problem: LocalProblem, residual: Expr, part: BoundaryPart | None = None) -> float:
     """The size of what is left of a residual when the fields are zero."""
     zero = dict.fromkeys([*residual.atoms(D), *problem.scope.fields], sympy.S.Zero)
-    return _magnitude(problem, residual.xreplace(zero), side)
+    return _magnitude(problem, residual.xreplace(zero), part)
 
 
 @lru_cache(maxsize=16)
 def governing(
     problem: LocalProblem,
-) -> tuple[Array, list[list[tuple[Expr, Border | None, float]]]]:
+) -> tuple[Array, list[list[tuple[Expr, BoundaryPart | None, float]]]]:
     """Each field is governed by the equation and the conditions that hold its highest derivative.
 
     Returns the sizes (fields, fields) of the terms in each field's equation, and for each field
@@ -75,21 +75,21 @@ def governing(
     # The order decides, time first; then the size of the term; an absent field comes last of all.
     merit = 1e4 * orders + np.log(np.maximum(sizes, TINY)) - np.where(sizes == 0, 1e7, 0)
     matched = best_match(np.round(merit.T))
-    statements: list[list[tuple[Expr, Border | None, float]]] = [
+    statements: list[list[tuple[Expr, BoundaryPart | None, float]]] = [
         [(residuals[i], None, max(sizes[i, field], TINY))] for field, i in enumerate(matched)
     ]
-    for condition, side in problem.placed_conditions:
-        row = _term_sizes(problem, condition.residual, lengths, side)
+    for condition, part in problem.located_conditions:
+        row = _term_sizes(problem, condition.residual, lengths, part)
         field = max(row or terms(condition.residual, problem), key=lambda term: sum(term[1]))[0]
         size = max((term[2] for term in row if term[0] == field), default=np.inf)
-        statements[field].append((condition.residual, side, size))
-    for wall in problem.walls:
-        for equation, integrand in wall.sources.items():
-            # The field is as large as its integrand makes it, over a wall as long as the region.
+        statements[field].append((condition.residual, part, size))
+    for part in problem.region_boundaries:
+        for equation, integrand in part.sources.items():
+            # The field is as large as its integrand makes it, on a part as long as the region.
             field = list(matched).index(equation)
-            drive = integrand * wall.lengths.sum() / wall.region.area
-            statements[field].append((drive, wall, 1.0))
-            for other, _, size in _term_sizes(problem, drive, lengths, wall):
+            drive = integrand * part.lengths.sum() / part.region.area
+            statements[field].append((drive, part, 1.0))
+            for other, _, size in _term_sizes(problem, drive, lengths, part):
                 sizes[equation, other] = max(sizes[equation, other], size)
     return sizes[matched], statements
 
@@ -103,7 +103,7 @@ def _driven_sizes(problem: LocalProblem, nonlinear: bool) -> Array:
     (sizes, statements), count = governing(problem), len(problem.fields)
     diagonal = np.array([rows[0][2] for rows in statements])
     data = np.array(
-        [max(_data(problem, e, side) / size for e, side, size in rows) for rows in statements]
+        [max(_data(problem, e, part) / size for e, part, size in rows) for rows in statements]
     )
     for field, name in enumerate(problem.fields):
         if Symbol(name) in problem.guess:
@@ -231,5 +231,5 @@ def reference_sizes(problem: LocalProblem, errors: Array, norms: Array) -> Array
 
 def variation(system: System, expression: Expr, sizes: Array) -> float:
     """How much an expression varies when the primal fields vary by `sizes`."""
-    slopes = system.jacobian(sympy.S.Zero + expression).items()
-    return float(sum(_magnitude(system.problem, slope) * sizes[m] for m, slope in slopes))
+    entries = system.jacobian(sympy.S.Zero + expression).items()
+    return float(sum(_magnitude(system.problem, entry) * sizes[m] for m, entry in entries))

@@ -10,14 +10,14 @@ from sympy import Expr, Symbol
 from dualnn.analysis.chain_rule import partials
 from dualnn.analysis.limits import coordinate_near
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import Term, terms, typical_state, unknowns_in, vanishes_on
-from dualnn.geometry.box import Side
+from dualnn.analysis.sampling import LinearTerm, terms, typical_state, unknowns_in, vanishes_on
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D
 
 POLE_DISTANCES = (1e-4, 1e-5)
 """Shares of the axis, a decade apart, between which a pole's order is measured. They are far
 enough from the face for (1 - cos x)/x² to keep some digits."""
-Rows = list[list[Term]]
+Rows = list[list[LinearTerm]]
 
 
 @lru_cache(maxsize=256)
@@ -27,7 +27,7 @@ def regular(problem: LocalProblem, residual: Expr) -> Expr:
     A quotient in the data, or one with a limit such as sin(x)/x, leaves the operator regular.
     """
     poles = _poles(problem, residual)
-    if not any(_is_singular(problem, residual, side) for side in set(poles.values())):
+    if not any(_is_singular(problem, residual, face) for face in set(poles.values())):
         return residual
     # In factors, 1/(1 - x), 1/(x - 1)^2 and 1/(1 - x^2) share their denominator.
     factored = {p: sympy.factor(p.base) ** p.exp for p in poles if p.base.is_polynomial()}
@@ -37,9 +37,9 @@ def regular(problem: LocalProblem, residual: Expr) -> Expr:
         *_derivative_factors(problem, residual),
         *_field_factors(problem, residual),
     ):
-        for power, side in _poles(problem, coefficient).items():
-            if _pole_order(problem, coefficient, side) > 0 and _is_singular(
-                problem, residual, side
+        for power, face in _poles(problem, coefficient).items():
+            if _pole_order(problem, coefficient, face) > 0 and _is_singular(
+                problem, residual, face
             ):
                 base = power.base
                 if isinstance(base, sympy.tan):  # it has poles of its own
@@ -56,18 +56,18 @@ def _multiplied(residual: Expr, powers: dict[Expr, Expr]) -> Expr:
     return cleared.xreplace({dummy: part for part, dummy in hidden.items()})
 
 
-def _poles(problem: LocalProblem, expression: Expr) -> dict[Expr, Side]:
+def _poles(problem: LocalProblem, expression: Expr) -> dict[Expr, BoxFace]:
     """The powers in an expression that divide by zero on a face, each with one such face."""
     found = {}
     for power in expression.atoms(sympy.Pow):
         if power.exp.is_Integer and power.exp < 0 and not unknowns_in(problem, [power.base]):
-            for side in _sides(problem, power.base):
-                if vanishes_on(problem, power.base, side):
-                    found[power] = side
+            for face in _faces(problem, power.base):
+                if vanishes_on(problem, power.base, face):
+                    found[power] = face
     return found
 
 
-def _sides(problem: LocalProblem, expression: Expr) -> list[Side]:
+def _faces(problem: LocalProblem, expression: Expr) -> list[BoxFace]:
     """The faces across the axes on which an expression depends."""
     axes = [j for j, axis in enumerate(problem.axes) if expression.has(axis)]
     return [(j, end) for j in axes if j not in problem.periodic for end in (0, 1)]
@@ -84,40 +84,40 @@ def _field_factors(problem: LocalProblem, residual: Expr) -> list[Expr]:
     return [term.coefficient for term in terms(residual, problem) if not any(term.orders)]
 
 
-def _is_singular(problem: LocalProblem, residual: Expr, side: Side) -> bool:
+def _is_singular(problem: LocalProblem, residual: Expr, face: BoxFace) -> bool:
     """Whether a derivative's coefficient has a pole, or a field's own is as strong as in u/x².
 
     A weaker pole counts too if no condition on the face is on a differentiated field. Otherwise
     multiplying would silence the flux through which that condition acts.
     """
-    if any(_pole_order(problem, c, side) > 0 for c in _derivative_factors(problem, residual)):
+    if any(_pole_order(problem, c, face) > 0 for c in _derivative_factors(problem, residual)):
         return True
     row = terms(residual, problem)
-    differentiated = {Symbol(problem.fields[term.field]) for term in row if term.orders[side[0]]}
+    differentiated = {Symbol(problem.fields[term.field]) for term in row if term.orders[face[0]]}
     is_constrained = any(
-        c.side == side and c.residual.has(*differentiated) for c in problem.conditions
+        c.face == face and c.residual.has(*differentiated) for c in problem.conditions
     )
     if differentiated and not is_constrained:
-        return any(_pole_order(problem, c, side) > 0 for c in _field_factors(problem, residual))
+        return any(_pole_order(problem, c, face) > 0 for c in _field_factors(problem, residual))
     for field, orders, coefficient in row:
-        order = max(term.orders[side[0]] for term in row if term.field == field)
+        order = max(term.orders[face[0]] for term in row if term.field == field)
         plain = not any(orders) and not unknowns_in(problem, [coefficient])
-        if plain and 0 < order <= _pole_order(problem, coefficient, side):
+        if plain and 0 < order <= _pole_order(problem, coefficient, face):
             return True
     return False
 
 
-def median_near(problem: LocalProblem, coefficient: Expr, side: Side, share: float) -> float:
+def median_near(problem: LocalProblem, coefficient: Expr, face: BoxFace, share: float) -> float:
     """The median of a coefficient at a share of the axis from a face."""
-    state = typical_state(problem, unknowns_in(problem, [coefficient]), side)
-    state[problem.axes[side[0]]] = np.float64(coordinate_near(problem, side, share))
+    state = typical_state(problem, unknowns_in(problem, [coefficient]), face)
+    state[problem.axes[face[0]]] = np.float64(coordinate_near(problem, face, share))
     return float(np.median(problem.evaluate([coefficient], state)[0]))
 
 
-def _pole_order(problem: LocalProblem, coefficient: Expr, side: Side) -> int:
-    if not coefficient.has(problem.axes[side[0]]):
+def _pole_order(problem: LocalProblem, coefficient: Expr, face: BoxFace) -> int:
+    if not coefficient.has(problem.axes[face[0]]):
         return 0
-    far, near = (abs(median_near(problem, coefficient, side, share)) for share in POLE_DISTANCES)
+    far, near = (abs(median_near(problem, coefficient, face, share)) for share in POLE_DISTANCES)
     return round(np.log10(near / far)) if 0 < far < near < np.inf else 0
 
 
@@ -128,14 +128,14 @@ def linearised(problem: LocalProblem) -> Rows:
     return [[term for term in row if not vanishes_on(problem, term.coefficient)] for row in rows]
 
 
-def degenerate_orders(problem: LocalProblem, side: Side) -> dict[int, int]:
+def degenerate_orders(problem: LocalProblem, face: BoxFace) -> dict[int, int]:
     """The equations whose highest derivatives across a face vanish on it, with their orders."""
-    axis, found = side[0], {}
+    axis, found = face[0], {}
     for equation, row in enumerate(linearised(problem)):
         order = max((term.orders[axis] for term in row), default=0)
         highest = [term.coefficient for term in row if term.orders[axis] == order]
         if order and all(
-            c.has(problem.axes[axis]) and vanishes_on(problem, c, side) for c in highest
+            c.has(problem.axes[axis]) and vanishes_on(problem, c, face) for c in highest
         ):
             found[equation] = order
     return found

@@ -10,36 +10,30 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.domain.walls import Border, Wall
-from dualnn.geometry.box import Box, Side
+from dualnn.domain.boundary import BoundaryPart, normal_components
+from dualnn.geometry.box import Box, BoxFace
 from dualnn.language.compiler import INSIDE
 from dualnn.language.expressions import NORMAL, Where
 
+BoundaryFluxes = Mapping[int, Expr]
+"""By equation, the normal flux on a boundary part with the conditions put in.
 
-@dataclass(frozen=True)
-class Face:
-    """What the conditions say about the normal fluxes on one face.
-
-    `flux` maps an equation to its flux with the conditions put in, not yet multiplied by the
-    normal. Primal fields left in it, as by a Robin condition, are unknown traces. On a wall, it is
-    the flux along the outward normal.
-    """
-
-    flux: Mapping[int, Expr]
+On a face it is not yet multiplied by the normal; on a region's boundary it is along the outward
+one. Primal fields left in it, as by a Robin condition, are unknown traces."""
 
 
 @lru_cache(maxsize=4096)
 def _jacobian(expression: Expr, fields: tuple[Symbol, ...]) -> dict[int, Expr]:
     present = expression.free_symbols
-    slopes = {m: expression.diff(field) for m, field in enumerate(fields) if field in present}
-    return {m: slope for m, slope in slopes.items() if slope != 0}
+    entries = {m: expression.diff(field) for m, field in enumerate(fields) if field in present}
+    return {m: entry for m, entry in entries.items() if entry != 0}
 
 
 @dataclass(frozen=True, eq=False)
 class System:
     """Σ_j ∂_j flux[i][j](U, x) = source[i](U, x), in the user's units, with one dual per row.
 
-    A wall's fluxes may hold the `tangential` derivatives of some primal fields along it.
+    On a region's boundary, fluxes may hold `tangential` derivatives of primal fields.
 
     Over a buffer, W and the dual fields may fade as the power `fading` of the time that is left.
     That removes the corner singularities which the duals' terminal condition otherwise causes.
@@ -51,10 +45,9 @@ class System:
     definitions: Mapping[int, tuple[Expr, int]]
     flux: tuple[tuple[Expr, ...], ...]
     source: tuple[Expr, ...]
-    faces: Mapping[Side, Face]
+    boundaries: Mapping[BoundaryPart, BoundaryFluxes]
     breaks: tuple[tuple[float, ...], ...]
     fading: int = 0
-    walls: Mapping[Wall, Face] = dataclasses.field(default_factory=dict)
     tangential: Mapping[Symbol, int] = dataclasses.field(default_factory=dict)
     derived: "System | None" = None
 
@@ -74,7 +67,7 @@ class System:
 
     @property
     def declared(self) -> int:
-        """How many of the primal fields are the user's own; they come first."""
+        """How many primal fields precede the derivatives: the user's, unknown and hidden ones."""
         return len(self.problem.fields)
 
     @property
@@ -88,27 +81,26 @@ class System:
 
     @cached_property
     def linear(self) -> bool:
-        return all(map(self.linear_on, (None, *self.faces, *self.walls)))
+        return all(map(self.linear_on, (None, *self.boundaries)))
 
     @cached_property
     def has_constant_coefficients(self) -> bool:
-        slopes = self.pairing(None, 1).values()
-        return not any(slope.has(*self.problem.axes, *self.fields) for slope in slopes)
+        entries = self.lagrangian(None, 1).values()
+        return not any(entry.has(*self.problem.axes, *self.fields) for entry in entries)
 
     @lru_cache(maxsize=64)  # noqa: B019
-    def linear_on(self, side: Border | None) -> bool:
-        """Whether the terms in the box, or on a face, are linear in the primal fields."""
-        return not self.pairing(side, 2) and not any(
-            map(self.switches, self.pairing(side).values())
-        )
+    def linear_on(self, boundary: BoundaryPart | None) -> bool:
+        """Whether the terms in the domain, or on a boundary part, are linear in the fields."""
+        terms = self.lagrangian(boundary).values()
+        return not self.lagrangian(boundary, 2) and not any(map(self.switches, terms))
 
     @lru_cache(maxsize=4096)  # noqa: B019
-    def is_live(self, expression: Expr) -> bool:
+    def depends_on_fields(self, expression: Expr) -> bool:
         """Whether an expression depends on the primal fields."""
         return bool(expression.has(*self.variables))
 
     def switches(self, expression: Expr) -> bool:
-        """Whether an expression jumps or kinks at a place that depends on the solution."""
+        """Whether an expression jumps or kinks at a point that depends on the solution."""
         return any(node.args[0].has(*self.variables) for node in expression.atoms(Where))
 
     def roots(self, expression: Expr) -> list[Expr]:
@@ -116,7 +108,7 @@ class System:
         found = []
         for power in sorted(expression.atoms(sympy.Pow), key=str):
             constant = power.exp.free_symbols <= set(self.problem.constants)
-            if constant and self.is_live(power.base):
+            if constant and self.depends_on_fields(power.base):
                 (exponent,) = self.problem.evaluate([power.exp], {})
                 if exponent > 0 and exponent % 1 != 0:
                     found.append(power)
@@ -137,47 +129,46 @@ class System:
         return _jacobian(expression, self.variables)
 
     @lru_cache(maxsize=64)  # noqa: B019
-    def pairing(self, side: Border | None, order: int = 0) -> dict[tuple[int, ...], Expr]:
-        """What multiplies (dual, entry of its jet) in the Lagrangian, in the box or on a face.
+    def lagrangian(
+        self, boundary: BoundaryPart | None, order: int = 0
+    ) -> dict[tuple[int, ...], Expr]:
+        """What multiplies (dual, entry of its jet) in the Lagrangian, inside or on a boundary part.
 
         With an `order`, its derivatives by so many primal fields, whose indices extend the key.
         """
         if self.derived is not None:
-            return self.derived.pairing(side, order)
+            return self.derived.lagrangian(boundary, order)
         if order:
-            lower = self.pairing(side, order - 1).items()
-            return {(*key, m): slope for key, e in lower for m, slope in self.jacobian(e).items()}
-        if isinstance(side, Wall):
-            return {(i, 0): -flux for i, flux in self.walls[side].flux.items()}
-        if side is not None:
-            return {(i, 0): flux * (1 - 2 * side[1]) for i, flux in self.faces[side].flux.items()}
+            lower = self.lagrangian(boundary, order - 1).items()
+            return {(*key, m): entry for key, e in lower for m, entry in self.jacobian(e).items()}
+        if boundary is not None:
+            inward = 1 - 2 * boundary[1] if isinstance(boundary, tuple) else -1
+            return {(i, 0): inward * flux for i, flux in self.boundaries[boundary].items()}
         rows = enumerate(zip(self.source, self.flux, strict=True))
         return {(i, k): e for i, (r, f) in rows for k, e in enumerate((r, *f)) if e != 0}
 
     @property
-    def loaded_faces(self) -> list[Side]:
-        """The faces on which the Lagrangian has a term."""
-        return [side for side, face in self.faces.items() if face.flux]
+    def faces(self) -> list[BoxFace]:
+        return [part for part in self.boundaries if isinstance(part, tuple)]
 
     @property
-    def faded(self) -> list[Side]:
+    def loaded(self) -> list[BoundaryPart]:
+        """The boundary parts on which the Lagrangian has a term."""
+        return [part for part, fluxes in self.boundaries.items() if fluxes]
+
+    @property
+    def faded(self) -> list[BoxFace]:
         """The last face in time, once for each power of `fading`."""
         return [] if self.problem.time is None else [(self.problem.time, 1)] * self.fading
 
-    def vanishing(self, equation: int) -> tuple[Side, ...]:
-        """The faces on which an equation's flux is unknown, so that its dual must vanish."""
+    def vanishing(self, equation: int) -> tuple[BoundaryPart, ...]:
+        """The boundary parts on which an equation's flux is unknown, so that its dual vanishes."""
+        row = self.flux[equation]
         return tuple(
-            side
-            for side, face in self.faces.items()
-            if self.flux[equation][side[0]] != 0 and equation not in face.flux
+            part
+            for part, fluxes in self.boundaries.items()
+            if equation not in fluxes and any(row[axis] != 0 for axis in normal_components(part))
         )
-
-    def vanishing_walls(self, equation: int) -> tuple[Wall, ...]:
-        """The same for walls."""
-        crosses = any(
-            self.flux[equation][axis] != 0 for wall in self.walls for axis in wall.region.plane
-        )
-        return tuple(w for w, face in self.walls.items() if crosses and equation not in face.flux)
 
     def evaluate(
         self,
@@ -190,7 +181,7 @@ class System:
         """Values, from one array per axis and per primal field: all NumPy or all torch.
 
         On a face, `inside` is its axis and a coordinate just off it, from where limits are taken.
-        On a wall, there are the two components of its `normals`, and the state may go on with the
+        A region's boundary has the two components of its `normals`, and the state may go on with
         tangential derivatives.
         """
         values: dict[Any, Any] = dict(zip(self.problem.axes, coordinates, strict=True))
@@ -207,27 +198,27 @@ class System:
     def describe(self) -> str:
         """The system, the dual-to-primal map, the functional and the dual boundary conditions."""
         axes, zero = self.box.axes, sympy.S.Zero
-        lines, pairing = ["First-order system"], zero
+        lines, lagrangian = ["First-order system"], zero
         for dual, row, source in zip(self.duals, self.flux, self.source, strict=True):
             terms = [f"d({flux}, {a})" for a, flux in zip(axes, row, strict=True) if flux != 0]
             lines.append(f"  [{dual}]  {' + '.join(terms) or 0} = {source}")
-            pairing += source * Symbol(dual)
-            pairing += sum(f * Symbol(f"{dual}_{a}") for a, f in zip(axes, row, strict=True))
+            lagrangian += source * Symbol(dual)
+            lagrangian += sum(f * Symbol(f"{dual}_{a}") for a, f in zip(axes, row, strict=True))
         lines.append("Dual-to-primal map")
         for field in self.fields:
-            lines.append(f"  {field} = base[{field}] + ({pairing.diff(field)})/W[{field}]")
-        lines += ["Dual functional", f"  S = ∫ [½ Σ W (U - base)² - ({pairing})]"]
-        for side, face in self.faces.items():
-            term = sum((Symbol(self.duals[i]) * flux for i, flux in face.flux.items()), zero)
-            if term != 0:
-                lines.append(f"      + ∫ [{term if side[1] else -term}] at {self.box.label(side)}")
-        for wall, face in self.walls.items():
-            term = sum((Symbol(self.duals[i]) * flux for i, flux in face.flux.items()), zero)
-            if term != 0:
-                lines.append(f"      + ∫ [{term}] {wall.label}")
+            lines.append(f"  {field} = base[{field}] + ({lagrangian.diff(field)})/W[{field}]")
+        lines += ["Dual functional", f"  S = ∫ [½ Σ W (U - base)² - ({lagrangian})]"]
+        labels = {
+            part: f"at {self.box.label(part)}" if isinstance(part, tuple) else part.label
+            for part in self.boundaries
+        }
+        for part, label in labels.items():
+            fluxes = self.boundaries[part].items()
+            if (term := sum((Symbol(self.duals[i]) * flux for i, flux in fluxes), zero)) != 0:
+                is_lower = isinstance(part, tuple) and part[1] == 0
+                lines.append(f"      + ∫ [{-term if is_lower else term}] {label}")
         lines.append("Dual boundary conditions")
         for i, dual in enumerate(self.duals):
-            lines += [f"  {dual} = 0 at {self.box.label(side)}" for side in self.vanishing(i)]
-            lines += [f"  {dual} = 0 {wall.label}" for wall in self.vanishing_walls(i)]
+            lines += [f"  {dual} = 0 {labels[part]}" for part in self.vanishing(i)]
         lines += [f"  periodic in {axes[axis]}" for axis in self.periodic]
         return "\n".join(lines)

@@ -36,7 +36,7 @@ FINEST_TOL = 1e-12
 """Without `exact`, errors are measured against a solution this much finer, down to this."""
 SNAPSHOT_SPACING = 1.25
 """Snapshots are kept at this ratio of times, which is even on a logarithmic axis."""
-Curve = list[tuple[float, float]]
+ErrorCurve = list[tuple[float, float]]
 
 
 class _Timed(RunFolder):
@@ -56,10 +56,10 @@ class _Timed(RunFolder):
 def _measure(settings: Settings, closed_form: Solution) -> Callable[[Solution], float]:
     """The worst relative L² error: against `exact`, or else against a much finer solution."""
     problem = settings.problem
-    declared = joined(dict.fromkeys(problem.shown, 0))
-    if declared.keys() <= closed_form.errors().keys():
+    wanted = joined(dict.fromkeys(problem.user_fields, 0))
+    if wanted.keys() <= closed_form.errors().keys():
         return lambda solution: max(
-            norms["rel_l2"] for name, norms in solution.errors().items() if name in declared
+            norms["rel_l2"] for name, norms in solution.errors().items() if name in wanted
         )
     tol = max(FINER * (closed_form.tol or 0), FINEST_TOL)
     if problem.to_fit:  # its solves are as accurate as the measurements can tell
@@ -72,7 +72,7 @@ def _measure(settings: Settings, closed_form: Solution) -> Callable[[Solution], 
     return lambda solution: distance(solution, reference)
 
 
-def _curve(folder: _Timed, solution: Solution, error_of: Callable[[Solution], float]) -> Curve:
+def _curve(folder: _Timed, solution: Solution, error_of: Callable[[Solution], float]) -> ErrorCurve:
     """(seconds, error) along a run, also sent to TensorBoard under tags that all methods share."""
     curve = []
     for seconds, step, so_far in [
@@ -93,7 +93,7 @@ class _Comparison:
     def __init__(self, settings: Settings, path: Path, say: Callable[[str], None]) -> None:
         self.settings, self.path, self.say = settings, path, say
         self.solutions: dict[str, Solution] = {}
-        self.curves: dict[str, Curve] = {}
+        self.curves: dict[str, ErrorCurve] = {}
         name = "closed_form"
         with _Timed(path / name, settings.values | DEFAULT_SOLVER) as folder:
             self.default = settings.solve(path, folder, None, None, name)
@@ -220,7 +220,7 @@ def compare(settings: Settings, path: Path, say: Callable[[str], None]) -> Solut
     return comparison.default
 
 
-def _plot(title: str, curves: dict[str, Curve], path: Path) -> None:
+def _plot(title: str, curves: dict[str, ErrorCurve], path: Path) -> None:
     figure, [[panel]] = panels(1, 1)
     figure.set_size_inches(6, 4)
     for name, curve in curves.items():

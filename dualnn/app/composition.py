@@ -96,12 +96,12 @@ def _find_files(problem: dict[str, Any], choice: str) -> None:
     folder."""
     tables = problem.get("tables")
     entries = [(tables, name) for name in tables] if isinstance(tables, dict) else []
-    roots = [
+    directories = [
         Path(source.path if source.schema == "file" else str(files(source.path)))
         for source in HydraConfig.get().runtime.config_sources
         if source.schema in ("file", "pkg")
     ]
-    folders = [root / "problem" for root in roots]
+    folders = [directory / "problem" for directory in directories]
     folder = next((folder for folder in folders if (folder / f"{choice}.yaml").is_file()), None)
     for holder, key in (*entries, (problem, "data")):
         if folder and isinstance(file := holder.get(key), str) and (folder / file).is_file():

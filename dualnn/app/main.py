@@ -25,7 +25,7 @@ from dualnn.app.compare import compare
 from dualnn.app.composition import composed, given_overrides
 from dualnn.app.run_folder import RunFolder, set_aside
 from dualnn.app.settings import Settings, run_folder_of
-from dualnn.app.sweeps import Outcome, read_outcomes, sweep_table
+from dualnn.app.sweeps import JobResult, read_outcomes, sweep_table
 from dualnn.choices import trains
 from dualnn.errors import ProblemError, TrainingError
 from dualnn.io.files import cannot_write
@@ -98,7 +98,7 @@ def _make_room(path: Path, values: dict[str, Any]) -> None:
             values["start"] = str(earlier)
 
 
-def _run(config: DictConfig, path: Path, outcome: Outcome) -> int:
+def _run(config: DictConfig, path: Path, outcome: JobResult) -> int:
     settings = Settings.read(composed(config))
     values, problem = settings.values, settings.problem
     # The picture comes first, since it is most wanted where the conditions are refused.
@@ -145,7 +145,7 @@ def _job(config: DictConfig, scratch: str) -> None:
     path, in_sweep = Path(job.runtime.output_dir), job.mode == RunMode.MULTIRUN
     overrides = [unescaped(override.lstrip("+")) for override in given_overrides()]
     folder = path.relative_to(job.runtime.cwd) if path.is_relative_to(job.runtime.cwd) else path
-    outcome = Outcome(job.job.num if in_sweep else 0, overrides, in_sweep, str(folder))
+    outcome = JobResult(job.job.num if in_sweep else 0, overrides, in_sweep, str(folder))
     try:
         with chdir(job.runtime.cwd):  # the user's paths start here, whatever hydra.job.chdir is
             outcome.status = _run(config, path, outcome)

@@ -12,7 +12,7 @@ VERDICTS = {0: "done", 1: "crashed", 2: "bad input", 3: "not converged"}
 
 
 @dataclass
-class Outcome:
+class JobResult:
     """One job's exit `status`, which stays 1 if it crashes, and its `results` as text."""
 
     number: int
@@ -37,12 +37,12 @@ class Outcome:
             Path(folder, f"{self.number}.json").write_text(json.dumps(asdict(self)))
 
 
-def read_outcomes(folder: str) -> list[Outcome]:
-    found = [Outcome(**json.loads(file.read_text())) for file in Path(folder).iterdir()]
+def read_outcomes(folder: str) -> list[JobResult]:
+    found = [JobResult(**json.loads(file.read_text())) for file in Path(folder).iterdir()]
     return sorted(found, key=lambda outcome: outcome.number)
 
 
-def sweep_table(outcomes: Sequence[Outcome]) -> str:
+def sweep_table(outcomes: Sequence[JobResult]) -> str:
     """A row for each job, with the overrides in which the jobs differ."""
     shared = set.intersection(*(set(outcome.overrides) for outcome in outcomes))
     rows = [

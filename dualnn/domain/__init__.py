@@ -1,1 +1,1 @@
-"""Where a problem holds, for given values: its box, its meshed region and its walls."""
+"""Where a problem holds, for given values: its box, its meshed region and its boundary parts."""

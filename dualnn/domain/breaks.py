@@ -1,4 +1,4 @@
-"""The places along each axis where a problem's data jump or kink."""
+"""The positions along each axis where a problem's data jump or kink."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -21,7 +21,7 @@ BRANCHING = 16
 ROUNDS = 14
 """Enough to go from the first brackets to neighbouring floats."""
 MAX_BRACKETS = 100_000
-"""The most places at which one switch may change."""
+"""The most positions at which one switch may change."""
 SEPARATION = 1e-11
 """Breaks closer than this share of their axis are one: no cell fits between them."""
 
@@ -35,14 +35,14 @@ def breaks_in(
         found[axis].append(np.array([position]))
     for statement in statements:
         with quoting(statement.text):
-            for axis, roots in _roots(box, values, statement):
-                found[axis].append(roots)
+            for axis, zeros in _zeros(box, values, statement):
+                found[axis].append(zeros)
     breaks = []
     for parts, low, high in zip(found, box.lower, box.upper, strict=True):
-        roots = np.sort(np.concatenate(parts))
+        zeros = np.sort(np.concatenate(parts))
         gap = max(SEPARATION * (high - low), 4 * np.spacing(max(abs(low), abs(high))))
-        roots = roots[roots < high - gap]
-        breaks.append(tuple(roots[np.diff(roots, prepend=low) > gap].tolist()))
+        zeros = zeros[zeros < high - gap]
+        breaks.append(tuple(zeros[np.diff(zeros, prepend=low) > gap].tolist()))
     return tuple(breaks)
 
 
@@ -61,12 +61,12 @@ def sole_axis(box: Box, values: Values, expression: Expr, fixed: int | None) -> 
     return box.axes.index(names.pop()) if len(names) == 1 and names <= set(box.axes) else None
 
 
-def _roots(box: Box, values: Values, statement: Statement) -> Iterator[tuple[int, Array]]:
-    """(axis, places) for each of a statement's switches and tables that varies along one axis."""
+def _zeros(box: Box, values: Values, statement: Statement) -> Iterator[tuple[int, Array]]:
+    """(axis, positions) for each switch and table in a statement that varies along one axis."""
     fixed, face = None, {}
-    if statement.side is not None:
-        fixed = statement.side[0]
-        face = {Symbol(box.axes[fixed]): np.float64(box.position(statement.side))}
+    if statement.face is not None:
+        fixed = statement.face[0]
+        face = {Symbol(box.axes[fixed]): np.float64(box.position(statement.face))}
     for switch in {node.args[0] for node in statement.residual.atoms(Where)}:
         if (axis := sole_axis(box, values, switch, fixed)) is not None:
             yield axis, _Line(box, values, switch, axis, face).sign_changes()

@@ -42,13 +42,13 @@ class Domain:
             outputs = [specification.expression(text, shapes.values, layout)[0] for text in texts]
             shape = shapes.region(specification.text.get("region", "box"))
             region = meshed(shapes, shape, sources, statements, outputs, specification.periodic)
-            for axis, ends in zip(region.plane, region.roots.bounds.T, strict=True):
+            for axis, ends in zip(region.plane, region.coarse.bounds.T, strict=True):
                 box = box.with_interval(axis, *ends)
         return cls(box, region, sources, dict(shapes.built))
 
     @property
     def plain_point(self) -> Array:
-        """A point (axes,) of no special place in it."""
+        """A point (axes,) in general position."""
         return self.scattered(np.full((1, len(self.box.axes)), 1 / math.e))[0]
 
     def scattered(self, uniform: Array) -> Array:

@@ -27,7 +27,7 @@ MOST_LINES = 200
 FACTORED_OPERATIONS = 30
 """Polynomials up to this size are factorised, since two curves that cross cannot be traced."""
 SHORTEST_PART = 1e-9
-"""A part of a traced curve below this share of one of its polygon's sides is a touch."""
+"""A part of a traced curve below this share of one of its polygon's edges is a touch."""
 
 Guards = tuple[tuple[Expr, bool], ...]
 """Switches, each with whether it must be positive."""
@@ -123,20 +123,20 @@ class Levels:
                 *self._zeros(rational, (*guards, (sign, False))),
                 *self._zeros(radicand, guards),
             ]
-        slopes = [level.diff(axis) for axis in self.axes]
-        function: Any = partial(self.at, [level, *slopes])
-        curves = traced(function, partial(self._bounds, level, slopes, guards), self.rectangle)
+        partials = [level.diff(axis) for axis in self.axes]
+        function: Any = partial(self.at, [level, *partials])
+        curves = traced(function, partial(self._bounds, level, partials, guards), self.rectangle)
         return [part for curve in curves for part in self._guarded(curve, guards)]
 
     def _line_or_ellipse(self, level: Expr) -> list[Curve] | None:
-        slopes = [level.diff(axis) for axis in self.axes]
-        bends = [slope.diff(axis) for slope in slopes for axis in self.axes]
+        partials = [level.diff(axis) for axis in self.axes]
+        bends = [entry.diff(axis) for entry in partials for axis in self.axes]
         if not level.is_polynomial(*self.axes) or any(bend.has(*self.axes) for bend in bends):
             return None
         centre, reach = self.rectangle.mean(axis=0), length(np.ptp(self.rectangle, axis=0))
         hessian = np.reshape(self.at(bends, centre), (2, 2))
         if not hessian.any():
-            value, *rest = self.at([level, *slopes], centre)
+            value, *rest = self.at([level, *partials], centre)
             if not (steepness := length(gradient := np.array(rest))) > 0:
                 return []
             foot, along = centre - value * gradient / steepness**2, turned(gradient) / steepness
@@ -145,22 +145,22 @@ class Levels:
         if not curvatures.prod() > np.finfo(float).eps * (curvatures**2).max():
             return None
         for _ in range(2):  # the second step mends the rounding of the first
-            centre = centre - np.linalg.solve(hessian, self.at(slopes, centre))
+            centre = centre - np.linalg.solve(hessian, self.at(partials, centre))
         squares = -2 * self.at([level], centre)[0] / curvatures
         if not squares.min() > (np.finfo(float).eps * reach) ** 2 / np.finfo(float).eps ** 0.5:
             return []
         return [Ellipse(centre, directions * np.sqrt(squares) @ directions.T)]
 
     def _bounds(
-        self, level: Expr, slopes: list[Expr], guards: Guards, lows: Array, highs: Array
+        self, level: Expr, partials: list[Expr], guards: Guards, lows: Array, highs: Array
     ) -> tuple[Array, Array, Array]:
         known = {axis: Interval(lows[:, k], highs[:, k]) for k, axis in enumerate(self.axes)}
-        heights, *steep = (enclose(self.values, part, known) for part in (level, *slopes))
+        heights, *steep = (enclose(self.values, part, known) for part in (level, *partials))
         may_vanish = (heights.low <= 0) & (heights.high >= 0) & np.ones(len(lows), bool)
         for switch, is_positive in guards:
             bounds = enclose(self.values, switch, known)
             may_vanish &= bounds.high >= 0 if is_positive else bounds.low <= 0
-        least, greatest = ([slope[end] + 0 * lows[:, 0] for slope in steep] for end in (0, 1))
+        least, greatest = ([entry[end] + 0 * lows[:, 0] for entry in steep] for end in (0, 1))
         return may_vanish, np.transpose(least), np.transpose(greatest)
 
     def _guarded(self, curve: Traced, guards: Guards) -> list[Traced]:

@@ -21,13 +21,13 @@ from dualnn.geometry.outline import BESIDE, CUT_SAMPLES, Arc, Outline
 from dualnn.geometry.shapes import Shape
 from dualnn.geometry.tracing import Untraceable
 from dualnn.language.expressions import NORMAL, EdgeIntegral, Given, Where
-from dualnn.language.parsing.parser import normalise, parse_places
-from dualnn.language.places import BOUNDARY, ELSEWHERE, Place
-from dualnn.language.statements import Placed, Statement, quoting
+from dualnn.language.locations import BOUNDARY, ELSEWHERE, Location
+from dualnn.language.parsing.parser import normalise, parse_locations
+from dualnn.language.statements import Located, Statement, quoting
 from dualnn.language.values import Values
-from dualnn.mesh.coarse import Roots
-from dualnn.mesh.delaunay import first_mesh
-from dualnn.mesh.triangles import Rim
+from dualnn.mesh.coarse import CoarseMesh
+from dualnn.mesh.delaunay import coarse_mesh
+from dualnn.mesh.triangles import FacetPoints
 from dualnn.mesh.triangulation import Triangulation
 from dualnn.polynomials.dubiner import barycentric, collapsed
 
@@ -41,7 +41,7 @@ CHECK_ORDER = 5
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The first `mesh` of an `outline`. Each of the `switches` keeps its sign in every cell."""
+    """The coarse `mesh` of an `outline`. Each of the `switches` keeps its sign in every cell."""
 
     shapes: Shapes
     shape: Shape
@@ -50,8 +50,8 @@ class Region:
     switches: frozenset[Expr]
 
     @property
-    def roots(self) -> Roots:
-        return self.mesh.roots
+    def coarse(self) -> CoarseMesh:
+        return self.mesh.coarse
 
     @property
     def plane(self) -> list[int]:
@@ -65,36 +65,37 @@ class Region:
     @property
     def share(self) -> float:
         """That of the rectangle around it which it fills."""
-        return self.area / float(np.ptp(self.roots.bounds, axis=0).prod())
+        return self.area / float(np.ptp(self.coarse.bounds, axis=0).prod())
 
     def scattered(self, uniform: Array) -> Array:
         """Points (n, 2) spread evenly over it, from numbers (n, 2) spread evenly in [0, 1)."""
         ends = np.append(0, np.cumsum(self.mesh.areas)) / self.area
-        root, share = np.divmod(np.interp(uniform[:, 0], ends, np.arange(len(ends))), 1)
+        cell, share = np.divmod(np.interp(uniform[:, 0], ends, np.arange(len(ends))), 1)
         unit = collapsed(np.stack([share, 1 - np.sqrt(1 - uniform[:, 1])], axis=1))
-        root = root.astype(int).clip(max=len(self.roots) - 1)
-        return self.roots.mapped(root, unit[:, None])[0][:, 0]
+        cell = cell.astype(int).clip(max=len(self.coarse) - 1)
+        return self.coarse.mapped(cell, unit[:, None])[0][:, 0]
 
-    def lies_at(self, place: Place, roots: Roots | None = None) -> Array:
-        """Marks (roots, 3) for the edges of the boundary that a place names.
+    def lies_at(self, location: Location, coarse: CoarseMesh | None = None) -> Array:
+        """Marks (coarse cells, 3) for the edges of the boundary that a location names.
 
-        The `roots` of a stored solution may be others than the region's own.
+        The `coarse` mesh of a stored solution may differ from the region's own.
         """
-        roots = self.roots if roots is None else roots
-        marks = np.zeros(roots.edges.shape, bool)
-        cells, edges = np.nonzero(roots.is_boundary)
+        coarse = self.coarse if coarse is None else coarse
+        marks = np.zeros(coarse.edges.shape, bool)
+        cells, edges = np.nonzero(coarse.is_boundary)
         if not len(cells):
             return marks
-        rim = Triangulation.of(roots).rim(cells, edges, PROBE)
-        points, normals = rim.points[:, 0], rim.normals[:, 0]
-        found = _values(self.shapes, place.part, points, normals) > 0
-        if place.edge not in (None, BOUNDARY, ELSEWHERE):
-            offsets, shape = BESIDE * self.outline.tolerance * normals, self.shapes(str(place.edge))
+        facets = Triangulation.of(coarse).facet_points(cells, edges, PROBE)
+        points, normals = facets.points[:, 0], facets.normals[:, 0]
+        found = _values(self.shapes, location.part, points, normals) > 0
+        if location.edge not in (None, BOUNDARY, ELSEWHERE):
+            offsets = BESIDE * self.outline.tolerance * normals
+            shape = self.shapes(str(location.edge))
             found &= shape.contains(points + offsets) != shape.contains(points - offsets)
-        for axis, position in place.fixed:
+        for axis, position in location.fixed:
             index = self.shapes.axes.index(axis)
             found &= np.abs(points[:, index] - position) <= self.outline.tolerance
-            found &= np.abs(normals[:, 1 - index]) <= self.outline.tolerance / roots.size
+            found &= np.abs(normals[:, 1 - index]) <= self.outline.tolerance / coarse.size
         marks[cells, edges] = found
         return marks
 
@@ -103,46 +104,46 @@ class Region:
         specification = self.shapes.specification
         layout = specification.layout(values)
         with quoting(text):
-            places = parse_places(normalise(str(text)), specification.scope, layout)
-            if not all(map(layout.is_on_boundary, places)):
+            locations = parse_locations(normalise(str(text)), specification.scope, layout)
+            if not all(map(layout.is_on_boundary, locations)):
                 raise ProblemError("name a part of the boundary, as in 'on pipe' or 'at x = 0'")
-            marks = [self._whole_arcs_at(layout.place_in_numbers(place)) for place in places]
+            marks = [self._complete_arcs_at(layout.resolved(location)) for location in locations]
         return np.logical_or.reduce(marks)
 
-    def _whole_arcs_at(self, place: Place) -> Array:
-        """For a place that is not empty, and ends where arcs of the outline do."""
-        for arc in self.arcs_on(self.lies_at(replace(place, part=sympy.S.One))):
+    def _complete_arcs_at(self, location: Location) -> Array:
+        """For a location that is not empty, and ends where arcs of the outline do."""
+        for arc in self.arcs_on(self.lies_at(replace(location, part=sympy.S.One))):
             points = arc.at(np.linspace(0, 1, CUT_SAMPLES)[1:-1])
-            holds = _values(self.shapes, place.part, points, arc.normals(points)) > 0
+            holds = _values(self.shapes, location.part, points, arc.normals(points)) > 0
             if holds.any() != holds.all():
                 raise ProblemError("the boundary is not cut there; give a condition that 'where'")
-        if not (marks := self.lies_at(place)).any():
-            raise nowhere(place)
+        if not (marks := self.lies_at(location)).any():
+            raise nowhere(location)
         return marks
 
     def _edges_of(self, arcs: Sequence[Arc]) -> tuple[Array, Array]:
-        """For each arc, a root (n,) and its edge (n,) on that arc."""
-        roots, unit = self.roots.locate(np.concatenate([arc.at(PROBE) for arc in arcs]))
-        return roots, barycentric(unit).argmin(axis=1)
+        """For each arc, a coarse cell (n,) and its edge (n,) on that arc."""
+        cells, unit = self.coarse.locate(np.concatenate([arc.at(PROBE) for arc in arcs]))
+        return cells, barycentric(unit).argmin(axis=1)
 
     def arcs_on(self, marks: Array) -> list[Arc]:
-        """The arcs of the outline on which some marked edges (roots, 3) lie."""
-        marked = np.isin(self.roots.edges, self.roots.edges[marks])
+        """The arcs of the outline on which some marked edges (coarse cells, 3) lie."""
+        marked = np.isin(self.coarse.edges, self.coarse.edges[marks])
         return list(compress(self.outline.arcs, marked[self._edges_of(self.outline.arcs)]))
 
     @cached_property
     def interfaces(self) -> Array:
-        """Marks (roots, 3) for the edges between materials, from both sides."""
-        inner = self.roots.outlined & ~self.roots.is_boundary
-        middles = self.rim(inner, PROBE).points[:, 0]
+        """Marks (coarse cells, 3) for the edges between materials, from both sides."""
+        inner = self.coarse.outlined & ~self.coarse.is_boundary
+        middles = self.facet_points(inner, PROBE).points[:, 0]
         on_box = np.abs(middles[:, None] - self.outline.rectangle) <= self.outline.tolerance
         inner[inner] = ~on_box.any(axis=(1, 2))  # periodic faces are no interfaces
         return inner
 
-    def rim(self, marks: Array, shares: Array) -> Rim:
-        """At some shares of the way along the marked edges (roots, 3)."""
+    def facet_points(self, marks: Array, shares: Array) -> FacetPoints:
+        """At some shares of the way along the marked edges (coarse cells, 3)."""
         cells, edges = np.nonzero(marks)
-        return self.mesh.rim(cells, edges, shares)
+        return self.mesh.facet_points(cells, edges, shares)
 
     def section(self, index: int, position: float) -> list[tuple[float, float]]:
         """The intervals in which it holds the line on which one of its two axes is fixed."""
@@ -150,11 +151,11 @@ class Region:
         assert isinstance(line, Segment)
         stops = np.unique(np.vstack([self.outline.crossings(line), line.bounds])[:, 1 - index])
         middles = np.insert((stops[1:, None] + stops[:-1, None]) / 2, index, position, axis=1)
-        inside = (self.roots.locate(middles)[0] >= 0) & (np.diff(stops) > self.outline.tolerance)
+        inside = (self.coarse.locate(middles)[0] >= 0) & (np.diff(stops) > self.outline.tolerance)
         return list(zip(stops[:-1][inside], stops[1:][inside], strict=True))
 
-    def following(self, expression: Expr) -> Triangulation | None:
-        """Another first mesh, if an expression has switches that this one does not follow."""
+    def fitted_mesh(self, expression: Expr) -> Triangulation | None:
+        """Another coarse mesh, if an expression has switches that this one does not follow."""
         if _traceable(self.shapes, [expression]).keys() <= self.switches:
             return None
         tests = [Where(switch, 1, 0) for switch in sorted(self.switches, key=str)]
@@ -166,18 +167,18 @@ class Region:
     def check_edges(self, expression: Expr) -> None:
         """Refuse an integral on a shape along whose edge no boundary lies."""
         for node in expression.atoms(EdgeIntegral):
-            if not self.lies_at(place := Place.of(node)).any():
-                raise nowhere(place)
+            if not self.lies_at(location := Location.of(node)).any():
+                raise nowhere(location)
 
 
-def nowhere(place: Place) -> ProblemError:
-    """The error for a place that names no part of the boundary."""
-    if place.edge == ELSEWHERE:
+def nowhere(location: Location) -> ProblemError:
+    """The error for a location that names no part of the boundary."""
+    if location.edge == ELSEWHERE:
         return ProblemError("other conditions name all of the boundary already; remove this one")
-    where = f"on {place.edge}"
-    if place.fixed:
-        where = f"at {place.fixed[0][0]} = {place.fixed[0][1]:g}"
-    if place.part != 1:
+    where = f"on {location.edge}"
+    if location.fixed:
+        where = f"at {location.fixed[0][0]} = {location.fixed[0][1]:g}"
+    if location.part != 1:
         return ProblemError(
             f"no part of the region's boundary {where} meets its 'where'; correct it"
         )
@@ -195,7 +196,7 @@ def _values(shapes: Shapes, expression: Expr, points: Array, normals: Array) -> 
 def _fixed_switches(
     space: Sequence[Symbol], values: Values, expressions: Iterable[Expr]
 ) -> list[Expr]:
-    """The outermost switches that depend on the place in space, and on nothing else."""
+    """The outermost switches that depend on the position in space, and on nothing else."""
     allowed = {*space, *values.constants}
 
     def found(node: Expr) -> Iterator[Expr]:
@@ -247,17 +248,17 @@ def meshed(
     periodic: Sequence[int],
 ) -> Region:
     """The region that fills a shape, for a problem's statements and outputs."""
-    placed = [statement for statement in statements if isinstance(statement, Placed)]
-    within = [*(line.residual for line in statements if line not in placed), *outputs]
-    on_boundary = [part for line in placed for part in (line.residual, line.place.part)]
+    located = [statement for statement in statements if isinstance(statement, Located)]
+    within = [*(line.residual for line in statements if line not in located), *outputs]
+    on_boundary = [part for line in located for part in (line.residual, line.location.part)]
     shapes.values.check_shapes(on_boundary)
     materials, cuts = _traceable(shapes, within), _traceable(shapes, on_boundary)
     named = [*map(shapes, shapes.texts), *cuts.values()]
     named += _stripes(shapes, {}, on_boundary, MOST_CUTS)
-    for statement in placed:
+    for statement in located:
         with quoting(statement.text):
-            if statement.place.edge not in (None, BOUNDARY, ELSEWHERE):
-                named.append(shapes(str(statement.place.edge)))
+            if statement.location.edge not in (None, BOUNDARY, ELSEWHERE):
+                named.append(shapes(str(statement.location.edge)))
     layers = [*materials.values(), *_stripes(shapes, sources, within, MOST_STRIPES)]
     outline = Outline(shapes.levels.rectangle, shape, layers, named)
     if not outline.arcs:
@@ -265,11 +266,11 @@ def meshed(
             "The region is empty: nothing of it lies in the box of 'domain'. Check the shapes' "
             "places and sizes, and that 'region' does not remove everything."
         )
-    _cut_at_other_switches(shapes, outline, placed, set(cuts))
+    _cut_at_other_switches(shapes, outline, located, set(cuts))
     joined = _joined_axes(shapes, outline, periodic)
-    mesh = Triangulation.of(first_mesh(outline, joined))
+    mesh = Triangulation.of(coarse_mesh(outline, joined))
     _check_followed(mesh, shape, layers)
-    steps = [Symbol(shapes.levels.box.axes[axis]) - place for axis, place in sources.values()]
+    steps = [Symbol(shapes.levels.box.axes[axis]) - position for axis, position in sources.values()]
     followed = [
         step for step in steps if step.has(*shapes.axes) and _is_followed(shapes, mesh, step)
     ]
@@ -282,7 +283,7 @@ def _is_followed(shapes: Shapes, mesh: Triangulation, switch: Expr) -> bool:
 
 
 def _cut_at_other_switches(
-    shapes: Shapes, outline: Outline, placed: Sequence[Placed], done: set[Expr]
+    shapes: Shapes, outline: Outline, located: Sequence[Located], done: set[Expr]
 ) -> None:
     """Cut the boundary where switches change that hold the normal, or could not be traced."""
     allowed = {*shapes.axes, *shapes.values.constants, *NORMAL}
@@ -291,8 +292,8 @@ def _cut_at_other_switches(
     def is_positive(switch: Expr, points: Array, normals: Array) -> Array:
         return _values(shapes, switch, points, normals) > 0
 
-    for statement in placed:
-        nodes = (statement.residual + statement.place.part).atoms(Where)
+    for statement in located:
+        nodes = (statement.residual + statement.location.part).atoms(Where)
         switches = {node.args[0] for node in nodes} - done
         # Inner ones come first, as a narrow window has one in its middle.
         for switch in sorted(switches, key=lambda tree: (sympy.count_ops(tree), str(tree))):

@@ -6,8 +6,8 @@ from sympy import Expr, Symbol
 
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import NONLOCAL, Delta, outermost, without
+from dualnn.language.locations import Layout
 from dualnn.language.parsing.scope import Scope
-from dualnn.language.places import Layout
 
 
 class Source(NamedTuple):

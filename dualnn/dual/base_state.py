@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dualnn.analysis.system import System
 from dualnn.arrays import Array, contract
-from dualnn.dual.functional import DualLoss, Patch
+from dualnn.dual.functional import DualLoss, PointSet
 from dualnn.errors import ConvexityError
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
@@ -37,7 +37,7 @@ def primal_values(loss: DualLoss, duals: DualFields, points: Array) -> Array:
 
     def values(part: Tensor) -> Tensor:
         jets = duals.jets(part, duals.feature_jets(part))
-        return loss.minimiser(Patch(part, part[:, 0]), jets).state
+        return loss.minimiser(PointSet(part, part[:, 0]), jets).state
 
     return torch.cat(list(map(values, loss.weights.new_tensor(points).split(2048)))).cpu().numpy()
 
@@ -80,7 +80,7 @@ def reset_base(
         loss = loss_at(as_field(base))
         loss.linear = True
         solve(loss)
-        found = richer.following(partial(primal_values, loss, duals))
+        found = richer.interpolating(partial(primal_values, loss, duals))
         last, base = base, _fitted(found, list(like.modes), system)
         change = (base - last).energy()
         if not np.isfinite(change).all():

@@ -11,7 +11,7 @@ from dualnn.analysis.problem import Problem
 from dualnn.dual.base_state import as_field, primal_values, reset_base
 from dualnn.dual.functional import DualLoss, potential_weights
 from dualnn.dual.output_layer import (
-    Features,
+    Jets,
     design_matrix,
     minimise,
     output_weights,
@@ -120,9 +120,7 @@ class ClosedForm(SlicedSolver):
 
 
 @torch.no_grad()
-def _minimise_confirmed(
-    loss: DualLoss, finer: DualLoss, duals: DualFields, features: Features
-) -> None:
+def _minimise_confirmed(loss: DualLoss, finer: DualLoss, duals: DualFields, features: Jets) -> None:
     """With the ridge that gives the lowest loss on a finer rule.
 
     Some functions of a box nearly vanish in a region, and would magnify the quadrature's error.

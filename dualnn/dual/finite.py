@@ -75,10 +75,10 @@ def solve_nonlinear(residual: Callable[[Tensor], Tensor], base: Any, beta: float
         if state is None:
             break
         x, factor, value = state
-        gradient, slopes = residual(x), jacobian(residual, x)
-        if gradient.norm() <= 1e-12 * slopes.norm() * (1 + x.norm()):
+        gradient, matrix = residual(x), jacobian(residual, x)
+        if gradient.norm() <= 1e-12 * matrix.norm() * (1 + x.norm()):
             return x
-        step = torch.linalg.pinv(slopes @ torch.cholesky_solve(slopes.T, factor)) @ gradient
+        step = torch.linalg.pinv(matrix @ torch.cholesky_solve(matrix.T, factor)) @ gradient
         for _ in range(30):
             state = to_primal(dual + step, x)
             if state is not None and state[2] >= value - 1e-13 * value.abs():

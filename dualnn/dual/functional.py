@@ -12,7 +12,7 @@ from dualnn.analysis.problem import Problem
 from dualnn.analysis.scaling import natural_scales
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.domain.walls import Border, Wall
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.dual.region_rules import RegionRules
 from dualnn.errors import ConvexityError, ProblemError
 from dualnn.nn.jets import Field, jet
@@ -22,32 +22,32 @@ MAX_NEWTON_STEPS = 20
 
 
 @dataclass(eq=False)
-class Patch:
-    """Quadrature points (N, axes) and weights (N,) in the domain, or on its border `side`.
+class PointSet:
+    """Quadrature points (N, axes) and weights (N,) in the domain, or on a `boundary`.
 
-    A wall has `normals` (N, 2).
+    A region's boundary has `normals` (N, 2).
     """
 
     points: Tensor
     weights: Tensor
-    side: Border | None = None
+    boundary: BoundaryPart | None = None
     normals: Tensor | None = None
-    at_base: "Pairing | None" = None
+    at_base: "Lagrangian | None" = None
 
 
 @dataclass(frozen=True)
-class Pairing:
+class Lagrangian:
     """The Lagrangian at primal fields `state` (N, primal).
 
-    `value` (1 + axes, N, duals) multiplies the jets of D, and `slope` (primal, 1 + axes, N, duals)
-    is its derivative by U: the operator A*. `root` (N, primal, primal) is the Cholesky factor of
+    `value` (1 + axes, N, duals) multiplies the jets of D. Its derivative by U is the operator A*,
+    `adjoint` (primal, 1 + axes, N, duals). `cholesky` (N, primal, primal) is the factor of
     the Lagrangian's Hessian in U, relative to W, or None for the identity.
     """
 
     state: Tensor
     value: Tensor
-    slope: Tensor
-    root: Tensor | None = None
+    adjoint: Tensor
+    cholesky: Tensor | None = None
 
 
 def potential_weights(system: System, weights: str | Sequence[float]) -> list[float]:
@@ -97,32 +97,22 @@ class DualLoss:
             )
         self.base, self.linear, box = base, system.linear, system.box
         self.processes = Processes()
-        self.weights = torch.tensor(potential_weights(system, weights), dtype=torch.float64).to(
-            device
-        )
+        diagonal = potential_weights(system, weights)
+        self.weights = torch.tensor(diagonal, dtype=torch.float64, device=device)
         if isinstance(cells, int):
             cells = list(np.linspace(box.lower, box.upper, cells + 1).T)
         self.edges = list(map(np.union1d, cells, system.breaks))
-        self.patches = (
-            self._on_box(order) if problem.region is None else self._on_region(problem, order)
-        )
-
-    def _on_box(self, order: int | Sequence[int]) -> list[Patch]:
-        patches = []
-        for side in (None, *self.system.loaded_faces):
-            points, measure = self.system.box.quadrature(self.edges, order, side)
-            patches.append(Patch(self._tensor(points), self._tensor(measure), side))
-        return patches
-
-    def _on_region(self, problem: Problem, order: int | Sequence[int]) -> list[Patch]:
         orders = [order] * len(self.edges) if isinstance(order, int) else order
-        rules, patches = RegionRules(problem, self.edges, orders), []
-        walls = [wall for wall, face in self.system.walls.items() if face.flux]
-        for border in (None, *self.system.loaded_faces, *walls):
-            points, measure, normals = rules.on(border)
-            patches.append(Patch(self._tensor(points), self._tensor(measure), border))
-            patches[-1].normals = None if normals is None else self._tensor(normals)
-        return patches
+        rules = None if problem.region is None else RegionRules(problem, self.edges, orders)
+        self.patches: list[PointSet] = []
+        for part in None, *system.loaded:
+            if rules is None:
+                assert not isinstance(part, RegionBoundary)
+                (points, measure), normals = box.quadrature(self.edges, orders, part), None
+            else:
+                points, measure, normals = rules.on(part)
+            self.patches.append(PointSet(self._tensor(points), self._tensor(measure), part))
+            self.patches[-1].normals = None if normals is None else self._tensor(normals)
 
     def _tensor(self, array: Array) -> Tensor:
         return self.weights.new_tensor(array)
@@ -130,11 +120,11 @@ class DualLoss:
     def sharded(self, processes: Processes) -> "DualLoss":
         """This process's share of the loss, under torch.distributed."""
 
-        def share(patch: Patch) -> Patch:
+        def share(patch: PointSet) -> PointSet:
             normals = patch.normals
             if normals is not None:
                 normals = processes.share(normals, patch.weights)[0]
-            return Patch(*processes.share(patch.points, patch.weights), patch.side, normals)
+            return PointSet(*processes.share(patch.points, patch.weights), patch.boundary, normals)
 
         part = copy(self)
         part.patches, part.processes = list(map(share, self.patches)), processes
@@ -148,37 +138,38 @@ class DualLoss:
         """Ū, (N, primal)."""
         return self.base(points) if self.base else points.new_zeros(len(points), len(self.weights))
 
-    def potential(self, patch: Patch) -> Tensor:
+    def potential(self, patch: PointSet) -> Tensor:
         """W on a patch, (N, primal). A trace weighs as a line through the box."""
         box = self.system.box
-        if isinstance(patch.side, Wall):
-            depth = patch.side.region.roots.size
+        if isinstance(patch.boundary, RegionBoundary):
+            depth = patch.boundary.region.coarse.size
         else:
-            depth = 1 if patch.side is None else box.lengths[patch.side[0]]
+            depth = 1 if patch.boundary is None else box.lengths[patch.boundary[0]]
         return box.distance(patch.points, self.system.faded)[:, None] * (self.weights * depth)
 
     def _evaluated(
-        self, patch: Patch, state: Tensor, orders: tuple[int, ...]
+        self, patch: PointSet, state: Tensor, orders: tuple[int, ...]
     ) -> dict[tuple[int, ...], Tensor]:
-        entries = {key: e for n in orders for key, e in self.system.pairing(patch.side, n).items()}
+        lagrangian = self.system.lagrangian
+        entries = {key: e for n in orders for key, e in lagrangian(patch.boundary, n).items()}
         normals = None if patch.normals is None else patch.normals.T
         values = self.system.evaluate(entries.values(), patch.points.T, state.T, normals=normals)
         return dict(zip(entries, values, strict=True))
 
-    def _is_linear(self, patch: Patch) -> bool:
-        return self.linear or self.system.linear_on(patch.side)
+    def _is_linear(self, patch: PointSet) -> bool:
+        return self.linear or self.system.linear_on(patch.boundary)
 
-    def _pairing(self, patch: Patch, state: Tensor) -> Pairing:
+    def _lagrangian(self, patch: PointSet, state: Tensor) -> Lagrangian:
         system, points = self.system, patch.points
         value = points.new_zeros(1 + points.shape[1], len(points), len(system.duals))
-        slope = points.new_zeros(len(system.fields), *value.shape)
+        adjoint = points.new_zeros(len(system.fields), *value.shape)
         found = self._evaluated(patch, state, (0, 1))
         for (i, k, *by), values in found.items():
-            (slope[by[0]] if by else value)[k, :, i] = values
-        return Pairing(state, value, slope)
+            (adjoint[by[0]] if by else value)[k, :, i] = values
+        return Lagrangian(state, value, adjoint)
 
-    def _at_base(self, patch: Patch) -> Pairing:
-        found = patch.at_base or self._pairing(patch, self.base_state(patch.points))
+    def _at_base(self, patch: PointSet) -> Lagrangian:
+        found = patch.at_base or self._lagrangian(patch, self.base_state(patch.points))
         changing = any(
             isinstance(v, Tensor) for v in self.system.problem.values.parameters.values()
         )
@@ -186,7 +177,7 @@ class DualLoss:
             patch.at_base = found
         return found
 
-    def _hessian(self, patch: Patch, state: Tensor, jets: Tensor, roots: Tensor) -> Tensor:
+    def _hessian(self, patch: PointSet, state: Tensor, jets: Tensor, roots: Tensor) -> Tensor:
         """The Lagrangian's Hessian in U relative to W = roots², (N, primal, primal)."""
         curvature = state.new_zeros(*state.shape, state.shape[1])
         for (i, k, m, n), values in self._evaluated(patch, state, (2,)).items():
@@ -195,21 +186,22 @@ class DualLoss:
             roots[:, :, None] * roots[:, None]
         )
 
-    def minimiser(self, patch: Patch, jets: Tensor) -> Pairing:
+    def minimiser(self, patch: PointSet, jets: Tensor) -> Lagrangian:
         """The Lagrangian at its minimum over U, for the jets (1 + axes, N, duals) of D."""
         base, weights = self._at_base(patch), self.potential(patch)
         if self._is_linear(patch):
-            shift = (base.slope * jets).sum((1, 3)).T / weights
-            value = base.value + (base.slope * shift.T[:, None, :, None]).sum(0)
-            return Pairing(base.state + shift, value, base.slope)
+            shift = (base.adjoint * jets).sum((1, 3)).T / weights
+            value = base.value + (base.adjoint * shift.T[:, None, :, None]).sum(0)
+            return Lagrangian(base.state + shift, value, base.adjoint)
         found, roots, failed = base, weights.sqrt(), True
         for _ in range(MAX_NEWTON_STEPS):
-            root, info = torch.linalg.cholesky_ex(self._hessian(patch, found.state, jets, roots))
+            hessian = self._hessian(patch, found.state, jets, roots)
+            cholesky, info = torch.linalg.cholesky_ex(hessian)
             if info.any():
                 break
-            force = (found.slope * jets).sum((1, 3)).T - weights * (found.state - base.state)
-            step = torch.cholesky_solve((force / roots)[..., None], root)[..., 0]
-            found = self._pairing(patch, found.state + step / roots)
+            force = (found.adjoint * jets).sum((1, 3)).T - weights * (found.state - base.state)
+            step = torch.cholesky_solve((force / roots)[..., None], cholesky)[..., 0]
+            found = self._lagrangian(patch, found.state + step / roots)
             if step.abs().max() <= 1e-8 * (found.state * roots).abs().max():
                 failed = False
                 break
@@ -218,7 +210,7 @@ class DualLoss:
                 "The Lagrangian is not convex in the primal fields at these dual fields; "
                 "move the base state nearer to the solution, or shorten the time."
             )
-        return Pairing(found.state, found.value, found.slope, root)
+        return Lagrangian(found.state, found.value, found.adjoint, cholesky)
 
     def of_jets(self, jets: Sequence[Tensor]) -> Tensor:
         """The scalar −S, from the dual fields' jets on each patch."""
@@ -226,14 +218,14 @@ class DualLoss:
         for patch, patch_jets in zip(self.patches, jets, strict=True):
             base, weights = self._at_base(patch), self.potential(patch)
             if self._is_linear(patch):
-                adjoint = (base.slope * patch_jets).sum((1, 3)).T
+                adjoint = (base.adjoint * patch_jets).sum((1, 3)).T
                 density = (base.value * patch_jets).sum((0, 2)) + (adjoint**2 / weights).sum(1) / 2
             else:
                 # The Lagrangian is stationary in U, so no gradient passes through the map.
                 with torch.no_grad():
                     found = self.minimiser(patch, patch_jets)
                 if base.value.requires_grad:
-                    found = self._pairing(patch, found.state)
+                    found = self._lagrangian(patch, found.state)
                 density = (found.value * patch_jets).sum((0, 2)) - (
                     (found.state - base.state) ** 2 * weights
                 ).sum(1) / 2
@@ -247,4 +239,4 @@ class DualLoss:
     def primal(self, duals: Field, points: Tensor) -> Tensor:
         """The dual-to-primal map, U = Ū + W⁻¹A*D, at points (N, axes), as (N, primal)."""
         points = points.double()
-        return self.minimiser(Patch(points, points[:, 0]), jet(duals, points)).state
+        return self.minimiser(PointSet(points, points[:, 0]), jet(duals, points)).state

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from dualnn.dual.functional import DualLoss, Pairing, Patch
+from dualnn.dual.functional import DualLoss, Lagrangian, PointSet
 from dualnn.errors import ConvexityError
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
@@ -19,18 +19,18 @@ NEWTON_DECREMENT = 1e-5
 """A Newton step that promises less than this share of the loss is the last: it converges
 quadratically."""
 
-Features = Sequence[Sequence[Tensor]]
+Jets = Sequence[Sequence[Tensor]]
 """`DualFields.feature_jets` on each patch of a loss."""
 
 
-def patch_features(loss: DualLoss, duals: DualFields) -> Features:
+def patch_features(loss: DualLoss, duals: DualFields) -> Jets:
     points = [patch.points for patch in loss.patches]
     counts = list(map(len, points))
     parts = [jets.split(counts, 1) for jets in duals.feature_jets(torch.cat(points))]
     return list(zip(*parts, strict=True))
 
 
-def patch_jets(loss: DualLoss, duals: DualFields, features: Features) -> list[Tensor]:
+def patch_jets(loss: DualLoss, duals: DualFields, features: Jets) -> list[Tensor]:
     pairs = zip(loss.patches, features, strict=True)
     return [duals.jets(patch.points, at_patch) for patch, at_patch in pairs]
 
@@ -45,31 +45,30 @@ def set_output_weights(duals: DualFields, weights: Tensor) -> None:
         layer.data.copy_(part.detach())
 
 
-def weighted_slope(loss: DualLoss, patch: Patch, found: Pairing) -> Tensor:
+def weighted_adjoint(loss: DualLoss, patch: PointSet, found: Lagrangian) -> Tensor:
     """A* (primal, 1 + axes, N, duals), weighted so that the squares of A*D add up as in −S."""
-    slope = found.slope * (patch.weights / loss.potential(patch).T).sqrt()[:, None, :, None]
-    if found.root is None:
-        return slope
-    flat = slope.permute(2, 0, 1, 3)
-    solved = torch.linalg.solve_triangular(found.root, flat.flatten(2), upper=False)
+    adjoint = found.adjoint * (patch.weights / loss.potential(patch).T).sqrt()[:, None, :, None]
+    if found.cholesky is None:
+        return adjoint
+    flat = adjoint.permute(2, 0, 1, 3)
+    solved = torch.linalg.solve_triangular(found.cholesky, flat.flatten(2), upper=False)
     return solved.reshape(flat.shape).permute(1, 2, 0, 3)
 
 
-def design_matrix(loss: DualLoss, duals: DualFields, features: Features) -> tuple[Tensor, Tensor]:
+def design_matrix(loss: DualLoss, duals: DualFields, features: Jets) -> tuple[Tensor, Tensor]:
     """G (rows, unknowns) and f (unknowns,): a change d of the output weights changes −S by
     ½ |G d|² − f·d, to second order. K = GᵀG is the stiffness matrix."""
     blocks, loads = [], []
     for patch, at_patch in zip(loss.patches, features, strict=True):
         found = loss.minimiser(patch, duals.jets(patch.points, at_patch).detach())
-        slope = weighted_slope(loss, patch, found)
+        adjoint = weighted_adjoint(loss, patch, found)
         # Most entries of A* vanish, and on most faces all of them do.
-        present = slope.ne(0).any(2).tolist()
+        present = adjoint.ne(0).any(2).tolist()
         for m in (m for m, rows in enumerate(present) if any(map(any, rows))):
             columns = []
             for i, jets in enumerate(at_patch):
-                parts = [
-                    slope[m, k, :, i, None] * jets[k] for k in range(len(jets)) if present[m][k][i]
-                ]
+                entries = adjoint[m, :, :, i, None]
+                parts = [entries[k] * jets[k] for k in range(len(jets)) if present[m][k][i]]
                 columns.append(sum(parts[1:], parts[0]) if parts else torch.zeros_like(jets[0]))
             blocks.append(torch.cat(columns, 1))
         weighted = found.value * patch.weights[:, None]
@@ -92,7 +91,7 @@ def _pseudo_inverse(design: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def _newton_step(
-    loss: DualLoss, duals: DualFields, features: Features, ridge: float
+    loss: DualLoss, duals: DualFields, features: Jets, ridge: float
 ) -> tuple[Tensor, Tensor]:
     design, load = design_matrix(loss, duals, features)
     load = loss.total(load) - ridge * output_weights(duals)
@@ -116,7 +115,7 @@ def ridged_factor(stiffness: Tensor, ridge: float) -> Tensor:
 
 
 @torch.no_grad()
-def minimise(loss: DualLoss, duals: DualFields, features: Features, ridge: float = 0.0) -> None:
+def minimise(loss: DualLoss, duals: DualFields, features: Jets, ridge: float = 0.0) -> None:
     """Set the output weights d to the minimiser of −S + ½ ridge |d|², which is convex in them."""
     if loss.linear:
         set_output_weights(duals, torch.zeros_like(output_weights(duals)))
@@ -125,9 +124,7 @@ def minimise(loss: DualLoss, duals: DualFields, features: Features, ridge: float
         _minimise_by_newton(loss, duals, features, ridge)
 
 
-def _minimise_by_newton(
-    loss: DualLoss, duals: DualFields, features: Features, ridge: float
-) -> None:
+def _minimise_by_newton(loss: DualLoss, duals: DualFields, features: Jets, ridge: float) -> None:
     def value(weights: Tensor) -> float:
         """The objective, which is infinite where the Lagrangian is not convex."""
         set_output_weights(duals, weights)

@@ -1,4 +1,4 @@
-"""Gauss rules over a region, its walls and its time, from its mesh."""
+"""Gauss rules over a region, its boundary parts and its time, from its mesh."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
-from dualnn.domain.walls import Border, Wall
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.polynomials.dubiner import triangle_rule
 from dualnn.polynomials.legendre import composite_gauss, gauss
 
@@ -19,8 +19,8 @@ ORDER_SHARE = 1 / 7
 """However many cells there are, their order is this share of the points along an axis, and 2."""
 
 
-class BorderRule(NamedTuple):
-    """`points` (N, axes) and `weights` (N,); on a wall, with its `normals` (N, 2)."""
+class PointRule(NamedTuple):
+    """`points` (N, axes) and `weights` (N,); on a boundary in space, with `normals` (N, 2)."""
 
     points: Array
     weights: Array
@@ -47,19 +47,20 @@ class RegionRules:
         """The points in the region."""
         return len(self.cells) * self.order**2 * len(self.in_time[0])
 
-    def on(self, border: Border | None) -> BorderRule:
+    def on(self, part: BoundaryPart | None) -> PointRule:
         (times, shares), normals = self.in_time, None
-        if isinstance(border, Wall):
+        if isinstance(part, RegionBoundary):
             along, weights = gauss(2 * self.order)
-            places, normals, speeds = self.cells.rim(*self.cells.within(border.edges), along)
+            facets = self.cells.within(part.edges)
+            in_plane, normals, speeds = self.cells.facet_points(*facets, along)
             weights = speeds * weights
             normals = normals.reshape(-1, 2).repeat(len(times), axis=0)
         else:
             geometry = self.cells.geometry(self.order)
-            places, weights = geometry.points, geometry.areas * triangle_rule(self.order)[1]
-            if border is not None:
-                times, shares = np.array([self.problem.box.position(border)]), np.ones(1)
-        points = places.reshape(-1, 2).repeat(len(times), axis=0)
+            in_plane, weights = geometry.points, geometry.areas * triangle_rule(self.order)[1]
+            if part is not None:
+                times, shares = np.array([self.problem.box.position(part)]), np.ones(1)
+        points = in_plane.reshape(-1, 2).repeat(len(times), axis=0)
         if self.problem.time is not None:
             points = np.insert(points, self.problem.time, np.tile(times, weights.size), axis=1)
-        return BorderRule(points, np.outer(weights, shares).ravel(), normals)
+        return PointRule(points, np.outer(weights, shares).ravel(), normals)

@@ -15,7 +15,7 @@ import torch
 
 from dualnn.analysis.system import System
 from dualnn.arrays import Array, grid_points
-from dualnn.geometry.box import Side
+from dualnn.geometry.box import BoxFace
 from dualnn.linalg.band import Banded
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
@@ -24,7 +24,7 @@ from dualnn.polynomials.legendre import composite_gauss
 
 
 @dataclass(frozen=True)
-class Table:
+class SplineTable:
     """Splines on one axis: each cell's `first` one, and `values` (cells, points, degree + 1)."""
 
     first: Array
@@ -45,7 +45,7 @@ class Table:
             result[self.first + k] += local[:, k]
         return result
 
-    def pair(self, values: Array, other: "Table", offsets: Array, weights: Array) -> Array:
+    def pair(self, values: Array, other: "SplineTable", offsets: Array, weights: Array) -> Array:
         """The same times the `other` splines at `offsets` from it, (size * offsets, rest)."""
         weighted = (values * weights[:, None]).reshape(*self.values.shape[:2], -1)
         result = np.zeros((self.size, len(offsets), weighted.shape[2]))
@@ -67,19 +67,19 @@ def _along_axes(array: Array, maps: Sequence[Any]) -> Array:
 
 
 class _Grid:
-    """The Gauss points in the box or on a face, and the pairing there at the base state."""
+    """The Gauss points in the box or on a face, and the Lagrangian there at the base state."""
 
-    def __init__(self, form: "SplineForm", side: Side | None, base: Field | None) -> None:
+    def __init__(self, form: "SplineForm", face: BoxFace | None, base: Field | None) -> None:
         system, box = form.system, form.system.box
         rules = [composite_gauss(line, form.order) for line in form.edges]
-        self.potential = form.potential * (1 if side is None else box.lengths[side[0]])
+        self.potential = form.potential * (1 if face is None else box.lengths[face[0]])
         self.tables = [list(row) for row in form.tables]
-        if side is not None:
-            rules[side[0]] = np.array([box.position(side)]), np.ones(1)
+        if face is not None:
+            rules[face[0]] = np.array([box.position(face)]), np.ones(1)
             for row in self.tables:  # on a face, only the end spline is left, and only its value
-                size = row[side[0]][0].size
-                row[side[0]] = (
-                    Table(np.array([side[1] * (size - 1)]), np.ones((1, 1, 1)), size),
+                size = row[face[0]][0].size
+                row[face[0]] = (
+                    SplineTable(np.array([face[1] * (size - 1)]), np.ones((1, 1, 1)), size),
                 ) * 2
         lines, self.weights = zip(*rules, strict=True)
         self.shape = tuple(map(len, lines))
@@ -88,15 +88,15 @@ class _Grid:
             values = [base(part).detach() for part in torch.tensor(grid_points(lines)).split(8192)]
             self.base = torch.cat(values).numpy().T.reshape(-1, *self.shape)
         self.values: dict[tuple[int, ...], Array] = {}
-        self.slopes: list[dict[tuple[int, ...], Array]] = [{} for _ in system.fields]
-        for key, expression in system.pairing(side).items():
+        self.adjoint: list[dict[tuple[int, ...], Array]] = [{} for _ in system.fields]
+        for key, expression in system.lagrangian(face).items():
             jacobian = system.jacobian(expression)
             found = system.evaluate([expression, *jacobian.values()], np.ix_(*lines), self.base)
             self.values[key] = found[0]
-            for m, slope in zip(jacobian, found[1:], strict=True):
-                self.slopes[m][key] = slope * np.ones([1] * len(lines))
+            for m, entry in zip(jacobian, found[1:], strict=True):
+                self.adjoint[m][key] = entry * np.ones([1] * len(lines))
 
-    def of(self, key: tuple[int, ...]) -> list[Table]:
+    def of(self, key: tuple[int, ...]) -> list[SplineTable]:
         """Per axis, the table of entry `key[1]` of the jet of dual `key[0]`."""
         return [pair[key[1] == 1 + axis] for axis, pair in enumerate(self.tables[key[0]])]
 
@@ -118,21 +118,21 @@ class _Grid:
 
     def shifts(self, weights: Sequence[Array]) -> list[Any]:
         """W⁻¹A*D for each primal field."""
-        keys = {key for slopes in self.slopes for key in slopes}
+        keys = {key for adjoint in self.adjoint for key in adjoint}
         jets = {
             key: _along_axes(weights[key[0]], [t.evaluate for t in self.of(key)]) for key in keys
         }
-        pairs = zip(self.slopes, self.potential, strict=True)
-        return [sum(slope / w * jets[key] for key, slope in slopes.items()) for slopes, w in pairs]
+        pairs = zip(self.adjoint, self.potential, strict=True)
+        return [sum(entry / w * jets[key] for key, entry in row.items()) for row, w in pairs]
 
 
-def _tables(basis: Any, unit: Array, length: float) -> tuple[Table, Table]:
-    """Values and slopes at points (cells, points) of the unit interval."""
-    columns, values, slopes = (a.numpy() for a in basis.local(torch.tensor(unit.ravel())))
+def _tables(basis: Any, unit: Array, length: float) -> tuple[SplineTable, SplineTable]:
+    """Values and derivatives at points (cells, points) of the unit interval."""
+    columns, values, derivatives = (a.numpy() for a in basis.local(torch.tensor(unit.ravel())))
     first, size = columns[:: unit.shape[1], 0], basis.size + len(basis.vanishing)
     return (
-        Table(first, values.reshape(*unit.shape, -1), size),
-        Table(first, slopes.reshape(*unit.shape, -1) / length, size),
+        SplineTable(first, values.reshape(*unit.shape, -1), size),
+        SplineTable(first, derivatives.reshape(*unit.shape, -1) / length, size),
     )
 
 
@@ -158,12 +158,13 @@ class SplineForm:
         ]
         points = [composite_gauss(line, order)[0].reshape(-1, order) for line in knots]
         self.tables = [list(map(_tables, net.bases, points, box.lengths)) for net in self.networks]
-        self.grids = [_Grid(self, side, base) for side in (None, *system.loaded_faces)]
+        loaded = filter(system.boundaries.get, system.faces)
+        self.grids = [_Grid(self, face, base) for face in (None, *loaded)]
         self.numbers, self.size = self._numbering()
 
     def _numbering(self) -> tuple[list[Array], int]:
         """Each coefficient's unknown, −1 if dropped. They ascend along the axis with most cells."""
-        longest, labels, places, total = int(np.argmax(list(map(len, self.edges)))), [], [], 0
+        longest, labels, keys, total = int(np.argmax(list(map(len, self.edges)))), [], [], 0
         for network, tables, periodic in zip(
             self.networks, self.tables, self.duals.periodic, strict=True
         ):
@@ -177,16 +178,16 @@ class SplineForm:
             # The first cell that a spline reaches, less half its width, is about its centre.
             table = tables[longest][0]
             centres = np.indices(shape)[longest] - (table.values.shape[2] - 1) / 2
-            place = np.interp(centres, table.first, np.arange(len(table.first)))
-            place += 1e-3 * centres / table.size
-            place += np.minimum(centres, 0) + np.maximum(centres - table.first[-1], 0)
+            key = np.interp(centres, table.first, np.arange(len(table.first)))
+            key += 1e-3 * centres / table.size
+            key += np.minimum(centres, 0) + np.maximum(centres - table.first[-1], 0)
             if longest in self.system.periodic:  # folded, so that the two ends are neighbours
-                place = np.minimum(place, len(table.first) - 1 - place)
+                key = np.minimum(key, len(table.first) - 1 - key)
             labels.append(label)
-            places.append(place.ravel())
+            keys.append(key.ravel())
         used = np.unique(np.concatenate([label[label >= 0] for label in labels]))
         rank = np.full(total + 1, -1, np.int32)
-        rank[used[np.argsort(np.concatenate(places)[used], kind="stable")]] = np.arange(len(used))
+        rank[used[np.argsort(np.concatenate(keys)[used], kind="stable")]] = np.arange(len(used))
         return [rank[label] for label in labels], len(used)
 
     def _block(self, i: int, j: int) -> tuple[Array, Array, Array]:
@@ -196,11 +197,11 @@ class SplineForm:
             gaps, widths = other.first - table.first, (table.values.shape[2], other.values.shape[2])
             offsets.append(np.arange(gaps.min() - widths[0] + 1, gaps.max() + widths[1]))
         for grid in self.grids:
-            for slopes, weight in zip(grid.slopes, grid.potential, strict=True):
-                for left, right in product(slopes, repeat=2):
+            for adjoint, weight in zip(grid.adjoint, grid.potential, strict=True):
+                for left, right in product(adjoint, repeat=2):
                     if (left[0], right[0]) == (i, j):
                         block = grid.integrate(
-                            slopes[left] * slopes[right] / weight, left, right, offsets
+                            adjoint[left] * adjoint[right] / weight, left, right, offsets
                         )
                         total = np.add(block, total, out=block)
         if not total.ndim:
@@ -229,11 +230,11 @@ class SplineForm:
         for grid, grid_shifts in zip(self.grids, shifts, strict=True):
             for key, value in grid.values.items():
                 value = value + sum(
-                    s[key] * u for s, u in zip(grid.slopes, grid_shifts, strict=True) if key in s
+                    s[key] * u for s, u in zip(grid.adjoint, grid_shifts, strict=True) if key in s
                 )
                 if np.any(value):
-                    places = self.numbers[key[0]].ravel() + 1
-                    total -= np.bincount(places, grid.test(value, key).ravel(), self.size + 1)
+                    indices = self.numbers[key[0]].ravel() + 1
+                    total -= np.bincount(indices, grid.test(value, key).ravel(), self.size + 1)
         return total[1:]
 
     def solve(self) -> tuple[TensorPiece, float]:

@@ -5,8 +5,8 @@ from sympy import Expr
 
 from dualnn.analysis.scaling import reference_sizes
 from dualnn.arrays import Array
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.breaks import table_arguments
-from dualnn.domain.walls import Border, Wall
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
 
@@ -23,10 +23,10 @@ def check_admissible(fields: Fields, estimate: float, tol: float) -> None:
     if not estimate < LARGEST_ESTIMATE:
         return
     problem, allowed = fields.problem, max(SLACK * estimate, tol)
-    for statement, side in (*((e, None) for e in problem.equations), *problem.placed_conditions):
+    for statement, boundary in problem.located_statements:
         for name, argument, line in table_arguments(problem.values, statement.residual):
-            if problem.system.is_live(argument):
-                _check_range(name, _values(fields, argument, side), line, allowed)
+            if problem.system.depends_on_fields(argument):
+                _check_range(name, _values(fields, argument, boundary), line, allowed)
     for gauge in problem.gauges:
         if _size(_values(fields, gauge.miss)) > allowed * _typical(fields, gauge.field.name):
             raise ProblemError(
@@ -36,18 +36,18 @@ def check_admissible(fields: Fields, estimate: float, tol: float) -> None:
             )
 
 
-def _values(fields: Fields, expression: Expr, side: Border | None = None) -> Array:
+def _values(fields: Fields, expression: Expr, boundary: BoundaryPart | None = None) -> Array:
     box, free = fields.box, fields.problem.free_axes(expression)
     lines = list(map(np.linspace, box.lower, box.upper, POINTS[len(box.axes) - 1]))
     # An error in L² says nothing about values on a face, so the points lie between the faces.
     lines = [(line[1:] + line[:-1]) / 2 for line in lines]
-    if isinstance(side, Wall):
+    if isinstance(boundary, RegionBoundary):
         times = {"t": lines[box.axes.index("t")][:, None]} if "t" in box.axes else {}
-        names = [axis.name for axis in side.region.shapes.axes]
-        places = dict(zip(names, side.rim.points.reshape(-1, 2).T, strict=True))
-        return fields.values_of(expression, places | times)[0]
-    if side is not None:
-        lines[side[0]] = np.array([box.position(side)])
+        names = [axis.name for axis in boundary.region.shapes.axes]
+        in_plane = dict(zip(names, boundary.facet_points.points.reshape(-1, 2).T, strict=True))
+        return fields.values_of(expression, in_plane | times)[0]
+    if boundary is not None:
+        lines[boundary[0]] = np.array([box.position(boundary)])
     lines = [line if axis in free else line[:1] for axis, line in zip(box.axes, lines, strict=True)]
     grid = dict(zip(box.axes, np.ix_(*lines), strict=True))
     values = fields.values_of(expression, grid | fields.nan_outside)[0]

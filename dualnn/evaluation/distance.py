@@ -13,11 +13,11 @@ from dualnn.polynomials.legendre import composite_gauss
 
 
 def distance(fields: Fields, reference: Fields) -> float:
-    """The largest relative L² difference in a declared field, where both are defined."""
+    """The largest relative L² difference in one of the user's fields, where both are defined."""
     problem = fields.problem
     # A box and a region restate integrals by different hidden fields.
     is_alike = (problem.region is None) == (reference.problem.region is None)
-    count = len(problem.fields if is_alike else problem.shown)
+    count = len(problem.fields if is_alike else problem.user_fields)
     sums = np.zeros((2, len(problem.fields)))
     for ours, other in _overlapping(fields.pieces, reference.pieces, problem.time):
         pair = ours.first(count), other.first(count)
@@ -53,11 +53,11 @@ def _on_grid(one: Piece, other: Piece) -> Array:
 
 
 def _on_triangles(one: Piece, other: Piece) -> Array:
-    """The same, on cells that refine both meshes where those have the same roots."""
+    """The same, on cells that refine both meshes where those have the same coarse mesh."""
     first, *others = [piece for piece in (other, one) if isinstance(piece, TrianglePiece)]
     cells, span = first.cells, first.span
     for piece in others:
-        cells = cells.holding(piece.cells) if cells.roots.equals(piece.cells.roots) else cells
+        cells = cells.overlaid(piece.cells) if cells.coarse.equals(piece.cells.coarse) else cells
     if first.time is not None:
         ends = np.array([piece.edges[first.time][[0, -1]] for piece in (one, other)])
         span = ends[:, 0].max(), ends[:, 1].min()

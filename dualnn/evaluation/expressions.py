@@ -48,7 +48,7 @@ LIKE = "like"
 
 
 @dataclass(frozen=True, eq=False)
-class _TrackedSlope(Sliced):
+class _TrackedDerivative(Sliced):
     """A derivative of one tracked field, by autograd along some `axes`."""
 
     axes: tuple[int, ...] = ()
@@ -131,12 +131,12 @@ class Evaluator:
                         break
                     name, left[axis] = longer, left[axis] - 1
             index = self.names.index(name)
-            pieces = [p.holding(p.coefficients[index : index + 1]) for p in self.fields.pieces]
+            pieces = [p.with_coefficients(p.coefficients[index, None]) for p in self.fields.pieces]
             axes = tuple(np.repeat(range(len(left)), left).tolist())
             if self.fields.tracked:
                 tracked = [tensor[index : index + 1] for tensor in self.fields.tracked]
                 self._derivatives[key] = (
-                    _TrackedSlope(tuple(pieces), tracked, axes)
+                    _TrackedDerivative(tuple(pieces), tracked, axes)
                     if axes
                     else Sliced(tuple(pieces), tracked)
                 )
@@ -204,7 +204,7 @@ def _integrand(node: Expr) -> Expr:
         return _integrand(node.args[0])
     if isinstance(node, Value):
         inner = _integrand(node.args[0])
-        unchanged = {slope: slope for slope in inner.atoms(D)}
+        unchanged = {derivative: derivative for derivative in inner.atoms(D)}
         return inner.xreplace(unchanged | {node.args[1]: node.args[2]})
     parts = outermost(node, (Value, IntegralAlong))
     return node.xreplace({part: _integrand(part) for part in parts})

@@ -73,8 +73,8 @@ class Fields:
         shares = np.diff(edges) / (edges[-1] - edges[0])
         steps = np.maximum(modes, np.ceil((least - 1) * shares - 1e-9))
         counted = np.append(0, np.cumsum(steps))
-        places = np.linspace(0, counted[-1], min(int(counted[-1]) + 1, most))
-        return np.interp(places, counted, edges)
+        positions = np.linspace(0, counted[-1], min(int(counted[-1]) + 1, most))
+        return np.interp(positions, counted, edges)
 
     def __call__(self, /, **coordinates: Any) -> dict[str, Any]:
         """Every field and derivative field at coordinates that broadcast together.
@@ -82,16 +82,16 @@ class Fields:
         With a tensor among them, the values are tensors that autograd can differentiate. A point
         outside the domain is an error, unless `outside="nan"` is given too.
         """
-        return joined(self.shown(**coordinates))
+        return joined(self.real_values(**coordinates))
 
-    def shown(self, /, **coordinates: Any) -> dict[str, Any]:
+    def real_values(self, /, **coordinates: Any) -> dict[str, Any]:
         """The same, with complex fields in their parts."""
-        hidden = tuple(set(self.problem.fields) - set(self.problem.shown))
-        declared = self.problem.shown
+        hidden = tuple(set(self.problem.fields) - set(self.problem.user_fields))
+        wanted = self.problem.user_fields
         return {
             name: values
             for name, values in self.primal(**coordinates).items()
-            if name in declared
+            if name in wanted
             or ("[" not in name and name.rsplit("_", 1)[0] not in hidden and name not in hidden)
         }
 

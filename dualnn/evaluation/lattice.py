@@ -58,5 +58,5 @@ class Lattice:
 
 def strokes(cells: Triangles, owners: Array, edges: Array) -> Array:
     """One line (2, n) along one edge of each of some cells, with NaN between the edges."""
-    points = cells.rim(owners, edges, np.linspace(0, 1, EDGE_POINTS)).points
+    points = cells.facet_points(owners, edges, np.linspace(0, 1, EDGE_POINTS)).points
     return np.pad(points, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T

@@ -15,22 +15,16 @@ from dualnn.domain.regions import nowhere
 from dualnn.errors import ProblemError
 from dualnn.evaluation.quadrature import integrate
 from dualnn.geometry.curves import length
-from dualnn.language.expressions import (
-    NONLOCAL,
-    NORMAL,
-    RegionIntegral,
-    is_polynomial,
-    outermost,
-)
+from dualnn.language.expressions import NONLOCAL, NORMAL, RegionIntegral, is_polynomial, outermost
 from dualnn.language.intervals import Interval, enclose
-from dualnn.language.places import Place
+from dualnn.language.locations import Location
 from dualnn.mesh.triangles import Triangles
 from dualnn.pieces.piece import Piece, Sliced
 from dualnn.pieces.triangles import TrianglePiece
 from dualnn.polynomials.dubiner import on_edges, triangle_rule
 
 SPARE_POINTS = 6
-"""A rule has so many more points along a side of a cell than the fields' degree, …"""
+"""A rule has so many more points along a cell's edge than the fields' degree, …"""
 FEWER_POINTS = 3
 """… and is checked by one with so many fewer."""
 TOLERANCE = 1e-11
@@ -90,14 +84,14 @@ class PlaneQuadrature:
                 totals[batch], worst = totals[batch] + values, max(worst, left)
         return totals[back], worst
 
-    def _values(self, places: Array, times: Any, field: Lookup | None, normals: Any = None) -> Any:
-        """The integrand (N,) at places (N, 2) and times (N,)."""
-        lines = dict(zip(self.region.shapes.axes, _like(places.T, times), strict=True))
+    def _values(self, points: Array, times: Any, field: Lookup | None, normals: Any = None) -> Any:
+        """The integrand (N,) at points (N, 2) and times (N,)."""
+        lines = dict(zip(self.region.shapes.axes, _like(points.T, times), strict=True))
         if self.problem.time is not None:
             lines[Symbol("t")] = times
         if normals is not None:
             lines |= dict(zip(NORMAL, _like(normals.T, times), strict=True))
-        self._spent += len(places)
+        self._spent += len(points)
         return self.evaluate(self.inner, lines, field) + 0 * times
 
     def _may_go_on(self) -> bool:
@@ -106,7 +100,7 @@ class PlaneQuadrature:
     def _over_region(self, owner: int, times: Any) -> tuple[Any, float]:
         """Cells are halved where two rules disagree, or where the data may hide something."""
         piece = self.pieces[owner]
-        cells: Triangles = self.region.following(self.flat) or piece.cells
+        cells: Triangles = self.region.fitted_mesh(self.flat) or piece.cells
         order = piece.degree + SPARE_POINTS
         total, size, left = 0, np.zeros(len(times)), np.zeros(len(times))
         for halvings in range(MOST_HALVINGS + 1):
@@ -134,8 +128,8 @@ class PlaneQuadrature:
             assert isinstance(piece, TrianglePiece)
             return (_like(piece.on_cells(cells, unit)[0], times) @ piece.in_time(times).T).ravel()
 
-        places = geometry.points.reshape(-1, 2).repeat(len(times), axis=0)
-        values = self._values(places, times[np.arange(len(places)) % len(times)], field)
+        points = geometry.points.reshape(-1, 2).repeat(len(times), axis=0)
+        values = self._values(points, times[np.arange(len(points)) % len(times)], field)
         return (
             values.reshape(len(cells), len(unit), -1)
             * _like(geometry.areas * weights, times)[..., None]
@@ -161,13 +155,14 @@ class PlaneQuadrature:
 
     def _along_curve(self, owner: int, times: Any) -> tuple[Any, float]:
         node, piece = self.node, self.pieces[owner]
-        place = Place.of(node)
-        cells, edges = piece.cells.within(self.region.lies_at(place, piece.cells.roots))
+        location = Location.of(node)
+        cells, edges = piece.cells.within(self.region.lies_at(location, piece.cells.coarse))
         if len(cells):
             return self._along_edges(owner, cells, edges, times)
-        spans = self.region.section(int(node.args[3]), place.fixed[0][1]) if place.fixed else []
+        fixed = location.fixed
+        spans = self.region.section(int(node.args[3]), fixed[0][1]) if fixed else []
         if not spans:
-            raise nowhere(place)
+            raise nowhere(location)
         if self.flat.has(*NORMAL):
             raise ProblemError("A line across the region has no normal; write u_x or u_y.")
         parts = [self._along_section(span, piece.degree, times) for span in spans]
@@ -181,7 +176,8 @@ class PlaneQuadrature:
             distinct, back = np.unique(positions, return_inverse=True)
             index = np.minimum(distinct.astype(int), len(cells) - 1)
             shares = (distinct - index)[:, None]
-            rim, unit = mesh.rim(cells[index], edges[index], shares), on_edges(shares, edges[index])
+            points, normals, speeds = mesh.facet_points(cells[index], edges[index], shares)
+            unit = on_edges(shares, edges[index])
 
             def field(sliced: Sliced) -> Any:
                 piece = sliced.pieces[owner]
@@ -189,8 +185,8 @@ class PlaneQuadrature:
                 in_space = _like(piece.in_cells(cells[index], unit[:, 0])[0, back], times)
                 return (in_space * piece.in_time(times)[when]).sum(1)
 
-            values = self._values(rim.points[back, 0], times[when], field, rim.normals[back, 0])
-            return values * _like(rim.speeds[back, 0], times)
+            values = self._values(points[back, 0], times[when], field, normals[back, 0])
+            return values * _like(speeds[back, 0], times)
 
         order, ends = self.pieces[owner].degree + SPARE_POINTS, np.arange(len(cells) + 1.0)
         # Of a polynomial in the fields, halving would only chase rounding.
@@ -210,8 +206,8 @@ class PlaneQuadrature:
         index, position = int(self.node.args[3]), float(self.node.args[4])
 
         def integrand(when: Array, positions: Array) -> Any:
-            places = np.insert(positions[:, None], index, position, axis=1)
-            return self._values(places, times[when], None)
+            points = np.insert(positions[:, None], index, position, axis=1)
+            return self._values(points, times[when], None)
 
         ends = np.linspace(*span, SECTION_PANELS + 1)
         return integrate(
@@ -223,13 +219,13 @@ def normals_at(problem: Problem, lines: dict[Any, Any]) -> dict[Symbol, Any]:
     """The normal's components at points (N,) by axis, which must be on a smooth boundary."""
     assert problem.region is not None
     outline, columns = problem.region.outline, [lines[axis] for axis in problem.region.shapes.axes]
-    places, back = np.unique(np.stack(list(map(_plain, columns)), 1), axis=0, return_inverse=True)
+    points, back = np.unique(np.stack(list(map(_plain, columns)), 1), axis=0, return_inverse=True)
     normals = []
-    for place in places:
-        found = outline.normals_near(place)
+    for point in points:
+        found = outline.normals_near(point)
         if not len(found) or length(found - found[0]).max() > SMOOTH_TURN:
             raise ProblemError(
-                f"There is no normal at ({place[0]:.10g}, {place[1]:.10g}), which is a corner or "
+                f"There is no normal at ({point[0]:.10g}, {point[1]:.10g}), which is a corner or "
                 "is not on the boundary; write the derivative along an axis."
             )
         normals.append(found[0])

@@ -34,7 +34,8 @@ def probed(piece: Piece, function: Function, values: Function) -> tuple[Piece, A
         edges[0] + np.ptp(edges) * (np.arange(count) + 0.5) / count
         for edges, count in zip(piece.edges, PROBES[len(piece.edges) - 1], strict=True)
     ]
-    inside = ~np.isnan(piece.holding(np.zeros_like(piece.coefficients[:1])).on_grid(lines).ravel())
+    zero = piece.with_coefficients(np.zeros_like(piece.coefficients[:1]))
+    inside = ~np.isnan(zero.on_grid(lines).ravel())
     probes = grid_points(lines)[inside]
     truth = values(probes).T
     sizes = np.abs(truth).max(axis=1)
@@ -57,13 +58,13 @@ def _refined(piece: Piece, points: Array, function: Function) -> Piece | None:
         cells = piece.cells.refined(marks)
         if len(cells) * piece.coefficients[0, 0].size > MAX_POINTS:
             return None
-        return replace(piece, cells=cells).following(function)
+        return replace(piece, cells=cells).interpolating(function)
     edges = list(map(_bisected, piece.edges, points.T))
     if np.prod([(len(e) - 1) * n for e, n in zip(edges, piece.modes, strict=True)]) > MAX_POINTS:
         return None
     return TensorPiece.project(on_grids(function), edges, piece.modes)
 
 
-def _bisected(edges: Array, places: Array) -> Array:
-    cells = np.unique(np.searchsorted(edges, places) - 1)
+def _bisected(edges: Array, positions: Array) -> Array:
+    cells = np.unique(np.searchsorted(edges, positions) - 1)
     return np.union1d(edges, (edges[cells] + edges[cells + 1]) / 2)

@@ -10,10 +10,10 @@ from sympy import Expr
 
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.domain.walls import Border, Wall
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.fem.basis import Basis, Patch
 from dualnn.fem.elements import Element, is_uniform, projection, table, to_modes
-from dualnn.fem.formulation import Formulation, Variables
+from dualnn.fem.formulation import Formulation, VariableMap
 from dualnn.fem.space import Space
 from dualnn.fem.tables import in_time
 from dualnn.fem.terms import Term, is_slice_end
@@ -28,12 +28,12 @@ but over at least so many cells, which keeps the matrix products efficient."""
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """Points in space and time, in the cells or on a `border`.
+    """Points in space and time, in the cells or on a `boundary`.
 
     Values there broadcast to (time points, *points of each factor, cells).
     """
 
-    border: Border | None
+    boundary: BoundaryPart | None
     patch: Patch
     time: TimeRule
 
@@ -45,9 +45,8 @@ class Quadrature:
     def normals(self) -> list[Array] | None:
         """On a face of a box, the sign of the normal is in the terms instead."""
         normals = self.patch.geometry.normals
-        return (
-            [normal[None] for normal in normals.values()] if isinstance(self.border, Wall) else None
-        )
+        is_region = isinstance(self.boundary, RegionBoundary)
+        return [normal[None] for normal in normals.values()] if is_region else None
 
     def values(self, element: Element, coefficients: Array, axis: int | None = None) -> Array:
         """A function with the coefficients (modes in time, functions, cells of the mesh)."""
@@ -59,7 +58,7 @@ class Quadrature:
     def state(
         self,
         components: Sequence[tuple[Element, Array]],
-        variables: Variables,
+        variables: VariableMap,
         needed: Iterable[int],
     ) -> list[Array | None]:
         """The values of some variables and None for the others, from the components' elements and
@@ -91,7 +90,7 @@ class Assembly:
         stated = len(formulation.system.problem.specification.scope.real.fields)
         pairs = zip(formulation.fields, self.trial.elements, strict=True)
         self.integral_fields = [f for f, element in pairs if f >= stated and is_uniform(element)]
-        self._quadratures: dict[tuple[Border | None, bool], list[Quadrature]] = {}
+        self._quadratures: dict[tuple[BoundaryPart | None, bool], list[Quadrature]] = {}
 
     @cached_property
     def batches(self) -> list[Patch]:
@@ -106,17 +105,17 @@ class Assembly:
         starts = range(0, count, size)
         return [Patch(volume.mesh, volume.rules, slice(start, start + size)) for start in starts]
 
-    def quadratures(self, border: Border | None, batched: bool = False) -> list[Quadrature]:
+    def quadratures(self, boundary: BoundaryPart | None, batched: bool = False) -> list[Quadrature]:
         """The Gauss points in the cells, at an end of the slice, or on a part of the boundary."""
-        if (border, batched) not in self._quadratures:
-            end = border[1] if isinstance(border, tuple) and border[0] == self.time else None
-            if border is None or end is not None:
+        if (boundary, batched) not in self._quadratures:
+            end = boundary[1] if isinstance(boundary, tuple) and boundary[0] == self.time else None
+            if boundary is None or end is not None:
                 patches = self.batches if batched else [self.basis.volume]
             else:
-                patches = self.basis.boundary(border)
+                patches = self.basis.boundary(boundary)
             rule = time_rule(self.time_modes, end)
-            self._quadratures[border, batched] = [Quadrature(border, p, rule) for p in patches]
-        return self._quadratures[border, batched]
+            self._quadratures[boundary, batched] = [Quadrature(boundary, p, rule) for p in patches]
+        return self._quadratures[boundary, batched]
 
     def components(self, base: Array) -> list[tuple[Element, Array]]:
         """Each trial component's element and coefficients (modes in time, functions, cells)."""
@@ -128,7 +127,7 @@ class Assembly:
         """The weighted test functions (modes, time points) of a term, per unit of time."""
         if term.axis is not None and term.axis == self.time:
             return at.time.rates / duration
-        return at.time.tests / duration if is_slice_end(at.border, self.time) else at.time.tests
+        return at.time.tests / duration if is_slice_end(at.boundary, self.time) else at.time.tests
 
     def integrals(
         self, integrands: Iterable[tuple[Quadrature, Iterable[tuple[Term, Array]]]], duration: float
@@ -188,8 +187,8 @@ class Assembly:
             if axis is None:
                 modes[field] = to_modes(element, basis.modal)(local)
             for patch in self.batches if axis is not None else ():
-                slopes = patch.values(element, local[:, :, patch.cells], axis)
-                modes[field, :, :, patch.cells] = analysis(slopes)
+                derivatives = patch.values(element, local[:, :, patch.cells], axis)
+                modes[field, :, :, patch.cells] = analysis(derivatives)
         return modes
 
     def modes_transposed(self, cotangent: Array) -> Array:

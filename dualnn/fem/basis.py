@@ -9,7 +9,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.fem.elements import Element, Family, Rules, shape_functions, table
-from dualnn.mesh.product import Direction, Geometry, Mesh
+from dualnn.mesh.product import Direction, Mesh, ProductMap
 from dualnn.mesh.reference import gauss_rule
 
 
@@ -47,7 +47,7 @@ class Patch:
         return found[0] if found else None
 
     @cached_property
-    def geometry(self) -> Geometry:
+    def geometry(self) -> ProductMap:
         return self.mesh.geometry(self.rules, self.cells)
 
     @cached_property

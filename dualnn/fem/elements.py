@@ -35,7 +35,7 @@ class ShapeFunctions:
 
     @cached_property
     def ranks(self) -> Array:
-        """Each function's place among those of its entity, (functions,)."""
+        """Each function's index among those of its entity, (functions,)."""
         return np.tril(self.entities[:, None] == self.entities, -1).sum(axis=1)
 
     @property
@@ -82,9 +82,9 @@ def inner_marks(element: Element) -> Array:
 @cache
 def on_facet(element: Element, factor: int, facet: int) -> tuple[Element, Array]:
     """The functions that do not vanish on a facet of a factor, and marks (functions,) for them."""
-    whole, marks = element[factor], [np.ones(len(part), bool) for part in element]
-    marks[factor] = kept = whole.simplex.closures[facet, whole.entities]
-    part = replace(whole, modes=whole.modes[:, kept], entities=whole.entities[kept])
+    functions, marks = element[factor], [np.ones(len(part), bool) for part in element]
+    marks[factor] = kept = functions.simplex.closures[facet, functions.entities]
+    part = replace(functions, modes=functions.modes[:, kept], entities=functions.entities[kept])
     return (*element[:factor], part, *element[factor + 1 :]), all_of(marks)
 
 

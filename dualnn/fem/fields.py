@@ -22,7 +22,7 @@ from dualnn.pieces.piece import Piece
 from dualnn.polynomials.legendre import gauss
 
 SAMPLES = (14, 6, 3, 3)
-"""The most Gauss points along each side of a cell that are samples, by the number of axes."""
+"""The most Gauss points along each axis of a cell that are samples, by the number of axes."""
 TRIANGLE_SAMPLES = 4
 """A collapsed rule crowds its points into one corner, so it takes this many whatever the axes."""
 
@@ -75,10 +75,10 @@ class ModalFields:
         flux = system.continued(system.flux[term.row][form.time])
         state = self.state(at, [flux, term.expression])
         expressions = flux, system.jacobian(flux)[field]
-        fluxes, slopes = form.evaluate(at, expressions, state, form.near_end(0, +1))
+        fluxes, factors = form.evaluate(at, expressions, state, form.near_end(0, +1))
         given = form.inherited(at) if form.before else state
         (imposed,) = form.evaluate(at, [term.expression], given)
-        missed = np.broadcast_to(np.where(slopes != 0, (fluxes - imposed) / slopes, 0), at.shape)
+        missed = np.broadcast_to(np.where(factors != 0, (fluxes - imposed) / factors, 0), at.shape)
         modes = projection(self.basis.modal, at.patch.rules)(missed)[0]
         return float(np.einsum("mc,mc->c", modes, modes) @ self.basis.mesh.volumes)
 

@@ -10,7 +10,7 @@ from sympy import Expr
 
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.domain.walls import Border
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.fem.assembly import Assembly, Quadrature, variables_in
 from dualnn.fem.elements import projection
 from dualnn.fem.tables import in_time
@@ -22,7 +22,7 @@ from dualnn.pieces.piece import Piece
 OFF_END = 1e-9
 """A coefficient's limit at an end of a slice is taken this share of the slice away from it."""
 
-State = Sequence[Array | None] | Array | None
+PointValues = Sequence[Array | None] | Array | None
 """The values of a system's variables. Those that an expression lacks may be None."""
 
 
@@ -127,9 +127,9 @@ class Form:
             self._coordinates[at] = self.discretisation.by_axis(in_space, times)
         return self._coordinates[at]
 
-    def is_inherited(self, border: Border | None) -> bool:
+    def is_inherited(self, boundary: BoundaryPart | None) -> bool:
         """Whether the terms there take the state of the slice before."""
-        return self.before is not None and border == (self.time, 0)
+        return self.before is not None and boundary == (self.time, 0)
 
     def inherited(self, at: Quadrature) -> Array:
         """That state, (fields, 1, *points, cells)."""
@@ -139,45 +139,45 @@ class Form:
     def _initial_values(self) -> Array:
         assert self.before is not None and self.time is not None
         start, volume = self.discretisation.span[0], self.basis.volume
-        return self.before.at_moment(self.time, start, volume.mesh, volume.rules)
+        return self.before.at_instant(self.time, start, volume.mesh, volume.rules)
 
-    def near_end(self, end: int, side: int) -> tuple[int, float]:
+    def near_end(self, end: int, sign: int) -> tuple[int, float]:
         """The axis of time, and a time just after (+1) or before (−1) an end of the slice."""
         assert self.time is not None
-        moment = self.discretisation.span[end]
-        return self.time, moment + side * max(OFF_END * self.duration, 4 * np.spacing(abs(moment)))
+        when = self.discretisation.span[end]
+        return self.time, when + sign * max(OFF_END * self.duration, 4 * np.spacing(abs(when)))
 
-    def _inside(self, border: Border | None) -> tuple[int, float] | None:
+    def _inside(self, boundary: BoundaryPart | None) -> tuple[int, float] | None:
         """What one slice hands to the next is its flux just before its end."""
-        if is_slice_end(border, self.time) and (border == (self.time, 1) or self.before):
-            return self.near_end(int(border == (self.time, 1)), -1)
+        if is_slice_end(boundary, self.time) and (boundary == (self.time, 1) or self.before):
+            return self.near_end(int(boundary == (self.time, 1)), -1)
         return None
 
     def evaluate(
         self,
         at: Quadrature,
         expressions: Iterable[Expr],
-        state: State = None,
+        state: PointValues = None,
         inside: tuple[int, float] | None = None,
     ) -> list[Array]:
         """Values that broadcast to the points, and have as many axes."""
-        inside, axes = inside or self._inside(at.border), len(at.shape)
+        inside, axes = inside or self._inside(at.boundary), len(at.shape)
         found = self.system.evaluate(expressions, self.coordinates(at), state, inside, at.normals)
         return [v if np.ndim(v) == axes else np.reshape(v, (1,) * axes) for v in found]
 
-    def _state(self, at: Quadrature, components: list, expressions: Iterable[Expr]) -> State:
-        if self.is_inherited(at.border):
+    def _state(self, at: Quadrature, components: list, expressions: Iterable[Expr]) -> PointValues:
+        if self.is_inherited(at.boundary):
             return self.inherited(at)
         needed = variables_in(self.formulation.system, tuple(expressions))
         return at.state(components, self.formulation.variables, needed)
 
     # The residual.
 
-    def _integrated(self, terms: dict[Border | None, list[Term]], components: list) -> Array:
+    def _integrated(self, terms: dict[BoundaryPart | None, list[Term]], components: list) -> Array:
         def integrands() -> Iterator[tuple[Quadrature, Iterable[tuple[Term, Array]]]]:
-            for border, found in terms.items():
+            for boundary, found in terms.items():
                 expressions = tuple(term.expression for term in found)
-                for at in self.assembly.quadratures(border, batched=True):
+                for at in self.assembly.quadratures(boundary, batched=True):
                     values = self.evaluate(
                         at, expressions, self._state(at, components, expressions)
                     )
@@ -198,7 +198,7 @@ class Form:
 
     def integral(self, values: Iterable[tuple[Quadrature, Term, Array]]) -> Array:
         """The residual of some of the system's terms, if they had these values."""
-        tested = ((at, self.formulation.tested(term, at.border), v) for at, term, v in values)
+        tested = ((at, self.formulation.tested(term, at.boundary), v) for at, term, v in values)
         integrands = ((at, [(term, value)]) for at, term, value in tested if term is not None)
         return self.assembly.integrals(integrands, self.duration)
 
@@ -211,13 +211,13 @@ class Form:
     def derivatives(self, base: Array) -> Iterator[tuple[Quadrature, Term, int, Array]]:
         """(points, term, variable, the term's derivative by that variable at the points)."""
         components = [] if self.system.linear else self.assembly.components(base)
-        for border, terms in self.dependent.items():
+        for boundary, terms in self.dependent.items():
             pairs = [
                 (t, *entry) for t in terms for entry in self.system.jacobian(t.expression).items()
             ]
-            slopes = tuple(slope for *_, slope in pairs)
-            for at in self.assembly.quadratures(border):
-                values = self.evaluate(at, slopes, self._state(at, components, slopes))
+            entries = tuple(derivative for *_, derivative in pairs)
+            for at in self.assembly.quadratures(boundary):
+                values = self.evaluate(at, entries, self._state(at, components, entries))
                 for (term, variable, _), value in zip(pairs, values, strict=True):
                     yield at, term, variable, value
 
@@ -229,11 +229,11 @@ class Form:
             np.zeros((len(base), *trial.numbers.shape)),
         )
         weights: dict[tuple[Quadrature, Term], Array] = {}
-        for at, term, variable, slope in self.derivatives(base):
+        for at, term, variable, derivative in self.derivatives(base):
             if (at, term) not in weights:
                 weights = {(at, term): assembly.test_weights(term, at, local, self.duration)}
             component, axis = self.formulation.variables[variable]
-            densities = in_time(at.time.values.T, weights[at, term] * slope)
+            densities = in_time(at.time.values.T, weights[at, term] * derivative)
             gradient[:, trial.local[component], at.patch.cells] += at.patch.transposed(
                 trial.elements[component], densities, axis
             )
@@ -242,15 +242,15 @@ class Form:
     def pairings(self, base: Array, duals: Array) -> Iterator[Pairing]:
         """That sum, in parts that autograd can differentiate by the problem's constants."""
         components, local = self.assembly.components(base), self.assembly.by_kind_of_row(duals)
-        for border in self.given | self.dependent:
-            terms = [*self.given.get(border, ()), *self.dependent.get(border, ())]
+        for boundary in self.given | self.dependent:
+            terms = [*self.given.get(boundary, ()), *self.dependent.get(boundary, ())]
             expressions = [term.expression for term in terms]
-            for at in self.assembly.quadratures(border):
+            for at in self.assembly.quadratures(boundary):
                 weights = [self.assembly.test_weights(t, at, local, self.duration) for t in terms]
                 state = None
-                if not self.is_inherited(border):
+                if not self.is_inherited(boundary):
                     needed = variables_in(self.formulation.system, tuple(expressions))
                     values = at.state(components, self.formulation.variables, needed)
                     state = np.array([np.zeros(at.shape) if v is None else v for v in values])
-                inside = self._inside(border)
+                inside = self._inside(boundary)
                 yield Pairing(expressions, weights, self.coordinates(at), state, inside, at.normals)

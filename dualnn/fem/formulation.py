@@ -8,20 +8,20 @@ import sympy
 from sympy import Expr
 
 from dualnn.analysis.system import System
-from dualnn.domain.walls import Border
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.fem.basis import Basis
 from dualnn.fem.space import Component
 from dualnn.fem.terms import Term, Terms
 from dualnn.mesh.simplicial import TANGENT
 
-Variables = dict[int, tuple[int, int | None]]
+VariableMap = dict[int, tuple[int, int | None]]
 """For variables of a system, the trial component that gives each, and the axis along which that is
 differentiated."""
 
 
-def modal_variables(system: System) -> Variables:
+def modal_variables(system: System) -> VariableMap:
     """Those of a space that has a component for each primal field."""
-    found: Variables = {field: (field, None) for field in range(len(system.fields))}
+    found: VariableMap = {field: (field, None) for field in range(len(system.fields))}
     for index, field in enumerate(system.tangential.values(), len(system.fields)):
         found[index] = field, TANGENT
     return found
@@ -38,7 +38,7 @@ class Formulation(ABC):
 
     system: System
     fields: list[int]
-    variables: Variables
+    variables: VariableMap
     pressures: Sequence[int] = ()
 
     @abstractmethod
@@ -54,7 +54,7 @@ class Formulation(ABC):
         """With the arguments of `system_terms`."""
 
     @abstractmethod
-    def tested(self, term: Term, border: Border | None) -> Term | None:
+    def tested(self, term: Term, boundary: BoundaryPart | None) -> Term | None:
         """What becomes of one of the system's terms, if anything."""
 
     @cached_property
@@ -71,11 +71,11 @@ class Formulation(ABC):
     @cached_property
     def has_fixed_operator(self) -> bool:
         """Whether the Jacobian is the same at all base states and all times."""
-        problem = self.system.problem
-        slopes = [
-            slope for term in self._dependent for slope in self.system.jacobian(term).values()
+        problem, time = self.system.problem, self.system.problem.time
+        entries = [
+            entry for term in self._dependent for entry in self.system.jacobian(term).values()
         ]
-        varies = problem.time is not None and any(s.has(problem.axes[problem.time]) for s in slopes)
+        varies = time is not None and any(entry.has(problem.axes[time]) for entry in entries)
         return self.system.linear and not varies
 
     @lru_cache(maxsize=64)  # noqa: B019
@@ -83,11 +83,11 @@ class Formulation(ABC):
         """The terms that are data, and those that depend on the base state."""
         data: Terms = {}
         dependent: Terms = {}
-        for border, terms in self.terms(time, is_first).items():
+        for boundary, terms in self.terms(time, is_first).items():
             for term in terms:
                 given, rest = term.expression.as_independent(*self.system.variables, as_Add=True)
-                is_inherited = border == (time, 0) and not is_first
+                is_inherited = boundary == (time, 0) and not is_first
                 for found, part in (data, given), (data if is_inherited else dependent, rest):
                     if part != 0:
-                        found.setdefault(border, []).append(term._replace(expression=part))
+                        found.setdefault(boundary, []).append(term._replace(expression=part))
         return data, dependent

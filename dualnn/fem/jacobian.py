@@ -54,13 +54,13 @@ class Jacobian:
     ) -> None:
         self.form, self.assembly, self.volume = form, form.assembly, form.basis.volume
         self.coefficients: dict[Patch, dict[Entry, Array]] = defaultdict(dict)
-        for at, term, variable, slope in form.derivatives(base):
+        for at, term, variable, entry in form.derivatives(base):
             column, axis = form.formulation.variables[variable]
-            if is_slice_end(at.border, form.time) or (
+            if is_slice_end(at.boundary, form.time) or (
                 is_coupled and not is_coupled(term.row, column)
             ):
                 continue
-            mean = slope[0] if len(slope) == 1 else in_time(at.time.weights[None], slope)[0]
+            mean = entry[0] if len(entry) == 1 else in_time(at.time.weights[None], entry)[0]
             if not np.isfinite(mean).all():
                 raise np.linalg.LinAlgError("a coefficient is not finite")
             mean = (_compressed(mean) if form.system.linear else mean) * at.patch.geometry.measures
@@ -122,11 +122,11 @@ class Jacobian:
             local = trial.gathered(vector)[None]
         sums = np.zeros((2, len(vector), *(trial if transposed else test).numbers.shape))
         for patch, (block, tested, tried), weights in self._weighted:
-            sides = [
+            ends = [
                 (trial, block.column, tried, 0),
                 (test, block.row, tested, int(block.essential)),
             ]
-            (source, read, inner, kind), (target, written, outer, place) = sides[
+            (source, read, inner, kind), (target, written, outer, target_kind) = ends[
                 :: -1 if transposed else 1
             ]
             part = local[kind][:, source.local[read], patch.cells]
@@ -134,7 +134,7 @@ class Jacobian:
                 part = in_time(derivative, part)
             densities = table(source.elements[read], patch.rules, inner)(part) * weights
             tests = table(target.elements[written], patch.rules, outer).transposed
-            sums[place][:, target.local[written], patch.cells] += tests(densities)
+            sums[target_kind][:, target.local[written], patch.cells] += tests(densities)
         if transposed:
             return trial.assembled(sums[0])
         return np.where(test.is_free, test.assembled(sums[0]), test.assembled(sums[1]))

@@ -38,8 +38,8 @@ def nodes_of(form: Form) -> Nodes:
     at = Quadrature(None, basis.patch(rules), time)
 
     def by_cell(values: Array) -> Array:
-        whole = np.broadcast_to(values, at.shape).reshape(time_modes, -1, at.shape[-1])
-        return whole.T.reshape(at.shape[-1], -1)
+        spread = np.broadcast_to(values, at.shape).reshape(time_modes, -1, at.shape[-1])
+        return spread.T.reshape(at.shape[-1], -1)
 
     analysis, metric = _dense(projection(basis.modal, rules)), at.patch.geometry.metric
     directions = list(dict.fromkeys(direction for row in metric.values() for direction in row))

@@ -26,7 +26,7 @@ class Space:
     """Its functions have coefficients (k, size), where k counts the modes in time.
 
     Attributes:
-        spans: each component's place in that, and `local` its place among a cell's functions.
+        spans: each component's slice in that, and `local` its slice among a cell's functions.
         numbers: the global numbers of each cell's functions, (functions, cells).
         signs: the factors ±1 (functions, cells) that make them agree between cells, if needed.
         is_inner: marks (functions,) for those that no other cell shares.

@@ -8,8 +8,7 @@ from sympy import Expr
 
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.system import System
-from dualnn.domain.walls import Border, Wall
-from dualnn.language.expressions import NORMAL
+from dualnn.domain.boundary import BoundaryPart, normal_components
 
 
 class Term(NamedTuple):
@@ -25,12 +24,12 @@ class Term(NamedTuple):
     essential: bool = False
 
 
-Terms = dict[Border | None, list[Term]]
+Terms = dict[BoundaryPart | None, list[Term]]
 """Those in the cells, under None, and on each part of the boundary that has any."""
 
 
-def is_slice_end(border: Border | None, time: int | None) -> bool:
-    return isinstance(border, tuple) and border[0] == time
+def is_slice_end(part: BoundaryPart | None, time: int | None) -> bool:
+    return isinstance(part, tuple) and part[0] == time
 
 
 @lru_cache(maxsize=32)
@@ -41,14 +40,14 @@ def system_terms(system: System, time: int | None, is_first: bool) -> Terms:
     first, it is that of the slice before.
     """
     terms: Terms = {}
-    for border in None, *system.faces, *system.walls:
+    for part in None, *system.boundaries:
         # A boundary term of value zero stays: it is a condition, and a miss of it is an error.
-        pairs = dict(system.pairing(border))
-        if isinstance(border, tuple) and border[0] == time and (border[1] == 1 or not is_first):
-            rows = [row for row, fluxes in enumerate(system.flux) if fluxes[border[0]] != 0]
-            pairs = {(row, 0): (1 - 2 * border[1]) * system.flux[row][border[0]] for row in rows}
+        pairs = dict(system.lagrangian(part))
+        if isinstance(part, tuple) and part[0] == time and (part[1] == 1 or not is_first):
+            rows = [row for row, fluxes in enumerate(system.flux) if fluxes[part[0]] != 0]
+            pairs = {(row, 0): (1 - 2 * part[1]) * system.flux[row][part[0]] for row in rows}
         if pairs:
-            terms[border] = [
+            terms[part] = [
                 Term(row, system.continued(expression), entry - 1 if entry else None)
                 for (row, entry), expression in pairs.items()
             ]
@@ -56,12 +55,8 @@ def system_terms(system: System, time: int | None, is_first: bool) -> Terms:
 
 
 @lru_cache(maxsize=512)
-def inward_flux(system: System, row: int, border: Border) -> Expr:
+def inward_flux(system: System, row: int, part: BoundaryPart) -> Expr:
     """−F·n of the state itself, as a limit from inside. A boundary term should equal it."""
-    fluxes = system.flux[row]
-    if isinstance(border, Wall):
-        pairs = zip(NORMAL, border.region.plane, strict=True)
-        flux = -sum((normal * fluxes[axis] for normal, axis in pairs), sympy.S.Zero)
-    else:
-        flux = (1 - 2 * border[1]) * fluxes[border[0]]
-    return from_inside(system.problem, flux, border)
+    normal = normal_components(part).items()
+    flux = -sympy.Add(*(component * system.flux[row][axis] for axis, component in normal))
+    return from_inside(system.problem, flux, part)

@@ -97,7 +97,7 @@ class _Fit:
         return self.trials.at(variables, variables.randomly_shifted(vector, self.job.seed), LOOSEST)
 
     def _refusal_near(self, variables: Variables, vector: Array) -> ProblemError | None:
-        """That of unknowns which are undetermined at a place with no special symmetry."""
+        """That of unknowns which are undetermined at a point with no special symmetry."""
         trial = self._trial_near(variables, vector)
         linearised = trial and self.trials.linearised(trial, variables.sizes(trial.vector))
         return undetermined(self.trials, linearised) if isinstance(linearised, Linearised) else None
@@ -201,7 +201,7 @@ def _with_spread(
         changes = [
             output_values(fields, name, times)[0] - output.values for fields in linearised.fields
         ]
-        slopes = np.transpose(changes) / linearised.increments
-        spread = np.sqrt(np.abs(((slopes @ covariance) * slopes).sum(axis=1)))
+        matrix = np.transpose(changes) / linearised.increments
+        spread = np.sqrt(np.abs(((matrix @ covariance) * matrix).sum(axis=1)))
         found[name] = replace(output, errors=np.hypot(output.errors, spread))
     return found

@@ -23,7 +23,7 @@ smooth enough for the mesh to ignore the knots."""
 FIELD_INTERVALS = 10
 """There are at most so many along a field, as the solver meets those knots anywhere."""
 RANDOM_SHIFT = 0.2
-"""The share by which unknowns are moved off a special place."""
+"""The share by which unknowns are moved off a special point."""
 MARGIN = 0.02
 """A field's range is widened by this share."""
 STRAY, FILLED = 0.05, 0.6
@@ -56,7 +56,7 @@ class Variables:
                     if not np.isfinite(guess(*np.linspace(*ranges.T).T)).all():
                         raise ProblemError(f"The guess for '{unknown.label}' is not finite.")
                     guess = Spline.near(guess, ranges, degree, intervals)
-            estimates[name] = guess.holding(guess.coefficients.clip(*bounds))
+            estimates[name] = guess.with_coefficients(guess.coefficients.clip(*bounds))
         return cls(problem, estimates)
 
     @cached_property
@@ -78,14 +78,14 @@ class Variables:
 
     def values(self, vector: Array) -> dict[str, float | Spline]:
         return {
-            name: self.splines[name].holding(vector[span])
+            name: self.splines[name].with_coefficients(vector[span])
             if name in self.splines
             else vector[span].item()
             for name, span in self.spans.items()
         }
 
     def spread(self, by_name: Mapping[str, object]) -> Array:
-        """One entry for each unknown, as one for each of its places in the vector."""
+        """One entry for each unknown, as one for each of its indices in the vector."""
         counts = [span.stop - span.start for span in self.spans.values()]
         return np.repeat(np.array([by_name[name] for name in self.spans]), counts, axis=0)
 

@@ -11,7 +11,7 @@ from dualnn.arrays import Array, grid_points
 from dualnn.errors import ProblemError
 from dualnn.polynomials.legendre import composite_gauss
 
-Side = tuple[int, int]
+BoxFace = tuple[int, int]
 """A face of the box: (axis, 0 for its lower end or 1 for its upper end)."""
 FACE_GAP, FACE_ULPS = 1e-12, 4
 """A position is on a face if it is within this share of the axis, or so many floats, of it."""
@@ -33,8 +33,8 @@ class Box:
     def volume(self) -> float:
         return float(np.prod(self.lengths))
 
-    def position(self, side: Side) -> float:
-        return (self.lower, self.upper)[side[1]][side[0]]
+    def position(self, face: BoxFace) -> float:
+        return (self.lower, self.upper)[face[1]][face[0]]
 
     def end_at(self, axis: int, position: float) -> int | None:
         """The end of an axis, 0 or 1, at which a position is, if it is at one."""
@@ -50,9 +50,9 @@ class Box:
             raise ProblemError(f"{name} = {position:g} is outside the domain [{low:g}, {high:g}]")
         return position
 
-    def label(self, side: Side) -> str:
+    def label(self, face: BoxFace) -> str:
         """A face as users write it: `x = 1`."""
-        return f"{self.axes[side[0]]} = {self.position(side):.12g}"
+        return f"{self.axes[face[0]]} = {self.position(face):.12g}"
 
     def with_interval(self, axis: int, low: float, high: float) -> "Box":
         lower, upper = list(self.lower), list(self.upper)
@@ -64,23 +64,23 @@ class Box:
         array = getattr(points, "new_tensor", np.asarray)
         return (points - array(self.lower)) / array(self.lengths)
 
-    def distance(self, points: Any, sides: Iterable[Side]) -> Any:
-        """A function (...,) that vanishes to first order on `sides` and is positive inside."""
+    def distance(self, points: Any, faces: Iterable[BoxFace]) -> Any:
+        """A function (...,) that vanishes to first order on `faces` and is positive inside."""
         unit = self.to_unit(points)
         product = 1 + 0 * unit[..., 0]
-        for axis, end in sides:
+        for axis, end in faces:
             product = product * (1 - unit[..., axis] if end else unit[..., axis])
         return product
 
     def quadrature(
-        self, edges: Sequence[Array], order: int | Sequence[int], side: Side | None = None
+        self, edges: Sequence[Array], order: int | Sequence[int], face: BoxFace | None = None
     ) -> tuple[Array, Array]:
         """Gauss points (N, axes) and weights (N,) on the cells between `edges`, or on one face."""
         orders = [order] * len(edges) if isinstance(order, int) else order
         rules = [
             composite_gauss(np.asarray(e, float), n) for e, n in zip(edges, orders, strict=True)
         ]
-        if side is not None:
-            rules[side[0]] = np.array([self.position(side)]), np.ones(1)
+        if face is not None:
+            rules[face[0]] = np.array([self.position(face)]), np.ones(1)
         points, weights = zip(*rules, strict=True)
         return grid_points(points), grid_points(weights).prod(axis=1)

@@ -65,8 +65,8 @@ class Curve(ABC):
 
     def gradient(self, points: Array) -> Array:
         """That of the level, (…, 2)."""
-        value, *slopes = self.level(points)
-        return np.stack([slope + 0 * value for slope in slopes], axis=-1)
+        value, *partials = self.level(points)
+        return np.stack([entry + 0 * value for entry in partials], axis=-1)
 
     def tangents(self, points: Array) -> Array:
         """The unit tangents (…, 2) at points on the curve."""
@@ -172,8 +172,8 @@ class Traced(Curve):
     def _projected(self, points: Array, direction: Array | None = None) -> Array:
         """Points moved onto the curve, along a unit direction or else along the gradient."""
         for _ in range(NEWTON_STEPS):
-            value, *slopes = self.function(points)
-            gradient = np.stack([slope + 0 * value for slope in slopes], axis=-1)
+            value, *partials = self.function(points)
+            gradient = np.stack([entry + 0 * value for entry in partials], axis=-1)
             way = gradient if direction is None else direction
             step = (value / (gradient * way).sum(axis=-1))[..., None] * way
             step = np.nan_to_num(step, posinf=0, neginf=0)
@@ -187,13 +187,13 @@ class Traced(Curve):
 
     def between(self, start: float, end: float, shares: Array) -> Array:
         """The curve as a graph over its chord."""
-        rough = self.at(np.linspace(start, end, 2 * len(shares)))
-        chord = rough[-1] - rough[0]
+        guess = self.at(np.linspace(start, end, 2 * len(shares)))
+        chord = guess[-1] - guess[0]
         normal = turned(unit_vectors(chord))
-        offsets = rough - rough[0]
+        offsets = guess - guess[0]
         heights = np.interp(shares, offsets @ chord / (chord @ chord), offsets @ normal)
         return self._projected(
-            rough[0] + np.outer(shares, chord) + np.outer(heights, normal), normal
+            guess[0] + np.outer(shares, chord) + np.outer(heights, normal), normal
         )
 
     def parameter(self, point: Array) -> float:

@@ -216,18 +216,18 @@ class Outline:
         return np.reshape(found, (-1, 2))
 
     def on_face(self, arc: Arc, axis: int, end: int) -> bool:
-        """Whether an arc lies on a side of the rectangle."""
-        places = [self.vertices[vertex][axis] for vertex in arc.vertices]
-        return isinstance(arc.curve, Segment) and places == [self.rectangle[end, axis]] * 2
+        """Whether an arc lies on a face of the rectangle."""
+        positions = [self.vertices[vertex][axis] for vertex in arc.vertices]
+        return isinstance(arc.curve, Segment) and positions == [self.rectangle[end, axis]] * 2
 
     def match_faces(self, axis: int) -> bool:
-        """Give the two sides across an axis the same vertices. Returns whether their arcs agree."""
+        """Give the two faces across an axis the same vertices. Returns whether their arcs agree."""
         faces = [[arc for arc in self.arcs if self.on_face(arc, axis, end)] for end in (0, 1)]
-        places = {self.vertices[k][1 - axis] for arc in faces[0] + faces[1] for k in arc.vertices}
+        along = {self.vertices[k][1 - axis] for arc in faces[0] + faces[1] for k in arc.vertices}
         spans = []
         for end, face in enumerate(faces):
-            points = np.full((len(places), 2), self.rectangle[end, axis])
-            points[:, 1 - axis] = sorted(places)
+            points = np.full((len(along), 2), self.rectangle[end, axis])
+            points[:, 1 - axis] = sorted(along)
             parts = [
                 part for arc in face for part in self._cut(arc, list(map(arc.parameter, points)))
             ]

@@ -70,7 +70,7 @@ def polygon(corners: Sequence[tuple[float, float]]) -> Shape:
     _check_simple(starts, ends)
 
     def contains(points: Array) -> Array:
-        """A ray to the right crosses the sides an odd number of times."""
+        """A ray to the right crosses the edges an odd number of times."""
         inside = np.zeros(points.shape[:-1], bool)
         for start, end in zip(starts, ends, strict=True):
             spans = (start[1] > points[..., 1]) != (end[1] > points[..., 1])
@@ -81,7 +81,7 @@ def polygon(corners: Sequence[tuple[float, float]]) -> Shape:
 
 
 def _check_simple(starts: Array, ends: Array) -> None:
-    """Refuse sides that cross, and a polygon with no area. Corners may touch other sides."""
+    """Refuse edges that cross, and a polygon with no area. Corners may touch other edges."""
     chords, flat = ends - starts, FLAT * length(np.ptp(starts, axis=0)) ** 2
     first, last = (cross(chords[:, None], points - starts[:, None]) for points in (starts, ends))
     straddled = (first * last < 0) & (np.minimum(np.abs(first), np.abs(last)) > flat)

@@ -13,14 +13,14 @@ from dualnn.geometry.curves import Level, Traced, cross, length
 from dualnn.geometry.zeros import bisected
 
 FIRST_PARTS = 8
-"""Along each side, to begin with."""
+"""Along each axis, to begin with."""
 MOST_QUARTERINGS = 18
 """Parts of 5e-7 of the rectangle are left as they are: they hold a singular point."""
 MOST_PARTS = 30_000
 STEADY_GRADIENT = 0.4
 """The gradient keeps its direction if it varies by less than this share of its length."""
-SHORT_SIDE = 0.2
-"""A polygon's side below this share of its neighbour's is dropped: its direction says little."""
+SHORT_EDGE = 0.2
+"""A polygon's edge below this share of its neighbour's is dropped: its direction says little."""
 
 Bounds = Callable[[Array, Array], tuple[Array, Array, Array]]
 """From the lower and upper corners (n, 2) of rectangles to marks (n,) for those in which the
@@ -38,23 +38,23 @@ def traced(level: Level, bounds: Bounds, rectangle: Array) -> list[Traced]:
     nodes, near = _corners(bounds, rectangle)
     if not near:
         return []
-    points = _placed(nodes, rectangle)
+    points = _scaled(nodes, rectangle)
     values = level(points)[0]
     triangles = Delaunay(nodes).simplices
-    sides = nodes[triangles[:, 1:]] - nodes[triangles[:, :1]]
-    areas = cross(sides[:, 0], sides[:, 1])
+    edges = nodes[triangles[:, 1:]] - nodes[triangles[:, :1]]
+    areas = cross(edges[:, 0], edges[:, 1])
     triangles = np.where(areas[:, None] > 0, triangles, triangles[:, ::-1])
     triangles = triangles[np.isfinite(values[triangles]).all(axis=1)]
     curves = []
     for chain, closed in _chains(triangles, values > 0):
-        zeros = bisected(lambda places: level(places)[0][:, None] > 0, *points[chain.T])
+        zeros = bisected(lambda at: level(at)[0][:, None] > 0, *points[chain.T])
         polygon = _thinned(zeros, closed)
         if len(polygon) > (3 if closed else 1):
             curves.append(Traced(level, polygon, closed))
     return curves
 
 
-def _placed(unit: Array, rectangle: Array) -> Array:
+def _scaled(unit: Array, rectangle: Array) -> Array:
     return np.where(unit == 1, rectangle[1], rectangle[0] + unit * (rectangle[1] - rectangle[0]))
 
 
@@ -68,7 +68,7 @@ def _corners(bounds: Bounds, rectangle: Array) -> tuple[Array, bool]:
         if sum(map(len, corners)) > len(quarters) * MOST_PARTS:
             raise Untraceable
         may_vanish, least, greatest = bounds(
-            _placed(lows, rectangle), _placed(lows + size, rectangle)
+            _scaled(lows, rectangle), _scaled(lows + size, rectangle)
         )
         shortest = length(np.maximum(0, np.maximum(least, -greatest)))
         is_steady = length(greatest - least) < STEADY_GRADIENT * shortest
@@ -102,15 +102,15 @@ def _chains(triangles: Array, positive: Array) -> list[tuple[Array, bool]]:
 
 
 def _thinned(polygon: Array, closed: bool) -> Array:
-    """A polygon without its very short sides. Its ends stay."""
-    sides = length(np.diff(polygon, axis=0))
-    padded = np.pad(sides, 2, mode="wrap" if closed else "edge")
+    """A polygon without its very short edges. Its ends stay."""
+    lengths = length(np.diff(polygon, axis=0))
+    padded = np.pad(lengths, 2, mode="wrap" if closed else "edge")
     usual = np.lib.stride_tricks.sliding_window_view(padded, 5).max(axis=1)
     floor = 1e3 * np.spacing(np.abs(polygon).max())
     kept = [0]
     for index in range(1, len(polygon) - 1):
         gaps = length(polygon[index] - polygon[[kept[-1], -1]])
-        least = max(SHORT_SIDE * usual[index], floor)
+        least = max(SHORT_EDGE * usual[index], floor)
         if gaps.min() > least:
             kept.append(index)
     if len(kept) == 1 and length(polygon[-1] - polygon[0]) <= floor:

@@ -41,7 +41,7 @@ ROUNDING = 1e-11
 """A change below this share of the base state needs no digits."""
 
 
-class _Slice:
+class _LinearSlice:
     """One piece of a job's solution, linearised."""
 
     def __init__(self, stepper: Stepper, pieces: Sequence[Piece], index: int) -> None:
@@ -121,7 +121,7 @@ def varied(
     stepper = Stepper(scheme_for(job, solution.scheme))
     found: list[list[Piece]] = [[] for _ in problems]
     for index in range(len(solution.pieces)):
-        linearised = _Slice(stepper, solution.pieces, index)
+        linearised = _LinearSlice(stepper, solution.pieces, index)
         for problem, done in zip(problems, found, strict=True):
             stepper.scheme.check_time()
             done.append(linearised.changed(problem, done[-1] if done else None, accuracy))
@@ -143,9 +143,9 @@ def gradients(
         if not cotangent.any():
             handed_back = np.zeros(())
             continue
-        linearised = _Slice(stepper, pieces, index)
+        linearised = _LinearSlice(stepper, pieces, index)
         form = linearised.form
-        by_modes = pieces[index].holding(cotangent).cell_modes(form.time)
+        by_modes = pieces[index].with_coefficients(cotangent).cell_modes(form.time)
         duals = linearised.adjoint(form.assembly.modes_transposed(by_modes))
         earlier = torch.tensor(pieces[index - 1].coefficients, requires_grad=True)
         paired = sum(

@@ -41,7 +41,7 @@ def export_fields(fields: Fields, path: str | Path, points: Points) -> None:
         _export_cells(fields, path, lines.get("t"))
         return
     grid = dict(zip(lines, np.ix_(*lines.values()), strict=True))
-    values = fields.shown(**grid, **fields.nan_outside)
+    values = fields.real_values(**grid, **fields.nan_outside)
     if path.suffix == ".npz":
         _write_npz(path, lines | values)
     elif path.suffix == ".csv":
@@ -75,11 +75,11 @@ def _export_cells(fields: Fields, path: Path, times: Array | None) -> None:
     """With time, the file itself holds the last time."""
     lattice = Lattice.of(fields)
     if times is None:
-        write_triangles(path, lattice, lattice.values(fields.shown))
+        write_triangles(path, lattice, lattice.values(fields.real_values))
         return
 
     def write_frame(file: Path, index: int) -> None:
-        write_triangles(file, lattice, lattice.values(fields.shown, t=times[[index]]))
+        write_triangles(file, lattice, lattice.values(fields.real_values, t=times[[index]]))
 
     write_frame(path, -1)
     write_series(path, times, write_frame)

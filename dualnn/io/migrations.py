@@ -77,11 +77,25 @@ def _from_format_2(content: Content) -> None:
     solution |= {"misfit": None, "covariance": None, "scheme": None} | content["solution"]
     solution["verdict"] = _verdict(solution.pop("message"), solution.pop("converged"))
     for network in solution["networks"]:
+        _rename_pieces(network)
         if network.get("frame"):
             network["frame"].setdefault("interfaces", False)
+    solution["pieces"] = [_renamed(piece, **_COARSE_NAMES) for piece in solution["pieces"]]
     content["solution"] = solution
     if run := content.setdefault("run", None):
         run["progress"] = _converted(run["progress"], _CLASSES_OF_FORMAT_2, {})
+
+
+def _rename_pieces(network: Content) -> None:
+    """A network's record may hold a base state and a correction."""
+    for key in filter(network.get, ("base", "correction")):
+        network[key] = _renamed(network[key], **_COARSE_NAMES)
+
+
+def _from_slices(fields: Content) -> Content:
+    for network in fields.get("networks", ()):
+        _rename_pieces(network["value"])
+    return _packed("Slices", _with_stop(fields))
 
 
 def _with_stop(fields: Content) -> Content:
@@ -124,15 +138,18 @@ def _from_triangle_mesh(fields: Content) -> Content:
     return _packed("Discretisation", found | {"is_marched": fields["time"] is not None})
 
 
+_COARSE_NAMES = {"roots": "coarse", "root": "coarse_cell"}
 _CLASSES_OF_FORMAT_2: dict[str, Conversion] = {
     "Mesh": _from_tensor_mesh,
     "TriangleMesh": _from_triangle_mesh,
+    "Roots": lambda fields: _packed("CoarseMesh", fields),
+    "Bisection": lambda fields: _packed("Bisection", _renamed(fields, **_COARSE_NAMES)),
     "Progress": _with_scheme,
     "Piece": lambda fields: _packed("TensorPiece", fields),
     "Sweep": lambda fields: _packed(
         "Sweep", _renamed(fields, calm="unchanged", rich="companion", mesh="discretisation")
     ),
-    "Slices": lambda fields: _packed("Slices", _with_stop(fields)),
+    "Slices": _from_slices,
     "Round": lambda fields: _packed("Round", _with_stop(_renamed(fields, strikes="unconfirmed"))),
 }
 _STATUS_BY_PHRASE = {

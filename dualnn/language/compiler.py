@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from sympy import Expr, Symbol
 
-from dualnn.language.data.given import slope_of
+from dualnn.language.data.given import derivative_of
 from dualnn.language.expressions import Given, Slope, Where
 from dualnn.language.functions import in_numpy, in_torch
 
@@ -95,9 +95,10 @@ class Program:
     def _operation(self, node: Expr, known: dict[Any, int]) -> int:
         first, *others = node.args
         if node.is_Pow and node.exp.is_Integer:
-            return self._step(_whole_power(int(node.exp)), self._slot(first, known))
+            return self._step(_integer_power(int(node.exp)), self._slot(first, known))
         if isinstance(node, Slope):
-            return self._step(partial(slope_of, index=int(others[0])), self._slot(first, known))
+            derivative = partial(derivative_of, index=int(others[0]))
+            return self._step(derivative, self._slot(first, known))
         is_switch = self._has_inside and isinstance(node, Where)
         parts = [self._slot(first, self._in_switch if is_switch else known)]
         parts += [self._slot(other, known) for other in others]
@@ -147,7 +148,7 @@ def _number(atom: Expr) -> float:
 
 
 @lru_cache(maxsize=256)
-def _whole_power(exponent: int) -> Callable[[Any], Any]:
+def _integer_power(exponent: int) -> Callable[[Any], Any]:
     return lambda base: base**exponent
 
 
@@ -178,6 +179,6 @@ def _call_in_torch(function: Callable[..., Any], *arguments: torch.Tensor) -> to
     result = arguments[0].new_tensor(_call(function, *arrays))
     for index, argument in enumerate(arguments):
         if argument.requires_grad:
-            slope = argument.new_tensor(slope_of(function, index)(*arrays))
-            result = result + slope * (argument - argument.detach())
+            derivative = argument.new_tensor(derivative_of(function, index)(*arrays))
+            result = result + derivative * (argument - argument.detach())
     return result

@@ -23,8 +23,8 @@ class Where(sympy.Function):
 
     def _eval_derivative(self, symbol: Symbol) -> Expr:
         switch, above, below = self.args
-        slopes = above.diff(symbol), below.diff(symbol)
-        return slopes[0] if slopes[0] == slopes[1] else Where(switch, *slopes)
+        derivatives = above.diff(symbol), below.diff(symbol)
+        return derivatives[0] if derivatives[0] == derivatives[1] else Where(switch, *derivatives)
 
 
 class Given(sympy.Function):
@@ -101,8 +101,8 @@ def without(expression: Expr, nodes: Iterable[Expr]) -> Expr:
 
 def only_differentiated(field: Symbol, residuals: Sequence[Expr], axes: Sequence[Symbol]) -> bool:
     """Whether adding a constant to a field leaves some residuals as they are."""
-    slopes = {D(field, axis): sympy.Dummy() for axis in axes}
-    return not any(residual.xreplace(slopes).has(field) for residual in residuals)
+    derivatives = {D(field, axis): sympy.Dummy() for axis in axes}
+    return not any(residual.xreplace(derivatives).has(field) for residual in residuals)
 
 
 class Value(sympy.Function):
@@ -177,8 +177,8 @@ def free_axes(
     expression: Expr, axes: Sequence[Symbol], fields: Mapping[Symbol, Sequence[Symbol]]
 ) -> list[Symbol]:
     """The axes on which an expression still depends, given those of each field."""
-    shown = {field: _AllAxes(k, *along) for k, (field, along) in enumerate(fields.items())}
-    return [axis for axis in axes if axis in free_names(expression.xreplace(shown))]
+    marked = {field: _AllAxes(k, *along) for k, (field, along) in enumerate(fields.items())}
+    return [axis for axis in axes if axis in free_names(expression.xreplace(marked))]
 
 
 class _AllAxes(sympy.Function):

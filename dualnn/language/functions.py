@@ -87,7 +87,7 @@ erfc: Any = _define("erfc", lambda x: -2 / math.sqrt(math.pi) * exp(-(x**2)))
 floor: Any = _define("floor", lambda x: sympy.S.Zero)
 
 _RECURRENCES = {"j": (1, -1), "y": (1, -1), "i": (1, 1), "k": (-1, -1)}
-"""A Bessel function's slope is the mean of the next lower and higher order, with these signs."""
+"""A Bessel function's derivative is the mean of the two neighbouring orders, with these signs."""
 
 
 @cache

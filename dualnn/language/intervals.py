@@ -148,7 +148,7 @@ def _oscillating(name: str, argument: Interval) -> Interval:
 def _given(values: Values, name: Expr, arguments: list[Interval]) -> Interval:
     """A table of one argument is enclosed. Of anything else, only the diagonal is sampled."""
     (function,), table = values.evaluate([name], {}), values.tables.get(name.name, ())
-    ends = [np.broadcast_arrays(*side) for side in zip(*arguments, strict=True)]
+    ends = [np.broadcast_arrays(*end) for end in zip(*arguments, strict=True)]
     middle = [(low + high) / 2 for low, high in zip(*ends, strict=True)]
     samples = [np.asarray(function(*points), float) for points in (*ends, middle)]
     if len(table) == 2:

@@ -10,6 +10,7 @@ from dualnn.errors import ProblemError
 from dualnn.language.data.measurements import Measurements
 from dualnn.language.declarations import Declarations
 from dualnn.language.expressions import refuse_delta
+from dualnn.language.locations import Layout
 from dualnn.language.parsing.conditions import (
     periodic_axes,
     read_conditions,
@@ -20,7 +21,6 @@ from dualnn.language.parsing.keys import as_mapping, as_number, texts_of
 from dualnn.language.parsing.parser import parse
 from dualnn.language.parsing.scope import Scope, suggestion
 from dualnn.language.parsing.shapes import check_shapes
-from dualnn.language.places import Layout
 from dualnn.language.specification import Specification
 from dualnn.language.statements import Statement, quoting
 from dualnn.language.values import Values
@@ -96,7 +96,7 @@ def _read_equations(text: Mapping[str, Any], scope: Scope) -> list[Statement]:
 def _check_condition(condition: Statement, scope: Scope) -> None:
     fields = refuse_delta(condition.residual).free_symbols & set(scope.fields)
     if fields and fields <= set(scope.fields_of_time):
-        is_initial = condition.side and scope.axes[condition.side[0]] == Symbol("t")
+        is_initial = condition.face and scope.axes[condition.face[0]] == Symbol("t")
         if not is_initial or scope.varies_in_space(condition.residual):
             raise ProblemError("a field of time only takes just an initial value, a constant")
 

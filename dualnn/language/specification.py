@@ -8,20 +8,20 @@ from sympy import Expr, Symbol
 
 from dualnn.geometry.box import Box
 from dualnn.language.expressions import refuse_delta
+from dualnn.language.locations import Layout
 from dualnn.language.parsing.conditions import states_region
 from dualnn.language.parsing.parser import parse
 from dualnn.language.parsing.scope import Scope
 from dualnn.language.parsing.unknowns import Unknown
-from dualnn.language.places import Layout
 from dualnn.language.statements import Statement, quoting
 from dualnn.language.values import Values
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """Real equations and conditions, whose places are expressions such as the L of `at x = L`.
+    """Real equations and conditions, whose locations are expressions such as the L of `at x = L`.
 
-    It serves all values that leave each such place on the face where it was, or else inside.
+    It serves all values that leave each such location on the face where it was, or else inside.
 
     Attributes:
         text: the keys of its file, but for the name, the parameters, the tables and the data.
@@ -50,7 +50,7 @@ class Specification:
     tol_fields: tuple[str, ...]
 
     @property
-    def declared(self) -> list[str]:
+    def field_names(self) -> list[str]:
         """The names under `fields`."""
         return [field.name for field in self.scope.fields if field.name not in self.unknowns]
 
@@ -58,9 +58,9 @@ class Specification:
     def measurable(self) -> list[str]:
         """The fields, their first derivatives, the parameters that hold them, and the outputs."""
         scope = self.scope
-        slopes = [f"{field}_{axis}" for field in self.declared for axis in scope.axes]
+        derivatives = [f"{field}_{axis}" for field in self.field_names for axis in scope.axes]
         held = [key for key, meaning in scope.names.items() if meaning.has(*scope.fields)]
-        return [*scope.parts(self.declared), *slopes, *held, *self.text.get("outputs", {})]
+        return [*scope.parts(self.field_names), *derivatives, *held, *self.text.get("outputs", {})]
 
     @property
     def complex_pairs(self) -> int:
@@ -76,7 +76,7 @@ class Specification:
         return Layout(self.ends, values.number).box
 
     def layout(self, values: Values, time: int | None = None) -> Layout:
-        """For reading places. If no axis is `t`, another one may be the `time`."""
+        """For reading locations. If no axis is `t`, another one may be the `time`."""
         marched = None if Symbol("t") in self.ends else time
         return Layout(self.ends, values.number, self.periodic, self.is_region, marched)
 
@@ -89,7 +89,7 @@ class Specification:
         return is_ordered and all(layout.end_at(*at) == end for at, end in self.positions.items())
 
     def expression(self, text: str, values: Values, layout: Layout) -> tuple[Expr, Expr]:
-        """The real and the imaginary part of a further text, with its places as numbers."""
+        """The real and the imaginary part of a further text, with its locations as numbers."""
         with quoting(text):
             expression = refuse_delta(parse(text, replace(self.scope, layout=layout)))
             values.check_shapes([expression])

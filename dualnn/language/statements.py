@@ -7,31 +7,31 @@ from dataclasses import dataclass, replace
 from sympy import Expr
 
 from dualnn.errors import ProblemError
-from dualnn.geometry.box import Side
-from dualnn.language.places import Layout, Place
+from dualnn.geometry.box import BoxFace
+from dualnn.language.locations import Layout, Location
 
 
 @dataclass(frozen=True)
 class Statement:
-    """A line of the problem, as left side minus right side; a condition on a face has its side."""
+    """A line of the problem, as left side minus right side; a condition may have a `face`."""
 
     text: str
     residual: Expr
-    side: Side | None = None
+    face: BoxFace | None = None
 
     def in_numbers(self, layout: Layout) -> "Statement":
         return replace(self, residual=layout.in_numbers(self.residual))
 
 
 @dataclass(frozen=True)
-class Placed(Statement):
+class Located(Statement):
     """A line that holds on a part of a region's boundary."""
 
-    place: Place = Place()
+    location: Location = Location()
 
     def in_numbers(self, layout: Layout) -> "Statement":
-        place = layout.place_in_numbers(self.place)
-        return replace(self, residual=layout.in_numbers(self.residual), place=place)
+        location = layout.resolved(self.location)
+        return replace(self, residual=layout.in_numbers(self.residual), location=location)
 
 
 @contextmanager

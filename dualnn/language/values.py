@@ -14,7 +14,7 @@ from torch import nn
 from dualnn.errors import ProblemError
 from dualnn.geometry.shapes import Shape
 from dualnn.language.compiler import INSIDE, Program, in_float64
-from dualnn.language.data.given import Table, argument_names, call
+from dualnn.language.data.given import Tabulated, argument_names, call
 from dualnn.language.data.measurements import Measurements
 from dualnn.language.data.modules import ModuleFunction
 from dualnn.language.expressions import Inside
@@ -37,7 +37,7 @@ class Values:
     """
 
     parameters: Mapping[str, Any]
-    tables: Mapping[str, Table]
+    tables: Mapping[str, Tabulated]
     estimates: Mapping[str, Any]
     constants: Mapping[Symbol, Any]
     formulas: Mapping[Symbol, Expr]

@@ -23,7 +23,7 @@ STIFFER = 2.0
 """Factors of an operator that was stiffer than this would give steps that are deceptively small."""
 
 
-Kind = TypeVar("Kind", bound=Inverse)
+Cached = TypeVar("Cached", bound=Inverse)
 
 
 class _Kept(NamedTuple):
@@ -51,7 +51,7 @@ class FactorCache:
         self._kept: dict[Hashable, _Kept] = {}
         self._lent: Hashable = None
 
-    def inverse(self, form: Form, variant: Hashable, build: Callable[[], Kind]) -> Kind:
+    def inverse(self, form: Form, variant: Hashable, build: Callable[[], Cached]) -> Cached:
         """The kept inverse if the operator cannot have changed, and else a new one from `build`."""
         if not form.formulation.has_fixed_operator:
             return build()
@@ -59,7 +59,7 @@ class FactorCache:
         kept = self._kept.pop(key, None)
         if not form.discretisation.is_marched:  # no other mesh will return
             self._kept.clear()
-        return cast(Kind, self._keep(key, kept or _Kept(build())))
+        return cast(Cached, self._keep(key, kept or _Kept(build())))
 
     def lent_or_built(self, form: Form, stiffness: Array, build: Callable[[], Inverse]) -> Inverse:
         """If the operator changes, an earlier slice may lend its inverse as a preconditioner."""

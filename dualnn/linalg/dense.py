@@ -15,9 +15,9 @@ from dualnn.linalg.inverse import Inverse
 class DenseLU(Inverse):
     def __init__(self, form: Form, base: Array) -> None:
         matrix = np.zeros((*base.shape, *base.shape))
-        for at, term, field, slope in form.derivatives(base):
+        for at, term, field, entry in form.derivatives(base):
             tests = form.assembly.tests_in_time(term, at, form.duration)
-            matrix[:, term.row, :, field] += (tests * slope[:, 0]) @ at.time.values
+            matrix[:, term.row, :, field] += (tests * entry[:, 0]) @ at.time.values
         matrix = matrix.reshape(base.size, -1)
         if not np.isfinite(matrix).all():
             raise np.linalg.LinAlgError("a coefficient is not finite")

@@ -64,9 +64,9 @@ def _on_grid(jacobian: Jacobian, block: Block, factor: int | None = None) -> Arr
     return grid.reshape(np.multiply(points, cells))
 
 
-def _transfer(jacobian: Jacobian, component: int, side: tuple[int, int]) -> float:
+def _transfer(jacobian: Jacobian, component: int, face: tuple[int, int]) -> float:
     """The mean of a Robin coefficient over a face."""
-    for patch in jacobian.form.basis.boundary(side):
+    for patch in jacobian.form.basis.boundary(face):
         values = jacobian.coefficients.get(patch, {}).get((Block(component, component), None, None))
         if values is not None:
             return float((values * rule_weights(patch.rules)).sum() / patch.weights.sum())
@@ -82,7 +82,7 @@ def _profile(values: Array | None, factor: int) -> Array:
     return np.asarray(np.exp(means - means.mean()))
 
 
-class _Group:
+class _SharedSpace:
     """Some components, its `members`, that have the same functions.
 
     `spread` is the largest ratio by which their leading coefficients depart from separable ones.
@@ -207,7 +207,7 @@ class FastDiagonalisation(Inverse):
         alike = defaultdict(list)
         for index, (element, fixed) in enumerate(self.space.components):
             alike[element, frozenset(fixed)].append(index)
-        self.groups = [_Group(jacobian, members) for members in alike.values()]
+        self.groups = [_SharedSpace(jacobian, members) for members in alike.values()]
         self.spread = max(group.spread for group in self.groups)
         self.fixed = np.flatnonzero(~self.space.is_free)
         self.nbytes = sum(group.inverses.nbytes for group in self.groups) + jacobian.nbytes

@@ -16,7 +16,7 @@ from dualnn.arrays import Array
 from dualnn.linalg.condensation import CellMatrices, DualOperator, KnownCells
 from dualnn.linalg.elimination import CellCholesky, Elimination, substitute
 from dualnn.linalg.inverse import CheckTime, Inverse, Step
-from dualnn.linalg.parity import Part
+from dualnn.linalg.parity import ParityClass
 from dualnn.linalg.skeleton import Complements
 
 
@@ -64,7 +64,7 @@ class NormalEquations(Inverse):
         self,
         operator: DualOperator,
         cells: Array,
-        part: Part,
+        part: ParityClass,
         matrices: CellMatrices,
         complements: list[list[Complements]],
     ) -> None:

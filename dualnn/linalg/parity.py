@@ -29,7 +29,7 @@ class Selection(NamedTuple):
     span: slice
 
 
-class Part(NamedTuple):
+class ParityClass(NamedTuple):
     """Some `rows` of a cell's matrix, and the `columns` that they hold.
 
     Parts share no row and no inner unknown. `modes` selects the rows by field, and `functions` the
@@ -44,7 +44,7 @@ class Part(NamedTuple):
     order: Array
 
 
-def parts_of(jacobian: Jacobian, modal: Element) -> list[Part]:
+def parts_of(jacobian: Jacobian, modal: Element) -> list[ParityClass]:
     """Those for rows that are the `modal` element's functions in each primal field."""
     test, fields = jacobian.assembly.test, len(jacobian.assembly.trial.elements)
     kinds = []
@@ -61,16 +61,16 @@ def _parts(
     modal: Element,
     fields: int,
     kinds: tuple[tuple[Rules, Entry, tuple[bool, ...]], ...],
-) -> list[Part]:
+) -> list[ParityClass]:
     """Each kind of entry comes with the factors along which its coefficient varies."""
     is_inner, modes = np.concatenate(list(map(inner_marks, tests))), function_count(modal)
     row_starts = modes * np.arange(fields + 1)
     column_starts = np.cumsum([0, *map(function_count, tests)])
 
-    def part(rows: Array, columns: Array) -> Part:
+    def part(rows: Array, columns: Array) -> ParityClass:
         order, count = np.argsort(~is_inner[columns], kind="stable"), int(is_inner[columns].sum())
         selections = _selections(rows, row_starts), _selections(columns, column_starts)
-        return Part(rows, columns[order], count, *selections, order)
+        return ParityClass(rows, columns[order], count, *selections, order)
 
     if not kinds:
         return [part(np.arange(row_starts[-1]), np.arange(column_starts[-1]))]

@@ -1,6 +1,6 @@
-"""Conforming meshes of a region, by newest-vertex bisection of its roots (Mitchell, 1991).
+"""Conforming meshes of a region, by newest-vertex bisection of coarse cells (Mitchell, 1991).
 
-A cell is always halved from its corner 0. So it is known by its root and its path of halves, and
+A cell is always halved from its corner 0. So it is known by its coarse cell and its path, and
 all else follows.
 """
 
@@ -10,30 +10,30 @@ from functools import cached_property
 import numpy as np
 
 from dualnn.arrays import Array
-from dualnn.mesh.coarse import Roots
+from dualnn.mesh.coarse import CoarseMesh
 from dualnn.mesh.triangles import Triangles, half
 from dualnn.polynomials.dubiner import CORNERS, barycentric
 
 DEEPEST = 56
-"""Cells are marked down to so many bisections, 4e-9 of their root. Their neighbours may need a few
+"""Cells are marked down to so many bisections, 4e-9 of a coarse cell. Neighbours may need a few
 more, and a path holds 62."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bisection(Triangles):
-    """Cells by their `root` (cells,) and `path` (cells,): a 1, then a bit for each half taken."""
+    """Each cell has a `coarse_cell` and a `path`: a 1, then a bit for each half taken."""
 
-    roots: Roots
-    root: Array
+    coarse: CoarseMesh
+    coarse_cell: Array
     path: Array
 
     def among(self, cells: Array) -> "Bisection":
         """Some of the cells, which then need not cover the region."""
-        return Bisection(self.roots, self.root[cells], self.path[cells])
+        return Bisection(self.coarse, self.coarse_cell[cells], self.path[cells])
 
     @cached_property
     def _paths(self) -> list[tuple[int, int]]:
-        return list(zip(self.root.tolist(), self.path.tolist(), strict=True))
+        return list(zip(self.coarse_cell.tolist(), self.path.tolist(), strict=True))
 
     @cached_property
     def depth(self) -> Array:
@@ -52,7 +52,7 @@ class Bisection(Triangles):
         counts = np.where(marks, 2, 1)
         path = np.repeat(np.where(marks, 2 * self.path, self.path), counts)
         path[np.cumsum(counts)[marks] - 1] += 1
-        return Bisection(self.roots, np.repeat(self.root, counts), path)
+        return Bisection(self.coarse, np.repeat(self.coarse_cell, counts), path)
 
     def refined(self, marks: Array) -> "Bisection":
         """The marked cells bisected, and as many others as keep the mesh conforming."""
@@ -69,18 +69,18 @@ class Bisection(Triangles):
 
     @cached_property
     def ancestors(self) -> set[tuple[int, int]]:
-        """(root, path) of all cells that were bisected."""
+        """(coarse cell, path) of all cells that were bisected."""
         found: set[tuple[int, int]] = set()
-        for root, path in self._paths:
-            while path > 1 and (root, path := path >> 1) not in found:
-                found.add((root, path))
+        for cell, path in self._paths:
+            while path > 1 and (cell, path := path >> 1) not in found:
+                found.add((cell, path))
         return found
 
     def inherited(self, coarser: "Bisection", values: Array) -> Array:
         """For each cell, the value (cells,) of the cell of a coarser mesh in which it lies."""
-        return values[coarser.descend(self.root, self.corners.mean(axis=1))[0]]
+        return values[coarser.descend(self.coarse_cell, self.corners.mean(axis=1))[0]]
 
-    def holding(self, other: "Bisection") -> "Bisection":
+    def overlaid(self, other: "Bisection") -> "Bisection":
         """This mesh, refined until none of another's cells is a proper part of one of its own."""
         mesh = self
         while True:
@@ -101,24 +101,24 @@ class Bisection(Triangles):
         if not joined.any():
             return self
         kept = ~joined | (self.path % 2 == 0)
-        return Bisection(self.roots, self.root, np.where(joined, self.path // 2, self.path)).among(
-            kept
-        )
+        return Bisection(
+            self.coarse, self.coarse_cell, np.where(joined, self.path // 2, self.path)
+        ).among(kept)
 
     @cached_property
     def _tree(self) -> tuple[Array, Array]:
-        """The nodes of the roots, and the halves (ancestors, 2) of the ancestors' nodes. The cells
+        """The nodes of coarse cells, and the halves (ancestors, 2) of ancestors' nodes. The cells
         are the first nodes, and the ancestors follow."""
         inner = sorted(self.ancestors)
         node = {name: index for index, name in enumerate([*self._paths, *inner])}
-        halves = [[node[root, 2 * path], node[root, 2 * path + 1]] for root, path in inner]
-        tops = [node[root, 1] for root in range(len(self.roots))]
+        halves = [[node[cell, 2 * path], node[cell, 2 * path + 1]] for cell, path in inner]
+        tops = [node[cell, 1] for cell in range(len(self.coarse))]
         return np.array(tops), np.array(halves, int).reshape(-1, 2)
 
-    def descend(self, roots: Array, unit: Array) -> tuple[Array, Array]:
-        """The cells (n,) that hold unit points (n, 2) of roots (n,), and the unit points there."""
+    def descend(self, coarse_cells: Array, unit: Array) -> tuple[Array, Array]:
+        """For unit points (n, 2) of coarse cells (n,), their cells (n,) and unit points there."""
         tops, halves = self._tree
-        nodes, shares = tops[roots], barycentric(unit)
+        nodes, shares = tops[coarse_cells], barycentric(unit)
         active = np.flatnonzero(nodes >= len(self))
         while len(active):
             peak, left, right = shares[active].T

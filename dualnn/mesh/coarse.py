@@ -1,6 +1,6 @@
 """The first triangles of a region, whose curved edges are blended into them.
 
-Every later cell is a part of one of these roots, and inherits its map. So all meshes of a region
+Every later cell is a part of one of these, and inherits its map. So all meshes of a region
 cover exactly the same points.
 """
 
@@ -17,7 +17,7 @@ from dualnn.geometry.outline import ON_BOUNDARY
 from dualnn.polynomials.dubiner import EDGE_ENDS, EDGE_STARTS, barycentric, on_edges
 
 BULGE_MODES = 18
-CHEBYSHEV_SLOPES = chebder(np.eye(BULGE_MODES))
+DIFFERENTIATION = chebder(np.eye(BULGE_MODES))
 """From a Chebyshev series to that of its derivative."""
 GRADIENTS = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 """Those of the barycentric coordinates."""
@@ -46,16 +46,16 @@ def blended(corners: Array, bulges: Array, unit: Array) -> tuple[Array, Array]:
     The edge from corner a to corner b adds λₐλ_b Q(λ_b − λₐ), where Q is its Chebyshev series in
     `bulges` (n, 3, modes, 2). That vanishes on the other edges (Szabó and Babuška).
     """
-    sides, shares = corners[:, 1:] - corners[:, :1], barycentric(unit)
-    points = corners[:, None, 0] + unit @ sides
-    jacobians = np.repeat(sides.swapaxes(1, 2)[:, None], unit.shape[1], axis=1)
+    edges, shares = corners[:, 1:] - corners[:, :1], barycentric(unit)
+    points = corners[:, None, 0] + unit @ edges
+    jacobians = np.repeat(edges.swapaxes(1, 2)[:, None], unit.shape[1], axis=1)
     for edge, (start, end) in enumerate(zip(EDGE_STARTS, EDGE_ENDS, strict=True)):
         curved = np.flatnonzero(bulges[:, edge].any(axis=(1, 2)))
         if not len(curved):
             continue
         series, a, b = bulges[curved, edge], shares[curved, :, start], shares[curved, :, end]
         polynomials = chebvander(b - a, BULGE_MODES - 1)
-        height, slope = polynomials @ series, polynomials[..., :-1] @ (CHEBYSHEV_SLOPES @ series)
+        height, slope = polynomials @ series, polynomials[..., :-1] @ (DIFFERENTIATION @ series)
         a, b = a[..., None], b[..., None]
         points[curved] += a * b * height
         of_product, of_argument = (
@@ -84,7 +84,7 @@ def _clipped(unit: Array, overhang: float = 0.0) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Roots:
+class CoarseMesh:
     """Triangles with their `corners` (n, 3, 2) anticlockwise, and the `bulges` of `blended`.
 
     Attributes:
@@ -104,8 +104,8 @@ class Roots:
     def __len__(self) -> int:
         return len(self.corners)
 
-    def equals(self, other: "Roots") -> bool:
-        pairs = ((getattr(self, own.name), getattr(other, own.name)) for own in fields(self))
+    def equals(self, other: "CoarseMesh") -> bool:
+        pairs = ((getattr(self, part.name), getattr(other, part.name)) for part in fields(self))
         return self is other or all(np.array_equal(*pair) for pair in pairs)
 
     @property
@@ -137,16 +137,16 @@ class Roots:
             np.minimum.at(labels, ends, least[self.edges.ravel()])
         return np.unique(labels, return_inverse=True)[1].reshape(-1, 3)
 
-    def mapped(self, roots: Array, unit: Array) -> tuple[Array, Array]:
+    def mapped(self, cells: Array, unit: Array) -> tuple[Array, Array]:
         """Points (n, q, 2) and Jacobian matrices (n, q, 2, 2) at unit points (n, q, 2)."""
-        return blended(self.corners[roots], self.bulges[roots], unit)
+        return blended(self.corners[cells], self.bulges[cells], unit)
 
-    def tracked(self, roots: Array, unit: Any) -> Any:
+    def tracked(self, cells: Array, unit: Any) -> Any:
         """The points (n, 2) alone, from a tensor (n, 2) that autograd follows."""
         shares = [1 - unit[:, 0] - unit[:, 1], unit[:, 0], unit[:, 1]]
-        corners, bulges = unit.new_tensor(self.corners[roots]), unit.new_tensor(self.bulges[roots])
+        corners, bulges = unit.new_tensor(self.corners[cells]), unit.new_tensor(self.bulges[cells])
         points = sum(share[:, None] * corners[:, k] for k, share in enumerate(shares))
-        for edge in np.flatnonzero(self.is_curved[roots].any(axis=0)):
+        for edge in np.flatnonzero(self.is_curved[cells].any(axis=0)):
             a, b = (shares[ends[edge]][:, None] for ends in (EDGE_STARTS, EDGE_ENDS))
             points = points + a * b * _chebyshev(bulges[:, edge], b - a)[:, 0]
         return points
@@ -154,8 +154,8 @@ class Roots:
     @cached_property
     def rectangles(self) -> Array:
         """The corners (n, 2, 2) of a rectangle around each."""
-        rim = on_edges(np.linspace(0, 1, EDGE_SAMPLES)).reshape(1, -1, 2)
-        points = self.mapped(np.arange(len(self)), rim.repeat(len(self), axis=0))[0]
+        samples = on_edges(np.linspace(0, 1, EDGE_SAMPLES)).reshape(1, -1, 2)
+        points = self.mapped(np.arange(len(self)), samples.repeat(len(self), axis=0))[0]
         curved = self.is_curved.any(axis=1, keepdims=True)
         margins = np.where(curved, PADDING * np.ptp(points, axis=1).max(axis=1, keepdims=True), 0)
         lower = np.where(curved, points.min(axis=1), self.corners.min(axis=1)) - margins
@@ -163,35 +163,35 @@ class Roots:
         return np.stack([lower, upper], axis=1)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
-        """For points (n, 2), their roots (n,), or −1 outside, and their unit points (n, 2)."""
+        """For points (n, 2), their cells (n,), or −1 outside, and their unit points (n, 2)."""
         slack = max(ON_BOUNDARY * self.size, ROUNDING * np.abs(self.bounds).max())
         order = np.argsort(points[:, 0])
         first = np.searchsorted(points[order, 0], self.rectangles[:, 0, 0] - slack)
         last = np.searchsorted(points[order, 0], self.rectangles[:, 1, 0] + slack, side="right")
-        roots, units = np.full(len(points), -1), np.zeros((len(points), 2))
+        cells, units = np.full(len(points), -1), np.zeros((len(points), 2))
         gaps = np.full(len(points), slack)
         # The straight ones are cheap, and leave the others fewer points to try.
-        for root in sorted(
+        for cell in sorted(
             np.flatnonzero(last > first).tolist(), key=lambda k: self.is_curved[k].any()
         ):
-            near, (low, high) = order[first[root] : last[root]], self.rectangles[root, :, 1]
+            near, (low, high) = order[first[cell] : last[cell]], self.rectangles[cell, :, 1]
             heights = points[near, 1]
             near = near[(low - slack <= heights) & (heights <= high + slack) & (gaps[near] > 0)]
             if len(near):
-                unit, gap = self._inverse(root, points[near])
+                unit, gap = self._inverse(cell, points[near])
                 nearer = gap <= gaps[near]
                 near = near[nearer]
-                roots[near], units[near], gaps[near] = root, unit[nearer], gap[nearer]
-        return roots, units
+                cells[near], units[near], gaps[near] = cell, unit[nearer], gap[nearer]
+        return cells, units
 
     @np.errstate(all="ignore")
-    def _inverse(self, root: int, points: Array) -> tuple[Array, Array]:
+    def _inverse(self, cell: int, points: Array) -> tuple[Array, Array]:
         """Points (n, 2) of the unit triangle, and the distances (n,) by which they miss."""
-        corners, bulges = self.corners[[root]], self.bulges[[root]]
+        corners, bulges = self.corners[[cell]], self.bulges[[cell]]
         unit = (points - corners[0, 0]) @ inverses(corners[0, 1:] - corners[0, :1])
         settled = ROUNDING * np.abs(corners).max()
         is_exact = np.ones(len(points), bool)
-        if self.is_curved[root].any():
+        if self.is_curved[cell].any():
             unit, active = _clipped(unit, -OVERHANG), np.arange(len(points))
             is_exact[:] = False
             for _ in range(NEWTON_STEPS):

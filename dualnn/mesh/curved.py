@@ -69,7 +69,7 @@ class TriangleMesh(SimplicialMesh):
 
     def mapped(self, rule: Rule, cells: Array) -> CellMap:
         points, jacobians = self.triangles.mapped(rule.points, cells)
-        if not self.triangles.roots.is_curved.any():
+        if not self.triangles.coarse.is_curved.any():
             jacobians = jacobians[:, :1]
         factors = inverses(jacobians).T
         metric = {
@@ -80,9 +80,9 @@ class TriangleMesh(SimplicialMesh):
         start = CORNERS[EDGE_STARTS[rule.facet]]
         tangent = CORNERS[EDGE_ENDS[rule.facet]] - start
         shares = (rule.points - start) @ tangent / (tangent @ tangent)
-        rim = self.triangles.rim(cells, np.full(len(cells), rule.facet), shares)
-        metric[TANGENT] = [component / rim.speeds.T for component in tangent]
-        return CellMap(self._by_axis(rim.points), metric, rim.speeds.T, self._by_axis(rim.normals))
+        at = self.triangles.facet_points(cells, np.full(len(cells), rule.facet), shares)
+        metric[TANGENT] = [component / at.speeds.T for component in tangent]
+        return CellMap(self._by_axis(at.points), metric, at.speeds.T, self._by_axis(at.normals))
 
     def _by_axis(self, vectors: Array) -> dict[int, Array]:
         """(n, points, 2) as an array (points, n) for each axis."""
@@ -123,11 +123,11 @@ class TriangleMesh(SimplicialMesh):
 
     @cached_property
     def cell_tags(self) -> Mapping[Hashable, Array]:
-        return {tag: marks[self.triangles.root] for tag, marks in self.tags.cells.items()}
+        return {tag: marks[self.triangles.coarse_cell] for tag, marks in self.tags.cells.items()}
 
     @property
     def bounds(self) -> Array:
-        return self.triangles.roots.bounds
+        return self.triangles.coarse.bounds
 
     @property
     def volumes(self) -> Array:
@@ -144,9 +144,9 @@ class TriangleMesh(SimplicialMesh):
     @cached_property
     def corner_exponents(self) -> Array:
         triangles = self.triangles
-        exponents = self.tags.corner_exponents(triangles.roots)
-        at_corners = exponents[triangles.root[:, None], triangles.root_corners]
-        return np.where(triangles.root_corners >= 0, at_corners, 1).min(axis=1)
+        exponents = self.tags.corner_exponents(triangles.coarse)
+        at_corners = exponents[triangles.coarse_cell[:, None], triangles.coarse_corners]
+        return np.where(triangles.coarse_corners >= 0, at_corners, 1).min(axis=1)
 
     @property
     def parts(self) -> tuple[int, ...]:
@@ -155,7 +155,7 @@ class TriangleMesh(SimplicialMesh):
     def largest(self, values: Array) -> list[Array]:
         cells, edges = self.triangles.divisible
         in_layers = np.zeros(len(self.triangles.layers))
-        np.maximum.at(in_layers, self.triangles.edge_of_root(cells, edges), values[cells])
+        np.maximum.at(in_layers, self.triangles.coarse_edge_of(cells, edges), values[cells])
         return [values, in_layers]
 
     def by_direction(self, errors: Array, modes: Array, degree: int) -> list[Array]:
@@ -172,7 +172,7 @@ class TriangleMesh(SimplicialMesh):
             beside = triangles.in_parents(touching)[triangles.parent] > 0
             beside &= errors[row] <= BESIDE_LAYER * errors[row, cell]
             beside[cells] = cells == cell
-            in_layers[row, triangles.edge_of_root(cell, edge)] += in_cells[row, beside].sum()
+            in_layers[row, triangles.coarse_edge_of(cell, edge)] += in_cells[row, beside].sum()
             in_cells[row, beside] = 0
         return [in_cells, in_layers]
 
@@ -209,7 +209,7 @@ class TriangleMesh(SimplicialMesh):
                 return self
             kept = triangles.bisection.among(np.unique(triangles.parent[cells]))
             triangles = triangles.with_bisection(kept)
-        return self.on(self.triangles.holding(triangles))
+        return self.on(self.triangles.overlaid(triangles))
 
     def thinned(self, coarsest: Self) -> Self:
         merged = self.coarsened(CELLS, self.mergers(CELLS, coarsest, 0)).triangles
@@ -247,10 +247,10 @@ def _across(degree: int) -> Array:
 
 def _touching(cells: Bisection, labels: Array) -> Array:
     """Marks (cells, n) for those with a corner on each of some coarse edges (n,)."""
-    on_edge = np.zeros((cells.vertices.max() + 1, cells.roots.edges.max() + 1), bool)
-    owners, edges = cells.within(cells.roots.outlined)
+    on_edge = np.zeros((cells.vertices.max() + 1, cells.coarse.edges.max() + 1), bool)
+    owners, edges = cells.within(cells.coarse.outlined)
     for ends in EDGE_STARTS, EDGE_ENDS:
-        on_edge[cells.vertices[owners, ends[edges]], cells.edge_of_root(owners, edges)] = True
+        on_edge[cells.vertices[owners, ends[edges]], cells.coarse_edge_of(owners, edges)] = True
     return np.asarray(on_edge[:, labels][cells.vertices].any(axis=1))
 
 
@@ -259,7 +259,7 @@ def _deepened(cells: Bisection, depths: Array, at_corners: Array) -> Bisection:
     others."""
     finer = cells
     while True:
-        is_corner = (finer.root_corners >= 0).any(axis=1)
+        is_corner = (finer.coarse_corners >= 0).any(axis=1)
         wanted = np.where(
             is_corner, finer.inherited(cells, at_corners), finer.inherited(cells, depths)
         )
@@ -271,7 +271,7 @@ def _deepened(cells: Bisection, depths: Array, at_corners: Array) -> Bisection:
 def _graded(cells: Bisection, depths: Array, excess: Array) -> Array:
     """How deep each cell's parts at a coarse corner should become, (cells,)."""
     is_marked, depths = (depths > cells.depth) & (cells.depth > 1), depths.copy()
-    for vertex in np.unique(cells.vertices[(cells.root_corners >= 0) & is_marked[:, None]]):
+    for vertex in np.unique(cells.vertices[(cells.coarse_corners >= 0) & is_marked[:, None]]):
         fan = (cells.vertices == vertex).any(axis=1)
         around = np.isin(cells.vertices, cells.vertices[fan]).any(axis=1) & ~fan
         worst = excess[fan].max()

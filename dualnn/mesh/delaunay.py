@@ -17,7 +17,7 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.geometry.curves import Segment, cross, length, turned
 from dualnn.geometry.outline import Arc, Outline
-from dualnn.mesh.coarse import BULGE_MODES, Roots, blended, determinants
+from dualnn.mesh.coarse import BULGE_MODES, CoarseMesh, blended, determinants
 from dualnn.polynomials.dubiner import CORNERS, EDGE_ENDS, EDGE_STARTS, triangle_rule
 
 LARGEST_TURN = 1.1
@@ -66,8 +66,8 @@ def _fit() -> tuple[Array, Array, Array]:
     return (nodes + 1) / 2, matrix, factors[:, None] * chebval(nodes, np.eye(BULGE_MODES)).T
 
 
-def first_mesh(outline: Outline, periodic: Sequence[int]) -> Roots:
-    """The roots of a region. Its faces across the `periodic` axes of the plane are joined."""
+def coarse_mesh(outline: Outline, periodic: Sequence[int]) -> CoarseMesh:
+    """The coarse mesh of a region. Its faces across the `periodic` axes of the plane are joined."""
     mesher = _Mesher(outline, periodic)
     for _ in range(MOST_ROUNDS):
         attempt = _Attempt(mesher)
@@ -77,7 +77,7 @@ def first_mesh(outline: Outline, periodic: Sequence[int]) -> Roots:
         if not cuts and not len(points) and len(mesher.points) < WELL_SHAPED_POINTS:
             cuts, points = attempt.improvements()
         if not cuts and not len(points):
-            return attempt.roots()
+            return attempt.result()
         mesher.cut(cuts)
         mesher.free = np.concatenate([mesher.free, points])
         if len(mesher.points) > MOST_POINTS:
@@ -93,9 +93,9 @@ class _Mesher:
     def __init__(self, outline: Outline, periodic: Sequence[int]) -> None:
         self.outline, self.periodic = outline, periodic
         self.points, self.free = list(outline.vertices), np.zeros((0, 2))
-        rim = np.concatenate([arc.at(np.linspace(0, 1, 9)) for arc in outline.arcs])
-        self.lower, self.extent = rim.min(axis=0), float(np.ptp(rim, axis=0).max())
-        self.exact = EXACT * max(self.extent, np.abs(rim).max())
+        samples = np.concatenate([arc.at(np.linspace(0, 1, 9)) for arc in outline.arcs])
+        self.lower, self.extent = samples.min(axis=0), float(np.ptp(samples, axis=0).max())
+        self.exact = EXACT * max(self.extent, np.abs(samples).max())
         self.edges = [
             edge
             for owner, arc in enumerate(outline.arcs)
@@ -157,12 +157,12 @@ class _Mesher:
         for axis in self.periodic:
             faces = []
             for end in (0, 1):
-                places = {
+                positions = {
                     edge: [self.points[k][1 - axis] for k in edge.arc.vertices]
                     for edge in self.edges
                     if self.outline.on_face(self.outline.arcs[edge.owner], axis, end)
                 }
-                order = sorted(places.items(), key=lambda item: sum(item[1]))
+                order = sorted(positions.items(), key=lambda item: sum(item[1]))
                 faces.append([(edge, first < last) for edge, (first, last) in order])
             for (one, rises), (other, also) in zip(*faces, strict=True):
                 found |= {one: (other, rises != also), other: (one, rises != also)}
@@ -191,9 +191,9 @@ def _wedges(outline: Outline) -> set[frozenset[int]]:
             leaving.setdefault(vertex, []).append((owner, tangent))
     return {
         frozenset((one, other))
-        for own in leaving.values()
-        for index, (one, first) in enumerate(own)
-        for other, second in own[:index]
+        for rays in leaving.values()
+        for index, (one, first) in enumerate(rays)
+        for other, second in rays[:index]
         if length(first - second) < SHARP
     }
 
@@ -213,8 +213,8 @@ class _Attempt:
         self.all = self.delaunay.simplices  # SciPy lists them anticlockwise
         by_ends = {tuple(pair): k for k, pair in enumerate(np.sort(self.ends).tolist())}
         pairs = np.sort(np.stack([self.all[:, EDGE_STARTS], self.all[:, EDGE_ENDS]], -1), axis=-1)
-        # For each side of a triangle, the edge of the outline that it is, or −1.
-        self.on = np.array([[by_ends.get(tuple(p), -1) for p in own] for own in pairs.tolist()])
+        # For each facet of a triangle, the edge of the outline that it is, or −1.
+        self.on = np.array([[by_ends.get(tuple(p), -1) for p in cell] for cell in pairs.tolist()])
         self.backward = self.all[:, EDGE_STARTS] != self.ends[self.on, 0]
         self.inside = self._inside()
         self.owners: list[set[int]] = [set() for _ in self.points]
@@ -224,8 +224,8 @@ class _Attempt:
 
     def _inside(self) -> Array:
         """Marks for the triangles that are connected to an edge's side which is in the region."""
-        own, side = np.nonzero((self.on < 0) & (self.delaunay.neighbors >= 0))
-        links = (np.ones(len(own)), (own, self.delaunay.neighbors[own, side]))
+        cells, facet = np.nonzero((self.on < 0) & (self.delaunay.neighbors >= 0))
+        links = (np.ones(len(cells)), (cells, self.delaunay.neighbors[cells, facet]))
         labels = connected_components(sparse.coo_array(links, (len(self.all),) * 2))[1]
         sides = np.array([edge.arc.inside for edge in self.edges])
         is_in = (self.on >= 0) & sides[self.on, np.where(self.backward, 1, 0)]
@@ -299,18 +299,18 @@ class _Attempt:
         for triangle in self._folded():
             on, corners = self.on[triangle], self.points[self.all[triangle]]
             heights = length(self._bulges(np.array([triangle]))[0, :, 0])
-            own = {
+            halved = {
                 self.edges[k]: self._share_below_nearest(k) for k in on[heights > heights.max() / 2]
             }
             longest = length(corners[EDGE_ENDS] - corners[EDGE_STARTS]).argmax()
             if np.count_nonzero(on >= 0) == 2 and on[longest] < 0:
                 centre = _circumcentre(corners)
-                ears.append((float(length(centre - corners[0])), centre, own))
+                ears.append((float(length(centre - corners[0])), centre, halved))
             else:
-                cuts |= own
+                cuts |= halved
         points = self._admitted([ear[:2] for ear in ears], cuts)
         if not cuts and not len(points):
-            cuts = {edge: share for *_, own in ears for edge, share in own.items()}
+            cuts = {edge: share for *_, halved in ears for edge, share in halved.items()}
         return cuts, points
 
     def improvements(self) -> tuple[Cuts, Array]:
@@ -319,12 +319,12 @@ class _Attempt:
         for triangle in np.flatnonzero(self.inside).tolist():
             vertices = self.all[triangle]
             corners = self.points[vertices]
-            sides = length(corners[EDGE_ENDS] - corners[EDGE_STARTS])
-            longest, (a, b, c) = int(sides.argmax()), np.sort(sides)
+            lengths = length(corners[EDGE_ENDS] - corners[EDGE_STARTS])
+            longest, (a, b, c) = int(lengths.argmax()), np.sort(lengths)
             cosine, on = (a * a + b * b - c * c) / (2 * a * b), self.on[triangle, longest]
             centre = _circumcentre(corners)
             radius = float(length(centre - corners[0]))
-            is_poor = radius > self._most_slender(triangle, int(sides.argmin())) * a
+            is_poor = radius > self._most_slender(triangle, int(lengths.argmin())) * a
             is_poor = is_poor and a > 100 * SHORTEST_EDGE * self.mesher.extent
             if on >= 0 and cosine < (0 if is_poor else OBTUSE):
                 share = float(self._over_chord(on, corners[longest])[0])
@@ -333,7 +333,7 @@ class _Attempt:
                 )
             elif is_poor or radius > LONGEST_EDGE * self.mesher.extent:
                 centres.append((radius, centre))
-        points = self._admitted(sorted(centres, key=lambda own: -own[0]), cuts)
+        points = self._admitted(sorted(centres, key=lambda entry: -entry[0]), cuts)
         return cuts, points
 
     def _most_slender(self, triangle: int, shortest: int) -> float:
@@ -358,7 +358,7 @@ class _Attempt:
                 points = np.append(points, centre[None], axis=0)
         return points
 
-    def roots(self) -> Roots:
+    def result(self) -> CoarseMesh:
         """The triangles in the region, each turned so that its longest edge is its first."""
         triangles = np.flatnonzero(self.inside)
         vertices, on = self.all[triangles], self.on[triangles]
@@ -374,7 +374,7 @@ class _Attempt:
         longest = length(self.points[ends] - self.points[starts]).argmax(axis=1)
         order = np.arange(len(triangles))[:, None], (longest[:, None] + np.arange(3)) % 3
         rectangle = self.mesher.outline.rectangle
-        roots = Roots(
+        coarse = CoarseMesh(
             self.points[vertices][order],
             self._bulges(triangles)[order],
             np.unique(keys, return_inverse=True)[1][order],
@@ -382,8 +382,8 @@ class _Attempt:
             (on >= 0)[order],
             rectangle,
         )
-        bounds = [roots.rectangles[:, 0].min(axis=0), roots.rectangles[:, 1].max(axis=0)]
-        return replace(roots, bounds=np.clip(bounds, *rectangle))
+        bounds = [coarse.rectangles[:, 0].min(axis=0), coarse.rectangles[:, 1].max(axis=0)]
+        return replace(coarse, bounds=np.clip(bounds, *rectangle))
 
 
 def _circumcentre(corners: Array) -> Array:

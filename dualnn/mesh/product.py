@@ -20,7 +20,7 @@ Direction = tuple[int, int]
 """A factor, and one of its reference coordinates."""
 
 
-class Geometry(NamedTuple):
+class ProductMap(NamedTuple):
     """A `CellMap` of all factors. Its arrays broadcast to (*points of each factor, cells)."""
 
     coordinates: dict[int, Array]
@@ -72,10 +72,10 @@ class Mesh:
         extents = (high - low for factor in self.factors for low, high in factor.bounds.T.tolist())
         return dict(zip(self.axes, extents, strict=True))
 
-    def geometry(self, rules: Sequence[Rule], cells: Array | slice) -> Geometry:
+    def geometry(self, rules: Sequence[Rule], cells: Array | slice) -> ProductMap:
         """That of some cells, at the product of a rule for each factor."""
         count = len(self.factors)
-        found = Geometry({}, {}, np.ones((1,) * (count + 1)), {})
+        found = ProductMap({}, {}, np.ones((1,) * (count + 1)), {})
         measures = found.measures
         for index, (factor, rule) in enumerate(zip(self.factors, rules, strict=True)):
             part = factor.mapped(rule, self.positions[index, cells])
@@ -122,7 +122,7 @@ class Mesh:
         return by.reduce(grid, axis=(-3, -1))
 
     def halves(self, block: Sequence[Array]) -> list[Sequence[Array]]:
-        """A block of cells, which has some cells of each factor, cut across its longest side."""
+        """A block of cells, which has some cells of each factor, cut across its longest axis."""
         index = int(np.argmax(list(map(len, block))))
         parts = self.factors[index].halves(block[index])
         return [(*block[:index], part, *block[index + 1 :]) for part in parts]

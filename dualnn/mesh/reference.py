@@ -29,7 +29,7 @@ class Simplex:
             continuously, and the entity (functions,) of each. Those of an edge alternate between
             even and odd about its middle.
         nodal: the same for a basis whose mass matrix is as near to diagonal as can be had.
-        spare_points: a cell's Gauss rule has so many more points along a side than the degree.
+        spare_points: a cell's Gauss rule has so many more points along an edge than the degree.
     """
 
     entities: tuple[tuple[int, ...], ...]
@@ -68,7 +68,7 @@ INTERVAL = Simplex(
     entities=((0,), (1,), (0, 1)),
     facets=(0, 1),
     modes=lambda points, degree: legendre.legendre(points[:, 0], degree + 1),
-    gradients=lambda points, degree: legendre.legendre_slopes(points[:, 0], degree + 1)[None],
+    gradients=lambda points, degree: legendre.legendre_derivatives(points[:, 0], degree + 1)[None],
     hierarchical=legendre.hats_and_bubbles,
     nodal=legendre.lobatto_lagrange,
     spare_points=3,  # exact for the product of two dual functions, which have two more degrees
@@ -78,7 +78,7 @@ TRIANGLE = Simplex(
     entities=((0,), (1,), (2,), (1, 2), (2, 0), (0, 1), (0, 1, 2)),
     facets=(3, 4, 5),
     modes=dubiner.dubiner,
-    gradients=dubiner.dubiner_slopes,
+    gradients=dubiner.dubiner_gradients,
     hierarchical=dubiner.continuous_modes,
     nodal=dubiner.continuous_modes,
     spare_points=4,  # one more, for the collapsed rule's weight and for a curved map

@@ -8,7 +8,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.geometry.curves import cross, length, unit_vectors
-from dualnn.mesh.coarse import Roots
+from dualnn.mesh.coarse import CoarseMesh
 from dualnn.mesh.triangulation import Triangulation
 from dualnn.polynomials.dubiner import CORNERS, EDGE_ENDS, EDGE_STARTS
 
@@ -28,15 +28,15 @@ class Tags:
     cells: Mapping[Hashable, Array] = field(default_factory=dict)
 
     @lru_cache(maxsize=16)  # noqa: B019
-    def corner_exponents(self, roots: Roots) -> Array:
+    def corner_exponents(self, coarse: CoarseMesh) -> Array:
         """The exponent α of Laplace's equation at each corner, up to 1; (coarse cells, 3).
 
         It is π over the corner's angle, and half of that where two parts of the boundary meet.
         """
-        vertices = roots.vertices
-        jacobians = Triangulation.of(roots).mapped(CORNERS).jacobians
-        sides = CORNERS[EDGE_STARTS] - CORNERS, CORNERS[EDGE_ENDS] - CORNERS
-        first, second = (np.einsum("nkij,kj->nki", jacobians, side) for side in sides)
+        vertices = coarse.vertices
+        jacobians = Triangulation.of(coarse).mapped(CORNERS).jacobians
+        edges = CORNERS[EDGE_STARTS] - CORNERS, CORNERS[EDGE_ENDS] - CORNERS
+        first, second = (np.einsum("nkij,kj->nki", jacobians, edge) for edge in edges)
         turns = np.abs(np.arctan2(cross(first, second), (first * second).sum(axis=2)))
         angles = np.bincount(vertices.ravel(), turns.ravel()) + np.finfo(float).tiny ** 0.5
 
@@ -49,7 +49,7 @@ class Tags:
         for marks in self.facets.values():
             parts += touching(marks) > 0
         exponents = np.where(parts > 0, np.pi / (np.maximum(parts, 1) * angles), 1.0)
-        inner = roots.outlined & ~roots.is_boundary
+        inner = coarse.outlined & ~coarse.is_boundary
         # Within the region, an interface runs straight on if its two tangents cancel.
         leaving = np.zeros((len(angles), 2))
         for marks, tangents in (inner[:, EDGE_ENDS], first), (inner[:, EDGE_STARTS], second):

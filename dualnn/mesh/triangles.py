@@ -1,4 +1,4 @@
-"""Triangles within the roots of a region: their maps, and how they are joined."""
+"""Triangles within the coarse cells of a region: their maps, and how they are joined."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.geometry.curves import length, turned
-from dualnn.mesh.coarse import Roots, determinants
+from dualnn.mesh.coarse import CoarseMesh, determinants
 from dualnn.polynomials.dubiner import (
     CORNERS,
     EDGE_ENDS,
@@ -19,7 +19,7 @@ from dualnn.polynomials.dubiner import (
 )
 
 GRID = 2**50
-"""All corners and midpoints have whole coordinates on this grid over their root."""
+"""All corners and midpoints have integer coordinates on this grid over their coarse cell."""
 AREA_ORDER = 12
 
 
@@ -35,7 +35,7 @@ class Geometry(NamedTuple):
         return determinants(self.jacobians) / 2
 
 
-class Rim(NamedTuple):
+class FacetPoints(NamedTuple):
     """`points` (edges, n, 2) on edges, the outward unit `normals` there, and the `speeds`
     (edges, n), which are the factors on the weights of a rule on [0, 1]."""
 
@@ -54,37 +54,37 @@ def _numbered(keys: Array) -> Array:
 
 
 class Triangles:
-    """Cells by their `root` (cells,), and their `corners` (cells, 3, 2) in its unit triangle."""
+    """Cells by their `coarse_cell` (cells,) and `corners` (cells, 3, 2) in its unit triangle."""
 
-    roots: Roots
-    root: Array
+    coarse: CoarseMesh
+    coarse_cell: Array
     corners: Array
 
     def __len__(self) -> int:
-        return len(self.root)
+        return len(self.coarse_cell)
 
     def only(self, cells: Array) -> "Loose":
-        return Loose(self.roots, self.root[cells], self.corners[cells])
+        return Loose(self.coarse, self.coarse_cell[cells], self.corners[cells])
 
     @cached_property
     def names(self) -> list[bytes]:
-        """They are equal for the same cell in any mesh of the roots."""
-        return list(map(bytes, np.column_stack([self.root, self.corners.reshape(-1, 6)])))
+        """They are equal for the same cell in any refinement of the coarse mesh."""
+        return list(map(bytes, np.column_stack([self.coarse_cell, self.corners.reshape(-1, 6)])))
 
     def index(self, other: "Triangles") -> Array:
         """Each of another mesh's cells among these, or −1; (its cells,)."""
-        own = {name: index for index, name in enumerate(self.names)}
-        return np.array([own.get(name, -1) for name in other.names], int)
+        indices = {name: index for index, name in enumerate(self.names)}
+        return np.array([indices.get(name, -1) for name in other.names], int)
 
-    def in_root(self, unit: Array) -> Array:
-        """Unit points (n, 2) of every cell, or (cells, n, 2) of each, as those of its root."""
+    def in_coarse(self, unit: Array) -> Array:
+        """Unit points (n, 2) of every cell, or (cells, n, 2) of each, in its coarse cell."""
         return self.corners[:, :1] + unit @ (self.corners[:, 1:] - self.corners[:, :1])
 
     def mapped(self, unit: Array, cells: Array | slice = slice(None)) -> Geometry:
         """The geometry at unit points, in some cells or in all."""
-        points, jacobians = self.roots.mapped(self.root[cells], self.in_root(unit)[cells])
-        sides = (self.corners[cells, 1:] - self.corners[cells, :1]).swapaxes(1, 2)
-        flat = jacobians.reshape(len(sides), 2 * points.shape[1], 2) @ sides
+        points, jacobians = self.coarse.mapped(self.coarse_cell[cells], self.in_coarse(unit)[cells])
+        edges = (self.corners[cells, 1:] - self.corners[cells, :1]).swapaxes(1, 2)
+        flat = jacobians.reshape(len(edges), 2 * points.shape[1], 2) @ edges
         return Geometry(points, flat.reshape(jacobians.shape))
 
     @cached_property
@@ -97,19 +97,19 @@ class Triangles:
             self._geometries[order] = self.mapped(triangle_rule(order)[0])
         return self._geometries[order]
 
-    def rim(self, cells: Array, edges: Array, shares: Array) -> Rim:
+    def facet_points(self, cells: Array, edges: Array, shares: Array) -> FacetPoints:
         """At shares (n,) or (cells, n) of the way along one edge of each of some cells."""
         points, jacobians = self.only(cells).mapped(on_edges(shares, edges))
         directions = (CORNERS[EDGE_ENDS] - CORNERS[EDGE_STARTS])[edges]
         tangents = np.einsum("eqij,ej->eqi", jacobians, directions)
         # On a line along an axis, data such as where(y >= 1, …) must meet no rounding.
-        root, side = self.root[cells], self.root_edges[cells, edges]
-        first, last = (self.roots.corners[root, ends[side]] for ends in (EDGE_STARTS, EDGE_ENDS))
-        is_straight = (side >= 0) & ~self.roots.is_curved[root, side]
+        cell, edge = self.coarse_cell[cells], self.coarse_edges[cells, edges]
+        first, last = (self.coarse.corners[cell, ends[edge]] for ends in (EDGE_STARTS, EDGE_ENDS))
+        is_straight = (edge >= 0) & ~self.coarse.is_curved[cell, edge]
         fixed = ((first == last) & is_straight[:, None])[:, None]
         points, tangents = np.where(fixed, first[:, None], points), np.where(fixed, 0.0, tangents)
         speeds = length(tangents)
-        return Rim(points, -turned(tangents) / speeds[..., None], speeds)
+        return FacetPoints(points, -turned(tangents) / speeds[..., None], speeds)
 
     @cached_property
     def areas(self) -> Array:
@@ -131,18 +131,18 @@ class Triangles:
         return 2 * self.areas / self.diameters
 
     @cached_property
-    def _whole(self) -> Array:
+    def _on_grid(self) -> Array:
         """The corners' barycentric coordinates on the grid, (cells, 3, 3)."""
         return np.rint(GRID * barycentric(self.corners)).astype(np.int64)
 
     def _keys(self, points: Array) -> Array:
-        """Keys (cells, n, 3) that are equal for one point (cells, n, 3), from whichever root."""
-        roots, root = self.roots, self.root[:, None]
+        """Keys (cells, n, 3) that are equal for one point (cells, n, 3), from any coarse cell."""
+        coarse, cell = self.coarse, self.coarse_cell[:, None]
         zeros, edge = (points == 0).sum(axis=2), points.argmin(axis=2)
         along = np.take_along_axis(points, EDGE_ENDS[edge][..., None], axis=2)[..., 0]
-        along = np.where(roots.backward[root, edge], GRID - along, along)
+        along = np.where(coarse.backward[cell, edge], GRID - along, along)
         owner = np.choose(
-            zeros, [root, roots.edges[root, edge], roots.vertices[root, points.argmax(axis=2)]]
+            zeros, [cell, coarse.edges[cell, edge], coarse.vertices[cell, points.argmax(axis=2)]]
         )
         first, second = np.choose(zeros, [points[..., 1], along, 0]), points[..., 2] * (zeros == 0)
         return np.stack([3 * owner + zeros, first, second], axis=-1)
@@ -150,16 +150,16 @@ class Triangles:
     @cached_property
     def vertices(self) -> Array:
         """The corners' numbers, (cells, 3)."""
-        return _numbered(self._keys(self._whole))
+        return _numbered(self._keys(self._on_grid))
 
     @cached_property
-    def root_corners(self) -> Array:
-        """Which corner of its root each corner is, or −1; (cells, 3)."""
-        return np.where(self._whole.max(axis=2) == GRID, self._whole.argmax(axis=2), -1)
+    def coarse_corners(self) -> Array:
+        """Which corner of its coarse cell each corner is, or −1; (cells, 3)."""
+        return np.where(self._on_grid.max(axis=2) == GRID, self._on_grid.argmax(axis=2), -1)
 
     @cached_property
     def _middles(self) -> Array:
-        return (self._whole[:, EDGE_STARTS] + self._whole[:, EDGE_ENDS]) // 2
+        return (self._on_grid[:, EDGE_STARTS] + self._on_grid[:, EDGE_ENDS]) // 2
 
     @cached_property
     def edges(self) -> Array:
@@ -167,33 +167,33 @@ class Triangles:
         return _numbered(self._keys(self._middles))
 
     @cached_property
-    def root_edges(self) -> Array:
-        """On which edge of its root each edge lies, or −1; (cells, 3)."""
+    def coarse_edges(self) -> Array:
+        """On which edge of its coarse cell each edge lies, or −1; (cells, 3)."""
         return np.where(self._middles.min(axis=2) == 0, self._middles.argmin(axis=2), -1)
 
     @cached_property
     def backward(self) -> Array:
         """Marks (cells, 3) that differ between the two cells of an edge, the same in any mesh."""
-        steps = self._whole[:, EDGE_ENDS] - self._whole[:, EDGE_STARTS]
+        steps = self._on_grid[:, EDGE_ENDS] - self._on_grid[:, EDGE_STARTS]
         within = np.where(steps[..., 1] != 0, steps[..., 1], steps[..., 2]) < 0
-        # Cells are anticlockwise, so on the edge of a root they run as that does.
-        inherited = self.roots.backward[self.root[:, None], self.root_edges]
-        return np.where(self.root_edges >= 0, inherited, within)
+        # Cells are anticlockwise, so on a coarse edge they run as that does.
+        inherited = self.coarse.backward[self.coarse_cell[:, None], self.coarse_edges]
+        return np.where(self.coarse_edges >= 0, inherited, within)
 
     @cached_property
     def pairs(self) -> Array:
-        """For each edge between two cells, its two places (n, 2) among the (cells × 3) edges."""
+        """For each edge between two cells, its two indices (n, 2) among the (cells × 3) edges."""
         order = np.argsort(self.edges.ravel(), kind="stable")
         first = np.flatnonzero(np.diff(self.edges.ravel()[order]) == 0)
         return np.stack([order[first], order[first + 1]], axis=1)
 
-    def edge_of_root(self, cells: Array, edges: Array) -> Array:
-        """The numbers (n,) of the roots' edges on which one edge of each of some cells lies."""
-        return self.roots.edges[self.root[cells], self.root_edges[cells, edges]]
+    def coarse_edge_of(self, cells: Array, edges: Array) -> Array:
+        """The numbers (n,) of the coarse edges on which one edge of each of some cells lies."""
+        return self.coarse.edges[self.coarse_cell[cells], self.coarse_edges[cells, edges]]
 
     def on_edges(self, marks: Array) -> Array:
-        """Marks (cells, 3) for the edges that lie on the marked edges (roots, 3) of roots."""
-        return (self.root_edges >= 0) & marks[self.root[:, None], self.root_edges]
+        """Marks (cells, 3) for the edges that lie on the marked edges (coarse cells, 3)."""
+        return (self.coarse_edges >= 0) & marks[self.coarse_cell[:, None], self.coarse_edges]
 
     def within(self, marks: Array) -> tuple[Array, Array]:
         """The same as cells (n,) and their edges (n,)."""
@@ -205,13 +205,13 @@ class Triangles:
 class Loose(Triangles):
     """Cells that need not cover the region, nor meet edge to edge."""
 
-    roots: Roots
-    root: Array
+    coarse: CoarseMesh
+    coarse_cell: Array
     corners: Array
 
     def halved(self) -> "Loose":
         both = [half(self.corners, np.full(len(self), second)) for second in (False, True)]
-        return Loose(self.roots, np.tile(self.root, 2), np.concatenate(both))
+        return Loose(self.coarse, np.tile(self.coarse_cell, 2), np.concatenate(both))
 
 
 def half(corners: Array, is_second: Array) -> Array:

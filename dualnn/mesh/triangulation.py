@@ -1,4 +1,4 @@
-"""The meshes of a region: bisected roots, with thin layers along some walls and interfaces."""
+"""The meshes of a region: bisected coarse cells, with thin layers at boundaries and interfaces."""
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -7,7 +7,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.mesh.bisection import Bisection
-from dualnn.mesh.coarse import Roots, inverses
+from dualnn.mesh.coarse import CoarseMesh, inverses
 from dualnn.mesh.triangles import Triangles
 from dualnn.polynomials.dubiner import CORNERS, EDGE_ENDS, EDGE_STARTS, barycentric
 
@@ -15,7 +15,7 @@ BISECTIONS_PER_LAYER = 2
 """One more layer halves the thinnest, as so many bisections would."""
 MOST_LAYERS = 20
 CLOSE_CUTS, FAR_STRIDE = 7, 3
-"""Only so many of the cuts nearest to the wall are all made. Beyond, where a layer has faded, one
+"""Only so many of the cuts nearest to the edge are all made. Beyond, where a layer has faded, one
 in so many is."""
 
 
@@ -55,7 +55,7 @@ def _strips(levels: tuple[int, int, int]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Triangulation(Triangles):
-    """The cells of a `bisection`, cut into `layers` (edges of the roots,) along those edges.
+    """The cells of a `bisection`, cut into `layers` (coarse edges,) along those edges.
 
     The thinnest layer keeps about its thickness, so where the cells are smaller, there are fewer.
     """
@@ -64,34 +64,34 @@ class Triangulation(Triangles):
     layers: Array
 
     @classmethod
-    def of(cls, roots: Roots) -> "Triangulation":
-        whole = Bisection(roots, np.arange(len(roots)), np.ones(len(roots), np.int64))
-        return cls(whole, np.zeros(roots.edges.max() + 1, int))
+    def of(cls, coarse: CoarseMesh) -> "Triangulation":
+        uncut = Bisection(coarse, np.arange(len(coarse)), np.ones(len(coarse), np.int64))
+        return cls(uncut, np.zeros(coarse.edges.max() + 1, int))
 
     @property
-    def roots(self) -> Roots:  # type: ignore[override]
-        return self.bisection.roots
+    def coarse(self) -> CoarseMesh:  # type: ignore[override]
+        return self.bisection.coarse
 
     @cached_property
     def _layers_of_depth(self) -> Array:
         """For each vertex of the bisection, the layers that its cells' depth stands for."""
-        coarse = self.bisection
-        depths = np.full(coarse.vertices.max() + 1, coarse.depth.max())
-        np.minimum.at(depths, coarse.vertices, coarse.depth[:, None])
+        bisection = self.bisection
+        depths = np.full(bisection.vertices.max() + 1, bisection.depth.max())
+        np.minimum.at(depths, bisection.vertices, bisection.depth[:, None])
         return depths // BISECTIONS_PER_LAYER
 
     @cached_property
     def _levels(self) -> Array:
         """The layers at each corner of the bisection's cells, (its cells, 3)."""
-        coarse = self.bisection
+        bisection = self.bisection
         if not self.layers.any():
-            return np.zeros((len(coarse), 3), int)
-        cells, edges = coarse.within(self.layers[self.roots.edges] > 0)
+            return np.zeros((len(bisection), 3), int)
+        cells, edges = bisection.within(self.layers[self.coarse.edges] > 0)
         levels = np.zeros(len(self._layers_of_depth), int)
         for ends in EDGE_STARTS, EDGE_ENDS:
-            own = self.layers[coarse.edge_of_root(cells, edges)]
-            np.maximum.at(levels, coarse.vertices[cells, ends[edges]], own)
-        return np.maximum(levels - self._layers_of_depth, 0)[coarse.vertices]
+            layers = self.layers[bisection.coarse_edge_of(cells, edges)]
+            np.maximum.at(levels, bisection.vertices[cells, ends[edges]], layers)
+        return np.maximum(levels - self._layers_of_depth, 0)[bisection.vertices]
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
@@ -105,15 +105,15 @@ class Triangulation(Triangles):
         return self._parts[0]
 
     @cached_property
-    def root(self) -> Array:  # type: ignore[override]
-        return self.bisection.root[self.parent]
+    def coarse_cell(self) -> Array:  # type: ignore[override]
+        return self.bisection.coarse_cell[self.parent]
 
     @cached_property
     def corners(self) -> Array:  # type: ignore[override]
-        return self.bisection.only(self.parent).in_root(self._parts[1])
+        return self.bisection.only(self.parent).in_coarse(self._parts[1])
 
     def equals(self, other: "Triangulation") -> bool:
-        return self is other or (self.names == other.names and self.roots.equals(other.roots))
+        return self is other or (self.names == other.names and self.coarse.equals(other.coarse))
 
     def with_bisection(self, bisection: Bisection) -> "Triangulation":
         return self if bisection is self.bisection else replace(self, bisection=bisection)
@@ -130,33 +130,33 @@ class Triangulation(Triangles):
         """The parents of the marked cells bisected."""
         return self.with_bisection(self.bisection.refined(self.in_parents(marks) > 0))
 
-    def holding(self, other: "Triangulation") -> "Triangulation":
+    def overlaid(self, other: "Triangulation") -> "Triangulation":
         """This mesh, with the bisections and the layers of another too."""
-        finer = self.with_bisection(self.bisection.holding(other.bisection))
+        finer = self.with_bisection(self.bisection.overlaid(other.bisection))
         return finer.with_layers(np.maximum(self.layers, other.layers))
 
     @cached_property
     def divisible(self) -> tuple[Array, Array]:
-        """The cells (n,) at walls and interfaces that one more layer would cut, and their edges
+        """The cells (n,) on the outline that one more layer would cut, and their edges
         (n,) there."""
-        coarse = self.bisection
+        bisection = self.bisection
         is_outlined = np.zeros(len(self._layers_of_depth), bool)
-        cells, edges = coarse.within(self.roots.outlined)
-        ends = coarse.vertices[cells, [EDGE_STARTS[edges], EDGE_ENDS[edges]]]
+        cells, edges = bisection.within(self.coarse.outlined)
+        ends = bisection.vertices[cells, [EDGE_STARTS[edges], EDGE_ENDS[edges]]]
         is_outlined[ends] = True
-        layers = self.layers[coarse.edge_of_root(cells, edges)]
-        is_free = np.zeros(len(coarse), bool)
+        layers = self.layers[bisection.coarse_edge_of(cells, edges)]
+        is_free = np.zeros(len(bisection), bool)
         is_free[cells] = (
-            ~is_outlined[coarse.vertices[cells, edges]]
+            ~is_outlined[bisection.vertices[cells, edges]]
             & (self._layers_of_depth[ends].max(axis=0) <= layers)
             & (layers < MOST_LAYERS)
         )
-        cells, edges = self.within(self.roots.outlined)
+        cells, edges = self.within(self.coarse.outlined)
         return cells[is_free[self.parent[cells]]], edges[is_free[self.parent[cells]]]
 
-    def descend(self, roots: Array, unit: Array) -> tuple[Array, Array]:
-        """The cells (n,) that hold unit points (n, 2) of roots (n,), and the unit points there."""
-        parents, in_parent = self.bisection.descend(roots, unit)
+    def descend(self, coarse_cells: Array, unit: Array) -> tuple[Array, Array]:
+        """For unit points (n, 2) of coarse cells (n,), their cells (n,) and unit points there."""
+        parents, in_parent = self.bisection.descend(coarse_cells, unit)
         if len(self) == len(self.bisection):
             return parents, in_parent
         first, last = (np.searchsorted(self.parent, parents, side) for side in ("left", "right"))
@@ -164,11 +164,11 @@ class Triangulation(Triangles):
         maps = inverses(parts[:, 1:] - parts[:, :1])
         cells, unit, margins = first.copy(), in_parent.copy(), np.full(len(first), -np.inf)
         for step in range((last - first).max(initial=0)):
-            own = np.flatnonzero((first + step < last) & (margins < 0))
-            tried = first[own] + step
-            found = np.einsum("ni,nij->nj", in_parent[own] - parts[tried, 0], maps[tried])
+            pending = np.flatnonzero((first + step < last) & (margins < 0))
+            tried = first[pending] + step
+            found = np.einsum("ni,nij->nj", in_parent[pending] - parts[tried, 0], maps[tried])
             margin = barycentric(found).min(axis=1)
-            better = margin > margins[own]
-            own = own[better]
-            cells[own], unit[own], margins[own] = tried[better], found[better], margin[better]
+            better = margin > margins[pending]
+            moved = pending[better]
+            cells[moved], unit[moved], margins[moved] = tried[better], found[better], margin[better]
         return cells, unit

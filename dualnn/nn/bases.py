@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from dualnn.errors import ProblemError
 
 
-class Basis(nn.Module):
+class AxisBasis(nn.Module):
     knots: Tensor
 
     def __init__(self, knots: Iterable[float], degree: int, vanishing: Iterable[int] = ()) -> None:
@@ -28,7 +28,7 @@ class Basis(nn.Module):
         return self(self.knots[:1]).shape[1]
 
 
-class BSplineBasis(Basis):
+class BSplineBasis(AxisBasis):
     """Clamped B-splines. Give each end once; repeat an interior knot to lower the smoothness."""
 
     @property
@@ -36,7 +36,7 @@ class BSplineBasis(Basis):
         return len(self.knots) + self.degree - 1 - len(self.vanishing)
 
     def local(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The indices, values and slopes (N, degree + 1) of the splines that are non-zero.
+        """The indices, values and derivatives (N, degree + 1) of the splines that are non-zero.
 
         The indices count the end splines even where `vanishing` drops them.
         """
@@ -53,8 +53,8 @@ class BSplineBasis(Basis):
             ratios = values / (right - left)
             rising = ratios * (x - left)
             values = torch.cat([values - rising, zero]) + torch.cat([zero, rising])
-        slopes = degree * (torch.cat([zero, ratios]) - torch.cat([ratios, zero]))
-        return columns[: degree + 1].T, values.T, slopes.T
+        derivatives = degree * (torch.cat([zero, ratios]) - torch.cat([ratios, zero]))
+        return columns[: degree + 1].T, values.T, derivatives.T
 
     def forward(self, points: Tensor) -> Tensor:
         columns, values, _ = self.local(points)
@@ -64,7 +64,7 @@ class BSplineBasis(Basis):
         return features[:, first : first + self.size]
 
 
-class RePUBasis(Basis):
+class RePUBasis(AxisBasis):
     """The two-sided neurons ReLUᵖ(x − xᵢ) and ReLUᵖ(xᵢ − x).
 
     Each family already vanishes at one end, so it needs only the distance to the other: with
@@ -73,7 +73,7 @@ class RePUBasis(Basis):
 
     def forward(self, points: Tensor) -> Tensor:
         x = points[:, None]
-        # A neuron is on at its own knot only where that keeps one-sided slopes right.
+        # A neuron is on at its own knot only where that keeps one-sided derivatives right.
         on_right, on_left = x >= self.knots[:-1], (x < self.knots[1:]) | (self.knots[1:] == 1)
         right = on_right * (x - self.knots[:-1]) ** self.degree
         left = on_left * (self.knots[1:] - x) ** self.degree
@@ -81,7 +81,7 @@ class RePUBasis(Basis):
         return torch.cat([right, left * x if 0 in self.vanishing else left], 1)
 
 
-class PolynomialBasis(Basis):
+class PolynomialBasis(AxisBasis):
     """Monomials times the distance to the vanishing ends, up to a total of `degree`."""
 
     def __init__(self, degree: int, vanishing: Iterable[int] = ()) -> None:

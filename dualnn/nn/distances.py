@@ -64,7 +64,7 @@ class ArcDistance(CurveDistance):
         else:
             trim = offsets @ points.new_tensor(self.bulge)
         larger = (trim**2 + level**4 + TINY).sqrt() + trim.abs()
-        # On the arc, the slope must be the one from inside, whatever the rounding of the level.
+        # On the arc, the gradient must be the one from inside, whatever the rounding of the level.
         size = torch.where(level > -self.rounding / self.span, level, -level)
         within = size * (1 + (level**3 / (2 * larger)) ** 2).sqrt()
         return self.span * torch.where(trim > 0, within, (level**2 + (larger / 2) ** 2).sqrt())
@@ -92,7 +92,7 @@ class Nearest(nn.Module):
 
 
 class EdgeDistance(nn.Module):
-    """From points (N, axes) to the distance (N,) from the marked edges (roots, 3) of a region."""
+    """From points (N, axes) to the distance (N,) from a region's marked coarse edges."""
 
     def __init__(self, region: Region, marks: Array) -> None:
         super().__init__()
@@ -134,17 +134,17 @@ class Distance(EdgeDistance):
 def _on_curve(region: Region, marks: Array, arcs: Sequence[Arc]) -> Iterator[nn.Module]:
     """The distances to some arcs of one curve. It is trimmed only if it vanishes elsewhere in the
     region, since a trimmed one is not smooth at its ends."""
-    curve, rounding = arcs[0].curve, ON_BOUNDARY * region.roots.size
-    others = region.roots.is_boundary & ~marks
+    curve, rounding = arcs[0].curve, ON_BOUNDARY * region.coarse.size
+    others = region.coarse.is_boundary & ~marks
     points = [region.mesh.geometry(CHECK_ORDER).points.reshape(-1, 2)]
     if others.any():
-        points.append(region.rim(others, ARC_SHARES[1:-1]).points.reshape(-1, 2))
-    whole = CurveDistance(curve, 1.0 if arcs[0].inside[0] else -1.0)
+        points.append(region.facet_points(others, ARC_SHARES[1:-1]).points.reshape(-1, 2))
+    to_curve = CurveDistance(curve, 1.0 if arcs[0].inside[0] else -1.0)
     is_loop = arcs[0].vertices[0] == arcs[0].vertices[1]
-    if (whole(torch.tensor(np.concatenate(points))) > region.outline.tolerance).all():
-        yield whole
+    if (to_curve(torch.tensor(np.concatenate(points))) > region.outline.tolerance).all():
+        yield to_curve
     elif is_loop and isinstance(curve, Ellipse):
-        yield _Magnitude(whole)
+        yield _Magnitude(to_curve)
     else:
         for arc in arcs:
             for part in _gentle_parts(arc) if isinstance(curve, Traced) else [arc]:

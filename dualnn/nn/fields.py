@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.system import System
+from dualnn.domain.boundary import RegionBoundary
 from dualnn.errors import ProblemError
 from dualnn.nn.distances import EdgeDistance
 from dualnn.nn.jets import Field, jet, product
@@ -38,20 +39,21 @@ def _periodic_jets(jets: Field, axis: int, unit: Tensor) -> Tensor:
     return jets(unit) - ramp
 
 
-class _WallFactor(nn.Module):
-    """The distance (N,) to the walls on which a dual must vanish, in units of the region; or 1."""
+class _DistanceFactor(nn.Module):
+    """The distance (N,) to the boundary where a dual must vanish, in units of the region; or 1."""
 
     def __init__(self, system: System, dual: int) -> None:
         super().__init__()
-        walls, self.distance = system.vanishing_walls(dual), None
-        if walls and system.periodic:
+        parts = [part for part in system.vanishing(dual) if isinstance(part, RegionBoundary)]
+        self.distance = None
+        if parts and system.periodic:
             raise ProblemError(
                 "Dual networks take no periodic region with walls; use solver=learned_base or the "
                 "default solver."
             )
-        if walls:
-            self.size = walls[0].region.roots.size
-            self.distance = EdgeDistance(walls[0].region, np.any([w.edges for w in walls], axis=0))
+        if parts:
+            self.size = parts[0].region.coarse.size
+            self.distance = EdgeDistance(parts[0].region, np.any([p.edges for p in parts], axis=0))
 
     def forward(self, points: Tensor) -> Tensor:
         if self.distance is None:
@@ -63,8 +65,8 @@ class _WallFactor(nn.Module):
         with torch.inference_mode(False), torch.enable_grad():
             tracked = points if points.requires_grad else points.detach().clone().requires_grad_()
             values = self(tracked)
-            (slopes,) = torch.autograd.grad(values.sum(), tracked, create_graph=tracked is points)
-        jets = torch.cat([values[None], slopes.T])[..., None]
+            (gradient,) = torch.autograd.grad(values.sum(), tracked, create_graph=tracked is points)
+        jets = torch.cat([values[None], gradient.T])[..., None]
         return jets if tracked is points else jets.detach()
 
 
@@ -73,7 +75,7 @@ class DualFields(nn.Module):
 
     Each network maps unit-box points to (N,) or (N, 1). It is made periodic where the problem
     is, and multiplied by the distance to the faces where its dual must vanish, except those in
-    its own `vanishing` attribute, and to such walls of a region. `scales` starts as ones.
+    its own `vanishing` attribute, and to a region's boundary likewise. `scales` starts as ones.
 
     Example:
         `DualFields(problem, [make_network() for _ in problem.system.duals])`
@@ -89,24 +91,23 @@ class DualFields(nn.Module):
         if len(networks) != len(system.duals):
             raise ProblemError(f"Give one network for each dual field: {', '.join(system.duals)}.")
         self.box, self.networks, self.data = system.box, nn.ModuleList(networks), data
-        self.sides = [
-            [side for side in system.vanishing(i) if side not in getattr(network, "vanishing", ())]
-            + system.faded
-            for i, network in enumerate(networks)
-        ]
+        self.faces = []
+        for i, network in enumerate(networks):
+            needed = set(system.vanishing(i)) - set(getattr(network, "vanishing", ()))
+            self.faces.append([face for face in system.faces if face in needed] + system.faded)
         self.periodic = [[j for j in system.periodic if row[j] != 0] for row in system.flux]
-        self.to_walls = [_WallFactor(system, i) for i in range(len(networks))]
+        self.to_boundary = [_DistanceFactor(system, i) for i in range(len(networks))]
         self.register_buffer("scales", torch.ones(len(networks), dtype=torch.float64))
 
     def forward(self, points: Tensor) -> Tensor:
         points = points.double()
         unit, columns = self.box.to_unit(points), []
-        for network, sides, axes in zip(self.networks, self.sides, self.periodic, strict=True):
+        for network, faces, axes in zip(self.networks, self.faces, self.periodic, strict=True):
             function: Field = partial(_column, network)
             for axis in axes:
                 function = partial(_periodic, function, axis)
-            columns.append(function(unit) * self.box.distance(points, sides)[:, None])
-        factors = torch.stack([to_walls(points) for to_walls in self.to_walls], 1)
+            columns.append(function(unit) * self.box.distance(points, faces)[:, None])
+        factors = torch.stack([to_boundary(points) for to_boundary in self.to_boundary], 1)
         duals = torch.cat(columns, 1) * factors * self.scales
         return duals if self.data is None else duals + self.data(points)
 
@@ -126,12 +127,12 @@ class DualFields(nn.Module):
             for axis in self.periodic[i]:
                 jets = partial(_periodic_jets, jets, axis)
             distance = points.new_tensor([1] + [0] * unit.shape[1])[:, None, None] * self.scales[i]
-            for axis, end in self.sides[i]:
+            for axis, end in self.faces[i]:
                 factor = points.new_zeros(len(stretch), len(points), 1)
                 factor[0, :, 0], factor[1 + axis] = (unit[:, axis] - end).abs(), 1 - 2 * end
                 distance = product(distance, factor)
-            if (to_walls := self.to_walls[i]).distance is not None:
-                distance = product(distance, to_walls.jets(points) * stretch)
+            if (to_boundary := self.to_boundary[i]).distance is not None:
+                distance = product(distance, to_boundary.jets(points) * stretch)
             found.append(product(distance, jets(unit)) / stretch)
         return found
 

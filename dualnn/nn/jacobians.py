@@ -39,18 +39,18 @@ def taped_jacobian(tape: Tape, outputs: Tensor, parameters: Sequence[nn.Paramete
     used = [entry for entry in tape if id(entry[0].weight) in blocks]
     if not used or not outputs.requires_grad:
         return jacobian
-    slopes = torch.autograd.grad(
+    pulled = torch.autograd.grad(
         outputs.sum(), [made for *_, made in used], retain_graph=True, allow_unused=True
     )
     with torch.no_grad():
-        for (layer, given, _), slope in zip(used, slopes, strict=True):
-            if slope is None:
+        for (layer, given, _), by_output in zip(used, pulled, strict=True):
+            if by_output is None:
                 continue
             block = blocks[id(layer.weight)].unflatten(1, layer.weight.shape)
-            for inputs, gradients in zip(given, slope, strict=True):
+            for inputs, gradients in zip(given, by_output, strict=True):
                 block.addcmul_(inputs[:, :, None], gradients[:, None])
             if id(layer.bias) in blocks:
-                blocks[id(layer.bias)].add_(slope[0])
+                blocks[id(layer.bias)].add_(by_output[0])
     return jacobian
 
 
@@ -79,12 +79,12 @@ def _mapped_jacobian(
         return torch.func.functional_call(module, weights, (point[None],))[0]
 
     try:
-        slopes = torch.func.vmap(torch.func.jacrev(at_point), (None, 0))(weights, points)
+        blocks = torch.func.vmap(torch.func.jacrev(at_point), (None, 0))(weights, points)
     except RuntimeError as error:
         raise ProblemError(
             "Gauss-Newton steps need a model that torch.func.vmap can map over single points "
             f"({str(error).splitlines()[0][:160]}); train it with dualnn.ErrorLoss instead."
         ) from None
     return torch.cat(
-        [slope.reshape(*slope.shape[:2], -1) for slope in slopes.values()], 2
+        [block.reshape(*block.shape[:2], -1) for block in blocks.values()], 2
     ).transpose(0, 1)

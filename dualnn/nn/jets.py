@@ -16,13 +16,13 @@ def jet(function: Field, points: Tensor) -> Tensor:
         # Differentiating a backward pass gives one axis of all columns at once.
         seed = torch.zeros_like(values, requires_grad=True)
         (pulled,) = torch.autograd.grad(values, points, seed, create_graph=True)
-        slopes = [torch.autograd.grad(p.sum(), seed, create_graph=True)[0] for p in pulled.T]
-    return torch.stack([values, *slopes])
+        derivatives = [torch.autograd.grad(p.sum(), seed, create_graph=True)[0] for p in pulled.T]
+    return torch.stack([values, *derivatives])
 
 
-def chain(values: Tensor, slopes: Tensor, jets: Tensor) -> Tensor:
-    """The jets of f(g), from f's values and slopes at g, and the jets of g."""
-    return torch.cat([values[None], slopes * jets[1:]])
+def chain(values: Tensor, derivatives: Tensor, jets: Tensor) -> Tensor:
+    """The jets of f(g), from f's values and derivatives at g, and the jets of g."""
+    return torch.cat([values[None], derivatives * jets[1:]])
 
 
 def product(first: Tensor, second: Tensor) -> Tensor:

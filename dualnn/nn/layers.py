@@ -24,7 +24,7 @@ def random_planes(
 
 
 class Inputs(nn.Module):
-    """The unit box centred on zero, and the distance to each (axis, place) where data jump.
+    """The unit box centred on zero, and the distance to each (axis, position) where data jump.
 
     Those distances let a smooth network have the kinks that a jump causes.
     """
@@ -32,16 +32,16 @@ class Inputs(nn.Module):
     def __init__(self, axes: int, kinks: Sequence[tuple[int, float]] = ()) -> None:
         super().__init__()
         self.size = axes + len(kinks)
-        self.axes, self.places = [axis for axis, _ in kinks], [place for _, place in kinks]
+        self.axes, self.positions = [axis for axis, _ in kinks], [position for _, position in kinks]
 
     def forward(self, points: Tensor) -> Tensor:
-        gaps = points[:, self.axes] - points.new_tensor(self.places)
+        gaps = points[:, self.axes] - points.new_tensor(self.positions)
         return torch.cat([2 * points - 1, 2 * gaps.abs()], 1)
 
     def push(self, jets: Tensor) -> Tensor:
-        signs = (jets[0][:, self.axes] - jets.new_tensor(self.places)).sign()
-        slopes = 2 * torch.cat([jets[1:], signs * jets[1:, :, self.axes]], 2)
-        return torch.cat([self(jets[0])[None], slopes])
+        signs = (jets[0][:, self.axes] - jets.new_tensor(self.positions)).sign()
+        derivatives = 2 * torch.cat([jets[1:], signs * jets[1:, :, self.axes]], 2)
+        return torch.cat([self(jets[0])[None], derivatives])
 
 
 class Affine(nn.Module):
@@ -108,8 +108,8 @@ class Splines(nn.Module):
 
     def push(self, jets: Tensor) -> Tensor:
         squashed = jets[0].sigmoid()
-        columns, values, slopes = self.basis.local(squashed.flatten())
+        columns, values, derivatives = self.basis.local(squashed.flatten())
         inner = (jets * squashed * (1 - squashed)).flatten(1)[:, :, None]
-        local = chain(values, slopes, inner)
+        local = chain(values, derivatives, inner)
         spread = local.new_zeros(*local.shape[:2], self.basis.size)
         return spread.scatter(2, columns.expand_as(local), local).reshape(*jets.shape[:2], -1)

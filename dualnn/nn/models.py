@@ -14,7 +14,7 @@ from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError, make_plain, require_count
 from dualnn.nn import BSplineBasis, DualFields, PolynomialBasis, RePUBasis, ShallowNetwork
-from dualnn.nn.bases import Basis
+from dualnn.nn.bases import AxisBasis
 from dualnn.nn.layers import Affine, Dense, Inputs, Splines, random_planes
 from dualnn.nn.networks import LayeredNetwork
 from dualnn.nn.primal import glorot
@@ -25,8 +25,8 @@ MAX_KINKS = 8
 def unit_breaks(problem: Problem) -> list[Array]:
     """For each axis, where data jump or kink, on the unit interval."""
     box = problem.box
-    places = zip(problem.system.breaks, box.lower, box.lengths, strict=True)
-    return [(np.array(points) - low) / length for points, low, length in places]
+    axes = zip(problem.system.breaks, box.lower, box.lengths, strict=True)
+    return [(np.array(points) - low) / length for points, low, length in axes]
 
 
 def kinks_of(problem: Problem) -> list[tuple[int, float]]:
@@ -86,7 +86,7 @@ class FixedModel(Model):
         uniform = np.linspace(0, 1, self.cells + 1)
         return uniform[(np.abs(uniform[:, None] - breaks) > 1e-12).all(axis=1)]
 
-    def basis(self, breaks: Array, degree: int, ends: list[int]) -> Basis:
+    def basis(self, breaks: Array, degree: int, ends: list[int]) -> AxisBasis:
         raise NotImplementedError
 
     def network(self, problem: Problem, dual: int, generator: Generator) -> nn.Module:
@@ -106,7 +106,7 @@ class BSpline(FixedModel):
         `solve(problem, model=BSpline(n=16, p=3))`
     """
 
-    def basis(self, breaks: Array, degree: int, ends: list[int]) -> Basis:
+    def basis(self, breaks: Array, degree: int, ends: list[int]) -> AxisBasis:
         knots = np.concatenate([self.knots(breaks), np.repeat(breaks, degree)])
         return BSplineBasis(np.sort(knots), degree, ends)
 
@@ -120,7 +120,7 @@ class RePU(FixedModel):
 
     functions_per_cell = 2
 
-    def basis(self, breaks: Array, degree: int, ends: list[int]) -> Basis:
+    def basis(self, breaks: Array, degree: int, ends: list[int]) -> AxisBasis:
         return RePUBasis(np.union1d(self.knots(breaks), breaks), degree, ends)
 
 
@@ -133,7 +133,7 @@ class Polynomial(FixedModel):
 
     defaults = (1, 7)
 
-    def basis(self, breaks: Array, degree: int, ends: list[int]) -> Basis:
+    def basis(self, breaks: Array, degree: int, ends: list[int]) -> AxisBasis:
         return PolynomialBasis(degree, ends)
 
 

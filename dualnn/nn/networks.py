@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dualnn.nn.bases import Basis
+from dualnn.nn.bases import AxisBasis
 from dualnn.nn.jets import jet
 from dualnn.nn.layers import Dense, Inputs
 
@@ -37,7 +37,7 @@ class Network(nn.Module):
 class ShallowNetwork(Network):
     """An output layer on the tensor product of one fixed basis per axis."""
 
-    def __init__(self, *bases: Basis) -> None:
+    def __init__(self, *bases: AxisBasis) -> None:
         super().__init__(math.prod(basis.size for basis in bases))
         self.bases = nn.ModuleList(bases)
         self.vanishing = {(axis, end) for axis, b in enumerate(bases) for end in b.vanishing}
@@ -77,5 +77,5 @@ class LayeredNetwork(Network):
             or first.bias is None
         ):
             return []
-        places = (1 - first.bias / first.weight[0]) / 2
-        return places[(places > 0) & (places < 1)].tolist()
+        positions = (1 - first.bias / first.weight[0]) / 2
+        return positions[(positions > 0) & (positions < 1)].tolist()

@@ -14,12 +14,12 @@ from dualnn.nn.layers import Affine
 
 @dataclass(frozen=True)
 class Frame:
-    """What a network is told of its problem. Places and widths are shares of their axes.
+    """What a network is told of its problem. Positions and widths are shares of their axes.
 
     Attributes:
         periodic: these axes enter as a sine and a cosine.
-        kinks: (axis, place) where data jump; the distance from there is one more input.
-        layers: (axis, place, width) of thin layers; asinh(distance/width) is one more input.
+        kinks: (axis, position) where data jump; the distance from there is one more input.
+        layers: (axis, position, width) of thin layers; asinh(distance/width) is one more input.
         centres, sizes: each field is its centre plus its size times an output.
         interfaces: a region's distance to its interfaces, which is one more input.
     """
@@ -44,15 +44,15 @@ class Frame:
         """Points (N, axes) in users' units, as inputs (N, inputs) between about −1 and 1."""
         unit = self.box.to_unit(points).T
         columns = [2 * line - 1 for axis, line in enumerate(unit) if axis not in self.periodic]
-        for axis, place in self.kinks:
-            columns.append(2 * self._offset(unit, axis, place).abs())
-        for axis, place, width in self.layers:
-            offset = self._offset(unit, axis, place)
+        for axis, position in self.kinks:
+            columns.append(2 * self._offset(unit, axis, position).abs())
+        for axis, position, width in self.layers:
+            offset = self._offset(unit, axis, position)
             if axis in self.periodic:  # the offset changes sign at the seam, so it is squared
                 stretched = torch.log1p((offset / width) ** 2) / math.log1p((math.pi * width) ** -2)
                 columns.append(2 * stretched - 1)
                 continue
-            low, high = math.asinh(-place / width), math.asinh((1 - place) / width)
+            low, high = math.asinh(-position / width), math.asinh((1 - position) / width)
             columns.append(2 * (torch.asinh(offset / width) - low) / (high - low) - 1)
         angles = [torch.pi * (2 * unit[axis] - 1) for axis in self.periodic]
         columns += [*map(torch.sin, angles), *map(torch.cos, angles)]
@@ -61,8 +61,8 @@ class Frame:
             columns.append(2 * self.interfaces(points) / size)
         return torch.stack(columns, 1)
 
-    def _offset(self, unit: Tensor, axis: int, place: float) -> Tensor:
-        offset = unit[axis] - place
+    def _offset(self, unit: Tensor, axis: int, position: float) -> Tensor:
+        offset = unit[axis] - position
         return torch.sin(torch.pi * offset) / torch.pi if axis in self.periodic else offset
 
 

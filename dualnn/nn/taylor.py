@@ -44,16 +44,16 @@ def _tanh(inner: Tensor, derivatives: list[Orders]) -> Tensor:
     """The jets of y = tanh(z), from ∂y = (1 − y²) ∂z."""
     z, zero = dict(zip(derivatives, inner, strict=True)), derivatives[0]
     y = {zero: z[zero].tanh()}
-    slope = {zero: 1 - y[zero] ** 2}
+    derivative = {zero: 1 - y[zero] ** 2}
     for orders in derivatives[1:]:
         axis = next(axis for axis, order in enumerate(orders) if order)
         unit = tuple(int(k == axis) for k in range(len(orders)))
         rest = _minus(orders, unit)
         for lower in _below(rest):
-            if lower not in slope:
-                slope[lower] = -_leibniz(lower, y, y)
+            if lower not in derivative:
+                derivative[lower] = -_leibniz(lower, y, y)
         raised = {lower: z[_minus(orders, _minus(rest, lower))] for lower in _below(rest)}
-        y[orders] = _leibniz(rest, slope, raised)
+        y[orders] = _leibniz(rest, derivative, raised)
     return torch.stack(list(y.values()))
 
 
@@ -72,8 +72,8 @@ def input_jets(frame: Frame, points: Tensor, derivatives: list[Orders]) -> Tenso
                 if (used := {axis for axis, order in enumerate(orders) if order}) <= axes:
                     unit = tuple(int(axis == min(used)) for axis in range(len(orders)))
                     summed = found[_minus(orders, unit)].sum() + 0 * points.sum()
-                    slopes = torch.autograd.grad(summed, points, create_graph=True)[0]
-                    found[orders] = slopes[:, min(used)]
+                    gradient = torch.autograd.grad(summed, points, create_graph=True)[0]
+                    found[orders] = gradient[:, min(used)]
             for orders, values in found.items():
                 jets[derivatives.index(orders), :, index] = values.detach()
     return jets

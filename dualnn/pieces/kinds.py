@@ -9,19 +9,19 @@ import numpy as np
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.mesh.bisection import Bisection
-from dualnn.mesh.coarse import Roots
+from dualnn.mesh.coarse import CoarseMesh
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.triangulation import Triangulation
 from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece
 from dualnn.pieces.tensor import TensorPiece
 from dualnn.pieces.triangles import TrianglePiece
 
-PIECES = (TensorPiece, TrianglePiece, Triangulation, Bisection, Roots)
+PIECES = (TensorPiece, TrianglePiece, Triangulation, Bisection, CoarseMesh)
 """The classes of which they are made."""
 
 
 def from_state(state: dict[str, Any]) -> Piece:
-    return (TrianglePiece if "roots" in state else TensorPiece).from_state(state)
+    return (TrianglePiece if "coarse" in state else TensorPiece).from_state(state)
 
 
 def piece_of(discretisation: Discretisation, modes: Array) -> Piece:

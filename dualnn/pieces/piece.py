@@ -73,7 +73,7 @@ class Piece(ABC):
         """The same fields with modes dropped or zeros added."""
 
     @abstractmethod
-    def following(self, function: Function) -> Self:
+    def interpolating(self, function: Function) -> Self:
         """Other fields, on this mesh and with these modes."""
 
     @abstractmethod
@@ -94,7 +94,7 @@ class Piece(ABC):
         """Its cells, degrees and span, with the axes and the tags of another."""
 
     @abstractmethod
-    def at_moment(self, time: int, moment: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
+    def at_instant(self, time: int, instant: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
         """Values (fields, *points of each rule, cells) in any mesh of its space, at one time."""
 
     @abstractmethod
@@ -105,20 +105,20 @@ class Piece(ABC):
     def _aligned(self, other: "Piece") -> Array:
         """The coefficients of another piece of its kind, on this mesh."""
 
-    def holding(self, coefficients: Array) -> Self:
+    def with_coefficients(self, coefficients: Array) -> Self:
         return replace(self, coefficients=coefficients)  # type: ignore[type-var]
 
     def first(self, count: int) -> Self:
         """The first few fields."""
-        return self.holding(self.coefficients[:count])
+        return self.with_coefficients(self.coefficients[:count])
 
     def __add__(self, other: "Piece") -> Self:
         """The sum, on this piece's mesh."""
-        return self.holding(self.coefficients + self._aligned(other))
+        return self.with_coefficients(self.coefficients + self._aligned(other))
 
     def __sub__(self, other: "Piece") -> Self:
         """The difference, on this piece's mesh."""
-        return self.holding(self.coefficients - self._aligned(other))
+        return self.with_coefficients(self.coefficients - self._aligned(other))
 
     def largest(self) -> float:
         """About the largest magnitude of any field."""

@@ -93,9 +93,9 @@ class TensorPiece(Piece):
     def __call__(self, points: Array) -> Array:
         """Values (N, fields) at scattered points (N, axes)."""
         if len(points) > GATHERED and len(self.edges) > 1:  # perhaps they lie on a grid
-            lines, places = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)
+            lines, back = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)
             if math.prod(map(len, lines)) <= 2 * len(points):
-                return self.on_grid(lines)[(slice(None), *places)].T
+                return self.on_grid(lines)[(slice(None), *back)].T
         result = np.empty((len(points), len(self.coefficients)))
         step = max(1, 4_000_000 // int(np.prod(self.modes)) // len(self.coefficients))
         for start in range(0, len(points), step):
@@ -125,7 +125,7 @@ class TensorPiece(Piece):
         assert isinstance(other, TensorPiece)
         return other.on_mesh(self.edges, self.modes).coefficients
 
-    def following(self, function: Function) -> "TensorPiece":
+    def interpolating(self, function: Function) -> "TensorPiece":
         return TensorPiece.project(on_grids(function), self.edges, self.modes)
 
     def rule(self, more: int) -> Sampled:
@@ -191,9 +191,9 @@ class TensorPiece(Piece):
         start, end = self.edges[like.time][[0, -1]].tolist()
         return replace(found, time_modes=self.modes[like.time], span=(start, end))
 
-    def at_moment(self, time: int, moment: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
-        instant = np.full(2, moment)
-        found = _sampled_along(self.coefficients, time, self.edges[time], instant, np.zeros(1))
+    def at_instant(self, time: int, instant: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
+        frozen = np.full(2, instant)
+        found = _sampled_along(self.coefficients, time, self.edges[time], frozen, np.zeros(1))
         for line, rule in zip(_intervals(mesh), rules, strict=True):
             edges = self.edges[line.axis]
             found = _sampled_along(found, line.axis, edges, line.edges, rule.points[:, 0])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dualnn.arrays import Array, resized
 from dualnn.mesh.bisection import Bisection
-from dualnn.mesh.coarse import Roots, inverses
+from dualnn.mesh.coarse import CoarseMesh, inverses
 from dualnn.mesh.curved import TriangleMesh
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.product import Mesh
@@ -24,14 +24,14 @@ from dualnn.polynomials.dubiner import (
     dubiner,
     mode_analysis,
     mode_count,
-    mode_slopes,
+    mode_gradients,
     mode_values,
     triangle_rule,
 )
 from dualnn.polynomials.legendre import analysis, gauss, legendre, legendre_derivative
 
 SPARE_POINTS = 3
-"""A cell's rule has so many more points along each side than the degree, for its curved map."""
+"""A cell's rule has so many more points along each edge than the degree, for its curved map."""
 BATCH = 20_000
 """Scattered points are evaluated so many at a time."""
 TRACKED_STEPS = 3
@@ -60,7 +60,7 @@ class TrianglePiece(Piece):
     def zero(
         cls, cells: Triangulation, modes: tuple[int, int], time: int | None, span: Sequence[float]
     ) -> "TrianglePiece":
-        """One field that is zero, with the `modes` along a side of a cell and in time."""
+        """One field that is zero, with the `modes` along a cell's edge and in time."""
         shape = 1, len(cells), mode_count(modes[0] - 1), 1 if time is None else modes[1]
         return cls(cells, np.zeros(shape), time, (float(span[0]), float(span[-1])))
 
@@ -82,7 +82,7 @@ class TrianglePiece(Piece):
 
     @cached_property
     def edges(self) -> tuple[Array, ...]:  # type: ignore[override]
-        return tuple(self.by_axis(list(self.cells.roots.bounds.T), np.array(self.span)))
+        return tuple(self.by_axis(list(self.cells.coarse.bounds.T), np.array(self.span)))
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -99,8 +99,8 @@ class TrianglePiece(Piece):
 
     def located(self, points: Array) -> tuple[Array, Array, Array]:
         """Marks (N,) for the points (N, 2) in the region, their cells (n,) and unit points."""
-        roots, unit = _in_roots(self.cells.roots, np.ascontiguousarray(points, float).tobytes())
-        return roots >= 0, *self.cells.descend(roots[roots >= 0], unit[roots >= 0])
+        cells, unit = _in_coarse(self.cells.coarse, np.ascontiguousarray(points, float).tobytes())
+        return cells >= 0, *self.cells.descend(cells[cells >= 0], unit[cells >= 0])
 
     def in_cells(self, cells: Array, unit: Array) -> Array:
         """The coefficients in time (fields, n, modes) at unit points (n, 2) of cells (n,)."""
@@ -116,17 +116,17 @@ class TrianglePiece(Piece):
 
     def __call__(self, points: Array) -> Array:
         if self.time is None:
-            return self._at_places(points)[..., 0].T
-        # The same places often recur at many times.
-        places, index = np.unique(points[:, self.plane] @ [1, 1j], return_inverse=True)
-        found = self._at_places(np.stack([places.real, places.imag], axis=1))
+            return self._in_plane(points)[..., 0].T
+        # The same points often recur at many times.
+        distinct, index = np.unique(points[:, self.plane] @ [1, 1j], return_inverse=True)
+        found = self._in_plane(np.stack([distinct.real, distinct.imag], axis=1))
         basis = self.in_time(points[:, self.time])
         return np.stack([np.einsum("nm,nm->n", field[index], basis) for field in found], axis=1)
 
-    def _at_places(self, places: Array) -> Array:
+    def _in_plane(self, points: Array) -> Array:
         """The coefficients in time (fields, N, modes) at points (N, 2) of the plane."""
-        inside, cells, unit = self.located(places)
-        found = np.full((len(self.coefficients), len(places), self.coefficients.shape[3]), np.nan)
+        inside, cells, unit = self.located(points)
+        found = np.full((len(self.coefficients), len(points), self.coefficients.shape[3]), np.nan)
         found[:, inside] = self.in_cells(cells, unit)
         return found
 
@@ -139,8 +139,8 @@ class TrianglePiece(Piece):
                 inverse = inverses(owners.mapped(plain[:, None]).jacobians[:, 0])
             metric = points.new_tensor(np.nan_to_num(inverse, posinf=0, neginf=0))
             for _ in range(TRACKED_STEPS):
-                in_root = corners[:, 0] + (unit[:, None] @ (corners[:, 1:] - corners[:, :1]))[:, 0]
-                miss = within[:, self.plane] - owners.roots.tracked(owners.root, in_root)
+                mapped = corners[:, 0] + (unit[:, None] @ (corners[:, 1:] - corners[:, :1]))[:, 0]
+                miss = within[:, self.plane] - owners.coarse.tracked(owners.coarse_cell, mapped)
                 unit = unit + (metric @ (miss - miss.detach())[..., None])[..., 0]
         in_time = self.in_time(0 * unit[:, 0] if self.time is None else within[:, self.time])
         in_space = dubiner(unit, self.degree, torch.stack)
@@ -158,9 +158,9 @@ class TrianglePiece(Piece):
         """The coefficients in time (fields, cells, n, modes) at unit points (n, 2) of any cells,
         or at those (cells, n, 2) of each."""
         count, shape = len(self.coefficients), (unit.shape[-2], self.coefficients.shape[3])
-        if not cells.roots.equals(self.cells.roots):
-            places = cells.mapped(unit).points.reshape(-1, 2)
-            return self._at_places(places).reshape(count, len(cells), *shape)
+        if not cells.coarse.equals(self.cells.coarse):
+            points = cells.mapped(unit).points.reshape(-1, 2)
+            return self._in_plane(points).reshape(count, len(cells), *shape)
         found, index = np.empty((count, len(cells), *shape)), self.cells.index(cells)
         same = index >= 0
         basis = (
@@ -170,8 +170,8 @@ class TrianglePiece(Piece):
         )
         found[:, same] = basis @ self.coefficients[:, index[same]]
         if not same.all():
-            in_root = cells.in_root(unit)[~same].reshape(-1, 2)
-            located = self.cells.descend(np.repeat(cells.root[~same], shape[0]), in_root)
+            in_coarse = cells.in_coarse(unit)[~same].reshape(-1, 2)
+            located = self.cells.descend(np.repeat(cells.coarse_cell[~same], shape[0]), in_coarse)
             found[:, ~same] = self.in_cells(*located).reshape(count, -1, *shape)
         return found
 
@@ -185,19 +185,19 @@ class TrianglePiece(Piece):
         """In curved cells, it has two more degrees."""
         if axis == self.time:
             matrix = legendre_derivative(self.coefficients.shape[3]) / self.duration
-            return self.holding(self.coefficients @ matrix.T)
-        degree = self.degree + (2 if self.cells.roots.is_curved.any() else 0)
+            return self.with_coefficients(self.coefficients @ matrix.T)
+        degree = self.degree + (2 if self.cells.coarse.is_curved.any() else 0)
         order = degree + 1
         metric = inverses(self.cells.geometry(order).jacobians)[..., self.plane.index(axis)]
-        slopes = sum(
+        derivatives = sum(
             metric[..., k, None] * (table @ self.coefficients)
-            for k, table in enumerate(mode_slopes(order, self.degree))
+            for k, table in enumerate(mode_gradients(order, self.degree))
         )
-        return self.holding(mode_analysis(order, degree) @ slopes)
+        return self.with_coefficients(mode_analysis(order, degree) @ derivatives)
 
     def with_modes(self, modes: Sequence[int]) -> "TrianglePiece":
         in_time = 1 if self.time is None else modes[self.time]
-        return self.holding(
+        return self.with_coefficients(
             resized(self.coefficients, (mode_count(modes[self.plane[0]] - 1), in_time))
         )
 
@@ -205,11 +205,11 @@ class TrianglePiece(Piece):
         """It is held constant beyond its own span."""
         if not isinstance(other, TrianglePiece):
             ends = np.array([line[[0, -1]] for line in other.edges]).T
-            return self.following(lambda points: other(points.clip(*ends))).coefficients
+            return self.interpolating(lambda points: other(points.clip(*ends))).coefficients
         in_space, in_time = self.coefficients.shape[2:]
         if other.span != self.span:
             times = np.clip(self.span[0] + self.duration * gauss(in_time)[0], *other.span)
-            other = other.holding(
+            other = other.with_coefficients(
                 other.coefficients @ (analysis(in_time, in_time) @ other.in_time(times)).T
             )
         if self.cells.equals(other.cells):
@@ -218,9 +218,9 @@ class TrianglePiece(Piece):
         values = other.on_cells(self.cells, triangle_rule(order)[0])
         return resized(mode_analysis(order, self.degree) @ values, (in_space, in_time))
 
-    def nodes(self, cells: Triangles, order: int, moments: int) -> tuple[Array, Array]:
-        """Gauss points (cells, order², moments, axes), and their weights without the last axis."""
-        geometry, (times, shares) = cells.geometry(order), gauss(moments)
+    def nodes(self, cells: Triangles, order: int, instants: int) -> tuple[Array, Array]:
+        """Gauss points (cells, order², instants, axes), and their weights without the last axis."""
+        geometry, (times, shares) = cells.geometry(order), gauss(instants)
         lines = self.by_axis(
             list(np.moveaxis(geometry.points, -1, 0)[..., None]),
             self.span[0] + self.duration * times,
@@ -230,19 +230,19 @@ class TrianglePiece(Piece):
 
     def _sampled(self, cells: Triangles, function: Function) -> Array:
         """A function's coefficients in some cells, with these modes."""
-        order, moments = self.degree + 1, self.coefficients.shape[3]
-        points, _ = self.nodes(cells, order, moments)
+        order, time_modes = self.degree + 1, self.coefficients.shape[3]
+        points, _ = self.nodes(cells, order, time_modes)
         values = function(points.reshape(-1, points.shape[-1])).T.reshape(-1, *points.shape[:3])
-        return mode_analysis(order, self.degree) @ values @ analysis(moments, moments).T
+        return mode_analysis(order, self.degree) @ values @ analysis(time_modes, time_modes).T
 
-    def following(self, function: Function) -> "TrianglePiece":
-        return self.holding(self._sampled(self.cells, function))
+    def interpolating(self, function: Function) -> "TrianglePiece":
+        return self.with_coefficients(self._sampled(self.cells, function))
 
     def rule(self, more: int) -> Sampled:
         order = self.degree + 1 + more
-        moments = 1 if self.time is None else self.coefficients.shape[3] + more
-        points, weights = self.nodes(self.cells, order, moments)
-        in_time = legendre(gauss(moments)[0], self.coefficients.shape[3])
+        instants = 1 if self.time is None else self.coefficients.shape[3] + more
+        points, weights = self.nodes(self.cells, order, instants)
+        in_time = legendre(gauss(instants)[0], self.coefficients.shape[3])
         values = mode_values(order, self.degree) @ self.coefficients @ in_time.T
         return Sampled(
             points.reshape(weights.size, -1), weights.ravel(), values.reshape(len(values), -1)
@@ -254,21 +254,21 @@ class TrianglePiece(Piece):
         Each cell is sampled once, unless time needs more modes.
         """
         modes = SAMPLED_DEGREE + 1, SAMPLED_TIME_MODES
-        piece = self.zero(self.cells, modes, self.time, self.span).following(function)
+        piece = self.zero(self.cells, modes, self.time, self.span).interpolating(function)
         while True:
             squares = piece.coefficients**2 * piece.cells.areas[:, None, None]
             squares /= squares.sum(axis=(1, 2, 3), keepdims=True) + np.finfo(float).tiny
             in_space = squares[:, :, mode_count(piece.degree - 2) :].sum(axis=(2, 3)).max(axis=0)
             in_time = 0 if self.time is None else squares[..., -2:].sum(axis=(1, 2, 3)).max()
-            moments = piece.coefficients.shape[3]
-            if in_time > max(RESOLVED, in_space.sum()) and moments < MOST_SAMPLED_TIME_MODES:
-                piece = piece.holding(resized(piece.coefficients, [2 * moments]))
-                piece, points = piece.following(function), points - piece.coefficients[0].size
+            time_modes = piece.coefficients.shape[3]
+            if in_time > max(RESOLVED, in_space.sum()) and time_modes < MOST_SAMPLED_TIME_MODES:
+                piece = piece.with_coefficients(resized(piece.coefficients, [2 * time_modes]))
+                piece, points = piece.interpolating(function), points - piece.coefficients[0].size
                 continue
             least = max(in_space.max() / SAMPLED_BULK, RESOLVED / len(in_space))
             cells = piece.cells.refined(in_space > least)
             index = piece.cells.index(cells)
-            points -= np.sum(index < 0) * (piece.degree + 1) ** 2 * moments
+            points -= np.sum(index < 0) * (piece.degree + 1) ** 2 * time_modes
             if cells is piece.cells or points < 0:
                 return piece
             coefficients = piece.coefficients[:, index]
@@ -293,24 +293,22 @@ class TrianglePiece(Piece):
             like, mesh=mesh, degrees=(self.degree,), time_modes=time_modes, span=self.span
         )
 
-    def at_moment(self, time: int, moment: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
-        instant = self.holding(self.coefficients @ self.in_time(np.array([moment])).T)
-        return instant.on_cells(_sole_factor(mesh).triangles, rules[0].points)[..., 0].swapaxes(
-            1, 2
-        )
+    def at_instant(self, time: int, instant: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
+        frozen = self.with_coefficients(self.coefficients @ self.in_time(np.array([instant])).T)
+        return frozen.on_cells(_sole_factor(mesh).triangles, rules[0].points)[..., 0].swapaxes(1, 2)
 
     def state(self) -> dict[str, Any]:
-        coarse = self.cells.bisection
-        arrays = {"root": coarse.root, "path": coarse.path, "layers": self.cells.layers}
+        tree = self.cells.bisection
+        arrays = {"coarse_cell": tree.coarse_cell, "path": tree.path, "layers": self.cells.layers}
         cells = {key: torch.tensor(array) for key, array in arrays.items()}
-        more = {"time": self.time, "span": self.span, "roots": _stored(self.cells.roots)}
+        more = {"time": self.time, "span": self.span, "coarse": _stored(self.cells.coarse)}
         return cells | more | {"coefficients": torch.tensor(self.coefficients)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "TrianglePiece":
-        roots = Roots(**{key: value.numpy() for key, value in state["roots"].items()})
-        coarse = Bisection(roots, state["root"].numpy(), state["path"].numpy())
-        cells = Triangulation(coarse, state["layers"].numpy())
+        coarse = CoarseMesh(**{key: value.numpy() for key, value in state["coarse"].items()})
+        bisection = Bisection(coarse, state["coarse_cell"].numpy(), state["path"].numpy())
+        cells = Triangulation(bisection, state["layers"].numpy())
         return cls(cells, state["coefficients"].numpy(), state["time"], tuple(state["span"]))
 
 
@@ -321,15 +319,15 @@ def _sole_factor(mesh: Mesh) -> TriangleMesh:
 
 
 @lru_cache(maxsize=4)
-def _stored(roots: Roots) -> dict[str, Tensor]:
+def _stored(coarse: CoarseMesh) -> dict[str, Tensor]:
     """The same tensors for every slice, so that a checkpoint holds them once."""
-    return {part.name: torch.tensor(getattr(roots, part.name)) for part in fields(roots)}
+    return {part.name: torch.tensor(getattr(coarse, part.name)) for part in fields(coarse)}
 
 
 @lru_cache(maxsize=2)
-def _in_roots(roots: Roots, points: bytes) -> tuple[Array, Array]:
+def _in_coarse(coarse: CoarseMesh, points: bytes) -> tuple[Array, Array]:
     """An expression takes each of its fields at the same points."""
-    return roots.locate(np.frombuffer(points).reshape(-1, 2))
+    return coarse.locate(np.frombuffer(points).reshape(-1, 2))
 
 
 @lru_cache(maxsize=32)

@@ -20,7 +20,7 @@ def can_animate(fields: Fields) -> bool:
 
 
 def animate(fields: Fields, title: str, path: str | Path) -> None:
-    """A GIF of the first few declared fields, each with one colour scale for all of the time."""
+    """A GIF of the user's first few fields, each with one colour scale for all of the time."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg  # slow to import
     from PIL import Image
 
@@ -28,8 +28,8 @@ def animate(fields: Fields, title: str, path: str | Path) -> None:
         raise ProblemError(
             "An animation needs two axes in space, one in time, and the suffix .gif."
         )
-    view, names = View.of(fields, FRAMES), fields.problem.shown[:MOST_FIELDS]
-    values = view.values(fields.shown)
+    view, names = View.of(fields, FRAMES), fields.problem.user_fields[:MOST_FIELDS]
+    values = view.values(fields.real_values)
     figure, (row,) = panels(1, len(names), view.height)
     scales = [colour_scale(values[name]) for name in names]
     canvas, frames = FigureCanvasAgg(finished(figure, title, None)), []

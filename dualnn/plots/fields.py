@@ -29,12 +29,12 @@ def plot_fields(
     exact: bool = False,
     mesh: bool = False,
 ) -> Any:
-    """The declared fields of a function on the domain of `fields`, which may be their errors.
+    """The user's fields of a function on the domain of `fields`, which may be their errors.
 
     With `exact`, its difference from the problem's exact solution is drawn too.
     """
     view = View.of(fields)
-    names, found = fields.problem.shown, view.values(function)
+    names, found = fields.problem.user_fields, view.values(function)
     known = view.values(view.exact) if exact and fields.problem.has_exact else {}
     values = {name: found[name] for name in names}
     errors = {f"error in {k}": array - known[k] for k, array in values.items() if k in known}
@@ -75,19 +75,19 @@ def _maps(
     view: View, values: dict[str, Array], errors: dict[str, Array], mesh: bool, function: Named
 ) -> Any:
     """A row for each field: its map, its profiles and its error. The first row ends in the mesh."""
-    shown = values or errors
+    drawn = values or errors
     columns = 2 + (1 if values and errors else 0)
-    figure, rows = panels(len(shown), columns + 1 if mesh else columns, view.height)
+    figure, rows = panels(len(drawn), columns + 1 if mesh else columns, view.height)
     across = view.lines[1]
-    places = np.linspace(across[0], across[-1], PROFILES)
+    positions = np.linspace(across[0], across[-1], PROFILES)
     if view.fields.problem.region is not None:  # it may only touch the ends
-        places = np.linspace(across[0], across[-1], PROFILES + 2)[1:-1]
-    places = cut_positions(view.fields, view.order[1], places)
-    profiles = view.on_grid(function, [view.lines[0], places])
-    for name, field, row in zip(shown, view.fields.problem.shown, rows, strict=True):
-        _map_with_scale(view, row[0], shown[name], name, is_error=not values)
-        for place, profile in zip(places, profiles[field].T, strict=True):
-            row[1].plot(view.lines[0], profile, label=f"{place:.3g}")
+        positions = np.linspace(across[0], across[-1], PROFILES + 2)[1:-1]
+    positions = cut_positions(view.fields, view.order[1], positions)
+    profiles = view.on_grid(function, [view.lines[0], positions])
+    for name, field, row in zip(drawn, view.fields.problem.user_fields, rows, strict=True):
+        _map_with_scale(view, row[0], drawn[name], name, is_error=not values)
+        for position, profile in zip(positions, profiles[field].T, strict=True):
+            row[1].plot(view.lines[0], profile, label=f"{position:.3g}")
         row[1].set(xlabel=view.names[0], title=name)
         row[1].legend(fontsize="small", title=view.names[1])
         if (label := f"error in {name}") in errors:
@@ -108,16 +108,16 @@ def _map_with_scale(view: View, panel: Any, values: Array, title: str, is_error:
 
 def _cuts(view: View, values: dict[str, Array], errors: dict[str, Array], mesh: bool) -> Any:
     """A row of cuts for each field and each error, with one colour scale along it."""
-    shown = values | errors
-    figure, rows = panels(len(shown), CUTS + 1 if mesh else CUTS, view.height)
-    for (name, array), row in zip(shown.items(), rows, strict=True):
+    drawn = values | errors
+    figure, rows = panels(len(drawn), CUTS + 1 if mesh else CUTS, view.height)
+    for (name, array), row in zip(drawn.items(), rows, strict=True):
         scale = colour_scale(array, is_error=name in errors)
         for k in range(CUTS):
             cut = array[:, :, 0, k] if array.ndim == 4 else array[..., k]
             image = view.draw_map(row[k], cut, scale)
-            where = ", ".join(f"{axis} = {place:.3g}" for axis, place in view.cut(k).items())
+            where = ", ".join(f"{axis} = {position:.3g}" for axis, position in view.cut(k).items())
             row[k].set_title(f"{name} at {where}")
-            if values and name == view.fields.problem.shown[-1]:
+            if values and name == view.fields.problem.user_fields[-1]:
                 draw_streamlines(row[k], view, view.cut(k))
         figure.colorbar(image, ax=list(row[:CUTS]))
     if mesh:
@@ -131,13 +131,13 @@ def plot_outputs(
     problem: Problem, outputs: Mapping[str, Output], title: str, path: str | Path | None
 ) -> Any:
     """For each output that depends on time, its curve above that of its estimated error."""
-    shown = {name: output for name, output in outputs.items() if output.times is not None}
-    if not shown:
+    drawn = {name: output for name, output in outputs.items() if output.times is not None}
+    if not drawn:
         raise ProblemError(
             "No output depends on time; add one, as in outputs: {mean: integral(u)}."
         )
-    figure, rows = panels(2, len(shown), height=2.4)
-    for (name, output), (above, below) in zip(shown.items(), rows.T, strict=True):
+    figure, rows = panels(2, len(drawn), height=2.4)
+    for (name, output), (above, below) in zip(drawn.items(), rows.T, strict=True):
         (axis,) = problem.free_axes(problem.outputs[name])
         above.plot(output.times, output.values)
         above.set(title=name)

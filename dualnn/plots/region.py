@@ -15,7 +15,7 @@ LONGEST_LINE = 90
 
 
 def plot_region(problem: Problem, path: str | Path | None = None) -> Any:
-    """A matplotlib figure of a region's first mesh, and of its walls with their conditions.
+    """A matplotlib figure of a region's coarse mesh, and of its boundary with the conditions.
 
     Args:
         problem: one on a region. Its conditions need not be complete.
@@ -31,15 +31,15 @@ def plot_region(problem: Problem, path: str | Path | None = None) -> Any:
     """
     if not isinstance(problem, Problem) or problem.region is None:
         raise ProblemError("plot_region() takes a Problem that has 'shapes' or a 'region'.")
-    cells, roots = problem.region.mesh, problem.region.roots
+    cells, coarse = problem.region.mesh, problem.region.coarse
     figure, [[panel]] = panels(1, 1)
-    panel.plot(*strokes(cells, *cells.within(~roots.outlined)), color="0.8", linewidth=0.5)
+    panel.plot(*strokes(cells, *cells.within(~coarse.outlined)), color="0.8", linewidth=0.5)
     parts = []
-    for wall in problem.walls:
-        texts = [condition.text[:LONGEST_LINE] for condition in wall.conditions]
-        parts.append((wall.edges, texts or ["no condition"]))
+    for boundary in problem.region_boundaries:
+        texts = [condition.text[:LONGEST_LINE] for condition in boundary.conditions]
+        parts.append((boundary.edges, texts or ["no condition"]))
     styles: list[dict[str, Any]] = [{"linewidth": 2.5}] * len(parts)
-    if (inner := roots.outlined & ~roots.is_boundary).any():
+    if (inner := coarse.outlined & ~coarse.is_boundary).any():
         parts.append(
             (inner, ["an interface or a periodic face" if problem.periodic else "an interface"])
         )

@@ -9,7 +9,7 @@ from dualnn.analysis.sampling import terms
 from dualnn.plots.views import View
 
 POINTS = 300
-"""The velocity is taken on a grid with so many points along the longer side."""
+"""The velocity is taken on a grid with so many points along the longer axis."""
 STYLE = {"color": "0.15", "linewidth": 0.5, "arrowsize": 0.6, "density": 1.1}
 
 
@@ -17,9 +17,9 @@ def velocities(problem: Problem) -> dict[str, str]:
     """The velocity's field along each axis in space, if an equation holds its divergence."""
     space = [index for index, axis in enumerate(problem.box.axes) if axis != "t"]
     for equation in problem.equations if len(space) > 1 else ():
-        slopes = {term[:2] for term in terms(equation.residual, problem) if any(term.orders)}
-        along = {orders.index(1): field for field, orders in slopes if sum(orders) == 1}
-        if sorted(along) == space and len(slopes) == len(set(along.values())) == len(space):
+        derivatives = {term[:2] for term in terms(equation.residual, problem) if any(term.orders)}
+        along = {orders.index(1): field for field, orders in derivatives if sum(orders) == 1}
+        if sorted(along) == space and len(derivatives) == len(set(along.values())) == len(space):
             return {problem.box.axes[axis]: problem.fields[along[axis]] for axis in space}
     return {}
 
@@ -35,7 +35,7 @@ def draw_streamlines(panel: Any, view: View, cut: dict[str, float]) -> None:
         for line in view.lines[:2]
     ]
     grid = dict(zip(axes, np.ix_(*lines), strict=True))
-    found = fields.shown(**grid, **cut, **fields.nan_outside)
+    found = fields.real_values(**grid, **cut, **fields.nan_outside)
     parts = [np.ma.masked_invalid(found[names[axis]].T) for axis in axes]
     limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
     panel.streamplot(*lines, *parts, **STYLE)

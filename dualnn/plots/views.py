@@ -48,8 +48,8 @@ class View:
         if len(order) == 3:
             # A solid is cut inside, since its faces show only their conditions.
             margin = 0 if order[2] == _time(fields.problem) else 1
-            places = np.linspace(lines[2][0], lines[2][-1], cuts + 2 * margin)
-            lines[2] = cut_positions(fields, order[2], places[margin : margin + cuts])
+            positions = np.linspace(lines[2][0], lines[2][-1], cuts + 2 * margin)
+            lines[2] = cut_positions(fields, order[2], positions[margin : margin + cuts])
         return (View if fields.problem.region is None else RegionView)(fields, order, lines)
 
     @property
@@ -131,7 +131,7 @@ class RegionView(View):
             **scale,
         )
         if not panel.lines:
-            self._draw_edges(panel, cells, *cells.within(cells.roots.outlined))
+            self._draw_edges(panel, cells, *cells.within(cells.coarse.outlined))
         return image
 
     def draw_mesh(self, panel: Any) -> None:
@@ -150,13 +150,14 @@ def _time(problem: Problem) -> int | None:
 
 
 def cut_positions(fields: Fields, axis: int, even: Array) -> Array:
-    """The `even` places along an axis, unless they fall on the zeros of an oscillation. Then the
-    axis is split into as many parts, and each gives the place of its largest values."""
+    """The `even` positions along an axis, unless they fall on the zeros of an oscillation. Then the
+    axis is split into as many parts, and each gives the position of its largest values."""
     box = fields.box
     lines = list(np.linspace(box.lower, box.upper, COARSE_POINTS, axis=1))
     fine = fields.line(axis, *POINTS[2])
     lines[axis] = np.append(even, fine)
-    found = fields.shown(**dict(zip(box.axes, np.ix_(*lines), strict=True)), **fields.nan_outside)
+    grid = dict(zip(box.axes, np.ix_(*lines), strict=True))
+    found = fields.real_values(**grid, **fields.nan_outside)
     values = found[fields.names[0]]
     sizes = np.nan_to_num(np.abs(values)).swapaxes(0, axis).reshape(len(lines[axis]), -1).max(1)
     if sizes[: len(even)].max() >= LEAST_AMPLITUDE * sizes.max():

@@ -71,14 +71,14 @@ def dubiner(unit: Any, degree: int, stack: Callable[..., Any] = np.stack) -> Any
     return stack(columns, -1)
 
 
-def dubiner_slopes(unit: Array, degree: int) -> Array:
+def dubiner_gradients(unit: Array, degree: int) -> Array:
     """Their derivatives (2, …, modes) by the two coordinates."""
     steps = 1j * COMPLEX_STEP * np.eye(2)
     return np.array([dubiner(unit + step, degree).imag / COMPLEX_STEP for step in steps])
 
 
 def collapsed(square: Array) -> Array:
-    """Points (…, 2) of the unit square, with its upper side drawn together into corner 2."""
+    """Points (…, 2) of the unit square, with its upper edge drawn together into corner 2."""
     return np.stack([square[..., 0] * (1 - square[..., 1]), square[..., 1]], axis=-1)
 
 
@@ -97,9 +97,9 @@ def mode_values(order: int, degree: int) -> Array:
 
 
 @cache
-def mode_slopes(order: int, degree: int) -> Array:
+def mode_gradients(order: int, degree: int) -> Array:
     """Their derivatives there, (2, points, modes)."""
-    return dubiner_slopes(triangle_rule(order)[0], degree)
+    return dubiner_gradients(triangle_rule(order)[0], degree)
 
 
 @cache
@@ -133,7 +133,7 @@ def continuous_modes(degree: int) -> tuple[Array, Array]:
         ]
     analysis = mode_analysis(degree + 1, degree)
     bubbles = analysis @ (shares.prod(axis=1, keepdims=True) * dubiner(points, degree - 3))
-    gradients = np.concatenate(mode_slopes(degree + 1, degree) * np.sqrt(weights)[:, None])
+    gradients = np.concatenate(mode_gradients(degree + 1, degree) * np.sqrt(weights)[:, None])
     orthonormal, triangle = np.linalg.qr(gradients @ bubbles)
     bubbles = solve_triangular(triangle, bubbles.T, trans="T").T
     outer = analysis @ np.transpose(shared)

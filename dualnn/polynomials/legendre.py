@@ -34,7 +34,7 @@ def legendre_derivative(modes: int) -> Array:
     return 2 * np.triu(np.outer(norms, norms) * (np.add.outer(range(modes), range(modes)) % 2))
 
 
-def legendre_slopes(points: Array, modes: int) -> Array:
+def legendre_derivatives(points: Array, modes: int) -> Array:
     """The derivatives (points, modes) of `legendre`."""
     return legendre(points, modes) @ legendre_derivative(modes)
 

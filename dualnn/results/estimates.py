@@ -40,13 +40,13 @@ class Uncertainty:
 
     def correlations(self) -> dict[str, dict[str, float]]:
         """Between the constants."""
-        places = {
+        indices = {
             k: s.start for k, s in spans(self.estimates).items() if not callable(self.estimates[k])
         }
         sizes = np.sqrt(np.diag(self.covariance))
         with np.errstate(all="ignore"):
             matrix = self.covariance / np.outer(sizes, sizes)
-        return {a: {b: float(matrix[j, k]) for b, k in places.items()} for a, j in places.items()}
+        return {a: {b: float(matrix[j, k]) for b, k in indices.items()} for a, j in indices.items()}
 
 
 def _band(spline: Spline, covariance: Array, *arguments: Any) -> Array:

@@ -74,7 +74,7 @@ class Solution(Fields):
         """What is left when nothing could be solved: NaN everywhere."""
         zero = blank(problem.system, 1)
         values = np.full((len(problem.system.fields), *zero.coefficients.shape[1:]), np.nan)
-        return cls(problem, [zero.holding(values)])
+        return cls(problem, [zero.with_coefficients(values)])
 
     @property
     def status(self) -> Status:
@@ -166,7 +166,7 @@ class Solution(Fields):
         outcome = "converged" if self.converged else "not converged"
         if self.converged and self.tol:
             outcome += f" to {self.tol:g}"
-        if not set(self.problem.shown) <= set(self.problem.specification.tol_fields):
+        if not set(self.problem.user_fields) <= set(self.problem.specification.tol_fields):
             outcome += f" in {', '.join(self.problem.specification.tol_fields)}"
         rows = {
             "problem": self.problem.name,
@@ -220,8 +220,8 @@ class Solution(Fields):
         return f"{self.problem.name}: {verdict}{'' if self.converged else ', not converged'}"
 
     def plot(self, path: str | Path | None = None) -> Any:
-        """A matplotlib figure of the declared fields and the mesh, saved if a path is given."""
-        return plot_fields(self, self.shown, self._title(), path, exact=True, mesh=True)
+        """A matplotlib figure of the user's fields and the mesh, saved if a path is given."""
+        return plot_fields(self, self.real_values, self._title(), path, exact=True, mesh=True)
 
     def plot_outputs(self, path: str | Path | None = None) -> Any:
         """A figure of the outputs that depend on time, with their errors."""

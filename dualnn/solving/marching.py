@@ -11,7 +11,7 @@ from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 from dualnn.status import OUT_OF_TIME, UNFINISHED, Stopped, Verdict
 
-State = TypeVar("State")
+MarchState = TypeVar("MarchState")
 
 
 class Rejected(Exception):
@@ -22,37 +22,37 @@ class Rejected(Exception):
         self.retry = retry
 
 
-class Marcher(ABC, Generic[State]):
+class Marcher(ABC, Generic[MarchState]):
     """How one solver chooses and solves its slices. Its state is never changed in place."""
 
     job: Job
 
     @abstractmethod
-    def share_done(self, state: State) -> float:
+    def share_done(self, state: MarchState) -> float:
         """The share of the time that is solved; exactly 1 at the end."""
 
     @abstractmethod
-    def next_slice(self, state: State) -> tuple[float, float]:
+    def next_slice(self, state: MarchState) -> tuple[float, float]:
         """The start and the end of the slice to try."""
 
     @abstractmethod
-    def advance(self, state: State, start: float, end: float) -> State:
+    def advance(self, state: MarchState, start: float, end: float) -> MarchState:
         """The state after that slice. It may raise Rejected or Stopped."""
 
     @abstractmethod
-    def out_of_time(self, state: State) -> bool:
+    def out_of_time(self, state: MarchState) -> bool:
         """Whether the budget forbids another slice."""
 
     @abstractmethod
-    def keep(self, state: State) -> None:
+    def keep(self, state: MarchState) -> None:
         """Offer the state to the job as a point to resume from."""
 
     @abstractmethod
-    def progress_text(self, state: State) -> str:
+    def progress_text(self, state: MarchState) -> str:
         """A few words for the progress bar."""
 
 
-def march(marcher: Marcher[State], state: State) -> tuple[State, Verdict | None]:
+def march(marcher: Marcher[MarchState], state: MarchState) -> tuple[MarchState, Verdict | None]:
     """Solve slice after slice. Returns the last state, and the reason if it is not the end."""
     while marcher.share_done(state) < 1:
         if marcher.out_of_time(state):

@@ -24,7 +24,7 @@ SAVE_SHARE = 0.05
 def pack(value: Any, known: dict[int, Any] | None = None) -> Any:
     """A solver's progress as the tensors and plain containers that `weights_only` admits.
 
-    An object that occurs twice, as the roots of all slices do, is `known` and stored once. A field
+    An object that occurs twice, as a coarse mesh does, is `known` and stored once. A field
     that takes no part in comparisons is not stored.
     """
     known = {} if known is None else known

@@ -7,8 +7,8 @@ from dualnn.fem.formulation import Formulation
 from dualnn.solving.job import Job
 from dualnn.stepping.dual import DualScheme, dual_formulation
 from dualnn.stepping.galerkin import GalerkinScheme
-from dualnn.stepping.pairing import NotSecondOrder, galerkin_formulation
 from dualnn.stepping.scheme import Scheme
+from dualnn.stepping.second_order import NotSecondOrder, galerkin_formulation
 
 SCHEMES = DualScheme.name, GalerkinScheme.name
 THIN_LAYER = 2e-4

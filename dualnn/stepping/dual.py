@@ -14,7 +14,7 @@ from dualnn.analysis.idle import idle_part
 from dualnn.analysis.scaling import variation
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.domain.walls import Border
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.fem.basis import Basis
 from dualnn.fem.elements import shape_functions
 from dualnn.fem.form import Form
@@ -71,13 +71,13 @@ class DualFormulation(Formulation):
             else shape_functions(factor.simplex, "broken", degree + ENRICHMENT - 1)
             for factor, degree in zip(basis.mesh.factors, basis.degrees, strict=True)
         )
-        fixed = (*system.vanishing(row), *system.vanishing_walls(row))
+        fixed = system.vanishing(row)
         return Component(element, fixed if element else ())
 
     def terms(self, time: int | None, is_first: bool) -> Terms:
         return system_terms(self.system, time, is_first)
 
-    def tested(self, term: Term, border: Border | None) -> Term:
+    def tested(self, term: Term, boundary: BoundaryPart | None) -> Term:
         return term
 
 

@@ -105,10 +105,10 @@ class Newton(Iteration):
         length, share = norm(change), 1.0
         smallest = SMALLEST_DAMPING * np.clip(norm(state) / length, SMALLEST_DAMPING**3, 1)
         while share > smallest:
-            following = -self.inverse.solve(
+            simplified = -self.inverse.solve(
                 self.form.residual(state + share * change) - self.offset
             )
-            curvature = norm(following - (1 - share) * change) / (share * length)
+            curvature = norm(simplified - (1 - share) * change) / (share * length)
             if curvature <= LARGEST_CURVATURE:
                 return share * change
             share /= 2 if curvature < WILD_CURVATURE else 10

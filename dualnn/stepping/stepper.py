@@ -107,7 +107,7 @@ class Stepper:
             self.scheme,
             discretisation.is_marched,
         )
-        # A steady linear solve starts from zero, so that two of them stall at different places.
+        # A steady linear solve starts from zero, so that two of them stall at different states.
         # So does one whose inverse is exact, which saves it a residual.
         is_fresh = self.system.linear and not (is_marched and scheme.is_weighted)
         first = form.base(None if is_fresh else start)

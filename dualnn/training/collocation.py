@@ -23,7 +23,7 @@ from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
 from dualnn.training import records
 from dualnn.training.gauss_newton import gram
-from dualnn.training.objective import NormalEquations, Objective, Stage
+from dualnn.training.objective import Objective, QuadraticModel, Stage
 from dualnn.training.residuals import Residual, StrongForm
 from dualnn.training.spreading import Spreading
 from dualnn.training.stopping import error_against_reference, step_seconds
@@ -43,7 +43,7 @@ BATCH = 4096
 
 
 @dataclass(frozen=True)
-class _Side:
+class _Trace:
     """Points (N, axes), the jets of the network's inputs there, and each residual's size."""
 
     points: Tensor
@@ -60,8 +60,8 @@ class Group:
 
     residuals: Sequence[Residual]
     derivatives: list[Orders]
-    sides: list[_Side]
-    roots: Tensor
+    sides: list[_Trace]
+    sqrt_weights: Tensor
     normals: Tensor | None
     measured: Tensor | float = 0.0
 
@@ -69,7 +69,7 @@ class Group:
 class Collocation(Objective):
     """About `count` points in the box, and those of the conditions, which weigh `weight`.
 
-    `survey` is a rough solution. With `adaptive` sampling, the points are drawn anew each round.
+    `survey` is a coarse solution. With `adaptive` sampling, the points are drawn anew each round.
     """
 
     def __init__(
@@ -102,30 +102,31 @@ class Collocation(Objective):
         on_plane = self._spread(count, draw)
 
         def at(axis: int, share: float) -> Tensor:
-            place = (1 - share) * box.lower[axis] + share * box.upper[axis]
-            return on_plane.index_fill(1, torch.tensor(axis, device=inside.device), place)
+            position = (1 - share) * box.lower[axis] + share * box.upper[axis]
+            return on_plane.index_fill(1, torch.tensor(axis, device=inside.device), position)
 
         groups = [self._group(self.form.inside, [inside], 1.0)]
-        for (axis, end), residuals in self.form.on_faces.items():
-            groups.append(self._group(residuals, [at(axis, end)], self.weight))
-        for axis, place in self.network.frame.kinks:
-            sides = [at(axis, place + offset) for offset in (OFF_JUMP, -OFF_JUMP)]
+        for face in filter(self.form.on_boundaries.get, self.system.faces):
+            groups.append(self._group(self.form.on_boundaries[face], [at(*face)], self.weight))
+        for axis, position in self.network.frame.kinks:
+            sides = [at(axis, position + offset) for offset in (OFF_JUMP, -OFF_JUMP)]
             groups.append(self._group(self.form.across[axis], sides, self.weight))
         groups += self._on_edges(count, draw)
         return [group for group in groups if group.residuals]
 
     def _on_edges(self, count: int, draw: int) -> list[Group]:
-        """A region's walls and interfaces. Each has `count` points, and weighs as a face, for
-        each length of the region that it has."""
+        """A region's boundary parts and interfaces. Each has `count` points, and weighs as a face,
+        for each length of the region that it has."""
         region, tensor = self.system.problem.region, self.network.weight.new_tensor
         if region is None:
             return []
-        groups, size = [], region.roots.size
-        for wall, residuals in self.form.on_walls.items():
-            faces = max(1, wall.lengths.sum() / size)
+        groups, size = [], region.coarse.size
+        for part in self.system.problem.region_boundaries:
+            faces = max(1, part.lengths.sum() / size)
             points, normals = map(
-                tensor, self.spreading.along(wall.edges, int(faces * count), draw)
+                tensor, self.spreading.along(part.edges, int(faces * count), draw)
             )
+            residuals = self.form.on_boundaries[part]
             groups.append(self._group(residuals, [points], faces * self.weight, normals))
         if residuals := self.form.across_interfaces:
             points, normals = map(tensor, self.spreading.along(region.interfaces, 2 * count, draw))
@@ -141,7 +142,7 @@ class Collocation(Objective):
     def _group(
         self,
         residuals: Sequence[Residual],
-        places: list[Tensor],
+        point_sets: list[Tensor],
         weight: float,
         normals: Tensor | None = None,
         shared: bool = True,
@@ -149,14 +150,14 @@ class Collocation(Objective):
         names = set().union(*(residual.expression.free_symbols for residual in residuals))
         wanted = [orders for name, (_, orders) in self.form.symbols.items() if name in names]
         derivatives, sides = closure([(0,) * len(self.box.axes), *wanted]), []
-        weights = even = places[0].new_full([len(places[0])], weight / len(places[0]))
+        weights = even = point_sets[0].new_full([len(point_sets[0])], weight / len(point_sets[0]))
         if normals is not None:
             normals = self.processes.share(normals, even)[0].T
-        for points in places:
+        for points in point_sets:
             if shared:
                 points, weights = self.processes.share(points, even)
             sizes = self.system.evaluate([r.size for r in residuals], points.T, normals=normals)
-            sides.append(_Side(points, input_jets(self.network.frame, points, derivatives), sizes))
+            sides.append(_Trace(points, input_jets(self.network.frame, points, derivatives), sizes))
         return Group(residuals, derivatives, sides, weights.sqrt(), normals)
 
     def _residuals(self, group: Group) -> list[Tensor]:
@@ -177,7 +178,7 @@ class Collocation(Objective):
             found[0] = [above - below for above, below in zip(*found, strict=True)]
             sizes = list(map(torch.minimum, sizes, group.sides[1].sizes))
         pairs = zip(found[0], sizes, strict=True)
-        return [group.roots * (value - group.measured) / size for value, size in pairs]
+        return [group.sqrt_weights * (value - group.measured) / size for value, size in pairs]
 
     def _constants(self, points: Tensor) -> dict[Symbol, Any]:
         """Those that are trained, at some points."""
@@ -196,7 +197,7 @@ class Collocation(Objective):
     def validation(self) -> Tensor:
         return self._vector(self.held_out).square().sum()
 
-    def linearised(self, stage: Stage) -> NormalEquations:
+    def linearised(self, stage: Stage) -> QuadraticModel:
         parameters, total, blocks, parts = self.parameters(stage), self.processes.total, [], []
         for part in self._parts(self.training):
             with recording(self.module) as tape:
@@ -218,7 +219,7 @@ class Collocation(Objective):
             linear = torch.cat([block @ step for block in blocks])
             return transposed(self._vector(self.training) - first - linear)
 
-        return NormalEquations(total(gram(blocks, blocks[0][0])), transposed(first), gain, bend)
+        return QuadraticModel(total(gram(blocks, blocks[0][0])), transposed(first), gain, bend)
 
     @torch.no_grad()
     def adapt(self, step: int) -> bool:

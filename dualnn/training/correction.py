@@ -91,12 +91,12 @@ class Corrector:
             return torch.tensor(array, device=device)
 
         self.points, self.weights = tensor(nodes.points), tensor(nodes.weights)
-        self._analysis, self._slopes = tensor(nodes.analysis), tensor(nodes.derivatives)
+        self._analysis, self._derivatives = tensor(nodes.analysis), tensor(nodes.derivatives)
         self._metric = [{k: tensor(entry) for k, entry in axis.items()} for axis in nodes.metric]
         self._factors: NormalEquations | None = None
 
     @classmethod
-    def holding(cls, stepper: Stepper, piece: Piece, device: torch.device) -> "Corrector":
+    def for_piece(cls, stepper: Stepper, piece: Piece, device: torch.device) -> "Corrector":
         """The one whose base states have a piece's cells and modes.
 
         On triangles its time is marched: stages cost far less, and only resets are asked of it.
@@ -108,14 +108,14 @@ class Corrector:
         return Corrector(self.stepper, discretisation, self.points.device)
 
     @cached_property
-    def roots(self) -> Tensor:
+    def sqrt_weights(self) -> Tensor:
         """Factors (primal, cells, n) on nodal values, whose sum of squares is then the W norm's."""
         return self.weights.sqrt() / self.weights.new_tensor(self.scales)[:, None, None]
 
     def derivative(self, values: Tensor, axis: int, cells: slice | Tensor) -> Tensor:
         """The derivative of nodal values (cells, n, columns)."""
         parts = [
-            self._slopes[k] @ values * factor[cells, :, None]
+            self._derivatives[k] @ values * factor[cells, :, None]
             for k, factor in self._metric[axis].items()
         ]
         return sum(parts[1:], parts[0])
@@ -128,7 +128,7 @@ class Corrector:
         for index, (inner, axis) in self.system.definitions.items():
             (values,) = self.system.evaluate([inner], self.points.movedim(2, 0), state)
             state[index] = sum(
-                values @ self._slopes[k].T * factor for k, factor in self._metric[axis].items()
+                values @ self._derivatives[k].T * factor for k, factor in self._metric[axis].items()
             )
         return torch.stack(state)
 
@@ -180,10 +180,10 @@ class Corrector:
         # Where time is not marched, the piece has room for the modes in time that a companion adds.
         richer = self.discretisation.enriched(ENRICHMENT)
         in_space = replace(richer, time_modes=self.discretisation.time_modes)
-        whole = piece_of(in_space, correction)
+        total = piece_of(in_space, correction)
         if self.discretisation.refines_time:
-            whole = zero_on(richer) + whole
-        higher = whole - self.form.piece(self.form.base(whole))
+            total = zero_on(richer) + total
+        higher = total - self.form.piece(self.form.base(total))
         return Corrected(
             reached - change, change, correction, higher, higher + self.form.piece(reached)
         )
@@ -230,7 +230,7 @@ class Corrector:
         return 0.5 * means * self.weights.sum(dim=1).cpu().numpy()
 
     @torch.no_grad()
-    def following(self, net: Field) -> tuple[Discretisation, float]:
+    def adapted_to(self, net: Field) -> tuple[Discretisation, float]:
         """Linearise at a network. Returns the next mesh, and the network's error."""
         base = self.base(self.state(net))
         self.linearise(base)

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from dualnn.analysis.features import find_features
 from dualnn.dual.base_state import as_field, primal_values, reset_base
-from dualnn.dual.functional import DualLoss, Pairing, potential_weights
+from dualnn.dual.functional import DualLoss, Lagrangian, potential_weights
 from dualnn.dual.output_layer import (
-    Features,
+    Jets,
     design_matrix,
     minimise,
     output_weights,
@@ -20,7 +20,7 @@ from dualnn.dual.output_layer import (
     patch_jets,
     ridged_factor,
     set_output_weights,
-    weighted_slope,
+    weighted_adjoint,
 )
 from dualnn.dual.region_rules import DENSITY, RegionRules
 from dualnn.errors import ConvexityError, TrainingError
@@ -32,7 +32,7 @@ from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
 from dualnn.training import records
 from dualnn.training.gauss_newton import gram
-from dualnn.training.objective import NormalEquations, Objective, Stage
+from dualnn.training.objective import Objective, QuadraticModel, Stage
 from dualnn.training.stopping import error_against_reference, step_seconds
 
 PROJECTED = ("varpro", "gauss_newton")
@@ -107,7 +107,7 @@ class DualObjective(Objective):
             if record is not None:  # the output layers of a start belong to its own base state
                 self._solve_outputs(self._shared_loss(0))
 
-    def _solve_outputs(self, loss: DualLoss) -> Features:
+    def _solve_outputs(self, loss: DualLoss) -> Jets:
         features = patch_features(loss, self.duals)
         minimise(loss, self.duals, features, self.ridge * self.unit)
         return features
@@ -160,7 +160,7 @@ class DualObjective(Objective):
         )
 
     def _shared_loss(self, level: int) -> DualLoss:
-        kinks = [place for network in self.duals.output_layers() for place in network.kinks()]
+        kinks = [position for network in self.duals.output_layers() for position in network.kinks()]
         if kinks != self.kinks:
             self.kinks, self._losses = kinks, {}
         if level not in self._losses:
@@ -202,7 +202,7 @@ class DualObjective(Objective):
         weights = output_weights(self.duals).detach()
         return self.ridge * float(weights @ weights) / 2 if stage.kind in PROJECTED else 0.0
 
-    def linearised(self, stage: Stage) -> NormalEquations:
+    def linearised(self, stage: Stage) -> QuadraticModel:
         """With J = ∂U_H/∂θ for the hidden layers, less what the output layers can make up for."""
         loss, parameters = self._shared_loss(self.level), self.parameters(stage)
         with recording(self.duals) as tape:
@@ -211,17 +211,16 @@ class DualObjective(Objective):
             value = self._trusted(loss, jets)
             with torch.no_grad():
                 found = list(map(loss.minimiser, loss.patches, jets))
-                slope = torch.cat(
-                    [weighted_slope(loss, *pair) for pair in zip(loss.patches, found, strict=True)],
-                    2,
+                adjoint = torch.cat(
+                    [weighted_adjoint(loss, *p) for p in zip(loss.patches, found, strict=True)], 2
                 )
-            rows = (slope * torch.cat(jets, 1)).sum((1, 3))
+            rows = (adjoint * torch.cat(jets, 1)).sum((1, 3))
             jacobian = torch.cat([taped_jacobian(tape, row, parameters) for row in rows])
-            slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+            gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
         with torch.no_grad():
             per_dual = [torch.cat(by_patch, 1) for by_patch in zip(*features, strict=True)]
             columns = [
-                torch.einsum("mkn,knf->mnf", slope[..., i], dual_features)
+                torch.einsum("mkn,knf->mnf", adjoint[..., i], dual_features)
                 for i, dual_features in enumerate(per_dual)
             ]
             design, ridge = torch.cat(columns, 2).flatten(0, 1), self.ridge * self.unit
@@ -244,8 +243,8 @@ class DualObjective(Objective):
             rise = loss.total(_rise(loss, found, before, after)) / self.unit
             return penalty - self.penalty(stage) - float(rise)
 
-        gradient = loss.total(torch.cat([tensor.flatten() for tensor in slopes]))
-        return NormalEquations(matrix / self.unit, gradient, gain)
+        gradient = loss.total(torch.cat([tensor.flatten() for tensor in gradients]))
+        return QuadraticModel(matrix / self.unit, gradient, gain)
 
     def error(self, enough: float) -> float:
         loss, declared = self._loss(0, self.base), self.part.problem.system.declared
@@ -267,7 +266,7 @@ class DualObjective(Objective):
         """The primal fields of a state of the networks, sampled at about so many points."""
         duals, box = deepcopy(self.duals), self.part.problem.box
         duals.load_state_dict(state)
-        kinks = [place for network in duals.output_layers() for place in network.kinks()]
+        kinks = [position for network in duals.output_layers() for position in network.kinks()]
         edges = [box.lower[0] + box.lengths[0] * np.array(kinks)] if kinks else self.edges
         primal = partial(primal_values, self._loss(0, self.base), duals)
         piece = sampled(self.part.kept.system, primal, edges, points)
@@ -291,15 +290,15 @@ class DualObjective(Objective):
 
 
 def _rise(
-    loss: DualLoss, found: list[Pairing], before: list[Tensor], after: list[Tensor]
+    loss: DualLoss, found: list[Lagrangian], before: list[Tensor], after: list[Tensor]
 ) -> Tensor:
     """The change in a linear problem's −S, from that of the jets. Two values of −S would cancel."""
     total = loss.weights.new_zeros(())
-    for patch, pairing, old, new in zip(loss.patches, found, before, after, strict=True):
+    for patch, lagrangian, old, new in zip(loss.patches, found, before, after, strict=True):
         change = new - old
-        adjoint = (pairing.slope * change).sum((1, 3)).T
-        density = (pairing.value * change).sum((0, 2)) + (adjoint**2 / loss.potential(patch)).sum(
-            1
-        ) / 2
+        adjoint = (lagrangian.adjoint * change).sum((1, 3)).T
+        density = (lagrangian.value * change).sum((0, 2)) + (
+            adjoint**2 / loss.potential(patch)
+        ).sum(1) / 2
         total = total + patch.weights @ density
     return total

@@ -72,7 +72,7 @@ class ErrorLoss:
         """Linearise at a network, and let the knots follow. Returns its relative L² error."""
         most = MAX_NODES[len(self._job.problem.axes) - 1]
         with single_threaded():
-            finer, error = self._corrector.following(checked(net, len(self._job.problem.fields)))
+            finer, error = self._corrector.adapted_to(checked(net, len(self._job.problem.fields)))
             if finer.differs_from(self._corrector.discretisation) and finer.size <= most:
                 self._corrector = self._corrector.on(finer)
         return error

@@ -21,7 +21,7 @@ RESETS = 3
 
 def companion(job: Job, piece: Piece) -> Piece:
     """Corrected fields, corrected again as the base state of dual fields two degrees higher."""
-    corrector = Corrector.holding(dual_stepper(job), piece, torch.device("cpu"))
+    corrector = Corrector.for_piece(dual_stepper(job), piece, torch.device("cpu"))
     return corrector.reset(piece, RESETS).piece
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from dualnn.errors import ConvexityError
-from dualnn.training.objective import NormalEquations, Objective, Stage
+from dualnn.training.objective import Objective, QuadraticModel, Stage
 from dualnn.training.optimisers import Optimiser
 
 ROUND_STEPS = 10
@@ -57,7 +57,7 @@ class GaussNewtonSteps(Optimiser):
         for parameter, part in zip(self.parameters, parts, strict=True):
             parameter.copy_(part.view_as(parameter))
 
-    def _step(self, model: NormalEquations) -> bool:
+    def _step(self, model: QuadraticModel) -> bool:
         """Take a step that lowers the loss, if any damping gives one."""
         start, first = parameters_to_vector(self.parameters), self.damping
         for trial in range(MAX_TRIALS):
@@ -73,7 +73,7 @@ class GaussNewtonSteps(Optimiser):
         self.damping = first
         return False
 
-    def _proposal(self, model: NormalEquations, start: Tensor) -> Tensor | None:
+    def _proposal(self, model: QuadraticModel, start: Tensor) -> Tensor | None:
         damped = model.matrix.clone()
         damped.diagonal().add_(self.damping * model.matrix.diagonal().max())
         factor, failed = torch.linalg.cholesky_ex(damped)
@@ -93,7 +93,7 @@ class GaussNewtonSteps(Optimiser):
         return step + second_order if second_order.norm() <= LARGEST_BEND * step.norm() else None
 
 
-def _gain(model: NormalEquations) -> float:
+def _gain(model: QuadraticModel) -> float:
     try:
         return model.gain()
     except ConvexityError:

@@ -85,8 +85,8 @@ class _TrainedFunction:
     def __init__(self, layers: UnknownLayers, name: str, spline: Spline) -> None:
         self.layers, self.name, self.spline = layers, name, spline
 
-    def slope(self, index: int) -> "_TrainedFunction":
-        return _TrainedFunction(self.layers, self.name, self.spline.slope(index))
+    def differentiated(self, index: int) -> "_TrainedFunction":
+        return _TrainedFunction(self.layers, self.name, self.spline.differentiated(index))
 
     def tracked(self, *arguments: Tensor) -> Tensor:
         lines = torch.broadcast_tensors(*arguments)
@@ -94,8 +94,8 @@ class _TrainedFunction:
         design = lines[0].new_tensor(self.spline.design(*arrays))
         for index, line in enumerate(lines):
             if line.requires_grad:
-                slopes = line.new_tensor(self.spline.slope(index).design(*arrays))
-                design = design + slopes * (line - line.detach()).reshape(-1, 1)
+                derivatives = line.new_tensor(self.spline.differentiated(index).design(*arrays))
+                design = design + derivatives * (line - line.detach()).reshape(-1, 1)
         values = self.layers.combined(self.name, design).reshape(lines[0].shape)
         return values if self.spline.orders else values.clamp(*self.layers.bounds[self.name])
 
@@ -137,7 +137,8 @@ class InverseCollocation(Collocation):
                 np.array([sample.values, shares / np.sqrt(np.mean(shares**2))])
             )
             values, factors = self.processes.share(columns.T, columns[0])[0].T
-            groups.append(replace(group, roots=group.roots * factors, measured=values))
+            scaled = group.sqrt_weights * factors
+            groups.append(replace(group, sqrt_weights=scaled, measured=values))
         return groups
 
     def _constants(self, points: Tensor) -> dict[Symbol, Any]:

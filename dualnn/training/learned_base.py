@@ -26,7 +26,7 @@ from dualnn.training.correction import Corrector, dual_stepper
 from dualnn.training.finishing import companion, estimate, squared_errors
 from dualnn.training.gauss_newton import GaussNewtonSteps, gram
 from dualnn.training.guard import Round
-from dualnn.training.objective import NormalEquations, Objective, Stage
+from dualnn.training.objective import Objective, QuadraticModel, Stage
 from dualnn.training.optimisation import OPEN_STEPS, train
 from dualnn.training.stopping import step_seconds
 from dualnn.training.survey import MAX_NODES, Survey, survey, untimed
@@ -127,7 +127,8 @@ class ErrorObjective(Objective):
 
     def _fit_first_state(self, found: Survey) -> None:
         values = found.fields(self.corrector.points.flatten(0, 1).cpu().numpy()).T
-        self._target = self.corrector.weights.new_tensor(values).reshape(self.corrector.roots.shape)
+        factors = self.corrector.sqrt_weights
+        self._target = factors.new_tensor(values).reshape_as(factors)
         GaussNewtonSteps(self, Stage("gauss_newton", 0)).descend(range(FIRST_FIT_STEPS), 0)
         self._target = None
 
@@ -145,13 +146,14 @@ class ErrorObjective(Objective):
 
     def _value(self, state: Tensor) -> float:
         if self._target is not None:
-            return 0.5 * float(((state - self._target) * self.corrector.roots).square().sum())
+            misfit = (state - self._target) * self.corrector.sqrt_weights
+            return 0.5 * float(misfit.square().sum())
         return self.corrector.loss(self.corrector.base(state))[0]
 
-    def _slope(self, state: Tensor) -> Tensor:
+    def _gradient(self, state: Tensor) -> Tensor:
         """The loss's gradient by the nodal values."""
         if self._target is not None:
-            return (state - self._target) * self.corrector.roots**2
+            return (state - self._target) * self.corrector.sqrt_weights**2
         base = self.corrector.base(state)
         return self.corrector.gradient(base, self.corrector.loss(base)[1])
 
@@ -171,49 +173,49 @@ class ErrorObjective(Objective):
         rows = declared.new_empty(len(system.fields), *points.shape[:2], self._count)
         rows[: system.declared] = declared.unflatten(1, points.shape[:2])
         for index, (inner, axis) in system.definitions.items():
-            slopes = system.jacobian(inner)
-            values = system.evaluate(slopes.values(), points.movedim(2, 0), state[:, cells])
+            entries = system.jacobian(inner)
+            values = system.evaluate(entries.values(), points.movedim(2, 0), state[:, cells])
             terms = [
-                rows[field] if slope == 1 else value[..., None] * rows[field]
-                for (field, slope), value in zip(slopes.items(), values, strict=True)
+                rows[field] if entry == 1 else value[..., None] * rows[field]
+                for (field, entry), value in zip(entries.items(), values, strict=True)
             ]
             rows[index] = corrector.derivative(sum(terms[1:], terms[0]), axis, cells)
-        return rows.mul_(corrector.roots[:, cells, :, None]).flatten(0, 2)
+        return rows.mul_(corrector.sqrt_weights[:, cells, :, None]).flatten(0, 2)
 
-    def linearised(self, stage: Stage) -> NormalEquations:
-        state, roots, total = self._state(), self.corrector.roots, self.processes.total
+    def linearised(self, stage: Stage) -> QuadraticModel:
+        state, factors, total = self._state(), self.corrector.sqrt_weights, self.processes.total
         if self._target is None and self._error > FAR:
             self.corrector.linearise(self.corrector.base(state))
-        cells = torch.arange(roots.shape[1], device=roots.device)[self.processes.indices]
-        chunks = cells.split(max(1, CHUNK_ENTRIES // (roots[:, 0].numel() * self._count)))
+        cells = torch.arange(factors.shape[1], device=factors.device)[self.processes.indices]
+        chunks = cells.split(max(1, CHUNK_ENTRIES // (factors[:, 0].numel() * self._count)))
         parameters = self.parameters(stage)
         blocks = [
             (chunk, self._jacobian(state, chunk, parameters)) for chunk in chunks if len(chunk)
         ]
-        self.work += step_seconds(roots.numel(), self._count)
+        self.work += step_seconds(factors.numel(), self._count)
 
         def transposed(values: Tensor) -> Tensor:
             products = (values[:, chunk].flatten() @ block for chunk, block in blocks)
             return sum(products, values.new_zeros(self._count))
 
-        matrix = gram((block for _, block in blocks), roots.new_zeros(self._count))
+        matrix = gram((block for _, block in blocks), factors.new_zeros(self._count))
         value = self._value(state)
 
         def bend(step: Tensor) -> Tensor:
-            change = (self._state() - state) * roots
+            change = (self._state() - state) * factors
             for chunk, block in blocks:
                 change[:, chunk] -= (block @ step).reshape(len(change), len(chunk), -1)
             return total(transposed(change))
 
-        gradient = total(transposed(self._slope(state) / roots))
-        return NormalEquations(
+        gradient = total(transposed(self._gradient(state) / factors))
+        return QuadraticModel(
             total(matrix), gradient, lambda: value - self._value(self._state()), bend
         )
 
     def adapt(self, step: int) -> bool:
         """Linearise anew, and cut the cells that leave too much of the error unresolved."""
         corrector = self.corrector
-        finer, error = corrector.following(self.module)
+        finer, error = corrector.adapted_to(self.module)
         self._error = error
         if step >= PROBATION and not error < HOPELESS and self.part.may_halve and not self.frozen:
             raise SliceTooLong("The network does not learn the solution.")
@@ -255,7 +257,7 @@ class ErrorObjective(Objective):
         if final and len(self.system.box.axes) < 3:  # on three axes, the degree is too dear
             corrector = corrector.on(corrector.discretisation.enriched())
         piece = corrector.corrected(corrector.base(corrector.state(module))).piece
-        finer = Corrector.holding(self.stepper, piece, self.job.device)
+        finer = Corrector.for_piece(self.stepper, piece, self.job.device)
         alone = finer.form.piece(finer.base(finer.state(module)))
         return piece, (piece - alone).first(self.system.declared)
 
@@ -283,4 +285,4 @@ def _norms_at_end(piece: Piece, time: int) -> Array:
         points[:, time] = piece.edges[time][-1]
         return piece(points)
 
-    return np.sqrt(piece.following(at_end).energy())
+    return np.sqrt(piece.interpolating(at_end).energy())

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.window import window
-from dualnn.dual.functional import DualLoss, Patch
+from dualnn.dual.functional import DualLoss, PointSet
 from dualnn.errors import ProblemError
 from dualnn.nn.models import Model, OwnModule
 from dualnn.pieces.kinds import from_state
@@ -27,7 +27,7 @@ class Fixed(nn.Module):
         return self.piece.at(points)
 
 
-class Corrected(nn.Module):
+class CorrectedNetwork(nn.Module):
     """A learned `base` state plus its dual `correction`."""
 
     def __init__(self, base: nn.Module, correction: Piece) -> None:
@@ -53,7 +53,7 @@ class DualToPrimal(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         self.loss.weights = self.loss.weights.to(points)
         jets = self.duals.jets(points, self.duals.feature_jets(points))
-        state = self.loss.minimiser(Patch(points, points[:, 0]), jets).state
+        state = self.loss.minimiser(PointSet(points, points[:, 0]), jets).state
         return state[:, : self.loss.system.declared]
 
 
@@ -75,7 +75,7 @@ class SlicedNetwork(nn.Module):
 
     def uncorrected(self) -> "SlicedNetwork":
         """The same without the dual correction of a learned base state."""
-        slices = [net.base if isinstance(net, Corrected) else net for net in self.slices]
+        slices = [net.base if isinstance(net, CorrectedNetwork) else net for net in self.slices]
         return SlicedNetwork(slices, self.ends, self.time)
 
 
@@ -102,4 +102,4 @@ def _slice(problem: Problem, record: Record, piece: Piece, user_model: Model | N
     module = primal_of(record, problem, user_model)
     if record["correction"] is None:
         return module
-    return Corrected(module, from_state(record["correction"]))
+    return CorrectedNetwork(module, from_state(record["correction"]))

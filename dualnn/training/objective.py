@@ -20,7 +20,7 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class NormalEquations:
+class QuadraticModel:
     """The Gauss-Newton `matrix` JᵀJ and the loss's `gradient`, summed over all processes.
 
     `gain` is how far the loss has fallen since, at the present parameters. Where there is `bend`,
@@ -65,7 +65,7 @@ class Objective:
         """Switch to a rule refined `level` times; False if that would be too large."""
         return level == 0
 
-    def linearised(self, stage: Stage) -> NormalEquations:
+    def linearised(self, stage: Stage) -> QuadraticModel:
         raise NotImplementedError
 
     def adapt(self, step: int) -> bool:

@@ -29,7 +29,7 @@ OPTIMISERS: dict[str, type[Optimiser]] = {
     "gauss_newton": GaussNewtonSteps,
 }
 
-Report = Callable[[Round, dict[str, float]], None]
+Reporter = Callable[[Round, dict[str, float]], None]
 """Receives the state after each round, and points on the training curves."""
 
 
@@ -62,7 +62,7 @@ def optimise(
     stages: Sequence[Stage],
     stopping: Stopping,
     resumed: Round | None,
-    report: Report,
+    report: Reporter,
 ) -> Round:
     """Train, and return the last round. The module is left in the best validated state."""
     initial = deepcopy(objective.module.state_dict())
@@ -93,7 +93,7 @@ class _StageRun:
     """The rounds of one stage, whose steps are numbered from `start` to `stop`."""
 
     def __init__(
-        self, objective: Objective, stage: Stage, start: int, stopping: Stopping, report: Report
+        self, objective: Objective, stage: Stage, start: int, stopping: Stopping, report: Reporter
     ) -> None:
         self.objective, self.stage, self.report = objective, stage, report
         self.stopping, self.job = stopping, stopping.job

@@ -45,9 +45,9 @@ class Optimiser:
     def _loss_and_gradient(self) -> Tensor:
         """The loss followed by its gradient, summed over all processes."""
         loss = self.objective.loss(self.stage)
-        slopes = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         summed = self.objective.processes.total(
-            torch.cat([loss.detach()[None], *(slope.flatten() for slope in slopes)])
+            torch.cat([loss.detach()[None], *(part.flatten() for part in gradients)])
         )
         summed[0] += self.objective.penalty(self.stage)
         return summed
@@ -102,7 +102,7 @@ class LBFGSSteps(Optimiser):
         self._torch.step(closure)
 
     def _walled(self, first: Tensor) -> Tensor:
-        """The loss and gradient; where they fail, a wall above the round's `first` loss, from
+        """The loss and gradient; where they fail, a barrier above the round's `first` loss, from
         which the line search turns back."""
         try:
             summed = self._loss_and_gradient()
@@ -110,6 +110,6 @@ class LBFGSSteps(Optimiser):
             summed = torch.full_like(first, math.nan)
         if summed.isfinite().all():
             return summed
-        wall = torch.zeros_like(first)
-        wall[0] = first[0] + first[0].abs() + 1
-        return wall
+        barrier = torch.zeros_like(first)
+        barrier[0] = first[0] + first[0].abs() + 1
+        return barrier

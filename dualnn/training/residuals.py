@@ -1,5 +1,6 @@
 """A problem's strong form, as scaled residuals in the derivatives of the declared fields."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,8 @@ from dualnn.analysis.chain_rule import orders_of, partials, pointwise
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.sampling import magnitude, sample
 from dualnn.analysis.system import System
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.domain.regions import Region
-from dualnn.domain.walls import Wall
-from dualnn.geometry.box import Side
 from dualnn.language.expressions import NORMAL, D, Where
 from dualnn.nn.primal import Frame
 from dualnn.nn.taylor import Orders
@@ -30,8 +30,8 @@ class Residual:
 
 
 class StrongForm:
-    """The equations `inside`, the conditions `on_faces` and `on_walls`, and the fluxes that must
-    not jump `across` each axis or `across_interfaces`.
+    """The equations `inside`, the conditions `on_boundaries`, and the fluxes that must not jump
+    `across` each axis or `across_interfaces`.
     `symbols` says which derivative of which field each name stands for."""
 
     def __init__(self, system: System, frame: Frame) -> None:
@@ -42,21 +42,13 @@ class StrongForm:
             node = D(inner.xreplace(self._meanings), system.problem.axes[axis])
             self._meanings[system.fields[index]] = node
         self.inside = [self._equation(i) for i in range(system.declared)]
-        self.on_faces: dict[Side, list[Residual]] = {}
-        for side in system.loaded_faces:
-            misses = (system.flux[i][side[0]] - flux for i, flux in system.faces[side].flux.items())
-            self.on_faces[side] = [
-                self._residual(self._plain(miss)) for miss in misses if miss != 0
-            ]
-        self.across = {
-            axis: [self._residual(self._plain(row[axis])) for row in system.flux if row[axis] != 0]
-            for axis in {axis for axis, _ in frame.kinks}
-        }
-        self.on_walls = {wall: self._on_wall(wall) for wall in system.walls}
+        self.on_boundaries = {part: self._on_boundary(part) for part in system.boundaries}
+        kinked = {axis for axis, _ in frame.kinks}
+        self.across = {axis: self._nonzero(row[axis] for row in system.flux) for axis in kinked}
         self.across_interfaces: list[Residual] = []
         if (region := system.problem.region) is not None and region.interfaces.any():
             fluxes = (self._normal_flux(region, equation) for equation in range(len(system.flux)))
-            self.across_interfaces = [self._residual(self._plain(f)) for f in fluxes if f != 0]
+            self.across_interfaces = self._nonzero(fluxes)
 
     def of_measured(self, expression: Expr) -> Residual:
         return self._residual(self._plain(expression))
@@ -65,18 +57,23 @@ class StrongForm:
         row = self.system.flux[equation]
         return sympy.Add(*(n * row[axis] for n, axis in zip(NORMAL, region.plane, strict=True)))
 
-    def _on_wall(self, wall: Wall) -> list[Residual]:
-        system, (n_x, n_y), (x, y) = self.system, NORMAL, wall.region.shapes.axes
+    def _on_boundary(self, part: BoundaryPart) -> list[Residual]:
+        system, given = self.system, self.system.boundaries[part].items()
+        if isinstance(part, tuple):
+            return self._nonzero(system.flux[i][part[0]] - flux for i, flux in given)
+        (n_x, n_y), (x, y) = NORMAL, part.region.shapes.axes
         along = {
             symbol: n_x * D(system.fields[field], y) - n_y * D(system.fields[field], x)
             for symbol, field in system.tangential.items()
         }
-        misses = (
-            from_inside(system.problem, self._normal_flux(wall.region, i), wall)
+        return self._nonzero(
+            from_inside(system.problem, self._normal_flux(part.region, i), part)
             - flux.xreplace(along)
-            for i, flux in system.walls[wall].flux.items()
+            for i, flux in given
         )
-        return [self._residual(self._plain(miss)) for miss in misses if miss != 0]
+
+    def _nonzero(self, expressions: Iterable[Expr]) -> list[Residual]:
+        return [self._residual(self._plain(e)) for e in expressions if e != 0]
 
     def _plain(self, expression: Expr, axis: int | None = None) -> Expr:
         """An expression in the primal fields, or its derivative along an axis, in `symbols`."""
@@ -94,12 +91,12 @@ class StrongForm:
     def _equation(self, index: int) -> Residual:
         system, time = self.system, self.system.problem.time
         fluxes = [self._plain(f, j) for j, f in enumerate(system.flux[index])]
-        whole = self._residual(sympy.Add(*fluxes) - self._plain(system.source[index]))
+        residual = self._residual(sympy.Add(*fluxes) - self._plain(system.source[index]))
         if time is None or fluxes[time] == 0:
-            return whole
+            return residual
         # Stiff terms nearly cancel, so a residual counts partly against the rate of change.
         rate = self._residual(fluxes[time]).size
-        return Residual(whole.expression, sympy.sqrt(rate * whole.size))
+        return Residual(residual.expression, sympy.sqrt(rate * residual.size))
 
     def _residual(self, expression: Expr) -> Residual:
         """Its size is the largest change that a field of its size and the box's length can make.
@@ -113,13 +110,13 @@ class StrongForm:
         for field, centre in zip(system.fields, self.frame.centres, strict=False):
             values[field] = values.get(field, 0) + abs(centre)
         for symbol in sorted(expression.free_symbols & self.symbols.keys(), key=str):
-            slope = expression.diff(symbol).xreplace({s: sympy.Float(v) for s, v in values.items()})
-            if slope.has(Where) and slope.has(*system.problem.axes):
+            entry = expression.diff(symbol).xreplace({s: sympy.Float(v) for s, v in values.items()})
+            if entry.has(Where) and entry.has(*system.problem.axes):
                 size += typical[symbol] * sympy.sqrt(
-                    slope**2 + (LEAST_SHARE * magnitude(system.problem, slope)) ** 2
+                    entry**2 + (LEAST_SHARE * magnitude(system.problem, entry)) ** 2
                 )
             else:
-                size += typical[symbol] * magnitude(system.problem, slope)
+                size += typical[symbol] * magnitude(system.problem, entry)
         if not size.is_Number:
             size = sympy.sqrt(size * np.nanmin(sample(system.problem, size)))
         return Residual(expression, sympy.S.One if size == 0 else size)

@@ -41,17 +41,17 @@ class Spreading:
         return points
 
     def along(self, marks: Array, count: int, draw: int) -> tuple[Array, Array]:
-        """Points (count, axes) on a region's marked edges (roots, 3), and normals (count, 2)."""
+        """Points (count, axes) on a region's marked coarse edges, and normals (count, 2)."""
         region, unit = self.problem.region, self._uniform(count, draw)
         assert region is not None
         cells = self.survey.cells if isinstance(self.survey, TrianglePiece) else region.mesh
         owners, edges = cells.within(marks)
-        lengths = cells.rim(owners, edges, np.array([0.5])).speeds[:, 0]
+        lengths = cells.facet_points(owners, edges, np.array([0.5])).speeds[:, 0]
         shares = (1 - GRADED_SHARE) * lengths / lengths.sum() + GRADED_SHARE / len(lengths)
         ends = np.append(0, np.cumsum(shares))
-        places = np.interp(unit[:, region.plane[0]], ends, np.arange(len(ends)))
-        chosen = np.minimum(places.astype(int), len(owners) - 1)
-        rim = cells.rim(owners[chosen], edges[chosen], (places - chosen)[:, None])
+        positions = np.interp(unit[:, region.plane[0]], ends, np.arange(len(ends)))
+        chosen = np.minimum(positions.astype(int), len(owners) - 1)
+        facets = cells.facet_points(owners[chosen], edges[chosen], (positions - chosen)[:, None])
         points = self.problem.domain.scattered(unit)
-        points[:, region.plane] = rim.points[:, 0]
-        return points, rim.normals[:, 0]
+        points[:, region.plane] = facets.points[:, 0]
+        return points, facets.normals[:, 0]

@@ -88,7 +88,7 @@ def error_against_reference(
     points = part.kept.domain.scattered(
         np.random.default_rng(0).random((TRIAL_POINTS, len(box.axes)))
     )
-    shown = len(part.kept.shown)
+    count = len(part.kept.user_fields)
     found, tol = fields(like.new_tensor(points)).cpu().numpy(), FIRST_REFERENCE
     while part.job.reference is not None:
         reference = part.job.reference(tol)
@@ -96,7 +96,7 @@ def error_against_reference(
             break
         values = reference.primal(**dict(zip(box.axes, points.T, strict=True)))
         truth = found.copy()
-        truth[:, :shown] = np.transpose([values[name] for name in part.kept.shown])
+        truth[:, :count] = np.transpose([values[name] for name in part.kept.user_fields])
         sampled_error = relative_error(part.kept, *np.linalg.norm([found - truth, truth], axis=1))
         if sampled_error > enough + 2 * reference.error_estimate:
             return sampled_error

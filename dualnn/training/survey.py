@@ -51,7 +51,7 @@ LEAST_GAIN, GAIN_PER_HALF_WAVE = 0.7, 0.5
 
 @dataclass(frozen=True)
 class Survey:
-    """A `discretisation`, the rough fields on it, and their half waves along each axis (axes,)."""
+    """A `discretisation`, the surveyed fields on it, and their half waves by axis (axes,)."""
 
     problem: Problem
     discretisation: Discretisation
@@ -157,14 +157,14 @@ def _statistics(
     sizes = np.where(moving, np.abs(values - means).max(axis=0), expected)
     half_waves = np.zeros(len(problem.axes))
     for axis, length in enumerate(problem.box.lengths):
-        slopes = np.sqrt(fields.derivative(axis).energy() / problem.volume)
-        ratios = slopes / np.maximum(spreads, TINY) * length / np.pi
+        derivatives = np.sqrt(fields.derivative(axis).energy() / problem.volume)
+        ratios = derivatives / np.maximum(spreads, TINY) * length / np.pi
         half_waves[axis] = ratios[moving].max(initial=0)
     return means.tolist(), sizes.tolist(), half_waves
 
 
 def _layers(fields: Piece) -> tuple[tuple[int, float, float], ...]:
-    """(axis, place, width) for the thinnest cells of a graded mesh, as shares of their axes."""
+    """(axis, position, width) for the thinnest cells of a graded mesh, as shares of their axes."""
     layers = []
     for axis, line in enumerate(fields.edges):
         unit = (line - line[0]) / np.ptp(line)
@@ -176,8 +176,8 @@ def _layers(fields: Piece) -> tuple[tuple[int, float, float], ...]:
             cell = np.where(free, order, np.inf).argmin()
             if not free[cell] or widths[cell] > THIN * widths.max():
                 break
-            place = {0: 0.0, len(widths) - 1: 1.0}.get(int(cell), unit[cell : cell + 2].mean())
-            layers.append((axis, float(place), float(LAYER_WIDTH * widths[cell])))
+            position = {0: 0.0, len(widths) - 1: 1.0}.get(int(cell), unit[cell : cell + 2].mean())
+            layers.append((axis, float(position), float(LAYER_WIDTH * widths[cell])))
             free &= _beyond_grading(widths, cell)
     return tuple(layers)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dualnn.adaptive.marking import Marking
-from dualnn.adaptive.step_control import Step, StepControl
+from dualnn.adaptive.step_control import StepControl, StepSize
 from dualnn.stepping.resets import ResetControl
 
 CONTROL = StepControl(stops=np.array([0.0, 0.6, 1.0]), jumps=(0.0, 0.6), modes=4)
@@ -25,13 +25,13 @@ def test_a_rejected_step_is_cut_just_enough(excess):
 
 
 def test_a_step_grows_only_when_that_is_safe_or_has_waited():
-    def following(step, excess, resets=3):
+    def next_size(step, excess, resets=3):
         return CONTROL.after_acceptance(step, excess, resets, slices=0).size
 
-    assert following(Step(1.0), 1e-4) == 2
-    assert following(Step(1.0), 0.05) == following(Step(1.0), 1e-4, resets=20) == 1
-    assert following(Step(1.0, unchanged=9), 0.05) == 2
-    assert following(CONTROL.after_failure(2.0), 0.0) == 1
+    assert next_size(StepSize(1.0), 1e-4) == 2
+    assert next_size(StepSize(1.0), 0.05) == next_size(StepSize(1.0), 1e-4, resets=20) == 1
+    assert next_size(StepSize(1.0, unchanged=9), 0.05) == 2
+    assert next_size(CONTROL.after_failure(2.0), 0.0) == 1
 
 
 def test_slices_just_after_a_jump_may_be_looser_and_shorter():
@@ -43,7 +43,7 @@ def test_slices_just_after_a_jump_may_be_looser_and_shorter():
 
 def test_marking_takes_the_worst_parts_of_any_direction():
     marks = Marking().to_refine([np.array([1e4, 200, 50]), np.array([0.1, 500])])
-    assert [own.tolist() for own in marks] == [[True, True, False], [False, True]]
+    assert [marked.tolist() for marked in marks] == [[True, True, False], [False, True]]
     assert Marking().to_refine([np.array([0.9, 0.4])])[0].tolist() == [True, False]
 
 

@@ -68,13 +68,13 @@ def solved(text, maps, field_scale=1.0, names=None):
 
 
 def _mapped(line, axis, shift, scale):
-    line, _, place = line.partition(" at ")
+    line, _, location = line.partition(" at ")
     line = re.sub(rf"\b[uv]_({axis}+)\b", lambda m: f"({m[0]}*({scale})^{len(m[1])})", line)
     line = re.sub(rf"(?<!, )\b{axis}\b|\b{axis}\b(?!\))", f"(({axis} - {shift})/{scale})", line)
     line = line.replace(f", {axis})", f", {axis})*({scale})")
-    if place.startswith(axis):
-        place = f"{axis} = {shift + scale * float(place[-1])}"
-    return f"{line} at {place}" if place else line
+    if location.startswith(axis):
+        location = f"{axis} = {shift + scale * float(location[-1])}"
+    return f"{line} at {location}" if location else line
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,4 +1,4 @@
-"""The marched axis, the order of parameters, and the places of conditions."""
+"""The marched axis, the order of parameters, and the locations of conditions."""
 
 import numpy as np
 import pytest
@@ -43,6 +43,6 @@ def test_a_circle_of_parameters_is_named(parameters):
 
 def test_a_face_far_from_zero_is_found_despite_rounding():
     domain = {"t": [1.7e9, "1.7e9 + 0.1 + 0.1 + 0.1"]}
-    assert state(domain, "u_t = u", "u = 1 at t = 1700000000.3").conditions[0].side == (0, 1)
+    assert state(domain, "u_t = u", "u = 1 at t = 1700000000.3").conditions[0].face == (0, 1)
     with pytest.raises(dualnn.ProblemError, match="must lie on a face"):
         state(domain, "u_t = u", "u = 1 at t = 1700000000.001")

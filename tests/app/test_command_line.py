@@ -109,7 +109,7 @@ def logged(folder):
     events = EventAccumulator(str(folder)).Reload()
     start = events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
     values = parse_session_start_info_plugin_data(start).hparams
-    return events, {key: getattr(own, own.WhichOneof("kind")) for key, own in values.items()}
+    return events, {key: getattr(value, value.WhichOneof("kind")) for key, value in values.items()}
 
 
 def test_tensorboard_shows_convergence_and_true_hyperparameters(run, tmp_path):

@@ -14,12 +14,12 @@ from dualnn.dual.splines import SplineForm
 @pytest.mark.parametrize("problem", [built_in("wave"), ROBIN, VARIED])
 def test_banded_closed_form(problem, base):
     fields, model = len(problem.system.fields), dualnn.BSpline(3, 2, 3)
-    own = base and (lambda points: base(points)[:, :fields])
+    primal_base = base and (lambda points: base(points)[:, :fields])
     fast, dense = model.build(problem), model.build(problem)
-    loss = dualnn.DualLoss(problem, base=own, cells=3, order=6)
+    loss = dualnn.DualLoss(problem, base=primal_base, cells=3, order=6)
     dualnn.solve_output_layer(loss, dense)
     piece, value = SplineForm(
-        problem.system, fast, potential_weights(problem.system, "auto"), own, 6
+        problem.system, fast, potential_weights(problem.system, "auto"), primal_base, 6
     ).solve()
     points = loss.patches[0].points
     assert value == pytest.approx(loss(dense).item(), rel=1e-11)

@@ -161,6 +161,6 @@ def test_inference_mode_float32_networks_and_a_wrong_budget():
 
 def test_notebooks_show_text_as_text():
     solution = dualnn.solve(dualnn.Problem.from_dict(ROD.to_dict() | {"name": r"<b>$\x$"}))
-    for shown in solution, solution.problem:
-        assert "&lt;b&gt;" in shown._repr_html_() and "<b>$" in repr(shown)
+    for item in solution, solution.problem:
+        assert "&lt;b&gt;" in item._repr_html_() and "<b>$" in repr(item)
     assert solution.plot()._repr_png_().startswith(b"\x89PNG")

@@ -27,8 +27,8 @@ def test_heat_in_its_parameters_and_coordinates():
     value = solution(x=tensor(0.5), t=t)["u"]
     value.backward()
     exact = 2 * np.exp(-0.15 * np.pi**2)
-    slopes = [-0.3 * np.pi**2 * exact, exact / 2, -0.5 * np.pi**2 * exact]
-    assert [kappa.grad, a.grad, t.grad] == pytest.approx(slopes, rel=1e-6)
+    gradients = [-0.3 * np.pi**2 * exact, exact / 2, -0.5 * np.pi**2 * exact]
+    assert [kappa.grad, a.grad, t.grad] == pytest.approx(gradients, rel=1e-6)
 
 
 CASES = {
@@ -92,8 +92,8 @@ def test_against_finite_differences(name):
     problem, p, step = state(*stated, **keys), tensor(0.8, True), 2e-3
     dualnn.solve(problem.with_parameters(p=p), 1e-5).evaluate(text).backward()
     above, below = (
-        dualnn.solve(problem.with_parameters(p=0.8 + own), 1e-5).evaluate(text)
-        for own in (step, -step)
+        dualnn.solve(problem.with_parameters(p=0.8 + shift), 1e-5).evaluate(text)
+        for shift in (step, -step)
     )
     assert p.grad.item() == pytest.approx((above - below) / (2 * step), rel=1e-3)
 
@@ -114,15 +114,15 @@ def test_the_weights_of_a_module(equation, inputs):
     net = nn.Sequential(nn.Linear(inputs, 5), nn.Tanh(), nn.Linear(5, 1)).double()
     conditions = "u = cos(pi*x) at t = 0; u_x = 0 on boundary"
     problem = state(rod(0.1), equation, conditions, parameters={"f": net})
-    direction = [torch.randn_like(own) for own in net.parameters()]
+    direction = [torch.randn_like(weight) for weight in net.parameters()]
 
     def value(step):
-        for own, way in zip(net.parameters(), direction, strict=True):
-            own.data += step * way
+        for weight, way in zip(net.parameters(), direction, strict=True):
+            weight.data += step * way
         return dualnn.solve(problem, 1e-5)(x=tensor([0.2, 0.7]), t=0.1)["u"].square().sum()
 
-    slopes = torch.autograd.grad(value(0), list(net.parameters()))
-    slope = sum((own * way).sum() for own, way in zip(slopes, direction, strict=True))
+    gradients = torch.autograd.grad(value(0), list(net.parameters()))
+    slope = sum((weight * way).sum() for weight, way in zip(gradients, direction, strict=True))
     assert slope.item() == pytest.approx((value(1e-3) - value(-2e-3)).item() / 2e-3, rel=1e-3)
 
 
@@ -158,7 +158,7 @@ def test_a_missing_gradient_is_refused(equation, keys, words):
 
 def test_new_parameters_keep_the_derivation_and_the_checks(monkeypatch):
     problem, calls, plain = heat(kappa="b/2", b=2), [], reuse.derive
-    monkeypatch.setattr(reuse, "derive", lambda own: calls.append(own) or plain(own))
+    monkeypatch.setattr(reuse, "derive", lambda local: calls.append(local) or plain(local))
     for b in 1, 0.4:
         found = dualnn.solve(problem.with_parameters(b=b))(x=0.5, t=1)["u"]
         assert found == pytest.approx(np.exp(-b / 2 * np.pi**2), rel=1e-5)

@@ -13,7 +13,7 @@ def series_of(data):
     problem = state(
         rod(), "T_t = k*T_xx; U_t = T", conditions, fields="T U", unknowns={"k": 1}, data=data
     )
-    return {own.name: [*own.points.values(), own.values] for own in problem.series}
+    return {series.name: [*series.points.values(), series.values] for series in problem.series}
 
 
 @pytest.mark.parametrize(
@@ -65,6 +65,6 @@ def test_other_columns_are_left_out_with_a_warning():
 def test_splines_hold_polynomials_and_go_on_along_their_tangents():
     spline = Spline.near(lambda x, y: x**3 + x * y, np.array([[0, 1], [-1, 1.0]]), 4, 3)
     assert spline([0.3, 2], 0.5) == pytest.approx([0.177, 5])
-    assert spline.slope(0).slope(1)(0.3, 0.5) == pytest.approx(1)
+    assert spline.differentiated(0).differentiated(1)(0.3, 0.5) == pytest.approx(1)
     plane = Spline.near(lambda x, y: 1 + x - y, spline.ranges, 4, 3)
     assert plane.roughness() @ plane.coefficients.ravel() == pytest.approx(0, abs=1e-9)

@@ -96,7 +96,7 @@ def test_other_values_share_the_specification(keys, change, keeps_domain):
 
 def test_a_condition_that_changes_its_face_is_read_again():
     problem = state(LINE, "u_x = u", "u = 1 at x = a", parameters={"a": 0})
-    assert problem.with_parameters(a=1).conditions[0].side == (0, 1)
+    assert problem.with_parameters(a=1).conditions[0].face == (0, 1)
     with pytest.raises(dualnn.ProblemError, match="In 'u = 1 at x = a': x = 2 is outside"):
         problem.with_parameters(a=2)
 

@@ -22,16 +22,16 @@ REGIONS = {
 }
 
 
-def edge_points(cells, places, shares):
-    return cells.rim(*np.divmod(places, 3), shares).points
+def edge_points(cells, indices, shares):
+    return cells.facet_points(*np.divmod(indices, 3), shares).points
 
 
 @pytest.mark.parametrize("region", REGIONS)
 def test_the_area_from_the_cells_and_from_the_boundary(region):
     cells = harmonic(region).region.mesh
     shares, weights = gauss(20)
-    rim = cells.rim(*cells.within(cells.roots.is_boundary), shares)
-    flux = (rim.points * rim.normals).sum(axis=2) * rim.speeds @ weights
+    facets = cells.facet_points(*cells.within(cells.coarse.is_boundary), shares)
+    flux = (facets.points * facets.normals).sum(axis=2) * facets.speeds @ weights
     assert [cells.areas.sum(), flux.sum() / 2] == pytest.approx([REGIONS[region]] * 2, rel=1e-12)
     assert (cells.geometry(8).areas > 0).all()
 
@@ -39,15 +39,15 @@ def test_the_area_from_the_cells_and_from_the_boundary(region):
 @pytest.mark.parametrize("seed", range(4))
 def test_random_bisections_and_layers_conform(seed):
     rng, problem = np.random.default_rng(seed), harmonic(f"{DISC} - rectangle(0, 0, 1, 1)")
-    cells, roots = problem.region.mesh, problem.region.roots
+    cells, coarse = problem.region.mesh, problem.region.coarse
     for _ in range(5):
         cells = cells.refined(rng.random(len(cells)) < 0.3)
     layers = np.zeros_like(cells.layers)
-    layers[roots.edges[roots.outlined]] = rng.integers(0, 14, roots.outlined.sum())
+    layers[coarse.edges[coarse.outlined]] = rng.integers(0, 14, coarse.outlined.sum())
     cells = cells.with_layers(layers)
     assert len(cells) > len(cells.bisection) and cells.areas.min() > 0
     assert cells.areas.sum() == pytest.approx(0.75 * PI, rel=1e-12)
-    outer = cells.within(roots.is_boundary)[0]
+    outer = cells.within(coarse.is_boundary)[0]
     assert 2 * len(cells.pairs) + len(outer) == 3 * len(cells)
     shares = np.array([0.2, 0.9])
     first, second = cells.pairs.T
@@ -56,7 +56,7 @@ def test_random_bisections_and_layers_conform(seed):
     )
     assert (cells.backward.ravel()[first] != cells.backward.ravel()[second]).all()
     unit = np.array([[0.2, 0.3]])
-    found = cells.descend(*roots.locate(cells.mapped(unit).points[:, 0]))
+    found = cells.descend(*coarse.locate(cells.mapped(unit).points[:, 0]))
     assert (found[0] == np.arange(len(cells))).all()
 
 

@@ -22,8 +22,8 @@ def test_bsplines_match_scipy(seed):
     found = jet(lambda points: basis(points[:, 0]), torch.tensor(x)[:, None]).detach().numpy()
     assert found[0] == pytest.approx(truth(x), abs=1e-12)
     assert found[1] == pytest.approx(truth(x, 1), abs=1e-9)
-    columns, _, slopes = basis.local(torch.tensor(x))
-    assert slopes.numpy() == pytest.approx(np.take_along_axis(found[1], columns.numpy(), 1))
+    columns, _, derivatives = basis.local(torch.tensor(x))
+    assert derivatives.numpy() == pytest.approx(np.take_along_axis(found[1], columns.numpy(), 1))
 
 
 @pytest.mark.parametrize("end", [0, 1])

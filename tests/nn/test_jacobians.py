@@ -37,8 +37,8 @@ def test_the_jacobian_by_the_parameters(model):
     parameters = list(network.parameters())
     found = value_jacobian(network, points, parameters)
     for value, row in zip(network(points).T.flatten(), found.flatten(0, 1), strict=True):
-        slopes = torch.autograd.grad(value, parameters, retain_graph=True)
-        assert torch.allclose(row, torch.cat([slope.flatten() for slope in slopes]), atol=1e-12)
+        gradients = torch.autograd.grad(value, parameters, retain_graph=True)
+        assert torch.allclose(row, torch.cat([part.flatten() for part in gradients]), atol=1e-12)
 
 
 @pytest.mark.parametrize("orders", [(4, 0), (2, 2), (0, 1)])

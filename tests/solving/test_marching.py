@@ -5,14 +5,14 @@ from dualnn.solving.job import Job
 from dualnn.solving.marching import Marcher, Rejected, march
 from dualnn.status import OUT_OF_TIME, Status, Stopped, Verdict
 
-WALL = Verdict(Status.NO_SOLUTION, "a wall")
+BARRIER = Verdict(Status.NO_SOLUTION, "a wall")
 
 
 class Halving(Marcher):
-    """Its state is (time, step). It rejects steps above ¼, and cannot pass `wall`."""
+    """Its state is (time, step). It rejects steps above ¼, and cannot pass `barrier`."""
 
-    def __init__(self, wall=1, slices=99):
-        self.job, self.wall, self.slices, self.kept = Job(built_in("ivp")), wall, slices, []
+    def __init__(self, barrier=1, slices=99):
+        self.job, self.barrier, self.slices, self.kept = Job(built_in("ivp")), barrier, slices, []
 
     def share_done(self, state):
         return state[0]
@@ -23,8 +23,8 @@ class Halving(Marcher):
     def advance(self, state, start, end):
         if end - start > 0.25:
             raise Rejected((start, state[1] / 2))
-        if end > self.wall:
-            raise Stopped(WALL)
+        if end > self.barrier:
+            raise Stopped(BARRIER)
         return end, state[1]
 
     def out_of_time(self, state):
@@ -44,5 +44,5 @@ def test_only_accepted_slices_are_kept():
 
 
 def test_a_stop_keeps_the_past_and_says_why():
-    assert march(Halving(wall=0.6), (0, 1)) == ((0.5, 0.25), WALL)
+    assert march(Halving(barrier=0.6), (0, 1)) == ((0.5, 0.25), BARRIER)
     assert march(Halving(slices=1), (0, 1)) == ((0.25, 0.25), OUT_OF_TIME)

@@ -152,7 +152,7 @@ def test_a_resonance_in_a_solid_is_refused():
 
 @pytest.mark.parametrize("keys", [{}, {"region": DISC}], ids=["box", "region"])
 def test_gradients_by_a_coefficient_and_by_data(keys):
-    a, b = (torch.tensor(own, dtype=torch.float64, requires_grad=True) for own in (0.5, 1.5))
+    a, b = (torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in (0.5, 1.5))
     problem = state(
         PLANE | TIME,
         "u_t = a*laplacian(u)",
@@ -163,7 +163,7 @@ def test_gradients_by_a_coefficient_and_by_data(keys):
     point = torch.tensor(0.25, dtype=torch.float64)
     found = dualnn.solve(problem, 1e-5)(x=point, y=point, t=point)["u_x"]
     exact = b * torch.exp(b * point + a * b**2 * point)
-    assert np.allclose(*(torch.autograd.grad(own, (a, b)) for own in (found, exact)), rtol=1e-3)
+    assert np.allclose(*(torch.autograd.grad(value, (a, b)) for value in (found, exact)), rtol=1e-3)
 
 
 def test_a_march_resumes(tmp_path):

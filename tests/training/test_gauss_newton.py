@@ -78,9 +78,9 @@ def test_the_network_gives_the_solution_also_after_loading(name, tmp_path):
     for network in solution.network, dualnn.load(tmp_path / "a.pt").network:
         values = network(points.requires_grad_())
         assert values.detach().numpy() == pytest.approx(truth["u"][:, None], abs=1e-5)
-        slopes = torch.autograd.grad(values.sum(), points)[0][:, 0].numpy()
+        derivatives = torch.autograd.grad(values.sum(), points)[0][:, 0].numpy()
         shifted = solution(x=points.detach()[:, 0].numpy() + 1e-6, t=points.detach()[:, 1].numpy())
-        assert slopes == pytest.approx((shifted["u"] - truth["u"]) / 1e-6, abs=1e-3)
+        assert derivatives == pytest.approx((shifted["u"] - truth["u"]) / 1e-6, abs=1e-3)
         points = points.detach()
 
 

@@ -34,13 +34,13 @@ def test_a_distance_vanishes_on_its_part_alone_with_slope_one(region, place):
     problem = harmonic(region, f"u = 1 {place}{rest}")
     distance, shares = Distance(problem, place), np.array([0.3, 0.6])
     marks = problem.region.boundary_at(place, problem.values)
-    rim = problem.region.rim(marks, shares)
-    points = torch.tensor(rim.points.reshape(-1, 2), requires_grad=True)
+    facets = problem.region.facet_points(marks, shares)
+    points = torch.tensor(facets.points.reshape(-1, 2), requires_grad=True)
     values = distance(points)
-    (slopes,) = torch.autograd.grad(values.sum(), points)
+    (gradient,) = torch.autograd.grad(values.sum(), points)
     assert values.abs().max() < 1e-12
-    assert slopes.numpy() == pytest.approx(-rim.normals.reshape(-1, 2), abs=1e-6)
-    others = problem.region.rim(~marks, shares).points.reshape(-1, 2)
+    assert gradient.numpy() == pytest.approx(-facets.normals.reshape(-1, 2), abs=1e-6)
+    others = problem.region.facet_points(~marks, shares).points.reshape(-1, 2)
     assert (Nearest(distance, distance)(torch.tensor(others)) > 1e-5).all()
 
 

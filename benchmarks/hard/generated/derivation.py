@@ -40,32 +40,32 @@ def layer_to_the_face(draw: Draw) -> Case:
     ]
     layers += ["where((x - c)*(1 - x) > 0, a, 1)", "where(x < 1, where(x > c, a, 1), 1)"]
     layers += ["1 + (a - 1)*where(c < x < 1, 1, 0)"]
-    place = draw.between(0.2, 0.8)
+    centre = draw.between(0.2, 0.8)
     return state(
         LINE,
         "d(k*u_x, x) = 0",
         "u = 0 at x = 0; u_x = 1 at x = 1",
         Formula("where(x < c, a*x, a*c + x - c)"),
         draw.tol(),
-        sharp={"x": [place]},
+        sharp={"x": [centre]},
         a=draw.scale(2, 50),
-        c=place,
+        c=centre,
         k=draw.in_turn(layers),
     )
 
 
 @family.variants(2)
 def cooled_layer(draw: Draw) -> Case:
-    place = draw.between(0.2, 0.8)
+    centre = draw.between(0.2, 0.8)
     return state(
         LINE,
         "d(where(0 < x < c, a, 1)*u_x, x) = 0",
         "u_x = u at x = 0; u = 1 + c + a*(1 - c) at x = 1",
         Formula("where(x < c, 1 + x, 1 + c + a*(x - c))"),
         draw.tol(),
-        sharp={"x": [place]},
+        sharp={"x": [centre]},
         a=draw.scale(2, 50),
-        c=place,
+        c=centre,
     )
 
 

@@ -82,16 +82,16 @@ def melting_rod(draw: Draw) -> Case:
 @family.variants(5)
 def barrier(draw: Draw) -> Case:
     """A particle meets a thin potential barrier that is too high for it."""
-    place, width, height = draw.between(0.5, 3), draw.scale(1e-3, 3e-2), draw.between(0.7, 3)
+    centre, width, height = draw.between(0.5, 3), draw.scale(1e-3, 3e-2), draw.between(0.7, 3)
     equation = f"u_tt = 2*V*(u - c)/w^2*{GAUSSIAN.format(z='u')}"
     start, truth = "u = 0 at t = 0; u_t = 1 at t = 0", Integrated(atol=1e-15, max_step=width)
-    return state(span(5), equation, start, truth, draw.tol(8), c=place, w=width, V=height)
+    return state(span(5), equation, start, truth, draw.tol(8), c=centre, w=width, V=height)
 
 
 @family.variants(3)
 def trap(draw: Draw) -> Case:
     """The rate has two zeros close together, and the solution never passes the first."""
-    place, width = draw.between(1, 4), draw.scale(2e-3, 3e-2)
+    centre, width = draw.between(1, 4), draw.scale(2e-3, 3e-2)
     equation = f"u_t = 1 - 2*{GAUSSIAN.format(z='u')}"
     truth = Integrated(atol=1e-15, max_step=width)
-    return state(span(6), equation, "u = 0 at t = 0", truth, draw.tol(8), c=place, w=width)
+    return state(span(6), equation, "u = 0 at t = 0", truth, draw.tol(8), c=centre, w=width)

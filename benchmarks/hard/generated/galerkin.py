@@ -13,9 +13,9 @@ PERIODIC = "periodic in x; periodic in y"
 
 def _given(domain: Domain, solution: str, fields: str = "u") -> str:
     """The solution's values on all faces, and at the start."""
-    places = [on_faces(name, domain) for name in fields.split()]
-    places += [f"{name} at t = 0" for name in fields.split() if "t" in domain]
-    return matched(domain, ";".join(places), solution, fields)
+    lines = [on_faces(name, domain) for name in fields.split()]
+    lines += [f"{name} at t = 0" for name in fields.split() if "t" in domain]
+    return matched(domain, ";".join(lines), solution, fields)
 
 
 def _manufactured(domain: Domain, operator: str, solution: str) -> tuple[Domain, str, str, Formula]:
@@ -102,10 +102,10 @@ def two_materials(draw: Draw) -> Case:
     domain, operator, profile, source = draw.in_turn(problems)
     start = "; u = U at t = 0" if "t" in domain else ""
     lines = f"{operator} = {source} + U/k", on_faces("u = U", domain) + start
-    place, contrast = draw.between(0.3, 0.7), draw.scale(5, 500)
-    values = {"a": place, "c": contrast, "k": "where(x < a, 1, c)"}
+    at, contrast = draw.between(0.3, 0.7), draw.scale(5, 500)
+    values = {"a": at, "c": contrast, "k": "where(x < a, 1, c)"}
     values |= {"R": "(x - a)/k", "U": f"sin(1 + R)*{profile}"}
-    return state(domain, *lines, Formula("U"), draw.tol(8, 5), sharp={"x": [place]}, **values)
+    return state(domain, *lines, Formula("U"), draw.tol(8, 5), sharp={"x": [at]}, **values)
 
 
 @family.variants(1)
@@ -136,10 +136,10 @@ def flash(draw: Draw) -> Case:
 @family.variants(1)
 def buried_source(draw: Draw) -> Case:
     centre, width = {axis: draw.between(0.3, 0.7) for axis in CUBE}, draw.scale(0.08, 0.15)
-    squared = " + ".join(f"({axis} - {place})^2" for axis, place in centre.items())
+    squared = " + ".join(f"({axis} - {at})^2" for axis, at in centre.items())
     solution = f"1/sqrt(w^2 + {squared})"
     lines = f"-laplacian(u) = 3*w^2/(w^2 + {squared})^2.5", _given(CUBE, solution)
-    sharp = {axis: around(place, width) for axis, place in centre.items()}
+    sharp = {axis: around(at, width) for axis, at in centre.items()}
     return state(CUBE, *lines, Formula(solution), draw.tol(4), sharp=sharp, w=width)
 
 
@@ -190,8 +190,8 @@ def binding(draw: Draw) -> Case:
     domain, solution = until(1), "2 + sin(2*x + y)*exp(-t); 1 + cos(x - 2*y + t)/2"
     operators = "u_t - laplacian(u) + r*(u^2 - v); v_t - r*(u^2 - v)"
     equations, rate = forced(domain, operators, solution, "u v"), draw.scale(10, 1e3)
-    places = f"{on_faces('u', SQUARE)}; u at t = 0; v at t = 0"
-    conditions = matched(domain, places, solution, "u v")
+    lines = f"{on_faces('u', SQUARE)}; u at t = 0; v at t = 0"
+    conditions = matched(domain, lines, solution, "u v")
     return state(domain, equations, conditions, Formula(solution), draw.tol(6), "u v", r=rate)
 
 

@@ -14,7 +14,7 @@ TRUTH = Integrated(atol=1e-15)
 
 
 def _bump(draw: Draw, length: float) -> dict:
-    """The parameters of a bump with an area of about 2, and its places along any axis."""
+    """The parameters of a bump with an area of about 2, and its positions along any axis."""
     centre, width = short(length * draw.between(0.05, 0.9)), short(length * draw.scale(2e-6, 2e-3))
     sharp = dict.fromkeys("xt", around(centre, width))
     return {"sharp": sharp, "c": centre, "w": width}
@@ -85,7 +85,7 @@ def bare_jump(draw: Draw) -> Case:
     """A jump without `where`, often so close to an end that no Gauss point lies beyond it."""
     jumps = ["tanh((t - c)/1e-9)", "(t - c)/abs(t - c)", "2/pi*atan(1e8*(t - c))"]
     jumps += ["erf(1e7*(t - c))", "sign(t - c)", "(t - c)/sqrt((t - c)^2 + 1e-18)"]
-    place = draw.scale(1e-4, 0.9)
-    sharp = {"t": [t for width in (1e-9, 1e-6) for t in around(place, width)]}
+    centre = draw.scale(1e-4, 0.9)
+    sharp = {"t": [t for width in (1e-9, 1e-6) for t in around(centre, width)]}
     equation = f"u_t = -u + {draw.in_turn(jumps)}"
-    return state(span(1), equation, "u = 1 at t = 0", TRUTH, draw.tol(8), sharp=sharp, c=place)
+    return state(span(1), equation, "u = 1 at t = 0", TRUTH, draw.tol(8), sharp=sharp, c=centre)

@@ -80,9 +80,9 @@ def corner(draw: Draw) -> Case:
         (region.sector(crack), "u = 0", "on rim", "cos(a*atan2(y, x))", f"pi/(2*{crack})"),
         (region.sector(wedge), "u_n = 0", "on rim", "sin(a*atan2(y, x))", f"pi/(2*{wedge})"),
     ]
-    shape, notch, place, profile, power = draw.in_turn(problems)
+    shape, notch, location, profile, power = draw.in_turn(problems)
     solution = f"(x^2 + y^2)^(a/2)*{profile}"
-    lines = "laplacian(u) = 0", f"{notch} on notch; u = {solution} {place}"
+    lines = "laplacian(u) = 0", f"{notch} on notch; u = {solution} {location}"
     return state(CENTRED, *lines, Formula(solution), draw.tol(6), region=shape, a=power)
 
 

@@ -9,7 +9,7 @@ are not posed on a box, and the battery has no known solution.
 from collections.abc import Iterator
 from dataclasses import replace
 
-from hard.case import SQUARE, Case, Domain, Places, around, on_faces, state
+from hard.case import SQUARE, Case, Domain, Positions, around, on_faces, state
 from hard.truths.formula import Formula, forced
 
 TOLERANCES = {"loose": 1e-3, "tight": 1e-6}
@@ -28,7 +28,7 @@ def _dirichlet(
     solution: str,
     operator: str = "-laplacian(u)",
     domain: Domain = SQUARE,
-    sharp: Places | None = None,
+    sharp: Positions | None = None,
     **parameters: float | str,
 ) -> Case:
     equation, conditions = forced(domain, operator, solution), on_faces(f"u = {solution}", domain)

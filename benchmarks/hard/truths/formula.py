@@ -56,12 +56,12 @@ class Formula:
         solution = dict(zip(reader.fields.values(), formulas, strict=True))
         solution |= {reader.expression(k): reader.expression(v) for k, v in self.constants.items()}
 
-        def largest(terms: list[Expr], place: str = "") -> list[float]:
+        def largest(terms: list[Expr], location: str = "") -> list[float]:
             """The greatest sum of the terms, and the greatest term."""
             filled = sympy.Tuple(*(term.subs(solution).doit() for term in terms))
             filled = filled.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
             with mpmath.workdps(DIGITS):
-                rows = list(_evaluate(case, filled, place))
+                rows = list(_evaluate(case, filled, location))
                 sums = [abs(sum(row)) for row in rows]
                 return [float(max(sums)), float(max(abs(v) for row in rows for v in row))]
 
@@ -72,21 +72,21 @@ class Formula:
             shares.append(residual / (scale or size))
         for condition in case.conditions:
             if not condition.startswith("periodic"):
-                equation, place = _split(condition)
+                equation, location = _split(condition)
                 terms = sympy.Add.make_args(reader.residual(equation))
-                residual, scale = largest(list(terms), place)
+                residual, scale = largest(list(terms), location)
                 shares.append(residual / max(scale, size))
         return float(np.max(shares))
 
 
 def _split(condition: str) -> tuple[str, str]:
-    """What a condition says, and where. One on an integral has no place."""
-    text, *place = re.split(r" (?=at |on |elsewhere)", condition.strip(), maxsplit=1)
-    return text, "".join(place)
+    """What a condition says, and where. One on an integral has no location."""
+    text, *location = re.split(r" (?=at |on |elsewhere)", condition.strip(), maxsplit=1)
+    return text, "".join(location)
 
 
-def _evaluate(case: Case, terms: sympy.Tuple, place: str) -> Iterator[list[mpmath.mpf]]:
-    """The terms at random points of a place, or of the whole domain."""
+def _evaluate(case: Case, terms: sympy.Tuple, location: str) -> Iterator[list[mpmath.mpf]]:
+    """The terms at random points of a location, or of the whole domain."""
     reader, generator = Reader.of(case), random.Random(0)
     axes = list(reader.axes.values())
     integrals = {integral: sympy.Dummy() for integral in terms.atoms(INTEGRAL)}
@@ -94,32 +94,32 @@ def _evaluate(case: Case, terms: sympy.Tuple, place: str) -> Iterator[list[mpmat
     nodes, weights = gauss(case) if integrals else ([], [])
     arguments = [*axes, *reader.normal, *integrals.values()]
     function = sympy.lambdify(arguments, list(terms.xreplace(integrals)), "mpmath")
-    face = {axis: float(value) for axis, value in re.findall(r"(\w+) = ([^,]+)", place)}
+    face = {axis: float(value) for axis, value in re.findall(r"(\w+) = ([^,]+)", location)}
     for point in _points(case, face):
         normal = [0.0] * len(reader.normal)
-        if case.region and (case.region.curves(place) or "x" not in face):
-            point[:2], normal = _on_region(case.region, place, generator)
+        if case.region and (case.region.curves(location) or "x" not in face):
+            point[:2], normal = _on_region(case.region, location, generator)
         time = [float(value) for value in point[len(normal) :]]
         values = [np.sum(weights * integrand(*nodes, *time)) for integrand in integrands]
         yield function(*map(mpmath.mpf, [*point, *normal, *values]))
 
 
 def _on_region(
-    region: Region, place: str, generator: random.Random
+    region: Region, location: str, generator: random.Random
 ) -> tuple[list[float], list[float]]:
     """A random point of a wall, with the outward normal; or one inside, often close to an edge."""
     along = np.array(generator.random())
-    if place in ("", "at t = 0"):
+    if location in ("", "at t = 0"):
         gap = generator.random() * generator.choice([1, 1e-2, 1e-4])
         across = np.array(generator.choice([gap, 1 - gap]))
         return list(generator.choice(region.patches).at(along, across)[0]), [0, 0]
-    curve = generator.choice(region.curves(place))
+    curve = generator.choice(region.curves(location))
     dx, dy = tangent(curve, along)
     return list(curve(along)), [dy / np.hypot(dx, dy), -dx / np.hypot(dx, dy)]
 
 
 def _points(case: Case, face: dict[str, float]) -> Iterator[list[mpmath.mpf]]:
-    """Random points, of which many lie close to a face or to a sharp place."""
+    """Random points, of which many lie close to a face or to a sharp location."""
     generator = random.Random(0)
     for _ in range(SAMPLES):
         point = []

@@ -46,7 +46,7 @@ def check_roots(slab: Slab, errors: Array) -> None:
     The weak form continues roots by zero, which the user's equation does not.
     """
     system = slab.form.system
-    roots = {root for term in system.pairing(None).values() for root in system.roots(term)}
+    roots = {root for term in system.lagrangian(None).values() for root in system.roots(term)}
     if not roots:
         return
     coordinates, state = slab.fields.samples
@@ -54,9 +54,9 @@ def check_roots(slab: Slab, errors: Array) -> None:
     slack[: system.declared] = ROOT_SLACK * errors
     for root in roots:
         (argument,) = system.evaluate([root.base], coordinates, state)
-        for field, slope in system.jacobian(root.base).items():
+        for field, entry in system.jacobian(root.base).items():
             margin = slack[field] or ROOT_SLACK * errors.max() * np.abs(state[field]).max()
-            argument = argument + margin * np.abs(system.evaluate([slope], coordinates, state)[0])
+            argument = argument + margin * np.abs(system.evaluate([entry], coordinates, state)[0])
         if np.any(argument < 0):
             raise Diverged(f"{root.base} turns negative under a root")
 
@@ -69,7 +69,7 @@ def expansion_error(slab: Slab, age: float) -> Array:
     """
     system, error = slab.form.system, np.zeros(slab.form.system.declared)
     time = slab.form.time
-    has_linear_fluxes = all(key[1] == 0 for key in system.pairing(None, 2))
+    has_linear_fluxes = all(key[1] == 0 for key in system.lagrangian(None, 2))
     if time is None or has_linear_fluxes or not slab.form.assembly.trial.is_broken:
         return error
     sizes = np.sqrt(slab.piece.energy()[: system.declared] / slab.discretisation.volume)

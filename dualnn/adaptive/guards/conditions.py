@@ -37,7 +37,7 @@ def missed_condition(solution: Solution, tol: float) -> Verdict | None:
 def _surplus_initial_values(problem: Problem) -> list[Statement]:
     """Where there are more initial values than rates of change, those of the constrained fields."""
     time = problem.time
-    initial = [condition for condition in problem.conditions if condition.side == (time, 0)]
+    initial = [condition for condition in problem.conditions if condition.face == (time, 0)]
     if time is None or len(initial) <= sum(row[time] != 0 for row in problem.system.flux):
         return []
     evolving = {
@@ -52,8 +52,8 @@ def _surplus_initial_values(problem: Problem) -> list[Statement]:
 def _on_face(problem: Problem, condition: Statement, piece: Piece, tol: float) -> Array:
     """The squared norms (2,) on a piece's part of a face: of a condition's residual, and of what
     the tolerance and the piece's last modes could add to it."""
-    assert condition.side is not None
-    axis, position = condition.side[0], problem.box.position(condition.side)
+    assert condition.face is not None
+    axis, position = condition.face[0], problem.box.position(condition.face)
     if not piece.edges[axis][0] <= position <= piece.edges[axis][-1]:
         return np.zeros(2)
     rules = list(map(composite_gauss, piece.edges, piece.modes))
@@ -63,20 +63,20 @@ def _on_face(problem: Problem, condition: Statement, piece: Piece, tol: float) -
     def residual(fields: Piece, shift: Array | float = 0.0) -> Array:
         constant = np.zeros(fields.modes)
         constant.flat[0] = 1
-        moved = fields.holding(fields.coefficients + np.multiply.outer(shift, constant))
+        moved = fields.with_coefficients(fields.coefficients + np.multiply.outer(shift, constant))
         return _values(problem, condition.residual, moved, lines).ravel()
 
-    declared = piece.first(len(problem.fields))
-    found = residual(declared)
+    state = piece.first(len(problem.fields))
+    found = residual(state)
     # Near a singular face the modes decay slowly, so all those that are missing add up.
-    truncated = declared.with_modes([modes - 2 for modes in piece.modes])
-    doubt = piece.modes[axis] * np.abs(residual(truncated) - found)
-    sizes = np.sqrt(declared.energy() / np.prod([np.ptp(line) for line in piece.edges]))
+    truncated = state.with_modes([modes - 2 for modes in piece.modes])
+    noise = piece.modes[axis] * np.abs(residual(truncated) - found)
+    sizes = np.sqrt(state.energy() / np.prod([np.ptp(line) for line in piece.edges]))
     for shift in np.diag(piece.modes[axis] * tol * sizes):
-        doubt += np.abs(residual(declared, shift.reshape(-1, *[1] * len(lines))) - found)
-    slopes = len(condition.residual.atoms(D))
-    doubt += slopes * tol * sizes.max() * (piece.modes[axis] / problem.box.lengths[axis]) ** slopes
-    return np.nan_to_num([found, doubt]) ** 2 @ weights.prod(axis=1)
+        noise += np.abs(residual(state, shift.reshape(-1, *[1] * len(lines))) - found)
+    order = len(condition.residual.atoms(D))
+    noise += order * tol * sizes.max() * (piece.modes[axis] / problem.box.lengths[axis]) ** order
+    return np.nan_to_num([found, noise]) ** 2 @ weights.prod(axis=1)
 
 
 def _values(problem: Problem, expression: Expr, fields: Piece, lines: list[Array]) -> Array:

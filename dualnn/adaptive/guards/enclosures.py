@@ -81,7 +81,7 @@ def rough_nodes(system: System, expression: Expr, axes: Sequence[Symbol], order:
             continue
         if node.is_Pow and node.exp.is_Integer and 0 < node.exp < order:
             continue
-        if system.is_live(varying(node)) or (
+        if system.depends_on_fields(varying(node)) or (
             varying(node).has(*axes) and not is_gentle(system.problem, node, order)
         ):
             nodes.append(node)
@@ -163,8 +163,8 @@ def hidden_error(
         at_corners = _hull(problem.evaluate([expression], boxes.corners)[0]).width
         spread = np.where(np.isfinite(spread), spread, np.nan_to_num(at_corners, posinf=0))
     errors = np.where(marked, np.fmax(spread, _weakened(system, expression, boxes, known)), 0)
-    if cells.has_time and any(map(system.is_live, map(varying, nodes))):
-        # A switch that the solution trips can hasten itself, to any moment of the slice.
+    if cells.has_time and any(map(system.depends_on_fields, map(varying, nodes))):
+        # A switch that the solution trips can hasten itself, to any instant of the slice.
         errors = errors.max(axis=1, keepdims=True)
     errors = errors * boxes.shares
     density, shares = np.zeros(len(suspect)), np.zeros((len(suspect), boxes.shares.ndim))
@@ -186,14 +186,14 @@ def _weakened(system: System, expression: Expr, boxes: Boxes, known: dict[Expr, 
     the derivative may be ten times larger, for the same product.
     """
     error = np.zeros(())
-    for field, slope in system.jacobian(expression).items():
-        if system.declared <= field < len(system.fields) and system.is_live(slope):
-            bounds = enclose(system.problem.values, slope, known)
+    for field, entry in system.jacobian(expression).items():
+        if system.declared <= field < len(system.fields) and system.depends_on_fields(entry):
+            bounds = enclose(system.problem.values, entry, known)
             least = np.maximum(bounds.low, -bounds.high)
             name, within = system.fields[field], tuple(range(1, len(boxes.shares.shape) + 1))
             rest = expression.xreplace({name: sympy.S.Zero})
             values, rests = np.abs(
-                np.broadcast_arrays(*system.problem.evaluate([slope, rest], boxes.corners))
+                np.broadcast_arrays(*system.problem.evaluate([entry, rest], boxes.corners))
             )
             products = np.maximum(values * np.abs(boxes.corners[name]), rests)
             change = np.median(products, within, keepdims=True) * (1 / least - 1 / bounds.magnitude)

@@ -16,8 +16,8 @@ from sympy import Expr, Symbol
 from dualnn.adaptive.guards.enclosures import Boxes, hidden_error, rough_nodes, varying
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.breaks import sole_axis
-from dualnn.domain.walls import Border, Wall
 from dualnn.fem.assembly import Quadrature
 from dualnn.fem.basis import Patch
 from dualnn.fem.fields import ModalFields
@@ -33,9 +33,9 @@ NEAR_END = 1e-9
 
 
 class _TermError(NamedTuple):
-    """The `means` (cells,) of a term's error in the cells of one of its border's patches."""
+    """The `means` (cells,) of a term's error in the cells of one of its boundary's patches."""
 
-    border: Border | None
+    boundary: BoundaryPart | None
     patch: int
     term: Term
     means: Array
@@ -53,8 +53,8 @@ class QuadratureError:
     def load(self, form: Form) -> Array:
         """The error as a residual, on any form with the same cells."""
         values = []
-        for border, patch, term, means in self.terms:
-            at = form.assembly.quadratures(border)[patch]
+        for boundary, patch, term, means in self.terms:
+            at = form.assembly.quadratures(boundary)[patch]
             values.append((at, term, _tilt(form, at, term.axis) * means))
         return form.integral(values)
 
@@ -98,22 +98,22 @@ def _term_errors(fields: ModalFields) -> Iterator[tuple[_TermError, Quadrature, 
     order = min(
         [*(p + 1 for p in discretisation.degrees), *[discretisation.time_modes] * len(time)]
     )
-    for border, terms in fields.terms.items():
-        for term in () if form.is_inherited(border) else terms:
+    for boundary, terms in fields.terms.items():
+        for term in () if form.is_inherited(boundary) else terms:
             expression, switches, nodes = _watched(
-                fields.system, term.expression, border, order, seen, frozenset(mesh.cell_tags)
+                fields.system, term.expression, boundary, order, seen, frozenset(mesh.cell_tags)
             )
-            for patch, at in enumerate(form.assembly.quadratures(border) if nodes else ()):
+            for patch, at in enumerate(form.assembly.quadratures(boundary) if nodes else ()):
                 boxes = _boxes(fields, at, expression, switches)
                 if found := hidden_error(fields.system, expression, nodes, boxes):
-                    yield _TermError(border, patch, term, found[0]), at, found[1]
+                    yield _TermError(boundary, patch, term, found[0]), at, found[1]
 
 
 @lru_cache(maxsize=1024)
 def _watched(
     system: System,
     expression: Expr,
-    border: Border | None,
+    boundary: BoundaryPart | None,
     order: int,
     seen: tuple[int, ...],
     followed: frozenset[Hashable],
@@ -122,20 +122,21 @@ def _watched(
     nodes to watch. The functions of one of the axes `seen` need none."""
     problem, switches = system.problem, {}
     unseen = [axis for index, axis in enumerate(problem.axes) if index not in seen]
-    on_wall = {*unseen, *NORMAL, *problem.constants} if isinstance(border, Wall) else set()
+    is_region = isinstance(boundary, RegionBoundary)
+    on_boundary = {*unseen, *NORMAL, *problem.constants} if is_region else set()
 
     def held(node: Expr) -> Expr:
-        if not node.has(Where) or not (followed or on_wall):
+        if not node.has(Where) or not (followed or on_boundary):
             return node
         parts = list(map(held, node.args))
         if isinstance(node, Where) and (
-            node.args[0] in followed or node.args[0].free_symbols <= on_wall
+            node.args[0] in followed or node.args[0].free_symbols <= on_boundary
         ):
             parts[0] = sympy.Dummy()
             switches[parts[0]] = node.args[0]
         return node.func(*parts)
 
-    expression, fixed = held(expression), border[0] if isinstance(border, tuple) else None
+    expression, fixed = held(expression), boundary[0] if isinstance(boundary, tuple) else None
     axes = [axis for index, axis in enumerate(problem.axes) if index != fixed]
     nodes = rough_nodes(system, expression, axes, order)
     return (
@@ -160,9 +161,9 @@ def _corner_points(form: Form, at: Quadrature) -> Quadrature:
     if at.patch is form.basis.volume:
         patch = form.basis.patch(tuple(rules))
     if len(at.time.points) == 1:
-        return Quadrature(at.border, patch, at.time)
+        return Quadrature(at.boundary, patch, at.time)
     ends = _box_ends(len(at.time.points))
-    return Quadrature(at.border, patch, time_rule_at(form.discretisation.time_modes, ends, ends))
+    return Quadrature(at.boundary, patch, time_rule_at(form.discretisation.time_modes, ends, ends))
 
 
 def _boxes(
@@ -175,26 +176,26 @@ def _boxes(
     state = zip(system.variables, fields.state(corners, [expression]), strict=False)
     values |= {name: array for name, array in state if array is not None}
     for name, switch in switches.items():
-        if isinstance(at.border, Wall):
-            (sides,) = form.evaluate(at, [switch])
-            sides = np.broadcast_to(sides, at.shape)[0, at.shape[1] // 2]
+        if isinstance(at.boundary, RegionBoundary):
+            (signs,) = form.evaluate(at, [switch])
+            signs = np.broadcast_to(signs, at.shape)[0, at.shape[1] // 2]
         else:
-            sides = np.where(form.basis.mesh.cell_tags[switch], 1.0, -1.0)
-        values[name] = sides.reshape(*[1] * len(at.shape[1:]), -1)
+            signs = np.where(form.basis.mesh.cell_tags[switch], 1.0, -1.0)
+        values[name] = signs.reshape(*[1] * len(at.shape[1:]), -1)
     in_time = (corners.shape[0],) if corners.shape[0] > 1 else ()
     shapes = [in_time, *(rule.shape for rule in corners.patch.rules)]
 
     def by_cell(array: Array) -> Array:
         """(cells, *corners along each direction), with length 1 where it does not vary."""
         pairs = zip(array.shape, shapes, strict=False)
-        shape = [n if size > 1 else 1 for size, sides in pairs for n in sides]
+        shape = [n if size > 1 else 1 for size, counts in pairs for n in counts]
         return np.broadcast_to(
             np.moveaxis(array, -1, 0).reshape(-1, *shape), (at.shape[-1], *shape)
         )
 
     return Boxes(
         {name: by_cell(array) for name, array in values.items()},
-        [np.diff(_box_ends(count - 2)) for sides in shapes for count in sides],
+        [np.diff(_box_ends(count - 2)) for counts in shapes for count in counts],
         volumes=at.patch.weights.reshape(-1, at.shape[-1]).sum(axis=0),
         has_time=bool(in_time),
         is_slanted=not form.basis.mesh.is_rectilinear,

@@ -8,8 +8,8 @@ from sympy import Expr, Symbol
 
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import sample
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.domain.breaks import table_arguments
-from dualnn.domain.walls import Border
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import Where
 from dualnn.language.statements import quoting
@@ -29,26 +29,27 @@ def _data(expression: Expr, fields: Sequence[Symbol]) -> Iterator[Expr]:
             yield from _data(part, fields)
 
 
-def _borders(problem: LocalProblem) -> list[Border]:
+def _boundaries(problem: LocalProblem) -> list[BoundaryPart]:
     axes = range(len(problem.axes)) if problem.region is None else [problem.time]
-    return [*problem.walls, *((a, end) for a in axes if a is not None for end in (0, 1))]
+    faces = [(axis, end) for axis in axes if axis is not None for end in (0, 1)]
+    return [*problem.region_boundaries, *faces]
 
 
 def check_data(problem: LocalProblem) -> None:
     """Data must be finite, and tables must cover the values they are asked for."""
     fields = problem.scope.fields
-    for statement, side in (*((e, None) for e in problem.equations), *problem.placed_conditions):
+    for statement, boundary in problem.located_statements:
         with quoting(statement.text):
             parts = {part for part in _data(statement.residual, fields) if not part.is_Atom}
-            if not all(np.isfinite(sample(problem, part, side)).all() for part in parts):
+            if not all(np.isfinite(sample(problem, part, boundary)).all() for part in parts):
                 raise ProblemError(
                     "it is not finite on its domain; check logs, roots and divisions"
                 )
             for name, argument, line in table_arguments(problem.values, statement.residual):
                 if argument.has(*fields):  # only the solution can tell
                     continue
-                places = [side] if side else [None, *_borders(problem)]
-                asked = np.concatenate([sample(problem, argument, place) for place in places])
+                sampled = [boundary] if boundary else [None, *_boundaries(problem)]
+                asked = np.concatenate([sample(problem, argument, where) for where in sampled])
                 low, high = line[[0, -1]]
                 if max(low - asked.min(), asked.max() - high) > 1e-9 * (high - low):
                     raise ProblemError(

@@ -6,7 +6,7 @@ from sympy import Expr
 from dualnn.analysis.chain_rule import expanded, partials, total_derivative
 from dualnn.analysis.checks.symbol import polynomial
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import Samples, Term, terms, typical_state, unknowns_in
+from dualnn.analysis.sampling import LinearTerm, Samples, terms, typical_state, unknowns_in
 from dualnn.analysis.singular import Rows
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
@@ -77,12 +77,12 @@ def _look_independent(problem: LocalProblem, rows: Rows) -> bool:
 def _each_has_its_own_derivative(rows: Rows) -> bool:
     """Whether, one by one, the equations have a derivative that no other has."""
 
-    def covered(term: Term, others: list[Term]) -> bool:
+    def covered(term: LinearTerm, others: list[LinearTerm]) -> bool:
         return any(all(map(int.__ge__, other.orders, term.orders)) for other in others)
 
     left = dict(enumerate(rows))
     while len(left) > 1:
-        by_field: dict[int, list[tuple[int, Term]]] = {}
+        by_field: dict[int, list[tuple[int, LinearTerm]]] = {}
         for i, row in left.items():
             for term in row:
                 by_field.setdefault(term.field, []).append((i, term))

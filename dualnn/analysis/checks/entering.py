@@ -19,11 +19,11 @@ from dualnn.analysis.checks.symbol import (
     roots,
 )
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import Term, terms, vanishes_on
+from dualnn.analysis.sampling import LinearTerm, terms, vanishes_on
 from dualnn.analysis.singular import Rows
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.box import Side
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, without
 from dualnn.language.statements import Statement
 
@@ -68,13 +68,13 @@ def _rates(problem: LocalProblem, size: float) -> Array:
     return rates
 
 
-def _counts(problem: LocalProblem, rows: Rows, side: Side, state: State) -> list[Count]:
+def _counts(problem: LocalProblem, rows: Rows, face: BoxFace, state: State) -> list[Count]:
     """At some points of a face, the modes that surely enter, and those that do not surely leave."""
-    axis, inward = side[0], 1 - 2 * side[1]
+    axis, inward = face[0], 1 - 2 * face[1]
     free = free_modes(problem, rows, axis)
     order = determinant_order(rows, np.eye(len(problem.axes), dtype=int)[axis])
     margin = OSCILLATING if problem.time is None else UNDAMPED
-    coefficients, found = frozen(problem, rows, state.values, side), []
+    coefficients, found = frozen(problem, rows, state.values, face), []
     for k in probes(rows, coefficients):
         matrices = polynomial(rows, len(rows), coefficients[:, k], axis, _rates(problem, FAST))
         rates = roots(matrices)[free:]
@@ -84,43 +84,43 @@ def _counts(problem: LocalProblem, rows: Rows, side: Side, state: State) -> list
     return found
 
 
-def _corner_states(problem: LocalProblem, rows: Rows, side: Side) -> list[State]:
+def _corner_states(problem: LocalProblem, rows: Rows, face: BoxFace) -> list[State]:
     """The states on a face at the start: the initial data, and the face's own data."""
     unknowns = coefficient_unknowns(problem, rows)
     if problem.time is None or not unknowns:
-        return [stated_state(problem, unknowns, side, [side])]
+        return [stated_state(problem, unknowns, face, [face])]
     start = problem.time, 0
-    return [stated_state(problem, unknowns, side, s) for s in ([start, side], [side, start])]
+    return [stated_state(problem, unknowns, face, s) for s in ([start, face], [face, start])]
 
 
-def entering_modes(problem: LocalProblem, rows: Rows, side: Side) -> Count | None:
+def entering_modes(problem: LocalProblem, rows: Rows, face: BoxFace) -> Count | None:
     """How many conditions the modes with a direction take on a face, as far as that is sure."""
-    typical = stated_state(problem, coefficient_unknowns(problem, rows), side, [])
-    usual = _counts(problem, rows, side, typical)
+    typical = stated_state(problem, coefficient_unknowns(problem, rows), face, [])
+    usual = _counts(problem, rows, face, typical)
     if not usual:
         return None
     if not (leading := leading_unknowns(problem, rows)):
         if problem.time is not None and len({count.least for count in usual}) > 1:
             raise ProblemError(
-                f"The flow enters through only part of {problem.box.label(side)}; "
+                f"The flow enters through only part of {problem.box.label(face)}; "
                 "conditions on part of a face are not supported."
             )
         return Count(min(c.least for c in usual), max(c.most for c in usual))
     counts = []
-    for state in _corner_states(problem, rows, side):
-        counts += _counts(problem, rows, side, state)
+    for state in _corner_states(problem, rows, face):
+        counts += _counts(problem, rows, face, state)
         if set(state.guessed) & set(leading):
-            counts += _counts(problem, rows, side, state.varied(0))
+            counts += _counts(problem, rows, face, state.varied(0))
     counts = counts or usual
     least = min(count.least for count in counts)
     at_rest = all(count.least == 0 < count.most for count in counts)
-    if at_rest and not _stays_at_rest(problem, side):
+    if at_rest and not _stays_at_rest(problem, face):
         # The flow has no direction yet. Without any condition, it must not come in later.
         least = min(1, *(count.least for count in usual))
     return Count(least, max(count.most for count in counts + usual))
 
 
-def _stays_at_rest(problem: LocalProblem, side: Side) -> bool:
+def _stays_at_rest(problem: LocalProblem, face: BoxFace) -> bool:
     """Whether the initial data leave the equations nothing to change on a face."""
     if problem.time is None:
         return True
@@ -128,28 +128,28 @@ def _stays_at_rest(problem: LocalProblem, side: Side) -> bool:
         rates = [n for n in equation.residual.atoms(D) if n.args[1] == problem.axes[problem.time]]
         drive = without(equation.residual, rates)
         initial = stated(problem, drive, (problem.time, 0))
-        if initial is None or not vanishes_on(problem, initial, side):
+        if initial is None or not vanishes_on(problem, initial, face):
             return False
     return True
 
 
 def check_determined(
-    problem: LocalProblem, rows: Rows, side: Side, conditions: list[Statement]
+    problem: LocalProblem, rows: Rows, face: BoxFace, conditions: list[Statement]
 ) -> None:
     """Refuse conditions that miss an entering mode: the rank test of Lopatinskii."""
     given = [list(terms(condition.residual, problem)) for condition in conditions]
-    rows = _without_weak_coupling(problem, rows, side[0])
-    for state in _corner_states(problem, rows + given, side):
+    rows = _without_weak_coupling(problem, rows, face[0])
+    for state in _corner_states(problem, rows + given, face):
         trials = (state.varied(k) for k in range(TRIALS if state.guessed else 0))
         for trial in chain([state], trials):
-            coefficients = frozen(problem, rows + given, trial.values, side)
+            coefficients = frozen(problem, rows + given, trial.values, face)
             points = probes(rows + given, coefficients)
             cases = [(coefficients[:, k], size) for k in points for size in (MODERATE, FAST)]
-            if not cases or not all(_misses(problem, rows, given, side, *c) for c in cases):
+            if not cases or not all(_misses(problem, rows, given, face, *c) for c in cases):
                 return
     texts = ", ".join(repr(condition.text) for condition in conditions)
     raise ProblemError(
-        f"The conditions at {problem.box.label(side)}, {texts}, "
+        f"The conditions at {problem.box.label(face)}, {texts}, "
         "do not determine what enters there, so the problem is ill-posed. State the incoming "
         "fields on this face, and not the outgoing ones."
     )
@@ -164,7 +164,7 @@ def _without_weak_coupling(problem: LocalProblem, rows: Rows, axis: int) -> Rows
     assert time is not None
     top = max(term.orders[axis] for row in rows for term in row)
 
-    def travels(found: list[Term]) -> bool:
+    def travels(found: list[LinearTerm]) -> bool:
         return any(t.orders[time] for t in found) and any(t.orders[axis] == top for t in found)
 
     fields = [travels([t for row in rows for t in row if t.field == m]) for m in range(len(rows))]
@@ -175,10 +175,10 @@ def _without_weak_coupling(problem: LocalProblem, rows: Rows, axis: int) -> Rows
 
 
 def _misses(
-    problem: LocalProblem, rows: Rows, given: Rows, side: Side, coefficients: Array, size: float
+    problem: LocalProblem, rows: Rows, given: Rows, face: BoxFace, coefficients: Array, size: float
 ) -> bool:
     """Whether, at one probe and one rate, an entering mode satisfies the homogeneous conditions."""
-    axis, inward, fields = side[0], 1 - 2 * side[1], len(rows)
+    axis, inward, fields = face[0], 1 - 2 * face[1], len(rows)
     rates, split = _rates(problem, size), sum(map(len, rows))
     matrices = polynomial(rows, fields, coefficients[:split], axis, rates)
     boundary = polynomial(given, fields, coefficients[split:], axis, rates)
@@ -189,8 +189,8 @@ def _misses(
     def enters(alpha: Array, beta: Array) -> Array:
         with np.errstate(all="ignore"):
             found = alpha / beta
-        place = np.argsort(np.argsort(np.abs(found)))
-        directed = (place >= free_modes(problem, rows, axis)) & (place < companion.degree)
+        rank = np.argsort(np.argsort(np.abs(found)))
+        directed = (rank >= free_modes(problem, rows, axis)) & (rank < companion.degree)
         return directed & (np.abs(found) < INFINITE) & (inward * found.real < 0)
 
     try:

@@ -73,7 +73,7 @@ def _is_ill_posed(
     """Whether short waves in a direction grow without bound, whatever the guessed values are.
 
     Growth of lower order than the dispersion, as in u_t = u_xxx - u_xx, is harmless if the waves
-    pass on to a face or to a place that damps them. It counts only all around a periodic axis.
+    pass on to a face or to a point that damps them. It counts only all around a periodic axis.
     """
     closed = set(np.flatnonzero(direction)) <= set(problem.periodic)
 

@@ -7,18 +7,18 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.chain_rule import partials
+from dualnn.analysis.checks.boundary_counts import check_count
 from dualnn.analysis.checks.dependence import check_independence
 from dualnn.analysis.checks.entering import Count, check_determined, entering_modes, free_modes
 from dualnn.analysis.checks.growth import check_growth
 from dualnn.analysis.checks.states import stated
 from dualnn.analysis.checks.symbol import determinant_order, leading_unknowns, weighted_orders
-from dualnn.analysis.checks.wall_counts import check_wall
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.redundant import imposed_conditions
 from dualnn.analysis.sampling import sample, terms
 from dualnn.analysis.singular import Rows, degenerate_orders, linearised
 from dualnn.errors import ProblemError
-from dualnn.geometry.box import Side
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, only_differentiated, without
 from dualnn.language.statements import Statement
 
@@ -71,8 +71,8 @@ def _check_local(problem: LocalProblem) -> None:
             _check_start(problem, rows, axis)
         else:
             _check_axis(problem, rows, axis)
-    for wall in problem.walls:
-        check_wall(problem, rows, wall)
+    for part in problem.region_boundaries:
+        check_count(problem, rows, part)
 
 
 def _reversed_in_time(problem: LocalProblem) -> LocalProblem | None:
@@ -80,7 +80,7 @@ def _reversed_in_time(problem: LocalProblem) -> LocalProblem | None:
     if "t" not in problem.box.axes or len(problem.axes) == 1 or problem.region:
         return None
     index, time = problem.box.axes.index("t"), Symbol("t")
-    if {c.side for c in problem.conditions} & {(index, 0), (index, 1)} != {(index, 1)}:
+    if {c.face for c in problem.conditions} & {(index, 0), (index, 1)} != {(index, 1)}:
         return None
 
     def mirrored(node: Expr) -> Expr:
@@ -93,7 +93,7 @@ def _reversed_in_time(problem: LocalProblem) -> LocalProblem | None:
 
     equations = tuple(replace(e, residual=mirrored(e.residual)) for e in problem.equations)
     conditions = tuple(
-        Statement(c.text, mirrored(c.residual), (index, 0) if c.side == (index, 1) else c.side)
+        Statement(c.text, mirrored(c.residual), (index, 0) if c.face == (index, 1) else c.face)
         for c in problem.conditions
     )
     return problem.variant(time=index, equations=equations, conditions=conditions)
@@ -113,7 +113,7 @@ def _check_backward(problem: LocalProblem, backward: LocalProblem) -> None:
 def _check_no_free_constant(problem: LocalProblem) -> None:
     """A field has one if only its derivatives appear, or if it is conserved within closed faces."""
     statements = [s.residual for s in (*problem.equations, *imposed_conditions(problem))]
-    statements += [c.residual for wall in problem.walls for c in wall.conditions]
+    statements += [c.residual for part in problem.region_boundaries for c in part.conditions]
     for field in problem.scope.fields:
         if only_differentiated(field, statements, problem.axes) or _is_closed_in(problem):
             raise ProblemError(
@@ -139,8 +139,8 @@ def _is_closed_in(problem: LocalProblem) -> bool:
     return is_divergence and closed and not residual.xreplace(flat).has(field)
 
 
-def _given(problem: LocalProblem, side: Side) -> list[Statement]:
-    return [condition for condition in imposed_conditions(problem) if condition.side == side]
+def _given(problem: LocalProblem, face: BoxFace) -> list[Statement]:
+    return [condition for condition in imposed_conditions(problem) if condition.face == face]
 
 
 def _unit(problem: LocalProblem, axis: int) -> list[int]:
@@ -152,16 +152,16 @@ def _order(problem: LocalProblem, rows: Rows, axis: int) -> int:
     return determinant_order(rows, _unit(problem, axis))
 
 
-def _spared(problem: LocalProblem, rows: Rows, side: Side) -> int:
+def _spared(problem: LocalProblem, rows: Rows, face: BoxFace) -> int:
     """How many conditions boundedness may replace on a face where equations are singular.
 
     It is one for each of first or second order. Beyond that, several solutions are bounded.
     """
-    orders = degenerate_orders(problem, side)
+    orders = degenerate_orders(problem, face)
     for equation, row in enumerate(rows):
-        varying = [term.coefficient for term in row if term.coefficient.has(problem.axes[side[0]])]
-        order = max((term.orders[side[0]] for term in row), default=0)
-        if order > 1 and any(np.isinf(sample(problem, c, side)).all() for c in varying):
+        varying = [term.coefficient for term in row if term.coefficient.has(problem.axes[face[0]])]
+        order = max((term.orders[face[0]] for term in row), default=0)
+        if order > 1 and any(np.isinf(sample(problem, c, face)).all() for c in varying):
             orders[equation] = order
     return len([order for order in orders.values() if order <= 2])
 
@@ -179,7 +179,7 @@ def _check_start(problem: LocalProblem, rows: Rows, time: int) -> None:
                 _check_consistent(problem, equation, start)
 
 
-def _check_consistent(problem: LocalProblem, constraint: Statement, start: Side) -> None:
+def _check_consistent(problem: LocalProblem, constraint: Statement, start: BoxFace) -> None:
     """An equation without a time derivative holds at the start too."""
     parts = [stated(problem, part, start) for part in sympy.Add.make_args(constraint.residual)]
     has_integrals = any(symbol.name.startswith("[") for symbol in constraint.residual.free_symbols)
@@ -196,39 +196,39 @@ def _check_consistent(problem: LocalProblem, constraint: Statement, start: Side)
 
 def _check_axis(problem: LocalProblem, rows: Rows, axis: int) -> None:
     """Each face takes the modes that enter through it, and the two share the free ones."""
-    order, sides = _order(problem, rows, axis), [(axis, 0), (axis, 1)]
-    given = [len(_given(problem, side)) for side in sides]
+    order, faces = _order(problem, rows, axis), [(axis, 0), (axis, 1)]
+    given = [len(_given(problem, face)) for face in faces]
     if problem.time is None and 2 * given[0] == 2 * given[1] == order:
         return
     free = free_modes(problem, rows, axis)
-    spared = [_spared(problem, rows, side) for side in sides]
-    counts = [_directed(problem, rows, side, order - free, spared[side[1]]) for side in sides]
-    for side, count in zip(sides, counts, strict=True):
-        _check_count(problem, side, Count(count.least, count.most + free))
+    spared = [_spared(problem, rows, face) for face in faces]
+    counts = [_directed(problem, rows, face, order - free, spared[face[1]]) for face in faces]
+    for face, count in zip(faces, counts, strict=True):
+        _check_count(problem, face, Count(count.least, count.most + free))
     least = sum(count.least for count in counts) + max(free - sum(spared), 0)
     most = sum(count.most for count in counts) + free
     if problem.time is None and not _may_turn(problem, rows, axis):
         least, most = max(least, order - sum(spared)), min(most, order)
     if sum(given) < least:
         end = int(np.argmin([given[k] + spared[k] - counts[k].least for k in (0, 1)]))
-        raise _missing(problem, sides[end], given[end] + least - sum(given))
+        raise _missing(problem, faces[end], given[end] + least - sum(given))
     if sum(given) > most:
         end = 0 if given[0] - counts[0].least > given[1] - counts[1].least else 1
-        raise _too_many(problem, sides[end], max(given[end] + most - sum(given), 0))
+        raise _too_many(problem, faces[end], max(given[end] + most - sum(given), 0))
     if problem.time is not None:
-        _check_fields(problem, rows, axis, [side for side in sides if not spared[side[1]]])
+        _check_fields(problem, rows, axis, [face for face in faces if not spared[face[1]]])
 
 
-def _directed(problem: LocalProblem, rows: Rows, side: Side, modes: int, spared: int) -> Count:
+def _directed(problem: LocalProblem, rows: Rows, face: BoxFace, modes: int, spared: int) -> Count:
     """The conditions that a face takes for the modes that have a direction."""
-    axis = side[0]
+    axis = face[0]
     halves = Count(max(modes // 2 - spared, 0), (modes + 1) // 2)
     odd = any(term.orders[axis] % 2 for row in rows for term in row)
     mirrored = problem.time is not None and not odd
-    degenerate = degenerate_orders(problem, side).values()
+    degenerate = degenerate_orders(problem, face).values()
     if modes == 0 or mirrored or max(degenerate, default=0) > 1 or spared > len(degenerate):
         return halves
-    count = entering_modes(problem, rows, side)
+    count = entering_modes(problem, rows, face)
     if count is None:
         return halves
     if problem.time is not None and not leading_unknowns(problem, rows) and not spared:
@@ -249,16 +249,16 @@ def _may_turn(problem: LocalProblem, rows: Rows, axis: int) -> bool:
     return False
 
 
-def _check_fields(problem: LocalProblem, rows: Rows, axis: int, sides: list[Side]) -> None:
-    """The conditions of an evolution must be on the right fields, on the regular `sides`."""
-    for side in sides:
-        given = _given(problem, side)
+def _check_fields(problem: LocalProblem, rows: Rows, axis: int, faces: list[BoxFace]) -> None:
+    """The conditions of an evolution must be on the right fields, on the regular `faces`."""
+    for face in faces:
+        given = _given(problem, face)
         mixed = any(len(terms(c.residual, problem)) > 1 for c in given)
         if given and (len(rows) > 1 or mixed):
-            check_determined(problem, rows, side, given)
-    if len(sides) < 2 or len(rows) == 1:
+            check_determined(problem, rows, face, given)
+    if len(faces) < 2 or len(rows) == 1:
         return
-    conditions = [*_given(problem, sides[0]), *_given(problem, sides[1])]
+    conditions = [*_given(problem, faces[0]), *_given(problem, faces[1])]
     named = {term.field for c in conditions for term in terms(c.residual, problem)}
     for field in set(range(len(rows))) - named:
         # A field that is only integrated along the axis feeds back into nothing that could fix it.
@@ -266,39 +266,39 @@ def _check_fields(problem: LocalProblem, rows: Rows, axis: int, sides: list[Side
         orders = [orders for row in by_row for orders in row]
         integrated = any(o[axis] for o in orders) and all(sum(o) == o[axis] for o in orders)
         if integrated and sum(map(bool, by_row)) == 1:
-            name, label = problem.fields[field], problem.box.label(sides[0])
+            name, label = problem.fields[field], problem.box.label(faces[0])
             raise ProblemError(
-                f"A condition on {name} is missing at {label} or {problem.box.label(sides[1])}. "
+                f"A condition on {name} is missing at {label} or {problem.box.label(faces[1])}. "
                 f"State one in place of another field's, as in '{name} = 0 at {label}'."
             )
 
 
-def _check_count(problem: LocalProblem, side: Side, count: Count) -> None:
-    given = len(_given(problem, side))
+def _check_count(problem: LocalProblem, face: BoxFace, count: Count) -> None:
+    given = len(_given(problem, face))
     if given > count.most:
-        raise _too_many(problem, side, count.most)
+        raise _too_many(problem, face, count.most)
     if given < count.least:
-        raise _missing(problem, side, count.least)
+        raise _missing(problem, face, count.least)
 
 
-def _too_many(problem: LocalProblem, side: Side, most: int) -> ProblemError:
+def _too_many(problem: LocalProblem, face: BoxFace, most: int) -> ProblemError:
     return ProblemError(
-        f"Too many conditions at {problem.box.label(side)}: the equations take {most} there, but "
-        f"have {', '.join(repr(c.text) for c in _given(problem, side))}. Remove or move one."
+        f"Too many conditions at {problem.box.label(face)}: the equations take {most} there, but "
+        f"have {', '.join(repr(c.text) for c in _given(problem, face))}. Remove or move one."
     )
 
 
-def _missing(problem: LocalProblem, side: Side, least: int) -> ProblemError:
-    label, given = problem.box.label(side), _given(problem, side)
-    opposite = side[0], 1 - side[1]
+def _missing(problem: LocalProblem, face: BoxFace, least: int) -> ProblemError:
+    label, given = problem.box.label(face), _given(problem, face)
+    opposite = face[0], 1 - face[1]
     here, there = (
         {term.field for c in _given(problem, s) for term in terms(c.residual, problem)}
-        for s in (side, opposite)
+        for s in (face, opposite)
     )
     absent = set(range(len(problem.fields))) - here
     field = problem.fields[min(absent & there or absent or {0})]
     consequence = ""
-    if there and not here and problem.box.axes[side[0]] != "t":
+    if there and not here and problem.box.axes[face[0]] != "t":
         consequence = f" With conditions at {problem.box.label(opposite)} alone, it is ill-posed."
     return ProblemError(
         f"A condition is missing at {label}: the equations need {least} there "

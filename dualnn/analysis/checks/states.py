@@ -15,7 +15,7 @@ from dualnn.analysis.sampling import (
     explicit_conditions,
     typical_state,
 )
-from dualnn.geometry.box import Side
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, Given
 
 TRIALS = 8
@@ -40,30 +40,30 @@ class State(NamedTuple):
 
 
 def stated_state(
-    problem: LocalProblem, unknowns: Sequence[Expr], side: Side | None, sources: Sequence[Side]
+    problem: LocalProblem, unknowns: Sequence[Expr], face: BoxFace | None, sources: list[BoxFace]
 ) -> State:
     """A state on a face or in the box, from the conditions on the first of `sources` to give it."""
-    values, guessed = typical_state(problem, unknowns, side), []
+    values, guessed = typical_state(problem, unknowns, face), []
     for unknown in unknowns:
         found = (stated(problem, unknown, source) for source in sources)
         expression = next((e for e in found if e is not None), None)
         if expression is None:
             guessed.append(unknown)
         else:
-            values[unknown] = coefficient_values(problem, expression, values, side)
+            values[unknown] = coefficient_values(problem, expression, values, face)
     return State(values, guessed)
 
 
-def stated(problem: LocalProblem, expression: Expr, side: Side) -> Expr | None:
+def stated(problem: LocalProblem, expression: Expr, face: BoxFace) -> Expr | None:
     """An expression as the conditions on a face give it, or None if they do not."""
-    if side in (given := explicit_conditions(problem).get(expression, {})):
-        return given[side]
+    if face in (given := explicit_conditions(problem).get(expression, {})):
+        return given[face]
     if isinstance(expression, D):
-        inner, axis = stated(problem, expression.args[0], side), expression.args[1]
-        if inner is None or axis == problem.axes[side[0]] or inner.has(Given):
+        inner, axis = stated(problem, expression.args[0], face), expression.args[1]
+        if inner is None or axis == problem.axes[face[0]] or inner.has(Given):
             return None
         return inner.diff(axis)
     if expression.is_Symbol and expression.name in problem.fields:
         return None
-    parts = {u: stated(problem, u, side) for u in partials(expression, problem.fields)}
+    parts = {u: stated(problem, u, face) for u in partials(expression, problem.fields)}
     return None if None in parts.values() else expression.xreplace(parts)

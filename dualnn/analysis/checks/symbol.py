@@ -13,7 +13,7 @@ from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import Samples, coefficient_values, unknowns_in
 from dualnn.analysis.singular import Rows
 from dualnn.arrays import Array
-from dualnn.domain.walls import Border
+from dualnn.domain.boundary import BoundaryPart
 
 SCATTERED, MOST_PROBES = 6, 20
 """Coefficients are frozen at some scattered points, and where each is least and greatest."""
@@ -62,14 +62,16 @@ def leading_unknowns(problem: LocalProblem, rows: Rows) -> list[Expr]:
     return unknowns_in(problem, (t.coefficient for row in rows for t in row if any(t.orders)))
 
 
-def frozen(problem: LocalProblem, rows: Rows, state: Samples, side: Border | None = None) -> Array:
+def frozen(
+    problem: LocalProblem, rows: Rows, state: Samples, part: BoundaryPart | None = None
+) -> Array:
     """The coefficients (terms, SAMPLES) in a state.
 
-    An undifferentiated term without a value, like the slope of √u at 0, is left out.
+    An undifferentiated term without a value, like the derivative of √u at 0, is left out.
     """
     found = []
     for term in (term for row in rows for term in row):
-        values = coefficient_values(problem, term.coefficient, state, side)
+        values = coefficient_values(problem, term.coefficient, state, part)
         found.append(values if any(term.orders) else np.where(np.isfinite(values), values, 0.0))
     return np.array(found)
 
@@ -93,11 +95,11 @@ def polynomial(rows: Rows, fields: int, coefficients: Array, axis: int, rates: A
 
     `coefficients` (terms,) are those of one probe, and `rates` (axes,) gives the other rates.
     """
-    places = [(term.orders[axis], i, term.field) for i, row in enumerate(rows) for term in row]
+    indices = [(term.orders[axis], i, term.field) for i, row in enumerate(rows) for term in row]
     orders = np.array([term.orders for row in rows for term in row])
     others = np.where(np.arange(len(rates)) == axis, 1, rates)
     matrices = np.zeros((orders[:, axis].max() + 1, len(rows), fields), complex)
-    np.add.at(matrices, tuple(np.transpose(places)), coefficients * (others**orders).prod(axis=1))
+    np.add.at(matrices, tuple(np.transpose(indices)), coefficients * (others**orders).prod(axis=1))
     return matrices
 
 

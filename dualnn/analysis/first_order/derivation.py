@@ -16,17 +16,17 @@ from dualnn.analysis.first_order.faces import (
     Conditions,
     aligned,
     crosswise_derivatives,
-    face,
+    face_fluxes,
 )
-from dualnn.analysis.first_order.walls import WallFrame
+from dualnn.analysis.first_order.region_boundary import BoundaryFrame
 from dualnn.analysis.limits import with_inner_coefficients
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.redundant import imposed_conditions
 from dualnn.analysis.sampling import is_periodic, sample
 from dualnn.analysis.singular import regular
-from dualnn.analysis.system import System
+from dualnn.analysis.system import BoundaryFluxes, System
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.breaks import breaks_in
-from dualnn.domain.walls import Wall
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import D, Where, rough_along, without
 from dualnn.language.statements import Statement
@@ -41,17 +41,18 @@ def derive(problem: LocalProblem) -> System:
     check_data(problem)
     check_posedness(problem)
     residuals = [regular(problem, equation.residual) for equation in problem.equations]
-    conditions = [with_inner_coefficients(problem, c, c.side) for c in imposed_conditions(problem)]
-    on_walls = {
-        w: [with_inner_coefficients(problem, c, w) for c in w.conditions] for w in problem.walls
+    conditions = [with_inner_coefficients(problem, c, c.face) for c in imposed_conditions(problem)]
+    on_region = {
+        part: [with_inner_coefficients(problem, c, part) for c in part.conditions]
+        for part in problem.region_boundaries
     }
     try:
-        return _first_order(problem, residuals, conditions, on_walls)
+        return _first_order(problem, residuals, conditions, on_region)
     except ProblemError:
         with suppress(ProblemError):
             residuals = [expanded_inside(problem, residual) for residual in residuals]
-            on_walls = {wall: _carried_out(problem, lines) for wall, lines in on_walls.items()}
-            return _first_order(problem, residuals, _carried_out(problem, conditions), on_walls)
+            on_region = {part: _carried_out(problem, lines) for part, lines in on_region.items()}
+            return _first_order(problem, residuals, _carried_out(problem, conditions), on_region)
         raise
 
 
@@ -66,7 +67,7 @@ def _first_order(
     problem: LocalProblem,
     residuals: Sequence[Expr],
     statements: Sequence[Statement],
-    on_walls: Mapping[Wall, Sequence[Statement]],
+    on_region: Mapping[RegionBoundary, Sequence[Statement]],
 ) -> System:
     declared = problem.scope.fields
     needed = {inner for r in residuals for node in r.atoms(D) for inner in node.args[0].atoms(D)}
@@ -89,8 +90,8 @@ def _first_order(
         along = tuple(inner if j == axis else sympy.S.Zero for j in range(len(problem.axes)))
         rows.append((along, symbol))
     flux, source = zip(*rows, strict=True)
-    faces = {
-        (axis, end): face(conditions, (axis, end), [row[axis] for row in flux])
+    fluxes: dict[BoundaryPart, BoundaryFluxes] = {
+        (axis, end): face_fluxes(conditions, (axis, end), [row[axis] for row in flux])
         for axis in range(len(problem.axes))
         for end in (0, 1)
         if axis not in problem.periodic and (problem.region is None or axis == problem.time)
@@ -98,18 +99,18 @@ def _first_order(
     duals = _numbered("λ", len(declared)) + _numbered("μ", len(symbols))
     sources = problem.domain.sources.values()
     breaks = breaks_in(problem.box, problem.values, problem.statements, sources)
-    system = System(problem, fields, duals, definitions, flux, source, faces, breaks)
-    if not on_walls:
+    system = System(problem, fields, duals, definitions, flux, source, fluxes, breaks)
+    if not on_region:
         return system
-    frame = WallFrame(conditions, flux)
-    walls = {wall: frame.face(wall, lines) for wall, lines in on_walls.items()}
-    return replace(system, walls=walls, tangential=frame.tangential(walls.values()))
+    frame = BoundaryFrame(conditions, flux)
+    fluxes |= {part: frame.fluxes_on(part, lines) for part, lines in on_region.items()}
+    return replace(system, boundaries=fluxes, tangential=frame.tangential(fluxes.values()))
 
 
 def _integrated(problem: LocalProblem, residuals: Sequence[Expr]) -> set[D]:
     """The derivatives in space that a region's integrals hold. They are fields, and no fluxes."""
     integrands = [residuals[index] for index in problem.uniform.equations]
-    integrands += [source for wall in problem.walls for source in wall.sources.values()]
+    integrands += [e for part in problem.region_boundaries for e in part.sources.values()]
     return {node for tree in integrands for node in tree.atoms(D) if node.args[1].name != "t"}
 
 

@@ -11,9 +11,9 @@ from sympy import Expr, Symbol
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import is_periodic, magnitude, vanishes_on
-from dualnn.analysis.system import Face
+from dualnn.analysis.system import BoundaryFluxes
 from dualnn.errors import ProblemError
-from dualnn.geometry.box import Side
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, rough_along, without
 from dualnn.language.statements import Statement, quoting
 
@@ -35,27 +35,27 @@ class Conditions:
     def fields(self) -> list[Symbol]:
         return [*self.problem.scope.fields, *self.symbols.values()]
 
-    def on(self, side: Side) -> list[Statement]:
-        return [statement for statement in self.statements if statement.side == side]
+    def on(self, face: BoxFace) -> list[Statement]:
+        return [statement for statement in self.statements if statement.face == face]
 
     def across(self, axis: int) -> set[Symbol]:
         """The primal fields that are derivatives along an axis."""
         along = self.problem.axes[axis]
         return {symbol for node, symbol in self.symbols.items() if node.args[1] == along}
 
-    def solved(self, side: Side) -> dict[Symbol, Expr]:
+    def solved(self, face: BoxFace) -> dict[Symbol, Expr]:
         """Solve each condition for the highest derivative across the face in which it is linear."""
         solved: dict[Symbol, Expr] = {}
-        for condition in self.on(side):
+        for condition in self.on(face):
             with quoting(condition.text):
-                solved = self.extended(side, solved, condition.residual)
+                solved = self.extended(face, solved, condition.residual)
         return solved
 
     def extended(
-        self, side: Side, solved: dict[Symbol, Expr], residual: Expr
+        self, face: BoxFace, solved: dict[Symbol, Expr], residual: Expr
     ) -> dict[Symbol, Expr]:
         """What is `solved` on a face, with one more relation."""
-        residual, across = residual.xreplace(self.symbols).xreplace(solved), self.across(side[0])
+        residual, across = residual.xreplace(self.symbols).xreplace(solved), self.across(face[0])
         if residual.has(D):
             raise ProblemError(
                 "a condition may only use derivatives of lower order than the equations; for a "
@@ -65,13 +65,13 @@ class Conditions:
         for field in sorted(reversed(self.fields), key=lambda field: field not in across):
             if field not in present:
                 continue
-            slope = residual.diff(field)
-            if not slope.has(field) and not vanishes_on(self.problem, slope, side):
-                value = {field: -without(residual, [field]) / slope}
+            factor = residual.diff(field)
+            if not factor.has(field) and not vanishes_on(self.problem, factor, face):
+                value = {field: -without(residual, [field]) / factor}
                 return {known: e.xreplace(value) for known, e in solved.items()} | value
         raise ProblemError(
             f"it repeats or contradicts another condition at "
-            f"{self.problem.box.label(side)}, or is linear in none of its unknowns"
+            f"{self.problem.box.label(face)}, or is linear in none of its unknowns"
         )
 
 
@@ -80,8 +80,8 @@ def crosswise_derivatives(problem: LocalProblem, conditions: Sequence[Statement]
     found: set[D] = set()
     time = Symbol("t") if problem.time is None else problem.axes[problem.time]
     for condition in conditions:
-        assert condition.side is not None
-        nodes, normal = condition.residual.atoms(D), problem.axes[condition.side[0]]
+        assert condition.face is not None
+        nodes, normal = condition.residual.atoms(D), problem.axes[condition.face[0]]
         first = {node for node in nodes if node.args[0].is_Symbol}
         if first == nodes and any(node.args[1] == normal for node in nodes):
             found |= {node for node in nodes if node.args[1] not in (normal, time)}
@@ -89,7 +89,7 @@ def crosswise_derivatives(problem: LocalProblem, conditions: Sequence[Statement]
 
 
 def _along_face(
-    conditions: Conditions, side: Side, solved: dict[Symbol, Expr]
+    conditions: Conditions, face: BoxFace, solved: dict[Symbol, Expr]
 ) -> dict[Symbol, Expr]:
     """The derivatives along a face of the values given on it, as u_xxt needs at t = 0."""
     problem, symbols = conditions.problem, conditions.symbols
@@ -97,26 +97,26 @@ def _along_face(
     for node, symbol in symbols.items():
         inner, axis = node.args[0].xreplace(symbols).xreplace(solved | found), node.args[1]
         smooth = not inner.has(*conditions.fields) and not rough_along(inner, axis)
-        if smooth and axis != problem.axes[side[0]] and symbol not in solved:
+        if smooth and axis != problem.axes[face[0]] and symbol not in solved:
             found[symbol] = inner.diff(axis)
     return found
 
 
 def _imposed(
     problem: LocalProblem,
-    side: Side,
+    face: BoxFace,
     flux: Expr,
     solved: dict[Symbol, Expr],
     fields: Sequence[Symbol],
 ) -> Expr:
     """A flux with the conditions put in, without the fields that then cancel."""
-    flux = from_inside(problem, flux, side)
+    flux = from_inside(problem, flux, face)
     result = flux.xreplace(solved)
     if any(value.has(*fields) for value in solved.values()):
         for field in flux.free_symbols & result.free_symbols & set(fields):
-            left = magnitude(problem, result.diff(field), side)
+            left = magnitude(problem, result.diff(field), face)
             if left < CANCELLED * max(
-                magnitude(problem, flux.diff(field), s) for s in (side, None)
+                magnitude(problem, flux.diff(field), s) for s in (face, None)
             ):
                 result = without(result, [field])
     return result
@@ -139,9 +139,9 @@ def aligned(conditions: Conditions, row: Balance) -> Balance:
             continue
         on_first = _surplus(conditions, flux[j], j, field, along_second)
         on_second = _surplus(conditions, flux[k], k, field, along_first)
-        share = _blended(problem, {side: -value for side, value in on_first.items()} | on_second)
-        rough = rough_along(share, first) or rough_along(share, second)
-        if share == 0 or share.has(*conditions.fields) or rough:
+        share = _blended(problem, {face: -value for face, value in on_first.items()} | on_second)
+        is_rough = rough_along(share, first) or rough_along(share, second)
+        if share == 0 or share.has(*conditions.fields) or is_rough:
             continue
         if not all(is_periodic(problem, share, axis) for axis in {j, k} & set(problem.periodic)):
             continue
@@ -153,23 +153,23 @@ def aligned(conditions: Conditions, row: Balance) -> Balance:
 
 def _surplus(
     conditions: Conditions, flux: Expr, axis: int, field: Symbol, tangential: Symbol
-) -> dict[Side, Expr]:
+) -> dict[BoxFace, Expr]:
     """On each face across an axis whose conditions give a flux's normal derivatives, but not the
     field: the coefficient of the field's `tangential` derivative that is left in the flux."""
     problem, normal = conditions.problem, conditions.across(axis)
-    found: dict[Side, Expr] = {}
+    found: dict[BoxFace, Expr] = {}
     if not flux.has(*normal):
         return found
-    for side in (axis, 0), (axis, 1):
-        solved = conditions.solved(side)
-        imposed = _imposed(problem, side, flux, solved, conditions.fields)
+    for face in (axis, 0), (axis, 1):
+        solved = conditions.solved(face)
+        imposed = _imposed(problem, face, flux, solved, conditions.fields)
         if not imposed.has(*normal) and field not in solved:
-            place = {problem.axes[axis]: problem.box.position(side)}
-            found[side] = imposed.diff(tangential).subs(place)
+            on_face = {problem.axes[axis]: problem.box.position(face)}
+            found[face] = imposed.diff(tangential).subs(on_face)
     return found
 
 
-def _blended(problem: LocalProblem, wanted: dict[Side, Expr]) -> Expr:
+def _blended(problem: LocalProblem, wanted: dict[BoxFace, Expr]) -> Expr:
     """A function with given values on opposite faces; on adjacent ones, they have to agree."""
     for (axis, _), value in wanted.items():
         low, high = wanted.get((axis, 0), value), wanted.get((axis, 1), value)
@@ -193,104 +193,103 @@ def _rank(rows: Sequence[set[Symbol]]) -> int:
     return sum(assign(row, set()) for row in range(len(rows)))
 
 
-def face(conditions: Conditions, side: Side, fluxes: Sequence[Expr]) -> Face:
+def face_fluxes(conditions: Conditions, face: BoxFace, fluxes: Sequence[Expr]) -> BoundaryFluxes:
     """Keep the fluxes that the conditions constrain; the duals of the others vanish.
 
     Each condition must take a degree of freedom from the fluxes.
     """
-    problem, fields, solved = conditions.problem, conditions.fields, conditions.solved(side)
+    problem, fields, solved = conditions.problem, conditions.fields, conditions.solved(face)
     present = {equation: flux for equation, flux in enumerate(fluxes) if flux != 0}
-    zeros = {i: sympy.S.Zero for i, flux in present.items() if vanishes_on(problem, flux, side)}
+    zeros = {i: sympy.S.Zero for i, flux in present.items() if vanishes_on(problem, flux, face)}
     nonzero = {i: flux for i, flux in present.items() if i not in zeros}
     constraints = len(solved)
     if any(present[i].has(*conditions.symbols.values()) for i in zeros):
-        # On the axis of a cylinder or sphere, a slope of zero only states symmetry.
-        slopes = [value for field, value in solved.items() if field in conditions.symbols.values()]
-        constraints -= sum(vanishes_on(problem, slope, side) for slope in slopes)
-    if side == (problem.time, 0):
-        return Face(
-            dict(sorted((_initial_fluxes(conditions, side, nonzero, constraints) | zeros).items()))
-        )
-    # Fluxes may depend on each other, as h·u, u and h do. At a wall, one condition may also
+        # On the axis of a cylinder or sphere, a zero derivative only states symmetry.
+        given = [value for field, value in solved.items() if field in conditions.symbols.values()]
+        constraints -= sum(vanishes_on(problem, derivative, face) for derivative in given)
+    if face == (problem.time, 0):
+        initial = _initial_fluxes(conditions, face, nonzero, constraints)
+        return dict(sorted((initial | zeros).items()))
+    # Fluxes may depend on each other, as h·u, u and h do. At a solid wall, one condition may also
     # silence several of them, which is allowed if no use of the conditions gives an exact count.
     before = _rank([flux.free_symbols & set(fields) for flux in nonzero.values()])
     all_used = all(any(flux.has(field) for flux in nonzero.values()) for field in solved)
     loose = []
-    for known in _known_in_space(conditions, side, solved):
+    for known in _known_in_space(conditions, face, solved):
         imposed = {
-            i: zeros.get(i, _imposed(problem, side, f, known, fields)) for i, f in present.items()
+            i: zeros.get(i, _imposed(problem, face, f, known, fields)) for i, f in present.items()
         }
         unknowns = {i: flux.free_symbols & set(fields) for i, flux in imposed.items()}
         freedom = _rank(list(unknowns.values()))
-        found = Face({i: flux for i, flux in imposed.items() if _is_constrained(i, unknowns)})
+        found = {i: flux for i, flux in imposed.items() if _is_constrained(i, unknowns)}
         if constraints == 0 or before - freedom == constraints:
             return found
         if all_used and before - freedom > constraints:
             loose.append(found)
     if not loose:
-        raise _not_a_flux(problem, side, conditions.on(side)[-1])
+        raise _not_a_flux(problem, face, conditions.on(face)[-1])
     return loose[0]
 
 
 def _initial_fluxes(
-    conditions: Conditions, side: Side, fluxes: dict[int, Expr], constraints: int
+    conditions: Conditions, face: BoxFace, fluxes: dict[int, Expr], constraints: int
 ) -> dict[int, Expr]:
     """All fluxes at the start of an evolution, since marching needs every one.
 
     A field that an equation without time ties to the others, like the strain in p + u_x, is taken
     from that equation if it is algebraic. Otherwise it stays in the flux as a trace.
     """
-    problem, fields, solved = conditions.problem, conditions.fields, conditions.solved(side)
+    problem, fields, solved = conditions.problem, conditions.fields, conditions.solved(face)
     if constraints > len(fluxes) and len(problem.fields) == 1:
-        raise _not_a_flux(problem, side, conditions.on(side)[-1])
+        raise _not_a_flux(problem, face, conditions.on(face)[-1])
 
     def imposed(known: dict[Symbol, Expr]) -> dict[int, Expr]:
-        return {i: _imposed(problem, side, flux, known, fields) for i, flux in fluxes.items()}
+        return {i: _imposed(problem, face, flux, known, fields) for i, flux in fluxes.items()}
 
     completed = solved
     for equation in problem.equations:
         if not equation.residual.has(D):
             with suppress(ProblemError):
-                completed = conditions.extended(side, completed, equation.residual)
+                completed = conditions.extended(face, completed, equation.residual)
     for given in (solved, completed):
-        for known in _known_values(conditions, side, given):
+        for known in _known_values(conditions, face, given):
             found = imposed(known)
             if not any(flux.has(*fields) for flux in found.values()):
                 return found
-    known = _known_values(conditions, side, solved)[-1]
+    known = _known_values(conditions, face, solved)[-1]
     reached = _rank([flux.free_symbols & set(known) for flux in fluxes.values()])
     if reached < len(fluxes):
         raise ProblemError(
-            f"The conditions at {problem.box.label(side)} do not fix every quantity whose rate of "
+            f"The conditions at {problem.box.label(face)} do not fix every quantity whose rate of "
             "change the equations hold. State the initial value of each such field."
         )
     return imposed(known)
 
 
 def _known_values(
-    conditions: Conditions, side: Side, solved: dict[Symbol, Expr]
+    conditions: Conditions, face: BoxFace, solved: dict[Symbol, Expr]
 ) -> list[dict[Symbol, Expr]]:
     """What the conditions give on a face, with ever more use of derivatives along it."""
-    along = _along_face(conditions, side, solved)
+    along = _along_face(conditions, face, solved)
     completed = {field: value.xreplace(along) for field, value in solved.items()}
     return [solved, completed, completed | along]
 
 
 def _known_in_space(
-    conditions: Conditions, side: Side, solved: dict[Symbol, Expr]
+    conditions: Conditions, face: BoxFace, solved: dict[Symbol, Expr]
 ) -> Iterator[dict[Symbol, Expr]]:
     """The same, and then with each equation that leaves one derivative across the face unknown.
 
     At an outlet with v = 0, the equation u_x + v_y = 0 gives the u_x that the flux p − νu_x needs.
     """
-    *earlier, known = _known_values(conditions, side, solved)
+    *earlier, known = _known_values(conditions, face, solved)
     yield from (*earlier, known)
     for equation in conditions.problem.equations:
         residual = equation.residual.xreplace(conditions.symbols)
         left = residual.xreplace(known).free_symbols & set(conditions.fields)
-        if len(left) == 1 and left <= conditions.across(side[0]) and not residual.has(D):
+        if len(left) == 1 and left <= conditions.across(face[0]) and not residual.has(D):
             with suppress(ProblemError):
-                known = conditions.extended(side, known, residual)
+                known = conditions.extended(face, known, residual)
             yield known
 
 
@@ -300,9 +299,9 @@ def _is_constrained(equation: int, unknowns: dict[int, set[Symbol]]) -> bool:
     return _rank(others) == _rank(list(unknowns.values()))
 
 
-def _not_a_flux(problem: LocalProblem, side: Side, condition: Statement) -> ProblemError:
+def _not_a_flux(problem: LocalProblem, face: BoxFace, condition: Statement) -> ProblemError:
     return ProblemError(
         f"'{condition.text}' does not fix a flux of the equations at "
-        f"{problem.box.label(side)}, and cannot be imposed. State the value or the whole "
+        f"{problem.box.label(face)}, and cannot be imposed. State the value or the whole "
         "normal flux; on the axis of a cylinder or sphere, state no condition."
     )

@@ -44,17 +44,17 @@ def _pattern(problem: LocalProblem) -> list[object]:
     whether they are periodic, and which powers are whole."""
     found: list[object] = []
     faces = [(axis, end) for axis in range(len(problem.axes)) for end in (0, 1)]
-    places = [None, *(faces if problem.region is None else problem.walls)]
-    for statement, border in (*((e, None) for e in problem.equations), *problem.placed_conditions):
+    sampled = [None, *(faces if problem.region is None else problem.region_boundaries)]
+    for statement, boundary in problem.located_statements:
         for _, _, factor in terms(statement.residual, problem):
             if not factor.has(*problem.constants):
                 continue
             if not factor.free_symbols - problem.constants.keys():
                 found.append(np.sign(problem.evaluate([factor], {})[0]))
                 continue
-            for place in [border] if border else places:
-                state = typical_state(problem, unknowns_in(problem, [factor]), place)
-                signs = np.sign(coefficient_values(problem, factor, state, place))
+            for where in [boundary] if boundary else sampled:
+                state = typical_state(problem, unknowns_in(problem, [factor]), where)
+                signs = np.sign(coefficient_values(problem, factor, state, where))
                 found.append([(signs == sign).any() for sign in (-1, 0, 1)])
             found += [is_periodic(problem, factor, axis) for axis in problem.periodic]
         for power in sorted(statement.residual.atoms(sympy.Pow), key=str):
@@ -75,6 +75,6 @@ def _is_judged_by_signs(problem: LocalProblem) -> bool:
         return False
     return all(
         len({term.orders for term in terms(condition.residual, problem) if any(term.orders)}) < 2
-        for condition, border in problem.placed_conditions
-        if isinstance(border, tuple)
+        for condition, boundary in problem.located_conditions
+        if isinstance(boundary, tuple)
     )

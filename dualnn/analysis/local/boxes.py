@@ -4,7 +4,7 @@ So every solver meets only differential equations with conditions on faces. The 
 brackets in their names, which keeps them apart from any that a user can declare.
 
 Errors are measured in L², where a field can take any value on a face at no cost, unless an equation
-differentiates it across that face. So only such fields may be taken on a face or at a place.
+differentiates it across that face. So only such fields may be taken on a face or at a point.
 """
 
 import math
@@ -19,7 +19,7 @@ from sympy import Expr, Symbol
 from dualnn.analysis.local.evolution import orders_along, total_order
 from dualnn.analysis.local.problem import Gauge, LocalProblem, Total
 from dualnn.errors import ProblemError
-from dualnn.geometry.box import Side
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import (
     NONLOCAL,
     NORMAL,
@@ -33,9 +33,9 @@ from dualnn.language.expressions import (
     without,
 )
 from dualnn.language.functions import exp
+from dualnn.language.locations import exact_float
 from dualnn.language.parsing.conditions import off_the_faces
 from dualnn.language.parsing.scope import Scope
-from dualnn.language.places import exact_float
 from dualnn.language.statements import Statement, quoting
 
 ZERO = sympy.S.Zero
@@ -51,20 +51,20 @@ class Localiser:
         self.of_time = stated.scope.fields_of_time
         self.periodic = [self.axes[index] for index in stated.periodic]
         self.equations = list(stated.equations)
-        self.conditions = [condition for condition in stated.conditions if condition.side]
+        self.conditions = [condition for condition in stated.conditions if condition.face]
         self.gauges: list[Gauge] = []
-        self._sideless = [condition for condition in stated.conditions if not condition.side]
+        self._off_faces = [condition for condition in stated.conditions if not condition.face]
         self._known: dict[Expr, Expr] = {}
         across = self.space or self.axes
         self._line = across[0] if len(across) == 1 and not self.periodic else None
 
     def restated(self) -> LocalProblem:
-        """Each unknown constant gets an equation, and each condition without a side a use."""
+        """Each unknown constant gets an equation, and each condition without a face a use."""
         specification = self.stated.specification
         unknowns = list(map(Symbol, specification.scope.parts(specification.unknowns)))
         self._hold_constant(unknowns)
         self._release_surplus_value()
-        for condition in self._sideless:
+        for condition in self._off_faces:
             with quoting(condition.text):
                 self._use(condition, bool(unknowns))
         nodes = {node for line in self.equations for node in outermost(line.residual, NONLOCAL)}
@@ -72,9 +72,9 @@ class Localiser:
         for statements in self.equations, self.conditions:
             for index, statement in enumerate(list(statements)):
                 with quoting(statement.text):
-                    residual, side = statement.residual, statement.side
-                    if side is not None:
-                        residual = self._for_a_face(residual, self.axes[side[0]])
+                    residual, face = statement.residual, statement.face
+                    if face is not None:
+                        residual = self._for_a_face(residual, self.axes[face[0]])
                     local = self._local(residual, statement.text)
                 statements[index] = replace(statement, residual=local)
         has_totals = not (unknowns or self.of_time or has_others) and all(
@@ -122,8 +122,8 @@ class Localiser:
         point = dict(zip(self.axes, self.stated.domain.plain_point, strict=True))
         point |= dict.fromkeys([*self.fields, *NORMAL], np.float64(1))
         terms = [term.diff(field) for term in sympy.Add.make_args(flat)]
-        slopes = self.stated.evaluate(terms, point)
-        return float(np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).sum())
+        values = self.stated.evaluate(terms, point)
+        return float(np.abs(np.nan_to_num(values, posinf=0, neginf=0)).sum())
 
     def _hold_constant(self, unknowns: Sequence[Symbol]) -> None:
         """On a line, E' = 0 raises the order by one. Elsewhere, ΔE = g with closed faces says both
@@ -135,29 +135,29 @@ class Localiser:
             if self._line is not None:
                 self.equations.append(Statement(text, D(unknown, self._line)))
                 continue
-            if not self._sideless:
+            if not self._off_faces:
                 raise one_more(unknown)
-            residual, volume = -self._sideless.pop(0).residual, math.prod(self.box.lengths)
+            residual, volume = -self._off_faces.pop(0).residual, math.prod(self.box.lengths)
             for index, axis in enumerate(self.axes):
                 residual += volume ** (2 / len(self.axes)) * D(D(unknown, axis), axis)
                 for end in () if axis in self.periodic else (0, 1):
                     self.conditions.append(Statement(text, D(unknown, axis), (index, end)))
             self.equations.append(Statement(text, residual))
-        if unknowns and self._line is not None and self._lacking() > len(self._sideless):
+        if unknowns and self._line is not None and self._lacking() > len(self._off_faces):
             raise one_more(unknowns[-1])
 
     def _release_surplus_value(self) -> None:
-        """On a steady line with both slopes given, a value at an end fixes the constant."""
+        """On a steady line with both derivatives given, a value at an end fixes the constant."""
         values = [condition for condition in self.conditions if not condition.residual.has(D)]
-        if len(self.axes) > 1 or len(values) != 1 or self._sideless or self._lacking() != -1:
+        if len(self.axes) > 1 or len(values) != 1 or self._off_faces or self._lacking() != -1:
             return
         (value,), stated = values, self.conditions
-        assert value.side is not None
+        assert value.face is not None
         self.conditions = [condition for condition in stated if condition is not value]
         is_free = any(value.residual.has(field) and self._is_free(field) for field in self.fields)
         if is_free and self._on((0, 0)) and self._on((0, 1)):
-            at_end = Value(value.residual, self.axes[0], exact_float(self.box.position(value.side)))
-            self._sideless.append(Statement(value.text, at_end))
+            at_end = Value(value.residual, self.axes[0], exact_float(self.box.position(value.face)))
+            self._off_faces.append(Statement(value.text, at_end))
         else:
             self.conditions = stated
 
@@ -169,16 +169,16 @@ class Localiser:
         stated = sum(self._on((self.axes.index(self._line), end)) for end in (0, 1))
         return total_order(residuals, self.fields, self._line) - stated
 
-    def _on(self, side: Side) -> int:
-        return sum(condition.side == side for condition in self.conditions)
+    def _on(self, face: BoxFace) -> int:
+        return sum(condition.face == face for condition in self.conditions)
 
     def _use(self, condition: Statement, has_unknowns: bool) -> None:
         """It stands in for a face's condition on a line, or else fixes a free constant."""
         nodes = outermost(condition.residual, NONLOCAL)
         points = [node for node in nodes if isinstance(node, Value)] if len(nodes) == 1 else []
         if self._line is not None and self._lacking() > 0 and (has_unknowns or not points):
-            side = min(((self.axes.index(self._line), end) for end in (0, 1)), key=self._on)
-            self.conditions.append(replace(condition, side=side))
+            face = min(((self.axes.index(self._line), end) for end in (0, 1)), key=self._on)
+            self.conditions.append(replace(condition, face=face))
             return
         for field in self.fields:
             if condition.residual.has(field) and self._is_free(field):
@@ -195,8 +195,8 @@ class Localiser:
     def _is_free(self, field: Symbol) -> bool:
         """Whether a field appears only in terms with its derivatives."""
         for statement in self._statements:
-            slopes = [node for node in statement.residual.atoms(D) if node.has(field)]
-            if without(statement.residual, slopes).has(field):
+            derivatives = [node for node in statement.residual.atoms(D) if node.has(field)]
+            if without(statement.residual, derivatives).has(field):
                 return False
         return True
 
@@ -221,12 +221,12 @@ class Localiser:
 
     def _shift(self, residual: Expr, field: Symbol) -> Expr:
         """The constant to add to a field, of which only derivatives appear, to zero a residual."""
-        slope = residual.replace(Value, lambda inner, *_: inner).diff(field)
+        factor = residual.replace(Value, lambda inner, *_: inner).diff(field)
         residuals = [statement.residual for statement in self._statements]
         is_added = only_differentiated(field, residuals, self.axes)
-        if slope.has(*self.fields, *self.axes) or not is_added:
+        if factor.has(*self.fields, *self.axes) or not is_added:
             raise no_point_value()
-        return -residual / slope
+        return -residual / factor
 
     def _mean(self, expression: Expr, axis: Symbol) -> Expr:
         return IntegralAlong(expression, axis) / self.box.lengths[self.axes.index(axis)]

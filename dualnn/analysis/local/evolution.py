@@ -27,14 +27,14 @@ def evolution_axis(problem: LocalProblem) -> int | None:
     A singular start, as at r = 0, is solved faster and more surely as a steady problem, since a
     slice averages its coefficients.
     """
-    axes, fields, sides = problem.axes, problem.scope.fields, [c.side for c in problem.conditions]
-    started = [j for j in range(len(axes)) if (j, 0) in sides and (j, 1) not in sides]
+    axes, fields, faces = problem.axes, problem.scope.fields, [c.face for c in problem.conditions]
+    started = [j for j in range(len(axes)) if (j, 0) in faces and (j, 1) not in faces]
     if Symbol("t") in axes:
         time = axes.index(Symbol("t"))
         return time if time in started or problem.region is not None else None
     residuals = [equation.residual for equation in problem.equations]
     orders = {j: total_order(residuals, fields, axes[j]) for j in started}
-    found = [j for j in started if 0 < orders[j] <= sides.count((j, 0))]
+    found = [j for j in started if 0 < orders[j] <= faces.count((j, 0))]
     found = [j for j in found if not _starts_singular(problem, j)]
     if len(found) > 1:
         found = [j for j in found if all(_is_explicit(r, axes[j], axes, fields) for r in residuals)]

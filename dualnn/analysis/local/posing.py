@@ -17,7 +17,7 @@ from dualnn.language.expressions import NORMAL, D, Delta, Given, Where, without
 from dualnn.language.parsing.parser import parse
 from dualnn.language.parsing.unknowns import read_bounds
 from dualnn.language.specification import Specification
-from dualnn.language.statements import Placed, quoting
+from dualnn.language.statements import Located, quoting
 from dualnn.language.values import Values
 
 
@@ -46,14 +46,14 @@ def _with_quantities(problem: LocalProblem, shapes: Shapes) -> LocalProblem:
     specification, values = problem.specification, problem.values
     layout = specification.layout(values, problem.time)
     outputs = dict(read_outputs(problem, layout))
-    places = [position for _, position in layout.positions] + _places(problem)
+    positions = [position for _, position in layout.positions] + _positions(problem)
 
     def bound(text: str) -> float:
-        places.append(specification.scope.constant(parse(text, specification.scope)))
-        return values.number(places[-1])
+        positions.append(specification.scope.constant(parse(text, specification.scope)))
+        return values.number(positions[-1])
 
     bounds = read_bounds(specification.text.get("bounds", {}), specification.to_fit, bound)
-    names = values.origins(shapes.used.union(*(place.free_symbols for place in places)))
+    names = values.origins(shapes.used.union(*(part.free_symbols for part in positions)))
     shaping = frozenset(names & values.constants.keys())
     problem = problem.variant(outputs=outputs, bounds=bounds, shaping=shaping)
     if values.measurements is None:
@@ -61,22 +61,22 @@ def _with_quantities(problem: LocalProblem, shapes: Shapes) -> LocalProblem:
     return problem.variant(series=measured_series(problem, values.measurements))
 
 
-def _places(problem: LocalProblem) -> list[Expr]:
+def _positions(problem: LocalProblem) -> list[Expr]:
     """Those of the faces, the conditions, the sources, and the switches that a mesh follows."""
     specification = problem.specification
-    places = [end for ends in specification.ends.values() for end in ends]
-    places += [position for _, position in specification.positions]
-    places += [node for e in specification.equations for node in e.residual.atoms(Delta)]
+    positions = [end for ends in specification.ends.values() for end in ends]
+    positions += [position for _, position in specification.positions]
+    positions += [node for e in specification.equations for node in e.residual.atoms(Delta)]
     for statement in problem.statements:
         switches = [node.args[0] for node in statement.residual.atoms(Where)]
         for node in statement.residual.atoms(Given):
             switches += node.args[1:] if node.args[0].name in problem.values.tables else ()
         for switch in switches:
             if switch.has(*problem.axes, *NORMAL) and not switch.has(*problem.scope.fields):
-                places.append(switch)
-        if isinstance(statement, Placed):
-            places.append(statement.place.part)
-    return places
+                positions.append(switch)
+        if isinstance(statement, Located):
+            positions.append(statement.location.part)
+    return positions
 
 
 def _first_mode(problem: LocalProblem) -> dict[Symbol, Expr]:
@@ -86,16 +86,16 @@ def _first_mode(problem: LocalProblem) -> dict[Symbol, Expr]:
     """
     if not problem.specification.unknowns or problem.specification.text["guess"]:
         return {}
-    shown = problem.shown
-    residuals = [equation.residual for equation in problem.equations[: len(shown)]]
+    names = problem.user_fields
+    residuals = [equation.residual for equation in problem.equations[: len(names)]]
     residuals = [without(r, r.atoms(D)) for r in residuals]
-    for condition, _ in problem.placed_conditions:
+    for condition, _ in problem.located_conditions:
         fields = {symbol.name for symbol in condition.residual.free_symbols} & set(problem.fields)
-        if fields <= set(shown) and not condition.residual.has(D):
+        if fields <= set(names) and not condition.residual.has(D):
             residuals.append(condition.residual)
     if any(without(residual, problem.scope.fields) != 0 for residual in residuals):
         return {}
     intervals = zip(problem.axes, problem.box.lower, problem.box.lengths, strict=True)
     units = [(axis - low) / length for axis, low, length in intervals]
     bump = sympy.Mul(*(s * (1 - s) * (1 + 4 * s) for s in units))
-    return dict.fromkeys(map(Symbol, shown), bump)
+    return dict.fromkeys(map(Symbol, names), bump)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 
 from sympy import Expr, Symbol
 
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.domain import Domain
 from dualnn.domain.regions import Region
-from dualnn.domain.walls import Border, Wall
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box
 from dualnn.language.data.measurements import Series
@@ -57,9 +57,9 @@ class LocalProblem:
     """A specification with its values and its domain, as differential equations alone.
 
     Attributes:
-        fields: the real fields: those `shown`, the unknown constants, and then the hidden ones that
-            stand for integrals and values.
-        conditions: those on faces. On a region they are the initial ones, and `walls` has the rest.
+        fields: the declared fields, all real: the `user_fields`, the unknown constants, and then
+            the hidden ones that stand for integrals and values.
+        conditions: those on faces. On a region, `region_boundaries` has all but the initial ones.
         totals: the nonlocal terms, if all of them are integrals over the whole of a box in space.
         time: the axis to march along, all of whose conditions are initial ones: `t`, if it exists.
         bounds: the least and the greatest value of each unknown of a fit, whose data are `series`.
@@ -72,7 +72,7 @@ class LocalProblem:
     fields: tuple[str, ...]
     equations: tuple[Statement, ...]
     conditions: tuple[Statement, ...]
-    walls: tuple[Wall, ...] = ()
+    region_boundaries: tuple[RegionBoundary, ...] = ()
     gauges: tuple[Gauge, ...] = ()
     totals: tuple[Total, ...] = ()
     uniform: Uniform = Uniform()
@@ -98,9 +98,9 @@ class LocalProblem:
         return self.specification.periodic
 
     @cached_property
-    def shown(self) -> tuple[str, ...]:
-        """The real fields that stand for the declared ones."""
-        return self.specification.scope.parts(self.specification.declared)
+    def user_fields(self) -> tuple[str, ...]:
+        """The real fields that stand for those that the user has named."""
+        return self.specification.scope.parts(self.specification.field_names)
 
     @property
     def constants(self) -> Mapping[Symbol, Any]:
@@ -125,15 +125,19 @@ class LocalProblem:
         return replace(self.specification.scope.real, fields=tuple(map(Symbol, self.fields)))
 
     @property
-    def placed_conditions(self) -> list[tuple[Statement, Border | None]]:
-        """All conditions, each with its face or wall."""
-        on_walls = [(condition, wall) for wall in self.walls for condition in wall.conditions]
-        return [*((condition, condition.side) for condition in self.conditions), *on_walls]
+    def located_conditions(self) -> list[tuple[Statement, BoundaryPart | None]]:
+        """All conditions, each with its boundary part."""
+        on_region = [(c, part) for part in self.region_boundaries for c in part.conditions]
+        return [*((condition, condition.face) for condition in self.conditions), *on_region]
+
+    @property
+    def located_statements(self) -> list[tuple[Statement, BoundaryPart | None]]:
+        return [*((equation, None) for equation in self.equations), *self.located_conditions]
 
     @property
     def statements(self) -> list[Statement]:
         """The equations and all conditions."""
-        conditions = dict.fromkeys(condition for condition, _ in self.placed_conditions)
+        conditions = dict.fromkeys(condition for condition, _ in self.located_conditions)
         return [*self.equations, *conditions]
 
     def evaluate(self, expressions: Iterable[Expr], inputs: Mapping[Any, Any]) -> list[Any]:

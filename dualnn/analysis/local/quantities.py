@@ -9,8 +9,8 @@ from sympy import Expr, Symbol
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.errors import ProblemError
 from dualnn.language.data.measurements import SIGMA, Measurements, Series
+from dualnn.language.locations import Layout
 from dualnn.language.parsing.parser import NAME
-from dualnn.language.places import Layout
 from dualnn.language.statements import quoting
 
 
@@ -64,7 +64,7 @@ def _check_inside(problem: LocalProblem, measurements: Measurements, series: Ser
     names = [axis.name for axis in problem.scope.space]
     if problem.region is not None and set(names) <= series.points.keys():
         points = np.stack([series.points[name] for name in names], axis=1)
-        for k in np.flatnonzero(problem.region.roots.locate(points)[0] < 0)[:1]:
+        for k in np.flatnonzero(problem.region.coarse.locate(points)[0] < 0)[:1]:
             where = ", ".join(f"{name} = {series.points[name][k]:.10g}" for name in names)
             text = f"{where} is outside the region; on a curved wall, give more digits"
             raise measurements.fault(measurements.rows_of(series.name)[k], text)

@@ -11,23 +11,23 @@ from sympy import Expr, Symbol
 
 from dualnn.analysis.local.boxes import Localiser, no_point_value, one_more
 from dualnn.analysis.local.problem import LocalProblem, Uniform
-from dualnn.domain.walls import walls_of
+from dualnn.domain.boundary import split_boundary
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import NONLOCAL, PlaneIntegral, RegionIntegral, Value, outermost
-from dualnn.language.places import Place
-from dualnn.language.statements import Placed, Statement, quoting
+from dualnn.language.locations import Location
+from dualnn.language.statements import Located, Statement, quoting
 
 
 class RegionLocaliser(Localiser):
-    """The same restatement as on a box, where the conditions in space lie on walls."""
+    """The same restatement as on a box, where the conditions in space lie on boundary parts."""
 
     def __init__(self, stated: LocalProblem) -> None:
         super().__init__(stated)
         assert stated.region is not None
         self.region, self._narrow = stated.region, list(stated.scope.narrow)
-        self._placed = [line for line in self._sideless if isinstance(line, Placed)]
-        self._sideless = [line for line in self._sideless if not isinstance(line, Placed)]
-        self._sources: list[tuple[int, Placed]] = []
+        self._located = [line for line in self._off_faces if isinstance(line, Located)]
+        self._off_faces = [line for line in self._off_faces if not isinstance(line, Located)]
+        self._sources: list[tuple[int, Located]] = []
         self._means = [
             index
             for index, equation in enumerate(self.equations)
@@ -36,26 +36,26 @@ class RegionLocaliser(Localiser):
 
     def restated(self) -> LocalProblem:
         problem = super().restated()
-        for index, condition in enumerate(self._placed):
+        for index, condition in enumerate(self._located):
             with quoting(condition.text):
                 residual = self._local(condition.residual, condition.text)
-            self._placed[index] = replace(condition, residual=residual)
+            self._located[index] = replace(condition, residual=residual)
         return problem.variant(
             fields=tuple(field.name for field in self.fields),
             equations=tuple(self.equations),
-            walls=walls_of(self.region, self._placed, self._sources),
+            region_boundaries=split_boundary(self.region, self._located, self._sources),
             uniform=Uniform(tuple(map(self.fields.index, self._narrow)), tuple(self._means)),
         )
 
     @property
     def _statements(self) -> list[Statement]:
-        return [*self.equations, *self.conditions, *self._placed]
+        return [*self.equations, *self.conditions, *self._located]
 
     def _spread(self, expression: Expr) -> Expr:
         def times_measure(node: Expr) -> Expr:
             if isinstance(node, RegionIntegral):
                 return self.region.area * node.args[0]
-            return self.region.roots.size * node.args[0]
+            return self.region.coarse.size * node.args[0]
 
         return expression.replace(lambda node: isinstance(node, PlaneIntegral), times_measure)
 
@@ -63,10 +63,10 @@ class RegionLocaliser(Localiser):
         if unknowns and len(self.axes) > 2:
             raise ProblemError("'unknowns' are for steady problems and ODEs; declare a field E(t).")
         for unknown in unknowns:
-            if not self._sideless:
+            if not self._off_faces:
                 raise one_more(unknown)
             self._means.append(len(self.equations))
-            self.equations.append(self._sideless.pop(0))
+            self.equations.append(self._off_faces.pop(0))
 
     def _mean_in_space(self, expression: Expr) -> Expr:
         return RegionIntegral(expression, *self.space) / self.region.area
@@ -91,7 +91,7 @@ class RegionLocaliser(Localiser):
         if isinstance(node, RegionIntegral):
             self.equations.append(Statement(text, field - area * inner))
         else:
-            source = Placed(text, -area * inner, place=Place.of(node))
+            source = Located(text, -area * inner, location=Location.of(node))
             self._sources.append((len(self.equations), source))
             self.equations.append(Statement(text, field))
         return field

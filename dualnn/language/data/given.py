@@ -17,7 +17,7 @@ DIFFERENCE, LEAST_STEP = 3e-6, 1e-2
 largest. It balances truncation against rounding, at about ten digits."""
 ANY_ARGUMENTS = "*"
 """Stands for the arguments of a module, which does not say how many it takes."""
-Table = tuple[Array, ...]
+Tabulated = tuple[Array, ...]
 """One ascending line for each argument, then the values on their grid."""
 
 
@@ -25,7 +25,7 @@ def is_array(value: Any) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
-def as_table(name: str, source: Any, arguments: Collection[str] = ()) -> Table:
+def as_table(name: str, source: Any, arguments: Collection[str] = ()) -> Tabulated:
     """A table from a file, from (line, …, values), or from an array of rows (argument, value)."""
     if isinstance(source, str | Path):
         return read_table(Path(source), name, arguments)
@@ -55,7 +55,7 @@ def _has_steps(lines: list[Array]) -> bool:
     return len(lines) == 1 and bool(paired and (gaps >= 0).all())
 
 
-def interpolate(table: Table, *arguments: Array) -> Array:
+def interpolate(table: Tabulated, *arguments: Array) -> Array:
     """Linear between rows along each argument, and constant beyond them."""
     *lines, values = table
     if len(lines) == 1:
@@ -66,12 +66,12 @@ def interpolate(table: Table, *arguments: Array) -> Array:
     return interpn(lines, values, np.stack(inside, axis=-1)).reshape(inside[0].shape)
 
 
-def slope_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
+def derivative_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
     """The derivative by one argument of a table or a callable: its own, or a central difference."""
-    if hasattr(function, "slope"):
-        return function.slope(index)
+    if hasattr(function, "differentiated"):
+        return function.differentiated(index)
 
-    def slope(*arguments: Array) -> Array:
+    def quotient(*arguments: Array) -> Array:
         argument = np.asarray(arguments[index])
         sizes = np.abs(argument[np.isfinite(argument)])
         step = DIFFERENCE * (np.abs(argument) + (LEAST_STEP * sizes.max(initial=0) or 1.0))
@@ -81,7 +81,7 @@ def slope_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
         one_sided = np.where(np.isfinite(above), above - at, at - below) / step
         return np.where(np.isfinite(above - below), (above - below) / (2 * step), one_sided)
 
-    return slope
+    return quotient
 
 
 def argument_names(function: Callable[..., Any]) -> list[str]:

@@ -50,7 +50,7 @@ class ModuleFunction:
     def __call__(self, *arguments: Array) -> Array:
         return self._values({}, *map(_tensor, arguments)).numpy()
 
-    def slope(self, index: int) -> Callable[..., Array]:
+    def differentiated(self, index: int) -> Callable[..., Array]:
         """The derivative by one argument."""
 
         @torch.inference_mode(False)

@@ -35,17 +35,17 @@ class Spline:
         points = grid_points(blank.lines(SAMPLES_PER_SPLINE * (intervals + degree))).T
         values = function(*points) + 0 * points[0]
         if not np.ptp(values):  # exactly, as a guess of zero must stay zero
-            return blank.holding(blank.coefficients + values[0])
-        return blank.holding(np.linalg.lstsq(blank.design(*points), values)[0])
+            return blank.with_coefficients(blank.coefficients + values[0])
+        return blank.with_coefficients(np.linalg.lstsq(blank.design(*points), values)[0])
 
     def lines(self, count: int) -> list[Array]:
         """So many even points over the range of each argument."""
         return [np.linspace(low, high, count) for low, high in self.ranges]
 
-    def holding(self, coefficients: Array) -> "Spline":
+    def with_coefficients(self, coefficients: Array) -> "Spline":
         return replace(self, coefficients=np.reshape(coefficients, self.coefficients.shape))
 
-    def slope(self, index: int) -> "Spline":
+    def differentiated(self, index: int) -> "Spline":
         """The derivative by one argument."""
         return replace(self, orders=(*self.orders, index))
 

@@ -238,9 +238,9 @@ def _numbers(path: Path, rows: Sequence[_Row]) -> Array:
             if _EITHER.fullmatch(cell):
                 mark = cell[-4]
                 if len(roles[mark]) != 1:
-                    whole, fraction = cell.replace(mark, ""), cell + "0"
+                    integer, fraction = cell.replace(mark, ""), cell + "0"
                     fault = f"has {cell}, which may be a grouped thousand or a fraction"
-                    raise row.error(path, f"{fault}; write {whole} or {fraction}")
+                    raise row.error(path, f"{fault}; write {integer} or {fraction}")
                 grouping = mark if roles[mark] == {"grouping"} else ""
             values.append(float(cell.replace(grouping, "").replace(",", ".") or "nan"))
             if math.isinf(values[-1]):

@@ -9,10 +9,10 @@ from sympy import Expr, Symbol
 from dualnn.errors import ProblemError
 from dualnn.language.data.given import ANY_ARGUMENTS
 from dualnn.language.expressions import D, Given, Inside, Where, without
+from dualnn.language.locations import Layout, Location
 from dualnn.language.parsing.built_ins import ARGUMENTS, built_in, checked, raised
 from dualnn.language.parsing.scope import Scope, suggestion
 from dualnn.language.parsing.spelling import PRIMES, unexpected, without_leibniz
-from dualnn.language.places import Layout, Place
 
 MAX_LENGTH = 4000
 MAX_NESTING = 24
@@ -38,8 +38,8 @@ def normalise(text: str) -> str:
 
 def _lowered(match: re.Match[str]) -> str:
     """A run of superscripts is one exponent, which must not swallow what follows it."""
-    exponent, following = match.groups()
-    return "^" + exponent.translate(_LOWERED) + (f" {following}" if following else "")
+    exponent, rest = match.groups()
+    return "^" + exponent.translate(_LOWERED) + (f" {rest}" if rest else "")
 
 
 def parse(text: str, scope: Scope) -> Expr:
@@ -51,13 +51,13 @@ def parse(text: str, scope: Scope) -> Expr:
     return checked(_Parser(_TOKEN.findall(plain), scope).expression())
 
 
-def parse_places(text: str, scope: Scope, layout: Layout) -> list[Place]:
-    """The places that a condition's last words name."""
+def parse_locations(text: str, scope: Scope, layout: Layout) -> list[Location]:
+    """The locations that a condition's last words name."""
     parser = _Parser(_TOKEN.findall(text[:MAX_LENGTH]), replace(scope, layout=layout))
-    places = parser.places(layout)
+    locations = parser.locations(layout)
     if parser.tokens:
         raise unexpected(parser.tokens[-1])
-    return places
+    return locations
 
 
 class _Parser:
@@ -162,7 +162,7 @@ class _Parser:
         if (layout := self.scope.layout) is None:
             raise ProblemError("a field's value at a place cannot stand in a parameter")
         pairs = zip(fixed, positions, strict=True)
-        return layout.value(operand, Place(tuple((a, self.position(a, x)) for a, x in pairs)))
+        return layout.value(operand, Location(tuple((a, self.position(a, x)) for a, x in pairs)))
 
     def position(self, axis: Symbol, expression: Expr) -> Expr:
         """A coordinate, which must be a constant and lie in the box."""
@@ -236,7 +236,7 @@ class _Parser:
         return sympy.Add(*alternatives)
 
     def quantity(self, name: str) -> Expr:
-        """What follows `integral(` or `value(`. The place is read first, as it gives the normal."""
+        """What follows `integral(` or `value(`. The location is read first, for its normal."""
         layout = self.scope.layout
         if layout is None:
             raise ProblemError(f"{name}(...) cannot stand here; write it in the equation itself")
@@ -249,17 +249,17 @@ class _Parser:
             raise ProblemError(
                 f"say where, as in value({''.join(inner)} at {self.scope.axes[0]} = 0)"
             )
-        places, terms = self.places(layout), []
+        locations, terms = self.locations(layout), []
         self.expect(")")
-        for place in places:
-            parser = _Parser([*inner, ")"], replace(self.scope, normal=layout.normal(place)))
+        for location in locations:
+            parser = _Parser([*inner, ")"], replace(self.scope, normal=layout.normal(location)))
             parser.depth = self.depth
             take = layout.value if name == "value" else layout.integral
-            terms.append(take(parser.parenthesis(), place))
+            terms.append(take(parser.parenthesis(), location))
         return sympy.Add(*terms)
 
     def _ends_integrand(self, inner: list[str]) -> bool:
-        """After an operand, a name can only begin the place."""
+        """After an operand, a name can only begin the location."""
         follows_operand = bool(inner) and bool(re.match(r"[\w.)']", inner[-1]))
         return self.peek(")", "at") or (follows_operand and self.peek("on", "where"))
 
@@ -283,7 +283,7 @@ class _Parser:
         self.truths.add(truth)
         return truth
 
-    def places(self, layout: Layout) -> list[Place]:
+    def locations(self, layout: Layout) -> list[Location]:
         """The whole domain, `at` some coordinates, or the boundary `on` a shape; or a part."""
         fixed: dict[Symbol, Expr] = {}
         edge = self.shape("where", "and", "at") if self.take("on") else None

@@ -25,8 +25,8 @@ from dualnn.language.expressions import (
     refuse_delta,
     rough_along,
 )
+from dualnn.language.locations import Layout
 from dualnn.language.parsing.spelling import NAME_HINTS
-from dualnn.language.places import Layout
 
 MAX_ORDER = 4
 MAX_TIME_ORDER = 2
@@ -167,13 +167,13 @@ class Scope:
     def _normal(self, name: str) -> Expr | None:
         """A component of the normal, as n_x, or a field's derivative along it, as u_n."""
         components = {f"n_{axis}": axis for axis in self.axes}
-        slopes = {f"{field}_n": field for field in self.fields}
-        if name not in components and name not in slopes:
+        derivatives = {f"{field}_n": field for field in self.fields}
+        if name not in components and name not in derivatives:
             return None
         if self.normal is None:
             raise ProblemError(f"'{name}' has a meaning only on one face of the boundary in space")
         if name in components:
             return sympy.S.One * self.normal.get(components[name], 0)
         return sympy.Add(
-            *(n * self.derivative(slopes[name], x) for x, n in self.normal.items() if n != 0)
+            *(n * self.derivative(derivatives[name], x) for x, n in self.normal.items() if n != 0)
         )

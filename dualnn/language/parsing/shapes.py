@@ -7,9 +7,9 @@ from typing import NamedTuple
 from sympy import Expr, Float
 
 from dualnn.errors import ProblemError
+from dualnn.language.locations import BOUNDARY, ELSEWHERE
 from dualnn.language.parsing.parser import MAX_NESTING, NAME, parse
 from dualnn.language.parsing.scope import Scope, suggestion
-from dualnn.language.places import BOUNDARY, ELSEWHERE
 
 MAX_LENGTH = 100_000
 PRIMITIVES = {"circle": "x, y, radius", "ellipse": "x, y, a, b", "rectangle": "x0, y0, x1, y1"}

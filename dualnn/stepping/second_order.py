@@ -1,7 +1,7 @@
 """Galerkin's formulation of a system of second order in space.
 
 If a field is continuous and its derivative fields are its derivatives, their definitions hold
-exactly and need no test functions. Each other equation is paired with one field, and is tested
+exactly and need no test functions. Each other equation is matched with one field, and is tested
 with that field's functions. Where its flux is unknown, the field's given value takes its place.
 """
 
@@ -14,25 +14,25 @@ from sympy import Expr
 
 from dualnn.analysis.sampling import best_match, sample
 from dualnn.analysis.system import System
-from dualnn.domain.walls import Border, Wall
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.fem.basis import Basis
 from dualnn.fem.elements import Family
-from dualnn.fem.formulation import Formulation, Variables
+from dualnn.fem.formulation import Formulation, VariableMap
 from dualnn.fem.space import Component
 from dualnn.fem.terms import Term, Terms, inward_flux, is_slice_end, system_terms
 from dualnn.language.expressions import NORMAL, rough_along
 from dualnn.mesh.simplicial import TANGENT
 
-Kind = Literal["continuous", "pressure", "broken", "uniform"]
-ELEMENTS: dict[Kind, tuple[Family, int]] = {
+SpaceKind = Literal["continuous", "pressure", "broken", "uniform"]
+ELEMENTS: dict[SpaceKind, tuple[Family, int]] = {
     "continuous": ("nodal", 0),
     "pressure": ("nodal", -1),  # after Taylor and Hood
     "broken": ("broken", 0),
     "uniform": ("uniform", 0),
 }
 """The family of each kind of unknown, and its degree beside that of the mesh."""
-MERITS: dict[Kind | None, float] = {"continuous": 4, "broken": 2, "pressure": 1, None: -1e3}
-"""Equations and fields are paired so that these add up to the most."""
+MERITS: dict[SpaceKind | None, float] = {"continuous": 4, "broken": 2, "pressure": 1, None: -1e3}
+"""Equations and fields are matched so that these add up to the most."""
 ROUNDING = 1e-9
 """A condition's sampled coefficient below this is zero."""
 ZERO = sympy.S.Zero
@@ -42,20 +42,20 @@ class NotSecondOrder(Exception):
     """A system has no such formulation. The message says why."""
 
 
-class Unknown(NamedTuple):
-    """A primal `field` that is solved for, its `equation`, and the borders that fix its value."""
+class SolvedField(NamedTuple):
+    """A primal `field` that is solved for, its `equation`, and where its value is given."""
 
     field: int
     equation: int
-    kind: Kind
-    fixed: tuple[Border, ...] = ()
+    kind: SpaceKind
+    fixed: tuple[BoundaryPart, ...] = ()
 
 
 class GalerkinFormulation(Formulation):
     """`in_space` are the terms in the cells and on the boundary in space."""
 
     def __init__(
-        self, system: System, unknowns: list[Unknown], variables: Variables, in_space: Terms
+        self, system: System, unknowns: list[SolvedField], variables: VariableMap, in_space: Terms
     ) -> None:
         self.system, self.unknowns, self.variables = system, unknowns, variables
         self.fields, self.in_space = [unknown.field for unknown in unknowns], in_space
@@ -69,24 +69,24 @@ class GalerkinFormulation(Formulation):
 
     def terms(self, time: int | None, is_first: bool) -> Terms:
         found = {
-            border: [
+            part: [
                 term._replace(expression=self.system.continued(term.expression)) for term in terms
             ]
-            for border, terms in self.in_space.items()
+            for part, terms in self.in_space.items()
         }
-        for border, terms in system_terms(self.system, time, is_first).items():
-            if is_slice_end(border, time):
-                found[border] = list(filter(None, (self.tested(term, border) for term in terms)))
+        for part, terms in system_terms(self.system, time, is_first).items():
+            if is_slice_end(part, time):
+                found[part] = list(filter(None, (self.tested(term, part) for term in terms)))
         return found
 
-    def tested(self, term: Term, border: Border | None) -> Term | None:
+    def tested(self, term: Term, part: BoundaryPart | None) -> Term | None:
         """The definition of a derivative has a term only where it gives its field's value."""
         for row, unknown in enumerate(self.unknowns):
             if unknown.equation == term.row:
-                return None if border in unknown.fixed else term._replace(row=row)
+                return None if part in unknown.fixed else term._replace(row=row)
         if term.row >= self.system.declared and term.row in self.variables:
             row = self.variables[term.row][0]
-            if border in self.unknowns[row].fixed:
+            if part in self.unknowns[row].fixed:
                 return term._replace(row=row, essential=True)
         return None
 
@@ -95,15 +95,14 @@ class GalerkinFormulation(Formulation):
 def galerkin_formulation(system: System) -> GalerkinFormulation:
     """Every field must diffuse along all axes in space, be a pressure, be uniform, or have an
     equation without a flux in space; and each condition must give a value or a flux."""
-    return _Pairing(system).formulation()
+    return _Matching(system).formulation()
 
 
-class _Pairing:
+class _Matching:
     def __init__(self, system: System) -> None:
         self.system, self.problem, self.time = system, system.problem, system.problem.time
         self.space = [axis for axis in range(len(system.box.axes)) if axis != self.time]
-        faces = [side for side in system.faces if side[0] != self.time]
-        self.borders: list[Border] = [*faces, *system.walls]
+        self.boundaries = [part for part in system.boundaries if not is_slice_end(part, self.time)]
         self.derivatives: dict[tuple[int, int], int] = {}
         for index, (inner, axis) in system.definitions.items():
             if inner not in system.fields[: system.declared]:
@@ -113,11 +112,11 @@ class _Pairing:
             index for (_, axis), index in self.derivatives.items() if axis != self.time
         ]
         # On a box, the hidden fields of an integral give way to a uniform one.
-        shown = len(self.problem.shown)
-        hidden = () if self.problem.region else system.fields[shown : system.declared]
+        count = len(self.problem.user_fields)
+        hidden = () if self.problem.region else system.fields[count : system.declared]
         self.hidden = dict.fromkeys(hidden, ZERO)
         self.hidden |= {total.field: total.field / total.factor for total in self.problem.totals}
-        in_fluxes = any(flux.has(*hidden) for row in system.flux[:shown] for flux in row)
+        in_fluxes = any(flux.has(*hidden) for row in system.flux[:count] for flux in row)
         if hidden and (in_fluxes or not self.problem.totals):
             raise NotSecondOrder("on a box, its only nonlocal terms are integrals in a source")
 
@@ -130,22 +129,22 @@ class _Pairing:
                 if unknown.kind not in ("continuous", "broken"):
                     raise NotSecondOrder(f"{self._name(unknown.field)} has a rate of change")
                 unknowns.append(unknown._replace(field=rate, equation=rate))
-        terms: Terms = {border: [] for border in (None, *self.borders)}
+        terms: Terms = {part: [] for part in (None, *self.boundaries)}
         for row, unknown in enumerate(unknowns):
             terms[None] += self._in_cells(row, unknown)
-            for border in self.borders:
-                terms[border].append(self._on_border(row, unknown, border))
+            for part in self.boundaries:
+                terms[part].append(self._on_boundary(row, unknown, part))
         for total in self.problem.totals:
             terms[None].append(Term(len(unknowns), total.density - total.field))
-            unknowns.append(Unknown(self.system.fields.index(total.field), -1, "uniform"))
+            unknowns.append(SolvedField(self.system.fields.index(total.field), -1, "uniform"))
         return GalerkinFormulation(self.system, unknowns, self._variables(unknowns), terms)
 
     def _name(self, field: int) -> str:
         return f"'{self.system.names[field]}'"
 
-    def _variables(self, unknowns: list[Unknown]) -> Variables:
+    def _variables(self, unknowns: list[SolvedField]) -> VariableMap:
         components = {unknown.field: index for index, unknown in enumerate(unknowns)}
-        found: Variables = {field: (index, None) for field, index in components.items()}
+        found: VariableMap = {field: (index, None) for field, index in components.items()}
         for (field, axis), index in self.derivatives.items():
             if axis != self.time:
                 found[index] = components[field], axis
@@ -155,7 +154,7 @@ class _Pairing:
             found[index] = components[field], TANGENT
         return found
 
-    def _declared(self) -> list[Unknown]:
+    def _declared(self) -> list[SolvedField]:
         """The user's fields, each with its equation."""
         uniform, count = self.problem.uniform, self.system.declared - len(self.hidden)
         fields = [index for index in range(count) if index not in uniform.fields]
@@ -173,13 +172,13 @@ class _Pairing:
                     "value or its flux given on all of the boundary"
                 )
             fixed = self._vanishing(equations[column]) if kind == "continuous" else ()
-            found.append(Unknown(fields[row], equations[column], kind, fixed))
-        return found + [Unknown(*pair, "uniform") for pair in zip(*uniform, strict=True)]
+            found.append(SolvedField(fields[row], equations[column], kind, fixed))
+        return found + [SolvedField(*pair, "uniform") for pair in zip(*uniform, strict=True)]
 
     def _holds(self, expression: Expr, *fields: int | None) -> bool:
         return any(field in self.system.jacobian(expression) for field in fields)
 
-    def _kind(self, equation: int, field: int) -> Kind | None:
+    def _kind(self, equation: int, field: int) -> SpaceKind | None:
         """The space in which a field suits an equation, if any."""
         system, row = self.system, self.system.flux[equation]
         gradient = [self.derivatives.get((field, axis)) for axis in self.space]
@@ -197,56 +196,53 @@ class _Pairing:
         ) and (self.time is None or row[self.time] == 0)
         return "pressure" if has_gradient and is_constraint else None
 
-    def _vanishing(self, equation: int) -> tuple[Border, ...]:
-        found = (*self.system.vanishing(equation), *self.system.vanishing_walls(equation))
-        return tuple(border for border in found if border in self.borders)
+    def _vanishing(self, equation: int) -> tuple[BoundaryPart, ...]:
+        return tuple(part for part in self.system.vanishing(equation) if part in self.boundaries)
 
     def _has_conditions(self, equation: int, field: int) -> bool:
         """Whether the field's value is given just where the equation's flux is not."""
         system, fixed = self.system, self._vanishing(equation)
-        for border in self.borders:
-            miss = self._miss(field, border)
-            if border in fixed:
-                slopes = system.jacobian(miss + system.fields[field]).values()
-                sizes = [np.abs(sample(self.problem, slope, border)).max() for slope in slopes]
+        for part in self.boundaries:
+            miss = self._miss(field, part)
+            if part in fixed:
+                entries = system.jacobian(miss + system.fields[field]).values()
+                sizes = [np.abs(sample(self.problem, entry, part)).max() for entry in entries]
             else:
-                typical = np.abs(sample(self.problem, system.fields[field], border)).max()
-                sizes = [np.abs(sample(self.problem, miss, border)).max() / typical]
+                typical = np.abs(sample(self.problem, system.fields[field], part)).max()
+                sizes = [np.abs(sample(self.problem, miss, part)).max() / typical]
             if not np.max(sizes, initial=0) < ROUNDING:
                 return False
         return True
 
-    def _miss(self, field: int, border: Border) -> Expr:
-        """The value that the conditions give a field on a border, less the field itself."""
-        value = self.system.fields[field]
-        if not isinstance(border, Wall):
-            fluxes = self.system.faces[border].flux
-            return fluxes.get(self.derivatives[field, border[0]], value) - value
-        fluxes = self.system.walls[border].flux
+    def _miss(self, field: int, part: BoundaryPart) -> Expr:
+        """The value that the conditions give a field on a boundary part, less the field itself."""
+        value, fluxes = self.system.fields[field], self.system.boundaries[part]
+        if not isinstance(part, RegionBoundary):
+            return fluxes.get(self.derivatives[field, part[0]], value) - value
         pairs = zip(NORMAL, (self.derivatives[field, axis] for axis in self.space), strict=True)
         return sum((n * (fluxes.get(row, n * value) - n * value) for n, row in pairs), ZERO)
 
-    def _in_cells(self, row: int, unknown: Unknown) -> list[Term]:
+    def _in_cells(self, row: int, unknown: SolvedField) -> list[Term]:
         source = self.system.source[unknown.equation].xreplace(self.hidden)
         fluxes = enumerate(self.system.flux[unknown.equation])
         return [Term(row, source), *(Term(row, flux, axis) for axis, flux in fluxes)]
 
-    def _on_border(self, row: int, unknown: Unknown, border: Border) -> Term:
-        if border in unknown.fixed:
-            miss = self._value(unknown.field, border) - self.system.fields[unknown.field]
+    def _on_boundary(self, row: int, unknown: SolvedField, part: BoundaryPart) -> Term:
+        if part in unknown.fixed:
+            miss = self._value(unknown.field, part) - self.system.fields[unknown.field]
             return Term(row, miss, essential=True)
-        given = self.system.pairing(border).get((unknown.equation, 0))
+        given = self.system.lagrangian(part).get((unknown.equation, 0))
         return Term(
-            row, inward_flux(self.system, unknown.equation, border) if given is None else given
+            row, inward_flux(self.system, unknown.equation, part) if given is None else given
         )
 
-    def _value(self, field: int, border: Border) -> Expr:
+    def _value(self, field: int, part: BoundaryPart) -> Expr:
         """The given value of a field, or of its rate of change."""
         system = self.system
         if field < system.declared:
-            return self._miss(field, border).xreplace(dict.fromkeys(system.variables, ZERO))
+            return self._miss(field, part).xreplace(dict.fromkeys(system.variables, ZERO))
         inner, time = system.definitions[field]
-        value, axis = self._value(system.fields.index(inner), border), self.problem.axes[time]
+        value, axis = self._value(system.fields.index(inner), part), self.problem.axes[time]
         if rough_along(value, axis):
             raise NotSecondOrder(f"the given value of '{inner}' jumps or kinks in time")
         return value.diff(axis)

@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 from sympy.core.symbol import Str
 
 from dualnn.errors import ProblemError
-from dualnn.geometry.box import Box, Side
+from dualnn.geometry.box import Box, BoxFace
 from dualnn.language.expressions import (
     NORMAL,
     EdgeIntegral,
@@ -24,11 +24,11 @@ BOUNDARY, ELSEWHERE = "boundary", "elsewhere"
 
 
 @dataclass(frozen=True)
-class Place:
-    """The coordinates that are `fixed`, by axis, and the `part` of that place: 1 in it, else 0.
+class Location:
+    """The coordinates that are `fixed`, by axis, and the `part` of that location: 1 in it, else 0.
 
     On a region, it may lie on the `edge` of a shape, by its text, or on BOUNDARY or ELSEWHERE.
-    The coordinates are expressions in a specification, and floats once values have placed them.
+    The coordinates are expressions in a specification, and floats once values have fixed them.
     """
 
     fixed: tuple[tuple[Symbol, Any], ...] = ()
@@ -36,7 +36,7 @@ class Place:
     edge: str | None = None
 
     @classmethod
-    def of(cls, integral: Expr) -> "Place":
+    def of(cls, integral: Expr) -> "Location":
         """That of an integral along a curve."""
         if isinstance(integral, EdgeIntegral):
             return cls(edge=integral.args[3].name)
@@ -50,7 +50,7 @@ def exact_float(number: float) -> Expr:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The box with given `ends`, in which a text names places. `number` evaluates a position.
+    """The box with given `ends`, in which a text names locations. `number` evaluates a position.
 
     If it `is_region`, shapes cut it or its faces have parts, and its normal is a symbol. Space is
     all axes but `t` and a `marched` one. The numbers decide only which end of its axis a position
@@ -94,14 +94,14 @@ class Layout:
             parts[-1] = exact_float(self.coordinate(axis, parts[-1]))
         return expression.func(*parts)
 
-    def place_in_numbers(self, place: Place) -> Place:
-        fixed = tuple((axis, self.coordinate(axis, position)) for axis, position in place.fixed)
-        return Place(fixed, self.in_numbers(place.part), place.edge)
+    def resolved(self, location: Location) -> Location:
+        fixed = tuple((axis, self.coordinate(axis, position)) for axis, position in location.fixed)
+        return Location(fixed, self.in_numbers(location.part), location.edge)
 
-    def boundary(self, part: Expr, edge: str = BOUNDARY) -> list[Place]:
+    def boundary(self, part: Expr, edge: str = BOUNDARY) -> list[Location]:
         """The boundary in space, or that on a shape's edge. Of a box, it is each face."""
         if self.is_region:
-            return [Place(part=part, edge=edge)]
+            return [Location(part=part, edge=edge)]
         if edge not in (BOUNDARY, "box"):
             raise ProblemError(
                 f"'{edge}' is no shape of this problem; declare it under 'shapes', or write "
@@ -112,62 +112,62 @@ class Layout:
             raise ProblemError("the domain has no boundary in space")
         return [self.at({axis: end}, part) for axis in axes for end in self.ends[axis]]
 
-    def at(self, fixed: dict[Symbol, Expr], part: Expr) -> Place:
-        """The place with these coordinates. On a face of a box, its part has no symbolic normal."""
-        place = Place(tuple(fixed.items()))
+    def at(self, fixed: dict[Symbol, Expr], part: Expr) -> Location:
+        """The location with these coordinates. On a face, its part has no symbolic normal."""
+        location = Location(tuple(fixed.items()))
         if part.has(*NORMAL):
-            if (normal := self.normal(place)) is None:
+            if (normal := self.normal(location)) is None:
                 raise ProblemError("a normal has a meaning only on the boundary in space")
             part = part.xreplace({n: sympy.S.One * normal[a] for a, n in self.any_normal.items()})
-        return Place(place.fixed, part)
+        return Location(location.fixed, part)
 
     @property
     def any_normal(self) -> dict[Symbol, int | Symbol]:
         return dict(zip(self.space, NORMAL, strict=False))
 
-    def is_on_boundary(self, place: Place) -> bool:
-        """Whether a place of a region is a curve in space, at all times."""
-        return place.edge is not None or [a in self.space for a, _ in place.fixed] == [True]
+    def is_on_boundary(self, location: Location) -> bool:
+        """Whether a location of a region is a curve in space, at all times."""
+        return location.edge is not None or [a in self.space for a, _ in location.fixed] == [True]
 
-    def side(self, place: Place) -> Side | None:
-        """The face that a place is, if it is one."""
-        if len(place.fixed) != 1 or (end := self.end_at(*place.fixed[0])) is None:
+    def face(self, location: Location) -> BoxFace | None:
+        """The face that a location is, if it is one."""
+        if len(location.fixed) != 1 or (end := self.end_at(*location.fixed[0])) is None:
             return None
-        return self.index(place.fixed[0][0]), end
+        return self.index(location.fixed[0][0]), end
 
-    def normal(self, place: Place) -> dict[Symbol, int | Symbol] | None:
-        """The outward normal's components, if the place lies on exactly one face in space."""
+    def normal(self, location: Location) -> dict[Symbol, int | Symbol] | None:
+        """The outward normal's components, if the location lies on exactly one face in space."""
         if self.is_region:
-            in_space = place.edge or any(axis in self.space for axis, _ in place.fixed)
+            in_space = location.edge or any(axis in self.space for axis, _ in location.fixed)
             return self.any_normal if in_space else None
-        ends = {a: self.end_at(a, position) for a, position in place.fixed if a in self.space}
+        ends = {a: self.end_at(a, position) for a, position in location.fixed if a in self.space}
         faces = {axis: 2 * end - 1 for axis, end in ends.items() if end is not None}
         return dict.fromkeys(self.space, 0) | faces if len(faces) == 1 else None
 
-    def value(self, expression: Expr, place: Place) -> Expr:
-        for axis, position in place.fixed:
+    def value(self, expression: Expr, location: Location) -> Expr:
+        for axis, position in location.fixed:
             expression = Value(expression, axis, position)
         return expression
 
-    def integral(self, expression: Expr, place: Place) -> Expr:
-        """Over the axes in space that a place leaves free; for an ODE, over its one axis."""
+    def integral(self, expression: Expr, location: Location) -> Expr:
+        """Over the axes in space that a location leaves free; for an ODE, over its one axis."""
         if self.is_region:
-            return self._plane_integral(expression * place.part, place)
-        result, fixed = self.value(expression * place.part, place), dict(place.fixed)
+            return self._plane_integral(expression * location.part, location)
+        result, fixed = self.value(expression * location.part, location), dict(location.fixed)
         for axis in self.space or self.ends:
             if axis not in fixed:
                 result = IntegralAlong(result, axis)
         return result
 
-    def _plane_integral(self, expression: Expr, place: Place) -> Expr:
-        in_space = [pair for pair in place.fixed if pair[0] in self.space]
+    def _plane_integral(self, expression: Expr, location: Location) -> Expr:
+        in_space = [pair for pair in location.fixed if pair[0] in self.space]
         if len(in_space) == 2:
-            return self.value(expression, place)
+            return self.value(expression, location)
         if in_space:
             ((axis, position),) = in_space
             result = LineIntegral(expression, *self.space, self.space.index(axis), position)
-        elif place.edge:
-            result = EdgeIntegral(expression, *self.space, Str(place.edge))
+        elif location.edge:
+            result = EdgeIntegral(expression, *self.space, Str(location.edge))
         else:
             result = RegionIntegral(expression, *self.space)
-        return self.value(result, Place(tuple(p for p in place.fixed if p not in in_space)))
+        return self.value(result, Location(tuple(p for p in location.fixed if p not in in_space)))

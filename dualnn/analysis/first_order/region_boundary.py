@@ -1,6 +1,6 @@
-"""What the conditions say about the normal fluxes on a region's walls.
+"""What the conditions say about the normal fluxes on the parts of a region's boundary.
 
-Each pair of derivatives in the plane is restated as one across the wall and one along it. The
+Each pair of derivatives in the plane is restated as one across the boundary and one along it. The
 conditions are then put into the fluxes as on a face, but ranks are found from numbers, since the
 normal varies.
 """
@@ -15,20 +15,20 @@ from sympy import Expr, Symbol
 from dualnn.analysis.first_order.faces import Conditions
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.sampling import SAMPLES, typical_state, unknowns_in
-from dualnn.analysis.system import Face
+from dualnn.analysis.system import BoundaryFluxes
 from dualnn.arrays import Array
-from dualnn.domain.walls import Wall
+from dualnn.domain.boundary import RegionBoundary
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import NORMAL, D, without
 from dualnn.language.statements import Statement, quoting
 
 CANCELLED = 1e-11
-"""A slope that is this share of the terms that add up to it is rounding."""
+"""A derivative that is this share of the terms that add up to it is rounding."""
 DEPENDENT = 1e-8
 """The same for a singular value."""
-STEADY_SLOPE = 0.1
-"""A condition is solved for one variable only if its slope keeps its sign, and this share of
-all slopes of that kind. Otherwise, as for u·n = 0 on a curve, all of them move."""
+PIVOT_SHARE = 0.1
+"""A condition is solved for one variable only if its Jacobian entry keeps its sign, and this
+share of all entries of that kind. Otherwise, as for u·n = 0 on a curve, all of them move."""
 RANKED = 64
 """Ranks are taken at so many points."""
 
@@ -36,8 +36,8 @@ Known = dict[Symbol, Expr]
 """The variables that conditions have changed, in terms of the free ones."""
 
 
-class WallFrame:
-    """The variables on walls, for some `conditions`' primal fields and the `flux` of a system."""
+class BoundaryFrame:
+    """The variables on the boundary, for the fields of some `conditions` and a system's `flux`."""
 
     def __init__(self, conditions: Conditions, flux: Sequence[Sequence[Expr]]) -> None:
         problem, symbols = conditions.problem, conditions.symbols
@@ -47,7 +47,7 @@ class WallFrame:
         self.flux = [[row[axis] for axis in problem.region.plane] for row in flux]
         self.turned: Known = {}
         self.back: Known = {}
-        self.along: dict[Symbol, Symbol] = {}  # each derivative along the wall, and that across it
+        self.along: dict[Symbol, Symbol] = {}  # each tangential derivative, and the normal one
         self._of: dict[Symbol, int] = {}
         for node, by_first in symbols.items():
             by_second = symbols.get(D(node.args[0], second)) if node.args[1] == first else None
@@ -72,32 +72,32 @@ class WallFrame:
         self.kinds = [[*reversed(self.along.values()), *reversed(lone)], values[::-1]]
         self.free = [variable for kind in self.kinds for variable in kind]
 
-    def tangential(self, faces: Iterable[Face]) -> dict[Symbol, int]:
-        """The derivatives along walls that fluxes hold, each with its primal field.
+    def tangential(self, boundaries: Iterable[BoundaryFluxes]) -> dict[Symbol, int]:
+        """The tangential derivatives that fluxes hold, each with its primal field.
 
         They are taken of the field's own trace, which its equations control, and not from the
         derivative fields, whose traces nothing does.
         """
-        fluxes = [flux for face in faces for flux in face.flux.values()]
+        fluxes = [flux for given in boundaries for flux in given.values()]
         return {s: field for s, field in self._of.items() if any(flux.has(s) for flux in fluxes)}
 
-    def _values(self, wall: Wall, expressions: Sequence[Expr]) -> Array:
+    def _values(self, part: RegionBoundary, expressions: Sequence[Expr]) -> Array:
         """(expressions, SAMPLES) in one typical state."""
         unknowns = [*self.fields, *self.along, *self.along.values()]
         unknowns += [u for u in unknowns_in(self.problem, expressions) if u not in unknowns]
-        found = self.problem.evaluate(expressions, typical_state(self.problem, unknowns, wall))
+        found = self.problem.evaluate(expressions, typical_state(self.problem, unknowns, part))
         values = np.reshape([value + np.zeros(SAMPLES) for value in found], (-1, SAMPLES))
         return np.nan_to_num(values, posinf=0, neginf=0)
 
-    def _slopes(self, wall: Wall, expression: Expr, variables: Sequence[Symbol]) -> Array:
+    def _gradient(self, part: RegionBoundary, expression: Expr, variables: list[Symbol]) -> Array:
         """(variables, SAMPLES), with exact zeros where terms cancel."""
-        slopes = [expression.diff(variable) for variable in variables]
-        values = self._values(wall, slopes)
-        sizes = self._values(wall, list(map(_without_cancellation, slopes)))
+        entries = [expression.diff(variable) for variable in variables]
+        values = self._values(part, entries)
+        sizes = self._values(part, list(map(_without_cancellation, entries)))
         return np.where(np.abs(values) > CANCELLED * np.sqrt(np.abs(sizes)), values, 0.0)
 
-    def _extended(self, wall: Wall, known: Known, residual: Expr) -> Known:
-        """What is known on a wall, with one more relation."""
+    def _extended(self, part: RegionBoundary, known: Known, residual: Expr) -> Known:
+        """What is known on a boundary part, with one more relation."""
         residual = residual.xreplace(self.symbols).xreplace(self.turned).xreplace(known)
         if residual.has(D):
             raise ProblemError(
@@ -105,12 +105,12 @@ class WallFrame:
             )
         for kind in self.kinds:
             linear = [v for v in kind if residual.has(v) and not residual.diff(v).has(v)]
-            signed = self._slopes(wall, residual, linear)
-            slopes = np.abs(signed)
-            if not slopes.any(axis=0).all():
+            signed = self._gradient(part, residual, linear)
+            entries = np.abs(signed)
+            if not entries.any(axis=0).all():
                 continue
-            moved = [v for v, row in zip(linear, slopes, strict=True) if row.any()]
-            least = STEADY_SLOPE * slopes.max(axis=0)
+            moved = [v for v, row in zip(linear, entries, strict=True) if row.any()]
+            least = PIVOT_SHARE * entries.max(axis=0)
             for variable, row in zip(linear, signed, strict=True):
                 is_steady = (row >= least).all() or (row <= -least).all()
                 if (is_steady or moved == [variable]) and variable not in known:
@@ -119,60 +119,60 @@ class WallFrame:
                     break
             else:
                 gradient = {variable: residual.diff(variable) for variable in moved}
-                if any(slope.has(*moved) for slope in gradient.values()):
+                if any(entry.has(*moved) for entry in gradient.values()):
                     continue
-                share = residual / sympy.Add(*(slope**2 for slope in gradient.values()))
-                step = {variable: variable - slope * share for variable, slope in gradient.items()}
+                share = residual / sympy.Add(*(entry**2 for entry in gradient.values()))
+                step = {variable: variable - entry * share for variable, entry in gradient.items()}
             return step | {variable: value.xreplace(step) for variable, value in known.items()}
         raise ProblemError(
-            f"it repeats or contradicts another condition {wall.label}, or is linear in none of "
+            f"it repeats or contradicts another condition {part.label}, or is linear in none of "
             "its unknowns"
         )
 
-    def _attempts(self, wall: Wall, conditions: Sequence[Statement]) -> Iterator[Known]:
-        """What the conditions give, and then with each equation that holds on the wall too."""
+    def _attempts(self, part: RegionBoundary, conditions: Sequence[Statement]) -> Iterator[Known]:
+        """What the conditions give, and then with each equation that holds there too."""
         known: Known = {}
         for condition in conditions:
             with quoting(condition.text):
-                known = self._extended(wall, known, condition.residual)
+                known = self._extended(part, known, condition.residual)
         yield known
         for equation in self.problem.equations:
             residual = equation.residual.xreplace(self.symbols)
             if residual.has(*self.turned) and not residual.has(D):
                 with suppress(ProblemError):
-                    yield self._extended(wall, known, residual)
+                    yield self._extended(part, known, residual)
 
-    def _jacobian(self, wall: Wall, fluxes: dict[int, Expr]) -> tuple[Array, dict[int, Expr]]:
-        """The slopes (RANKED, fluxes, free), and the fluxes without the variables that cancel."""
+    def _jacobian(self, part: RegionBoundary, fluxes: BoundaryFluxes) -> tuple[Array, dict]:
+        """The Jacobian (RANKED, fluxes, free), and the fluxes without the variables that cancel."""
         variables, rows, cleaned = [*self.free, *self.along], [], {}
         for equation, flux in fluxes.items():
-            slopes = self._slopes(wall, flux, variables)
-            absent = [v for v, row in zip(variables, slopes, strict=True) if not row.any()]
+            entries = self._gradient(part, flux, variables)
+            absent = [v for v, row in zip(variables, entries, strict=True) if not row.any()]
             # A tensor that is zero for now still has a gradient.
             absent = [v for v in absent if not flux.diff(v).has(*self.problem.values.zero_tensors)]
             cleaned[equation] = without(flux, absent)
-            rows.append(slopes[: len(self.free), :RANKED].T)
+            rows.append(entries[: len(self.free), :RANKED].T)
         return np.stack(rows, axis=1), cleaned
 
-    def face(self, wall: Wall, conditions: Sequence[Statement]) -> Face:
+    def fluxes_on(self, part: RegionBoundary, conditions: Sequence[Statement]) -> BoundaryFluxes:
         """Keep the fluxes that the conditions constrain; the duals of the others vanish."""
         normal = {
-            equation: from_inside(self.problem, NORMAL[0] * row[0] + NORMAL[1] * row[1], wall)
+            equation: from_inside(self.problem, NORMAL[0] * row[0] + NORMAL[1] * row[1], part)
             for equation, row in enumerate(self.flux)
-            if any(part != 0 for part in row)
+            if any(component != 0 for component in row)
         }
         sources = {
-            k: from_inside(self.problem, e.xreplace(self.symbols), wall)
-            for k, e in wall.sources.items()
+            k: from_inside(self.problem, e.xreplace(self.symbols), part)
+            for k, e in part.sources.items()
         }
         if not normal:
-            return Face(sources)
+            return sources
         before, fluxes = self._jacobian(
-            wall, {k: e.xreplace(self.turned) for k, e in normal.items()}
+            part, {k: e.xreplace(self.turned) for k, e in normal.items()}
         )
-        wanted = len(conditions) - self._symmetries(wall, conditions, before)
-        for known in self._attempts(wall, conditions):
-            after, imposed = self._jacobian(wall, {k: e.xreplace(known) for k, e in fluxes.items()})
+        wanted = len(conditions) - self._symmetries(part, conditions, before)
+        for known in self._attempts(part, conditions):
+            after, imposed = self._jacobian(part, {k: e.xreplace(known) for k, e in fluxes.items()})
             ranks = _ranks(after)
             if np.median(_ranks(before) - ranks) < wanted:
                 continue
@@ -181,21 +181,23 @@ class WallFrame:
                 for row, (equation, flux) in enumerate(imposed.items())
                 if not (_ranks(np.delete(after, row, axis=1)) < ranks).all()
             }
-            return Face(kept | sources)
+            return kept | sources
         raise ProblemError(
-            f"'{conditions[-1].text}' does not fix a flux of the equations {wall.label}, and "
+            f"'{conditions[-1].text}' does not fix a flux of the equations {part.label}, and "
             "cannot be imposed. State the value or the whole normal flux; for a higher derivative, "
             "declare a field such as w = laplacian(u); on the axis of a cylinder, state nothing."
         )
 
-    def _symmetries(self, wall: Wall, conditions: Sequence[Statement], before: Array) -> int:
-        """How many conditions set a slope to zero where no flux holds it, as on an axis."""
+    def _symmetries(
+        self, part: RegionBoundary, conditions: Sequence[Statement], rows: Array
+    ) -> int:
+        """How many conditions set a derivative to zero where no flux holds it, as on an axis."""
         count, flat = 0, dict.fromkeys(self.symbols, sympy.S.Zero)
         for condition in conditions:
             residual = condition.residual.xreplace(self.symbols).xreplace(self.turned)
             if condition.residual.xreplace(flat) == 0 and not residual.has(D):
-                is_involved = self._slopes(wall, residual, self.free).any(axis=1)
-                count += 1 if is_involved.any() and not before[:, :, is_involved].any() else 0
+                is_involved = self._gradient(part, residual, self.free).any(axis=1)
+                count += 1 if is_involved.any() and not rows[:, :, is_involved].any() else 0
         return count
 
 
