@@ -84,6 +84,8 @@ def _from_format_2(content: Content) -> None:
     content["solution"] = solution
     if run := content.setdefault("run", None):
         run["progress"] = _converted(run["progress"], _CLASSES_OF_FORMAT_2, {})
+        if run["settings"].get("solver", {}).get("") == "Adaptive":
+            run["settings"]["solver"].setdefault("scheme", "'auto'")
 
 
 def _rename_pieces(network: Content) -> None:

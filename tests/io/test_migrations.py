@@ -59,6 +59,15 @@ def test_a_resumed_run_keeps_the_defaults_that_it_began_with():
     assert solution.networks[0]["kind"] == "dual" and solution.errors()["u"]["rel_l2"] < 1e-4
 
 
+@pytest.mark.parametrize("name", ["1_adaptive", "2_periodic"])
+def test_an_old_run_is_not_resumed_by_a_chosen_scheme(name):
+    path, solver = DATA / f"version_{name}.pt", dualnn.Adaptive(scheme="galerkin")
+    stored = dualnn.load(path)
+    tol = torch.load(path, weights_only=True)["run"]["settings"]["tol"]
+    with pytest.raises(dualnn.CheckpointError, match="another solver"):
+        dualnn.solve(stored.problem, tol, solver=solver, resume=path)
+
+
 def test_a_pinn_of_format_version_1_with_a_jump():
     path = DATA / "version_1_pinn_jump.pt"
     solution = dualnn.solve(dualnn.load(path).problem, solver=PINN(6, 1, 32, 50, 150), resume=path)
