@@ -69,8 +69,8 @@ compare(
     seconds(lambda: paper.run(Job(heat, model)), 9),
     factorising,
 )
-whole = seconds(lambda: dualnn.solve(built_in("heat"), model=model, solver=paper), 9)
-compare("the same from the file, with its error estimate, s", whole, factorising)
+total = seconds(lambda: dualnn.solve(built_in("heat"), model=model, solver=paper), 9)
+compare("the same from the file, with its error estimate, s", total, factorising)
 growth("`long_time` to t = 500 against 50", partial(horizon, 50), partial(horizon, 500))
 for solver in "solved_base", "closed_form":
     growth(

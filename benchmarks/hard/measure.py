@@ -80,8 +80,8 @@ def _scatter(case: Case, count: int) -> Iterator[Block]:
             cuts = [*low + (high - low) * SHARES, *case.sharp.get(axis, [])]
             edges = np.unique(np.clip(cuts, low, high))
         widths = np.diff(edges)
-        rest, whole = np.modf(shares * len(widths))
-        cells = whole.astype(int)
+        rest, integer = np.modf(shares * len(widths))
+        cells = integer.astype(int)
         rows.append(edges[cells] + rest * widths[cells])
         weights *= len(widths) * widths[cells]
     if case.region is None:

@@ -171,8 +171,8 @@ def thinnest_layer(system: System) -> float:
     """The shortest length that the operator implies, as a share of the box."""
     scales, declared = natural_scales(system).fields, system.fields[: system.declared]
     widths = [
-        scales[declared.index(inner)] / (scales[slope] * system.box.lengths[axis])
-        for slope, (inner, axis) in system.definitions.items()
+        scales[declared.index(inner)] / (scales[field] * system.box.lengths[axis])
+        for field, (inner, axis) in system.definitions.items()
         if inner in declared
     ]
     return min([1, *widths])

@@ -107,7 +107,7 @@ TRAINED = "model=mlp", "model.width=16", "model.depth=1"
 
 def test_a_killed_run_resumes(run, tmp_path):
     arguments = [*TRAINED, "solver=adam", "solver.steps=350", "solver.points=12"]
-    assert run(*arguments, "hydra.run.dir=whole") == 0
+    assert run(*arguments, "hydra.run.dir=unbroken") == 0
     command = [sys.executable, ROOT / "train.py", *arguments, "hydra.run.dir=killed"]
     with subprocess.Popen(command, cwd=tmp_path, env=ONE_THREAD) as process:
         while process.poll() is None and not (tmp_path / "killed" / "checkpoint.pt").exists():
@@ -115,9 +115,9 @@ def test_a_killed_run_resumes(run, tmp_path):
         process.kill()
     assert run("resume=killed", "tol=1e-3") == 2
     assert run("resume=killed") == 0
-    whole, killed = (metrics(tmp_path / name)[0] for name in ("whole", "killed"))
-    assert killed["loss"] == pytest.approx(whole["loss"], rel=1e-12)
-    tags = EventAccumulator(str(tmp_path / "whole")).Reload().Tags()["scalars"]
+    unbroken, killed = (metrics(tmp_path / name)[0] for name in ("unbroken", "killed"))
+    assert killed["loss"] == pytest.approx(unbroken["loss"], rel=1e-12)
+    tags = EventAccumulator(str(tmp_path / "unbroken")).Reload().Tags()["scalars"]
     assert {"training/validation_loss", "training/gradient_norm", "errors/u/rel_l2"} < set(tags)
 
 

@@ -46,10 +46,10 @@ def test_a_resumed_run_ends_the_same(problem, options, stop, tmp_path):
     with pytest.raises(dualnn.CheckpointError, match="another seed"):
         dualnn.solve(problem, **options, resume=path, seed=1)
     monitors = Recorder(), Recorder()
-    whole = dualnn.solve(problem, **options, monitor=monitors[0])
+    unbroken = dualnn.solve(problem, **options, monitor=monitors[0])
     resumed = dualnn.solve(problem, **options, resume=path, monitor=monitors[1])
     assert monitors[1].calls < monitors[0].calls
-    for one, other in zip(whole.pieces, resumed.pieces, strict=True):
+    for one, other in zip(unbroken.pieces, resumed.pieces, strict=True):
         assert one.coefficients == pytest.approx(other.coefficients, abs=1e-13)
 
 

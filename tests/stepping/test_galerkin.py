@@ -170,12 +170,12 @@ def test_a_march_resumes(tmp_path):
     problem = state(SQUARE | TIME, "u_t = laplacian(u)", "u = 1 at t = 0; u = 0 on boundary")
     with pytest.raises(KeyboardInterrupt):
         dualnn.solve(problem, 1e-2, checkpoint=tmp_path / "run.pt", monitor=Recorder(stop=3))
-    resumed, whole = (
+    resumed, unbroken = (
         dualnn.solve(problem, 1e-2, resume=tmp_path / "run.pt"),
         dualnn.solve(problem, 1e-2),
     )
     assert resumed.is_galerkin
-    assert resumed(x=0.3, y=0.4, t=0.1)["u"] == pytest.approx(whole(x=0.3, y=0.4, t=0.1)["u"])
+    assert resumed(x=0.3, y=0.4, t=0.1)["u"] == pytest.approx(unbroken(x=0.3, y=0.4, t=0.1)["u"])
 
 
 def test_four_axes_are_plotted_exported_and_integrated(tmp_path):
