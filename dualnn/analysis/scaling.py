@@ -178,6 +178,19 @@ def thinnest_layer(system: System) -> float:
     return min([1, *widths])
 
 
+def peclet_number(problem: LocalProblem) -> float:
+    """The largest ratio of a field's convection along an axis to its diffusion along that axis."""
+    largest, lengths = 0.0, np.array(problem.box.lengths)
+    for equation in problem.equations:
+        found = _term_sizes(problem, regular(problem, equation.residual), lengths)
+        sizes = {(field, orders): size for field, orders, size in found}
+        for (field, orders), size in sizes.items():
+            diffusion = sizes.get((field, tuple(2 * order for order in orders)))
+            if sum(orders) == 1 and diffusion:
+                largest = max(largest, size / diffusion)
+    return largest
+
+
 def _layers(problem: LocalProblem, lengths: Array, sizes: Array) -> Array:
     """Per axis, its length over the shortest one at which the highest derivative balances a lower
     one, for declared fields of the given sizes."""

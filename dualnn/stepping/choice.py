@@ -1,7 +1,7 @@
 """Which scheme solves a problem."""
 
 from dualnn.analysis.problem import Problem
-from dualnn.analysis.scaling import thinnest_layer
+from dualnn.analysis.scaling import peclet_number
 from dualnn.errors import SchemeError
 from dualnn.fem.formulation import Formulation
 from dualnn.solving.job import Job
@@ -11,14 +11,14 @@ from dualnn.stepping.scheme import Scheme
 from dualnn.stepping.second_order import NotSecondOrder, galerkin_formulation
 
 SCHEMES = DualScheme.name, GalerkinScheme.name
-THIN_LAYER = 2e-4
+HIGH_PECLET = 5e3
 """Until a layer of convection is resolved, Galerkin's solution oscillates all over, and refinement
-goes everywhere. Below this share of a rectangle, the dual scheme has measured faster."""
+goes everywhere. Above this Péclet number on a rectangle, the dual scheme has measured faster."""
 
 
 def default_scheme(problem: Problem) -> str:
     """The dual scheme with one axis in space. With more, Galerkin's method has measured several
-    times faster, so it takes every problem that it can, except those with very thin layers."""
+    times faster, so it takes every problem that it can, unless convection is very strong."""
     if len(problem.axes) - (problem.time is not None) < 2:
         return DualScheme.name
     try:
@@ -27,7 +27,7 @@ def default_scheme(problem: Problem) -> str:
         return DualScheme.name
     is_rectangle = len(problem.axes) == 2 and problem.region is None
     may_oscillate = is_rectangle and problem.system.linear and not is_flow
-    if may_oscillate and thinnest_layer(problem.system) < THIN_LAYER:
+    if may_oscillate and peclet_number(problem) > HIGH_PECLET:
         return DualScheme.name
     return GalerkinScheme.name
 
