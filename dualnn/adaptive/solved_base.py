@@ -98,11 +98,9 @@ class _GivenSlices(Marcher[Slices]):
         return start, end
 
     def advance(self, state: Slices, start: float, end: float) -> Slices:
-        problem, discretisation, base = (
-            self.job.problem,
-            self.discretisation.during(start, end),
-            state.last,
-        )
+        problem = self.job.problem
+        discretisation = self.discretisation.during(start, end)
+        base = state.last
         if base is None and not problem.system.linear:
             base = first_state(problem, zero_on(discretisation), self.job.guess)
         try:

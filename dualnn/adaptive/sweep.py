@@ -200,10 +200,8 @@ class Sweeper(Marcher[Sweep]):
             growth = growth.after(size, modes, state.target, excess.time)
         step, slices = StepSize(2 * size), len(state.pieces)  # unrefined, the rest is hurried
         if not self.refiner.stopped:
-            taken, worst = (
-                StepSize(size, state.unchanged),
-                max(excess.time, growth_excess, erased_excess),
-            )
+            taken = StepSize(size, state.unchanged)
+            worst = max(excess.time, growth_excess, erased_excess)
             step = self.control.after_acceptance(taken, worst, slab.resets, slices)
         # Where a seed can grow, a mesh keeps all that it has seen, however small.
         unstable = self._exponents(state, slab) > np.log(SEED_GAIN)

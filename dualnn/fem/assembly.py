@@ -25,6 +25,9 @@ BATCH_POINTS, FEWEST_CELLS = 40_000, 8
 """Integrals are taken over about so many points at a time, which stay in the processor's cache,
 but over at least so many cells, which keeps the matrix products efficient."""
 
+Components = Sequence[tuple[Element, Array]]
+"""Each component's element, and its coefficients (modes in time, functions, cells)."""
+
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
@@ -56,13 +59,9 @@ class Quadrature:
         return in_time(self.time.values, self.patch.values(element, local, axis))
 
     def state(
-        self,
-        components: Sequence[tuple[Element, Array]],
-        variables: VariableMap,
-        needed: Iterable[int],
+        self, components: Components, variables: VariableMap, needed: Iterable[int]
     ) -> list[Array | None]:
-        """The values of some variables and None for the others, from the components' elements and
-        coefficients."""
+        """The values of some variables and None for the others."""
         state: list[Array | None] = [None] * (max(variables) + 1)
         for variable in needed:
             component, axis = variables[variable]
@@ -117,8 +116,7 @@ class Assembly:
             self._quadratures[boundary, batched] = [Quadrature(boundary, p, rule) for p in patches]
         return self._quadratures[boundary, batched]
 
-    def components(self, base: Array) -> list[tuple[Element, Array]]:
-        """Each trial component's element and coefficients (modes in time, functions, cells)."""
+    def components(self, base: Array) -> Components:
         local = self.trial.gathered(base)
         pairs = zip(self.trial.elements, self.trial.local, strict=True)
         return [(element, local[:, span]) for element, span in pairs]

@@ -11,10 +11,10 @@ from sympy import Expr
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart
-from dualnn.fem.assembly import Assembly, Quadrature, variables_in
+from dualnn.fem.assembly import Assembly, Components, Quadrature, variables_in
 from dualnn.fem.elements import projection
 from dualnn.fem.tables import in_time
-from dualnn.fem.terms import Term, is_slice_end
+from dualnn.fem.terms import Term, Terms, is_slice_end
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.kinds import modes_on, piece_of
 from dualnn.pieces.piece import Piece
@@ -165,7 +165,9 @@ class Form:
         found = self.system.evaluate(expressions, self.coordinates(at), state, inside, at.normals)
         return [v if np.ndim(v) == axes else np.reshape(v, (1,) * axes) for v in found]
 
-    def _state(self, at: Quadrature, components: list, expressions: Iterable[Expr]) -> PointValues:
+    def _state(
+        self, at: Quadrature, components: Components, expressions: Iterable[Expr]
+    ) -> Sequence[Array | None] | Array:
         if self.is_inherited(at.boundary):
             return self.inherited(at)
         needed = variables_in(self.formulation.system, tuple(expressions))
@@ -173,15 +175,13 @@ class Form:
 
     # The residual.
 
-    def _integrated(self, terms: dict[BoundaryPart | None, list[Term]], components: list) -> Array:
+    def _integrated(self, terms: Terms, components: Components) -> Array:
         def integrands() -> Iterator[tuple[Quadrature, Iterable[tuple[Term, Array]]]]:
             for boundary, found in terms.items():
                 expressions = tuple(term.expression for term in found)
                 for at in self.assembly.quadratures(boundary, batched=True):
-                    values = self.evaluate(
-                        at, expressions, self._state(at, components, expressions)
-                    )
-                    yield at, zip(found, values, strict=True)
+                    state = self._state(at, components, expressions)
+                    yield at, zip(found, self.evaluate(at, expressions, state), strict=True)
 
         return self.assembly.integrals(integrands(), self.duration)
 
@@ -211,23 +211,18 @@ class Form:
     def derivatives(self, base: Array) -> Iterator[tuple[Quadrature, Term, int, Array]]:
         """(points, term, variable, the term's derivative by that variable at the points)."""
         components = [] if self.system.linear else self.assembly.components(base)
-        for boundary, terms in self.dependent.items():
-            pairs = [
-                (t, *entry) for t in terms for entry in self.system.jacobian(t.expression).items()
-            ]
-            entries = tuple(derivative for *_, derivative in pairs)
+        for boundary, entries in self.formulation.jacobian(self.time, self.before is None).items():
+            expressions = tuple(entries.values())
             for at in self.assembly.quadratures(boundary):
-                values = self.evaluate(at, entries, self._state(at, components, entries))
-                for (term, variable, _), value in zip(pairs, values, strict=True):
+                values = self.evaluate(at, expressions, self._state(at, components, expressions))
+                for (term, variable), value in zip(entries, values, strict=True):
                     yield at, term, variable, value
 
     def adjoint(self, base: Array, duals: Array) -> Array:
         """The gradient by the base state of Σ duals × residual."""
         assembly, trial = self.assembly, self.assembly.trial
-        local, gradient = (
-            assembly.by_kind_of_row(duals),
-            np.zeros((len(base), *trial.numbers.shape)),
-        )
+        local = assembly.by_kind_of_row(duals)
+        gradient = np.zeros((len(base), *trial.numbers.shape))
         weights: dict[tuple[Quadrature, Term], Array] = {}
         for at, term, variable, derivative in self.derivatives(base):
             if (at, term) not in weights:
@@ -249,8 +244,7 @@ class Form:
                 weights = [self.assembly.test_weights(t, at, local, self.duration) for t in terms]
                 state = None
                 if not self.is_inherited(boundary):
-                    needed = variables_in(self.formulation.system, tuple(expressions))
-                    values = at.state(components, self.formulation.variables, needed)
+                    values = self._state(at, components, expressions)
                     state = np.array([np.zeros(at.shape) if v is None else v for v in values])
                 inside = self._inside(boundary)
                 yield Pairing(expressions, weights, self.coordinates(at), state, inside, at.normals)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from itertools import chain
 
 import sympy
 from sympy import Expr
@@ -17,6 +18,8 @@ from dualnn.mesh.simplicial import TANGENT
 VariableMap = dict[int, tuple[int, int | None]]
 """For variables of a system, the trial component that gives each, and the axis along which that is
 differentiated."""
+Derivatives = dict[tuple[Term, int], Expr]
+"""Those of terms by variables, where they are not zero."""
 
 
 def modal_variables(system: System) -> VariableMap:
@@ -58,25 +61,32 @@ class Formulation(ABC):
         """What becomes of one of the system's terms, if anything."""
 
     @cached_property
-    def _dependent(self) -> list[Expr]:
-        terms = self.split_terms(self.system.problem.time, True)[1]
-        return [term.expression for found in terms.values() for term in found]
-
-    @cached_property
     def is_homogeneous(self) -> bool:
         """Whether the terms that depend on the base state vanish with it."""
         zero = dict.fromkeys(self.system.variables, sympy.S.Zero)
-        return self.system.linear and all(term.xreplace(zero) == 0 for term in self._dependent)
+        terms = chain(*self.split_terms(self.system.problem.time, True)[1].values())
+        return self.system.linear and all(term.expression.xreplace(zero) == 0 for term in terms)
 
     @cached_property
     def has_fixed_operator(self) -> bool:
         """Whether the Jacobian is the same at all base states and all times."""
-        problem, time = self.system.problem, self.system.problem.time
-        entries = [
-            entry for term in self._dependent for entry in self.system.jacobian(term).values()
-        ]
-        varies = time is not None and any(entry.has(problem.axes[time]) for entry in entries)
-        return self.system.linear and not varies
+        axes, time = self.system.problem.axes, self.system.problem.time
+        entries = (entry for part in self.jacobian(time, True).values() for entry in part.values())
+        return self.system.linear and not (
+            time is not None and any(e.has(axes[time]) for e in entries)
+        )
+
+    @lru_cache(maxsize=64)  # noqa: B019
+    def jacobian(self, time: int | None, is_first: bool) -> dict[BoundaryPart | None, Derivatives]:
+        """Those of the terms in the cells and on each boundary part."""
+        return {
+            boundary: {
+                (term, variable): derivative
+                for term in terms
+                for variable, derivative in self.system.jacobian(term.expression).items()
+            }
+            for boundary, terms in self.split_terms(time, is_first)[1].items()
+        }
 
     @lru_cache(maxsize=64)  # noqa: B019
     def split_terms(self, time: int | None, is_first: bool) -> tuple[Terms, Terms]:

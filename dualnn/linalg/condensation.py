@@ -219,10 +219,8 @@ class DualOperator:
                 stiffness, temporal = grams[0][:, None], rows[0][:, :0]
             else:
                 mixed = weighted[1].swapaxes(1, 2) @ weighted[0]
-                stiffness, temporal = (
-                    _staged(grams[0], mixed, grams[1], self.stages.blocks),
-                    rows[1],
-                )
+                stiffness = _staged(grams[0], mixed, grams[1], self.stages.blocks)
+                temporal = rows[1]
             factors = condensed_cholesky(stiffness, part.inner * self.copies)
             found.append(CellMatrices(rows[0], temporal, *factors))
         return found

@@ -32,10 +32,8 @@ class SparseLU(Inverse):
     def __init__(self, jacobian: Jacobian, sizes: Array, check_time: CheckTime) -> None:
         assembly, space = jacobian.assembly, jacobian.assembly.test
         self.stages, self.nbytes = diagonal_stages(assembly.time_modes), lu_bytes(assembly)
-        self.is_averaged, rates = (
-            assembly.time is not None,
-            self.stages.rates / jacobian.form.duration,
-        )
+        self.is_averaged = assembly.time is not None
+        rates = self.stages.rates / jacobian.form.duration
         self.steps: list[list[Elimination]] = [[] for _ in rates]
         complements: list[list[Complements]] = [[] for _ in rates]
         functions, count = space.numbers.shape
@@ -45,7 +43,7 @@ class SparseLU(Inverse):
             numbers, matrices = space.numbers[:, cells].T, _cell_matrices(jacobian, cells)
             inner, outer = numbers[:, space.is_inner], numbers[:, ~space.is_inner]
             for stage, rate in enumerate(rates):
-                staged = _staged(matrices, rate) if self.is_averaged else matrices[..., 0]
+                staged = _staged(matrices, rate) if self.is_averaged else matrices[0]
                 step, complement = PivotedLU.of(staged, inner, outer, sizes)
                 self.steps[stage].append(step)
                 complements[stage].append(Complements(cells[:, None], outer[:, None], complement))
@@ -65,7 +63,7 @@ class SparseLU(Inverse):
 
 
 def _cell_matrices(jacobian: Jacobian, cells: Array) -> Array:
-    """L, and with time M, as (cells, functions, functions, 1 or 2). Inner functions come first."""
+    """L, and with time M, as (1 or 2, cells, functions, functions). Inner functions come first."""
     space, count = jacobian.assembly.test, 1 if jacobian.assembly.time is None else 2
     is_free = space.is_free[space.numbers[:, cells].T]
     found = np.zeros((count, len(cells), len(space.is_inner), len(space.is_inner)))
@@ -77,13 +75,12 @@ def _cell_matrices(jacobian: Jacobian, cells: Array) -> Array:
         signs = space.signs[:, cells].T
         found *= signs[:, :, None] * signs[:, None]
     order = np.argsort(~space.is_inner, kind="stable")
-    flat = found.reshape(count, len(cells), -1).take(
-        np.add.outer(len(order) * order, order), axis=2
-    )
-    return np.stack(list(flat), axis=-1) if count > 1 else flat[0][..., None]
+    flat_order = np.add.outer(len(order) * order, order)
+    return found.reshape(count, len(cells), -1).take(flat_order, axis=2)
 
 
-def _staged(pairs: Array, rate: complex) -> Array:
-    """L + rate × M, from both (…, 2), as one real product."""
-    found = pairs.reshape(-1, 2) @ np.array([[1, 0], [rate.real, rate.imag]])
-    return found.view(complex).reshape(pairs.shape[:-1])
+def _staged(matrices: Array, rate: complex) -> Array:
+    """L + rate × M."""
+    found = rate * matrices[1]
+    found.real += matrices[0]
+    return found

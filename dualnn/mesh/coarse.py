@@ -58,10 +58,8 @@ def blended(corners: Array, bulges: Array, unit: Array) -> tuple[Array, Array]:
         height, slope = polynomials @ series, polynomials[..., :-1] @ (DIFFERENTIATION @ series)
         a, b = a[..., None], b[..., None]
         points[curved] += a * b * height
-        of_product, of_argument = (
-            b * GRADIENTS[start] + a * GRADIENTS[end],
-            GRADIENTS[end] - GRADIENTS[start],
-        )
+        of_product = b * GRADIENTS[start] + a * GRADIENTS[end]
+        of_argument = GRADIENTS[end] - GRADIENTS[start]
         jacobians[curved] += height[..., None] * of_product[..., None, :]
         jacobians[curved] += (a * b * slope)[..., None] * of_argument
     return points, jacobians

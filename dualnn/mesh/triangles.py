@@ -180,13 +180,6 @@ class Triangles:
         inherited = self.coarse.backward[self.coarse_cell[:, None], self.coarse_edges]
         return np.where(self.coarse_edges >= 0, inherited, within)
 
-    @cached_property
-    def pairs(self) -> Array:
-        """For each edge between two cells, its two indices (n, 2) among the (cells × 3) edges."""
-        order = np.argsort(self.edges.ravel(), kind="stable")
-        first = np.flatnonzero(np.diff(self.edges.ravel()[order]) == 0)
-        return np.stack([order[first], order[first + 1]], axis=1)
-
     def coarse_edge_of(self, cells: Array, edges: Array) -> Array:
         """The numbers (n,) of the coarse edges on which one edge of each of some cells lies."""
         return self.coarse.edges[self.coarse_cell[cells], self.coarse_edges[cells, edges]]

@@ -46,12 +46,10 @@ class Newton(Iteration):
         tol: float,
         check_time: CheckTime,
     ) -> None:
-        self.form, self.offset, self.linearise, self.check_time = (
-            form,
-            offset,
-            linearise,
-            check_time,
-        )
+        self.form = form
+        self.offset = offset
+        self.linearise = linearise
+        self.check_time = check_time
         self.inverse, self.scales = linearise(start)
         self.control = ResetControl(
             tol,

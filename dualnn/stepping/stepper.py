@@ -102,11 +102,9 @@ class Stepper:
         A `source` takes the place of all data of a linear problem. A `perturbation` is added to
         the data.
         """
-        form, scheme, is_marched = (
-            self.form(discretisation, before),
-            self.scheme,
-            discretisation.is_marched,
-        )
+        form = self.form(discretisation, before)
+        scheme = self.scheme
+        is_marched = discretisation.is_marched
         # A steady linear solve starts from zero, so that two of them stall at different states.
         # So does one whose inverse is exact, which saves it a residual.
         is_fresh = self.system.linear and not (is_marched and scheme.is_weighted)

@@ -105,9 +105,11 @@ SOLVED = {
 }
 
 
-@pytest.mark.parametrize("name", SOLVED)
-def test_solved_and_estimated(name):
-    solution = dualnn.solve(SOLVED[name](), 1e-4)
+@pytest.mark.parametrize(
+    ("name", "scheme"), [(name, s) for name in SOLVED for s in ("auto", "dual")]
+)
+def test_solved_and_estimated(name, scheme):
+    solution = dualnn.solve(SOLVED[name](), 1e-4, solver=dualnn.Adaptive(scheme))
     assert solution.converged
     assert error(solution) < max(2 * solution.error_estimate, 1e-11)
 

@@ -35,6 +35,13 @@ def test_a_run_in_another_process(tmp_path):
     assert events.Images("solution") and events.PluginTagToContent("hparams")
 
 
+def test_the_scheme_is_a_key(run, tmp_path, capsys):
+    assert run("problem=heat", "solver.scheme=galerkin") == 0
+    assert metrics(tmp_path)[0]["scheme"] == "galerkin"
+    assert run("problem=korteweg_de_vries", "solver.scheme=galerkin") == 2
+    assert "scheme 'galerkin' cannot take" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("arguments", "largest"),
     [

@@ -85,12 +85,21 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_against_finite_differences(name):
+@pytest.mark.parametrize(
+    ("name", "scheme"),
+    [
+        *((name, "auto") for name in CASES),
+        ("a plate", "dual"),
+        ("a region", "dual"),
+        ("many slices", "galerkin"),
+    ],
+)
+def test_against_finite_differences(name, scheme):
     *stated, text, keys = CASES[name]
     keys = keys | {"parameters": keys.get("parameters", {}) | {"p": 1}}
     problem, p, step = state(*stated, **keys), tensor(0.8, True), 2e-3
-    dualnn.solve(problem.with_parameters(p=p), 1e-5).evaluate(text).backward()
+    solver = dualnn.Adaptive(scheme)
+    dualnn.solve(problem.with_parameters(p=p), 1e-5, solver=solver).evaluate(text).backward()
     above, below = (
         dualnn.solve(problem.with_parameters(p=0.8 + shift), 1e-5).evaluate(text)
         for shift in (step, -step)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from problems import DISC, harmonic
 
+from dualnn.mesh.curved import TriangleMesh
 from dualnn.polynomials.dubiner import dubiner, triangle_rule
 from dualnn.polynomials.legendre import gauss
 
@@ -48,9 +49,10 @@ def test_random_bisections_and_layers_conform(seed):
     assert len(cells) > len(cells.bisection) and cells.areas.min() > 0
     assert cells.areas.sum() == pytest.approx(0.75 * PI, rel=1e-12)
     outer = cells.within(coarse.is_boundary)[0]
-    assert 2 * len(cells.pairs) + len(outer) == 3 * len(cells)
+    across = TriangleMesh(cells, (0, 1)).neighbours.ravel()
+    first, second = np.flatnonzero(across >= 0), across[across >= 0]
+    assert len(first) + len(outer) == 3 * len(cells)
     shares = np.array([0.2, 0.9])
-    first, second = cells.pairs.T
     assert edge_points(cells, first, shares) == pytest.approx(
         edge_points(cells, second, 1 - shares)
     )

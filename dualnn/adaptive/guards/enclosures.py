@@ -146,10 +146,8 @@ def hidden_error(
     for node in nodes:
         marks = np.broadcast_to(_is_unresolved(system, node, boxes), shape)
         if marks.any():
-            ranging, held = (
-                enclose(problem.values, node, boxes.bounds),
-                enclose(problem.values, node, known),
-            )
+            ranging = enclose(problem.values, node, boxes.bounds)
+            held = enclose(problem.values, node, known)
             known[node] = Interval(
                 *(np.where(marks, a, b) for a, b in zip(ranging, held, strict=True))
             )

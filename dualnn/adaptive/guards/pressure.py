@@ -34,10 +34,8 @@ class PressureWatch:
         allows. A slow pressure counts as much as the worst other field, so all are refined for.
         """
         self._rounds.append(excess)
-        shares, others = (
-            np.ones(len(excess)),
-            np.delete(excess, list(self.pressures)).max(initial=0),
-        )
+        shares = np.ones(len(excess))
+        others = np.delete(excess, list(self.pressures)).max(initial=0)
         for field in self.pressures if len(self._rounds) > ROUNDS and others > 0 else ():
             is_slow = excess[field] > LEAST_FALL * self._rounds[-1 - ROUNDS][field]
             if is_slow and excess[field] > max(others, 1, (LEAST_ERROR / target) ** 2):
