@@ -25,7 +25,7 @@ MAX_PROBES = 400_000
 MAX_EDGES = 20_000
 """With more features than this along an axis, the search gives up."""
 MAX_SLANTED_EDGES = 2_000
-"""The same for a function of several axes, which the solver goes on to watch by itself."""
+"""The same for a function of several axes, which the solver goes on to check by itself."""
 FINEST = 1e-9
 """The share of an axis at which bisection gives up: the data are singular there."""
 SEEN = 1e-2
@@ -121,9 +121,8 @@ def is_gentle(problem: LocalProblem, node: Expr, order: int) -> bool:
     """Whether a node is a low power, a long wave or a slow exponential of a linear argument, or a
     table of an axis, whose rows are breaks. Any cell with `order` points sees those."""
     if isinstance(node, Given):
-        return node.args[0].name in problem.values.tables and set(node.args[1:]) <= set(
-            problem.axes
-        )
+        is_table = node.args[0].name in problem.values.tables
+        return is_table and set(node.args[1:]) <= set(problem.axes)
     if not isinstance(node, functions.sin | functions.cos | functions.exp | sympy.Pow):
         return False
     rise = 0.0

@@ -1,5 +1,6 @@
 """The problem that users hold: a specification, its values, its domain and its system."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
@@ -12,7 +13,7 @@ import numpy as np
 from sympy import Symbol
 from torch import Tensor, nn
 
-from dualnn.analysis.first_order.reuse import Derivations
+from dualnn.analysis.first_order.reuse import system_of
 from dualnn.analysis.local.evolution import evolution_axis
 from dualnn.analysis.local.posing import posed
 from dualnn.analysis.local.problem import LocalProblem, parts_of
@@ -24,7 +25,7 @@ from dualnn.errors import ProblemError
 from dualnn.language.data.files import read_problem_file
 from dualnn.language.expressions import Given
 from dualnn.language.listing import as_html, as_text
-from dualnn.language.parsing.keys import KEYS, as_mapping, as_number, as_parameter
+from dualnn.language.parsing.keys import as_mapping, as_number, as_parameter
 from dualnn.language.parsing.scope import suggestion
 from dualnn.language.parsing.unknowns import Unknown
 from dualnn.language.reading import read_problem
@@ -64,7 +65,9 @@ class Problem(LocalProblem):
         ('u',)
     """
 
-    _derivations: Derivations
+    _systems: list[
+        System
+    ]  # shared by the problems that differ only in constants which move nothing
     _taken: System | None  # the expressions of its system, if they are not to be derived
 
     def __init__(
@@ -140,7 +143,7 @@ class Problem(LocalProblem):
         """The first-order system, derived and checked on first use."""
         if self._taken is not None:
             return replace(self._taken, problem=self)
-        return self._derivations.system_of(self)
+        return system_of(self, self._systems)
 
     def with_parameters(self, **values: Any) -> Self:
         """The same problem with some parameters changed. If they are numbers that move nothing,
@@ -200,7 +203,7 @@ class Problem(LocalProblem):
         if is_slanted(space, self.values, [line.residual for line in (*self.equations, *initial)]):
             with suppress(ProblemError):
                 meshed = self._read_again({}, as_region=True)
-                if meshed.time == self.time and meshed.system.boundaries is not None:
+                if meshed.time == self.time and meshed.system:  # deriving it may refuse
                     return meshed
         return None
 
@@ -261,6 +264,10 @@ class Problem(LocalProblem):
         return as_html(f"Problem '{self.name}'", self._listing())
 
 
+KEYS = tuple(inspect.signature(Problem).parameters)
+"""Those that a problem file may have."""
+
+
 def _parts(specification: Specification, values: Values) -> dict[str, Any]:
     """Those of a problem that shares neither its domain nor its system with another."""
-    return parts_of(posed(specification, values)) | {"_derivations": Derivations(), "_taken": None}
+    return parts_of(posed(specification, values)) | {"_systems": [], "_taken": None}

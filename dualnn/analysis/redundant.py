@@ -6,9 +6,10 @@ import numpy as np
 
 from dualnn.analysis.chain_rule import expanded, partials
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import NEAR, LinearTerm, terms, unknowns_in, vanishes_on
+from dualnn.analysis.sampling import NEAR, fields_in, terms, unknowns_in, vanishes_on
 from dualnn.analysis.singular import degenerate_orders, linearised, median_near, regular
 from dualnn.errors import ProblemError
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, without
 from dualnn.language.statements import Statement
 
@@ -23,7 +24,7 @@ def imposed_conditions(problem: LocalProblem) -> list[Statement]:
 def redundant_conditions(problem: LocalProblem) -> tuple[Statement, ...]:
     """The conditions that a degenerate face makes surplus, since the regular solution is settled
     without them. They are not imposed, so a solution must be checked against them."""
-    found = [c for c in problem.conditions if _is_redundant(problem, c)]
+    found = [c for c in problem.conditions if c.face and _is_redundant(problem, c, c.face)]
     if len(problem.axes) > 1 or not found:
         return tuple(found)
     # In a homogeneous ODE, a value such as Legendre's u(1) = 1 sets the scale. It is imposed, and
@@ -31,21 +32,20 @@ def redundant_conditions(problem: LocalProblem) -> tuple[Statement, ...]:
     others = [c for c in problem.conditions if c not in found]
     if all(_is_homogeneous(problem, s) for s in (*problem.equations, *others)):
         for value in found:
-            free = not value.residual.has(D) and not _is_closed(problem, value)
+            assert value.face is not None
+            free = not value.residual.has(D) and not _is_closed(problem, value, value.face)
             if free and not _is_homogeneous(problem, value):
                 opposite = [c for c in others if c.face != value.face]
                 return (*(c for c in found if c != value), *opposite[:1])
     return tuple(found)
 
 
-def _is_redundant(problem: LocalProblem, condition: Statement) -> bool:
+def _is_redundant(problem: LocalProblem, condition: Statement, face: BoxFace) -> bool:
     """Whether a condition is on fields whose highest derivatives all vanish on its face."""
-    face = condition.face
-    assert face is not None
-    degenerate = degenerate_orders(problem, face)
-    if not degenerate:
+    if not degenerate_orders(problem, face):
         return False
-    across = _across(problem, condition)
+    fields, rows = fields_in(problem, [condition]), linearised(problem)
+    across = [term for row in rows for term in row if term.field in fields and term.orders[face[0]]]
     order = max((term.orders[face[0]] for term in across), default=0)
     for field in {term.field for term in across}:
         of_field = [term for term in across if term.field == field]
@@ -55,24 +55,14 @@ def _is_redundant(problem: LocalProblem, condition: Statement) -> bool:
             return False
     starts_ode = len(problem.axes) == 1 and all(c.face == face for c in problem.conditions)
     if starts_ode or face[0] == problem.time:
-        return order == 1 and _attracts(problem, condition)
+        return order == 1 and _attracts(problem, fields, face)
     if order == 2 and len(problem.axes) > 1:
-        _check_not_held(problem, condition)
+        _check_not_held(problem, condition, face)
     return order in (1, 2)  # of a higher order, several solutions are bounded
 
 
-def _across(problem: LocalProblem, condition: Statement) -> list[LinearTerm]:
-    """The equations' terms that differentiate a condition's fields across its face."""
-    assert condition.face is not None
-    axis, fields = condition.face[0], {term.field for term in terms(condition.residual, problem)}
-    rows = linearised(problem)
-    return [term for row in rows for term in row if term.field in fields and term.orders[axis]]
-
-
-def _is_closed(problem: LocalProblem, condition: Statement) -> bool:
+def _is_closed(problem: LocalProblem, condition: Statement, face: BoxFace) -> bool:
     """Whether the equations on a condition's face hold no derivative of its fields across it."""
-    face = condition.face
-    assert face is not None
     fields = condition.residual.free_symbols & set(problem.scope.fields)
     for equation in problem.equations:
         for node, entry in partials(expanded(problem, regular(problem, equation.residual))).items():
@@ -82,14 +72,11 @@ def _is_closed(problem: LocalProblem, condition: Statement) -> bool:
     return True
 
 
-def _attracts(problem: LocalProblem, condition: Statement) -> bool:
+def _attracts(problem: LocalProblem, fields: set[int], face: BoxFace) -> bool:
     """Whether a·u' + c·u = f has one bounded solution from a face where a vanishes.
 
     The others go as a power of the distance, which is negative if c/a is positive inwards.
     """
-    face = condition.face
-    assert face is not None
-    fields = {term.field for term in terms(condition.residual, problem)}
     for equation in degenerate_orders(problem, face):
         residual = expanded(problem, regular(problem, problem.equations[equation].residual))
         sums = np.zeros(2)
@@ -101,13 +88,11 @@ def _attracts(problem: LocalProblem, condition: Statement) -> bool:
     return False
 
 
-def _check_not_held(problem: LocalProblem, condition: Statement) -> None:
+def _check_not_held(problem: LocalProblem, condition: Statement, face: BoxFace) -> None:
     """Refuse a constant value on the axis of a cylinder, where no source could keep it so."""
-    face = condition.face
-    assert face is not None
     constant = not condition.residual.has(D, *problem.axes)
     unforced = all(_is_homogeneous(problem, equation) for equation in problem.equations)
-    if constant and unforced and not _is_closed(problem, condition):
+    if constant and unforced and not _is_closed(problem, condition, face):
         raise ProblemError(
             f"'{condition.text}' cannot be imposed: the equations are singular at "
             f"{problem.box.label(face)}, and their bounded solution takes its own value there. "

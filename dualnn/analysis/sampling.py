@@ -16,6 +16,7 @@ from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.regions import Region
 from dualnn.language.expressions import NORMAL, D, without
+from dualnn.language.statements import Statement
 
 SAMPLES = 2001
 NEAR, ROUNDED_ZERO = 1e-6, 1e-7
@@ -178,3 +179,8 @@ def _terms(
             raised = (n + (axis == unknown.args[1]) for n, axis in zip(orders, axes, strict=True))
             found.append(LinearTerm(index, tuple(raised), outer * inner))
     return tuple(found)
+
+
+def fields_in(problem: LocalProblem, statements: Iterable[Statement]) -> set[int]:
+    """The indices of the declared fields that some statements hold."""
+    return {term.field for line in statements for term in terms(line.residual, problem)}

@@ -19,10 +19,13 @@ from dualnn.language.expressions import D
 NOISE = 1e-11
 """A field that cancels to this share of its expected size may be rounding and nothing else."""
 NOISY = 1e-2
+"""A field looks like noise if its error is at least this share of it."""
 SCALE_BASE = 8.0
 """Sizes are rounded to its powers: they are rough, and like fields should weigh the same."""
 TINY = 1e-300
 """Stands for zero in a denominator."""
+_Governing = tuple[Expr, BoundaryPart | None, float]
+"""A residual, where it holds, and the size of the term in the field that it governs."""
 _magnitude = lru_cache(maxsize=1024)(magnitude)
 
 
@@ -56,13 +59,11 @@ def _data(problem: LocalProblem, residual: Expr, part: BoundaryPart | None = Non
 
 
 @lru_cache(maxsize=16)
-def governing(
-    problem: LocalProblem,
-) -> tuple[Array, list[list[tuple[Expr, BoundaryPart | None, float]]]]:
+def governing(problem: LocalProblem) -> tuple[Array, list[list[_Governing]]]:
     """Each field is governed by the equation and the conditions that hold its highest derivative.
 
     Returns the sizes (fields, fields) of the terms in each field's equation, and for each field
-    those statements as (residual, face, size of the field's own term).
+    those statements.
     """
     count, lengths = len(problem.fields), np.array(problem.box.lengths)
     residuals = [regular(problem, equation.residual) for equation in problem.equations]
@@ -75,7 +76,7 @@ def governing(
     # The order decides, time first; then the size of the term; an absent field comes last of all.
     merit = 1e4 * orders + np.log(np.maximum(sizes, TINY)) - np.where(sizes == 0, 1e7, 0)
     matched = best_match(np.round(merit.T))
-    statements: list[list[tuple[Expr, BoundaryPart | None, float]]] = [
+    statements: list[list[_Governing]] = [
         [(residuals[i], None, max(sizes[i, field], TINY))] for field, i in enumerate(matched)
     ]
     for condition, part in problem.located_conditions:
@@ -230,9 +231,8 @@ def reference_sizes(problem: LocalProblem, errors: Array, norms: Array) -> Array
     A field that cancels to rounding has no relative error. It is measured against the size that
     it would have without the cancellation.
     """
-    if (
-        parts := 2 * problem.specification.complex_pairs
-    ):  # each part's error counts against the whole field
+    parts = 2 * problem.specification.complex_pairs
+    if parts:  # each part's error counts against the whole field
         moduli = np.sqrt((norms[:parts].reshape(-1, 2) ** 2).mean(axis=1))
         norms = np.append(np.repeat(moduli, 2), norms[parts:])
     expected = _declared_sizes(problem, nonlinear=False)

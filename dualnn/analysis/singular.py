@@ -33,14 +33,11 @@ def regular(problem: LocalProblem, residual: Expr) -> Expr:
     factored = {p: sympy.factor(p.base) ** p.exp for p in poles if p.base.is_polynomial()}
     residual = residual.xreplace(factored)
     powers: dict[Expr, Expr] = {}
-    for coefficient in (
-        *_derivative_factors(problem, residual),
-        *_field_factors(problem, residual),
-    ):
+    factors = [*_derivative_factors(problem, residual), *_field_factors(problem, residual)]
+    for coefficient in factors:
         for power, face in _poles(problem, coefficient).items():
-            if _pole_order(problem, coefficient, face) > 0 and _is_singular(
-                problem, residual, face
-            ):
+            has_pole = _pole_order(problem, coefficient, face) > 0
+            if has_pole and _is_singular(problem, residual, face):
                 base = power.base
                 if isinstance(base, sympy.tan):  # it has poles of its own
                     base = sympy.sin(base.args[0], evaluate=False)
@@ -134,8 +131,7 @@ def degenerate_orders(problem: LocalProblem, face: BoxFace) -> dict[int, int]:
     for equation, row in enumerate(linearised(problem)):
         order = max((term.orders[axis] for term in row), default=0)
         highest = [term.coefficient for term in row if term.orders[axis] == order]
-        if order and all(
-            c.has(problem.axes[axis]) and vanishes_on(problem, c, face) for c in highest
-        ):
+        varies = all(coefficient.has(problem.axes[axis]) for coefficient in highest)
+        if order and varies and all(vanishes_on(problem, c, face) for c in highest):
             found[equation] = order
     return found

@@ -13,7 +13,7 @@ from dualnn.analysis.local.problem import LocalProblem
 from dualnn.domain.boundary import BoundaryPart, normal_components
 from dualnn.geometry.box import Box, BoxFace
 from dualnn.language.compiler import INSIDE
-from dualnn.language.expressions import NORMAL, Where
+from dualnn.language.expressions import NORMAL, Where, switches_in
 
 BoundaryFluxes = Mapping[int, Expr]
 """By equation, the normal flux on a boundary part with the conditions put in.
@@ -47,8 +47,8 @@ class System:
     source: tuple[Expr, ...]
     boundaries: Mapping[BoundaryPart, BoundaryFluxes]
     breaks: tuple[tuple[float, ...], ...]
-    fading: int = 0
     tangential: Mapping[Symbol, int] = dataclasses.field(default_factory=dict)
+    fading: int = 0
     derived: "System | None" = None
 
     @property
@@ -101,7 +101,7 @@ class System:
 
     def switches(self, expression: Expr) -> bool:
         """Whether an expression jumps or kinks at a point that depends on the solution."""
-        return any(node.args[0].has(*self.variables) for node in expression.atoms(Where))
+        return any(switch.has(*self.variables) for switch in switches_in(expression))
 
     def roots(self, expression: Expr) -> list[Expr]:
         """The positive fractional powers of the fields in an expression, such as sqrt(h)."""

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from dualnn.adaptive.assessment import References
+from dualnn.analysis.problem import KEYS as PROBLEM_KEYS
 from dualnn.analysis.problem import Problem
 from dualnn.app.composition import Composition, require_parameter
 from dualnn.app.run_folder import MEASUREMENTS
@@ -16,7 +17,6 @@ from dualnn.errors import ProblemError
 from dualnn.io.checkpoint import FILE
 from dualnn.io.export import FORMATS, checked_points
 from dualnn.io.migrations import upgrade_config
-from dualnn.language.parsing.keys import KEYS as PROBLEM_KEYS
 from dualnn.language.parsing.scope import suggestion
 from dualnn.nn.models import MLP, MODELS, FixedModel, Model
 from dualnn.results.solution import Solution

@@ -10,7 +10,7 @@ from dualnn.domain.sources import Source
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import Box
 from dualnn.geometry.zeros import bisected
-from dualnn.language.expressions import Given, Where
+from dualnn.language.expressions import Given, switches_in
 from dualnn.language.intervals import Interval, enclose
 from dualnn.language.statements import Statement, quoting
 from dualnn.language.values import Values
@@ -67,7 +67,7 @@ def _zeros(box: Box, values: Values, statement: Statement) -> Iterator[tuple[int
     if statement.face is not None:
         fixed = statement.face[0]
         face = {Symbol(box.axes[fixed]): np.float64(box.position(statement.face))}
-    for switch in {node.args[0] for node in statement.residual.atoms(Where)}:
+    for switch in switches_in(statement.residual):
         if (axis := sole_axis(box, values, switch, fixed)) is not None:
             yield axis, _Line(box, values, switch, axis, face).sign_changes()
     for _, argument, rows in table_arguments(values, statement.residual):

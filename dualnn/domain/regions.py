@@ -20,7 +20,7 @@ from dualnn.geometry.curves import Segment
 from dualnn.geometry.outline import BESIDE, CUT_SAMPLES, Arc, Outline
 from dualnn.geometry.shapes import Shape
 from dualnn.geometry.tracing import Untraceable
-from dualnn.language.expressions import NORMAL, EdgeIntegral, Given, Where
+from dualnn.language.expressions import NORMAL, EdgeIntegral, Given, Where, switches_in
 from dualnn.language.locations import BOUNDARY, ELSEWHERE, Location
 from dualnn.language.parsing.parser import normalise, parse_locations
 from dualnn.language.statements import Located, Statement, quoting
@@ -37,6 +37,7 @@ boundary. The kinks at more rows are slight, and are left to refinement."""
 PROBE = np.array([0.41])
 """What an edge of the boundary belongs to is tested at this share of it."""
 CHECK_ORDER = 5
+"""Whether a cell straddles an edge is tested at its Gauss points of this order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,15 +122,13 @@ class Region:
             raise nowhere(location)
         return marks
 
-    def _edges_of(self, arcs: Sequence[Arc]) -> tuple[Array, Array]:
-        """For each arc, a coarse cell (n,) and its edge (n,) on that arc."""
-        cells, unit = self.coarse.locate(np.concatenate([arc.at(PROBE) for arc in arcs]))
-        return cells, barycentric(unit).argmin(axis=1)
-
     def arcs_on(self, marks: Array) -> list[Arc]:
         """The arcs of the outline on which some marked edges (coarse cells, 3) lie."""
         marked = np.isin(self.coarse.edges, self.coarse.edges[marks])
-        return list(compress(self.outline.arcs, marked[self._edges_of(self.outline.arcs)]))
+        arcs = self.outline.arcs
+        cells, unit = self.coarse.locate(np.concatenate([arc.at(PROBE) for arc in arcs]))
+        edges = barycentric(unit).argmin(axis=1)
+        return list(compress(arcs, marked[cells, edges]))
 
     @cached_property
     def interfaces(self) -> Array:
@@ -214,12 +213,12 @@ def _fixed_switches(
 def is_slanted(space: Sequence[Symbol], values: Values, expressions: Iterable[Expr]) -> bool:
     """Whether data jump or kink across a fixed curve that does not run along an axis."""
     switches = _fixed_switches(space, values, expressions)
-    switches += [node.args[0] for switch in switches for node in switch.atoms(Where)]
+    switches += [inner for switch in switches for inner in switches_in(switch)]
     return any(not any(is_stepwise(switch, [axis]) for axis in space) for switch in switches)
 
 
 def _traceable(shapes: Shapes, expressions: Iterable[Expr]) -> dict[Expr, Shape]:
-    """Any other switch is left to the solver's watch on its quadrature."""
+    """Any other switch is left to the solver's guard on its quadrature."""
     found = {}
     for switch in _fixed_switches(shapes.axes, shapes.values, expressions):
         with suppress(Untraceable):
@@ -269,17 +268,17 @@ def meshed(
     _cut_at_other_switches(shapes, outline, located, set(cuts))
     joined = _joined_axes(shapes, outline, periodic)
     mesh = Triangulation.of(coarse_mesh(outline, joined))
-    _check_followed(mesh, shape, layers)
+    points = mesh.geometry(CHECK_ORDER).points
+    _check_followed(points, shape, layers)
     steps = [Symbol(shapes.levels.box.axes[axis]) - position for axis, position in sources.values()]
-    followed = [
-        step for step in steps if step.has(*shapes.axes) and _is_followed(shapes, mesh, step)
-    ]
+    steps = [step for step in steps if step.has(*shapes.axes)]
+    followed = [s for s in steps if not _straddles(shapes.levels.at([s], points)[0] > 0).any()]
     return Region(shapes, shape, outline, mesh, frozenset([*materials, *followed]))
 
 
-def _is_followed(shapes: Shapes, mesh: Triangulation, switch: Expr) -> bool:
-    inside = shapes.levels.at([switch], mesh.geometry(CHECK_ORDER).points)[0] > 0
-    return bool((inside.any(axis=1) == inside.all(axis=1)).all())
+def _straddles(inside: Array) -> Array:
+    """Marks (cells,) for those that lie partly in a set, from marks (cells, points)."""
+    return np.asarray(inside.any(axis=1) != inside.all(axis=1))
 
 
 def _cut_at_other_switches(
@@ -287,14 +286,13 @@ def _cut_at_other_switches(
 ) -> None:
     """Cut the boundary where switches change that hold the normal, or could not be traced."""
     allowed = {*shapes.axes, *shapes.values.constants, *NORMAL}
-    done = done | {node.args[0] for switch in done for node in switch.atoms(Where)}
+    done = done.union(*map(switches_in, done))
 
     def is_positive(switch: Expr, points: Array, normals: Array) -> Array:
         return _values(shapes, switch, points, normals) > 0
 
     for statement in located:
-        nodes = (statement.residual + statement.location.part).atoms(Where)
-        switches = {node.args[0] for node in nodes} - done
+        switches = switches_in(statement.residual + statement.location.part) - done
         # Inner ones come first, as a narrow window has one in its middle.
         for switch in sorted(switches, key=lambda tree: (sympy.count_ops(tree), str(tree))):
             if switch.free_symbols <= allowed and switch.has(*shapes.axes, *NORMAL):
@@ -317,13 +315,11 @@ def _joined_axes(shapes: Shapes, outline: Outline, periodic: Sequence[int]) -> l
     return [indices.index(axis) for axis in periodic]
 
 
-def _check_followed(mesh: Triangulation, region: Shape, materials: Sequence[Shape]) -> None:
-    """A last guard against an edge that was lost: no cell may straddle one."""
-    points = mesh.geometry(CHECK_ORDER).points
+def _check_followed(points: Array, region: Shape, materials: Sequence[Shape]) -> None:
+    """A last guard against an edge that was lost: the `points` of no cell may straddle one."""
     straddles = ~region.contains(points).all(axis=1)
     for material in materials:
-        inside = material.contains(points)
-        straddles |= inside.any(axis=1) != inside.all(axis=1)
+        straddles |= _straddles(material.contains(points))
     for x, y in points[straddles].mean(axis=1)[:1]:
         raise ProblemError(
             f"The edge of a shape or a switch could not be followed near ({x:.4g}, {y:.4g}). "

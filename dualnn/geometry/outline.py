@@ -23,6 +23,7 @@ BESIDE = 0.3
 PROBES = np.array([0.37, 0.52, 0.69])
 """An arc is looked at there: at shares of it where nothing is likely to touch it."""
 CUT_SAMPLES = 2000
+"""A condition's `where` has no bounds along an arc, so it is tested at so many points."""
 
 BoundaryTest = Callable[[Array, Array], Array]
 """From points (n, 2) of the boundary and its outward normals (n, 2) to marks (n,)."""
@@ -65,10 +66,6 @@ class Arc:
         return self.start + (found - self.start) % self.curve.end if self.curve.closed else found
 
 
-def touching_distance(rectangle: Array) -> float:
-    return TOUCHING * float(max(np.ptp(rectangle, axis=0).max(), np.abs(rectangle).max() / 100))
-
-
 class Outline:
     """The `arcs` of a region within a rectangle (2, 2), and their `vertices`.
 
@@ -79,7 +76,8 @@ class Outline:
     def __init__(
         self, rectangle: Array, region: Shape, materials: Sequence[Shape], named: Sequence[Shape]
     ) -> None:
-        self.rectangle, self.tolerance = rectangle, touching_distance(rectangle)
+        size = max(np.ptp(rectangle, axis=0).max(), np.abs(rectangle).max() / 100)
+        self.rectangle, self.tolerance = rectangle, TOUCHING * float(size)
         self.vertices: list[Array] = []
         shapes = [region, *materials, *named]
         curves = dict.fromkeys(curve for shape in shapes for curve in shape.curves)

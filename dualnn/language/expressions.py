@@ -67,6 +67,8 @@ class Modulus(sympy.Function):
 
 
 IMAGINARY = Symbol("[i]")
+AT_ORIGIN = 1e-150
+"""Added to a radius, so that the angle is zero and not 0/0 there."""
 
 
 def angle(y: Expr, x: Expr) -> Expr:
@@ -83,15 +85,14 @@ def outermost(expression: Expr, kinds: tuple[type, ...]) -> set[Expr]:
     return set().union(*(outermost(part, kinds) for part in expression.args))
 
 
-AT_ORIGIN = 1e-150
-"""Added to a radius, so that the angle is zero and not 0/0 there."""
+def switches_in(expression: Expr) -> set[Expr]:
+    """The expressions by whose signs its branches are chosen."""
+    return {node.args[0] for node in expression.atoms(Where)}
 
 
 def rough_along(expression: Expr, axis: Symbol) -> bool:
     """Whether the expression may jump or kink along an axis, so must not be differentiated."""
-    return any(node.args[0].has(axis) for node in expression.atoms(Where)) or any(
-        node.has(axis) for node in expression.atoms(Given)
-    )
+    return any(part.has(axis) for part in switches_in(expression) | expression.atoms(Given))
 
 
 def without(expression: Expr, nodes: Iterable[Expr]) -> Expr:
@@ -162,27 +163,16 @@ NORMAL = (Symbol("n_x", real=True), Symbol("n_y", real=True))
 """The components of the normal that points out of a region. No declared name is a real symbol."""
 
 
-def free_names(expression: Expr) -> set[Symbol]:
-    """The symbols in an expression, without the axes that its values and integrals bind."""
+def free_names(expression: Expr, field_axes: Mapping[Symbol, Sequence[Symbol]]) -> set[Symbol]:
+    """Its symbols and its fields' axes, without the axes that values and integrals bind."""
     if not expression.has(*NONLOCAL):
-        return set(expression.free_symbols)
+        symbols = set(expression.free_symbols)
+        return symbols.union(*(field_axes.get(symbol, ()) for symbol in symbols))
     if isinstance(expression, PlaneIntegral):
-        return free_names(expression.args[0]) - {*expression.args[1:3], *NORMAL}
+        return free_names(expression.args[0], field_axes) - {*expression.args[1:3], *NORMAL}
     if isinstance(expression, Value | IntegralAlong):
-        return free_names(expression.args[0]) - {expression.args[1]}
-    return set().union(*map(free_names, expression.args))
-
-
-def free_axes(
-    expression: Expr, axes: Sequence[Symbol], fields: Mapping[Symbol, Sequence[Symbol]]
-) -> list[Symbol]:
-    """The axes on which an expression still depends, given those of each field."""
-    marked = {field: _AllAxes(k, *along) for k, (field, along) in enumerate(fields.items())}
-    return [axis for axis in axes if axis in free_names(expression.xreplace(marked))]
-
-
-class _AllAxes(sympy.Function):
-    """Stands for a field, and shows its arguments."""
+        return free_names(expression.args[0], field_axes) - {expression.args[1]}
+    return set().union(*(free_names(part, field_axes) for part in expression.args))
 
 
 def is_polynomial(expression: Expr) -> bool:

@@ -44,22 +44,18 @@ class Interval(NamedTuple):
         return (self.low <= 0) & (self.high > 0)
 
 
-def enclose(values: Values, expression: Expr, known: Mapping[Expr, Interval]) -> Interval:
+@np.errstate(all="ignore")
+def enclose(values: Values, node: Expr, known: Mapping[Expr, Interval]) -> Interval:
     """Bounds on an expression, from those on its axes and fields, or on whole nodes of it."""
-    with np.errstate(all="ignore"):
-        return _enclose(values, expression, known)
-
-
-def _enclose(values: Values, node: Expr, known: Mapping[Expr, Interval]) -> Interval:
     if node in known:
         return known[node]
     if node.is_Atom:
         (value,) = values.evaluate([node], {})
         return Interval(value, value)
     if isinstance(node, Given):
-        arguments = [_enclose(values, argument, known) for argument in node.args[1:]]
+        arguments = [enclose(values, argument, known) for argument in node.args[1:]]
         return _given(values, node.args[0], arguments)
-    parts = [_enclose(values, part, known) for part in node.args]
+    parts = [enclose(values, part, known) for part in node.args]
     if node.is_Add:
         low, high = sum(part.low for part in parts), sum(part.high for part in parts)
         return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))  # ∞ − ∞ is unbounded

@@ -8,7 +8,6 @@ from sympy import Expr, Symbol
 
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import sample
-from dualnn.domain.boundary import BoundaryPart
 from dualnn.domain.breaks import table_arguments
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import Where
@@ -29,15 +28,10 @@ def _data(expression: Expr, fields: Sequence[Symbol]) -> Iterator[Expr]:
             yield from _data(part, fields)
 
 
-def _boundaries(problem: LocalProblem) -> list[BoundaryPart]:
-    axes = range(len(problem.axes)) if problem.region is None else [problem.time]
-    faces = [(axis, end) for axis in axes if axis is not None for end in (0, 1)]
-    return [*problem.region_boundaries, *faces]
-
-
 def check_data(problem: LocalProblem) -> None:
     """Data must be finite, and tables must cover the values they are asked for."""
     fields = problem.scope.fields
+    everywhere = [None, *problem.region_boundaries, *problem.faces]
     for statement, boundary in problem.located_statements:
         with quoting(statement.text):
             parts = {part for part in _data(statement.residual, fields) if not part.is_Atom}
@@ -48,7 +42,7 @@ def check_data(problem: LocalProblem) -> None:
             for name, argument, line in table_arguments(problem.values, statement.residual):
                 if argument.has(*fields):  # only the solution can tell
                     continue
-                sampled = [boundary] if boundary else [None, *_boundaries(problem)]
+                sampled = [boundary] if boundary else everywhere
                 asked = np.concatenate([sample(problem, argument, where) for where in sampled])
                 low, high = line[[0, -1]]
                 if max(low - asked.min(), asked.max() - high) > 1e-9 * (high - low):

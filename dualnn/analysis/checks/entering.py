@@ -1,9 +1,10 @@
-"""The modes that enter the box through a face, each of which takes one condition there."""
+"""The modes that enter through a face or a region's boundary, each of which takes a condition."""
 
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polymul, polypow
 from scipy.linalg import ordqz
 
 from dualnn.analysis.checks.states import TRIALS, State, stated, stated_state
@@ -13,18 +14,20 @@ from dualnn.analysis.checks.symbol import (
     determinant_order,
     frozen,
     leading_unknowns,
+    order_along,
     pencil,
     polynomial,
     probes,
     roots,
 )
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import LinearTerm, terms, vanishes_on
+from dualnn.analysis.sampling import LinearTerm, fields_in, terms, typical_state, vanishes_on
 from dualnn.analysis.singular import Rows
 from dualnn.arrays import Array
+from dualnn.domain.boundary import RegionBoundary
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import BoxFace
-from dualnn.language.expressions import D, without
+from dualnn.language.expressions import NORMAL, D, without
 from dualnn.language.statements import Statement
 
 FAST = 1e6
@@ -41,6 +44,10 @@ RANK_GAP = 1e-12
 """Conditions that see less than this share of a mode do not see it."""
 ORDER_WEIGHT = 1000
 """More than the order of any system along an axis."""
+PROBES, TRANSPORT_PROBES = 6, 40
+"""The points of a region's boundary that are examined; more where a flow has a direction."""
+CANCELLED = 1e-11
+"""A coefficient that is this share of the terms that add up to it is rounding."""
 
 
 class Count(NamedTuple):
@@ -68,19 +75,22 @@ def _rates(problem: LocalProblem, size: float) -> Array:
     return rates
 
 
+def _directions(problem: LocalProblem, rates: Array) -> tuple[int, int]:
+    """How many modes surely enter and surely leave, from their rates along the outward normal."""
+    margin = (OSCILLATING if problem.time is None else UNDAMPED) * np.abs(rates)
+    return int(np.sum(rates.real > margin)), int(np.sum(rates.real < -margin))
+
+
 def _counts(problem: LocalProblem, rows: Rows, face: BoxFace, state: State) -> list[Count]:
     """At some points of a face, the modes that surely enter, and those that do not surely leave."""
     axis, inward = face[0], 1 - 2 * face[1]
     free = free_modes(problem, rows, axis)
-    order = determinant_order(rows, np.eye(len(problem.axes), dtype=int)[axis])
-    margin = OSCILLATING if problem.time is None else UNDAMPED
+    order = order_along(problem, rows, axis)
     coefficients, found = frozen(problem, rows, state.values, face), []
     for k in probes(rows, coefficients):
         matrices = polynomial(rows, len(rows), coefficients[:, k], axis, _rates(problem, FAST))
-        rates = roots(matrices)[free:]
-        entering = np.sum(inward * rates.real < -margin * np.abs(rates))
-        leaving = np.sum(inward * rates.real > margin * np.abs(rates))
-        found.append(Count(int(entering), int(order - free - leaving)))
+        entering, leaving = _directions(problem, -inward * roots(matrices)[free:])
+        found.append(Count(entering, order - free - leaving))
     return found
 
 
@@ -205,3 +215,88 @@ def _misses(
         return False
     seen = functionals / norms @ basis[: functionals.shape[1], :count]
     return bool(np.linalg.svd(seen, compute_uv=False)[-1] < RANK_GAP)
+
+
+class _Probe(NamedTuple):
+    taken: Count
+    point: Array
+
+
+def check_region_count(problem: LocalProblem, rows: Rows, part: RegionBoundary) -> None:
+    """Refuse too few or too many conditions. Where the count depends on the solution, they must
+    be so in every state."""
+    given, axes = len(part.conditions), part.region.shapes.axes
+    unknowns = coefficient_unknowns(problem, rows)
+    typical = State(typical_state(problem, unknowns, part), unknowns)
+    trials = TRIALS if leading_unknowns(problem, rows) else 0
+    faults: list[list[_Probe]] = []
+    for state in (typical, *map(typical.varied, range(trials))):
+        probes = _counts_on_region(problem, rows, part, state)
+        wrong = [probe for probe in probes if not probe.taken.least <= given <= probe.taken.most]
+        if len(wrong) < (len(probes) if trials else 1) or not wrong:
+            return
+        faults.append(wrong)
+        is_partly = len(wrong) < len(probes)
+    count, point = faults[0][0]
+    where, hint = part.label, ""
+    if is_partly:
+        where += f", as at {axes[0]} = {point[0]:.4g}, {axes[1]} = {point[1]:.4g}"
+        hint = " A flow takes one only where it enters, as in 'on boundary where n_x < 0'."
+    if given > count.most:
+        texts = ", ".join(repr(condition.text) for condition in part.conditions)
+        raise ProblemError(
+            f"Too many conditions {where}: the equations take {count.most} there, but have "
+            f"{texts}. Remove one, or narrow its place by 'where' or 'elsewhere'.{hint}"
+        )
+    named = fields_in(problem, part.conditions)
+    field = problem.fields[min(set(range(len(problem.fields))) - named, default=0)]
+    location = part.label.split(" and ")[0].split(" near ")[0] if part.conditions else "elsewhere"
+    raise ProblemError(
+        f"A condition is missing {where}: the equations need {count.least} there and have "
+        f"{given}. Add one, as in '{field} = 0 {location}'.{hint}"
+    )
+
+
+def _counts_on_region(
+    problem: LocalProblem, rows: Rows, part: RegionBoundary, state: State
+) -> list[_Probe]:
+    plane = part.region.plane
+    order = order_along(problem, rows, *plane)
+    is_transport = all(sum(t.orders[axis] for axis in plane) <= 1 for row in rows for t in row)
+    coefficients = frozen(problem, rows, state.values, part)
+    finite = np.flatnonzero(np.isfinite(coefficients).all(axis=0))
+    found = []
+    for k in finite[: TRANSPORT_PROBES if is_transport or order % 2 else PROBES]:
+        normal = np.array([state.values[component][k] for component in NORMAL])
+        rates = roots(_along_normal(problem, rows, coefficients[:, k], plane, normal))
+        entering, leaving = _directions(problem, rates)
+        # Where the highest derivatives vanish, as on an axis, boundedness replaces conditions.
+        lacking = max(order - len(rates), 0)
+        count = Count(0 if lacking > 1 else entering, len(rates) - leaving + lacking // 2)
+        if lacking == 1 and order % 2 == 0:
+            count = Count(max(entering - 1, 0), count.most + 1)
+        found.append(_Probe(count, np.array([state.values[problem.axes[j]][k] for j in plane])))
+    return found
+
+
+def _along_normal(
+    problem: LocalProblem, rows: Rows, coefficients: Array, plane: list[int], normal: Array
+) -> Array:
+    """The symbol's matrices (powers, rows, fields) for each power of the rate along the outward
+    normal, for a short wave along the boundary."""
+    size, time = max(problem.box.lengths[axis] for axis in plane), problem.time
+    wave = 1j * (FAST if time is None else MODERATE) / size * np.array([-normal[1], normal[0]])
+    top = max(sum(term.orders[axis] for axis in plane) for row in rows for term in row)
+    matrices = np.zeros((top + 1, len(rows), len(rows)), complex)
+    sizes = np.zeros(matrices.shape)
+    entries = [(equation, term) for equation, row in enumerate(rows) for term in row]
+    for (equation, term), value in zip(entries, coefficients, strict=True):
+        if time is not None:
+            value = value * (FAST / problem.box.lengths[time]) ** term.orders[time]
+        first, second = (
+            polypow([wave[k], normal[k]], term.orders[axis]) for k, axis in enumerate(plane)
+        )
+        powers = value * polymul(first, second)
+        matrices[: len(powers), equation, term.field] += powers
+        sizes[: len(powers), equation, term.field] += np.abs(powers)
+    return np.where(np.abs(matrices) > CANCELLED * sizes, matrices, 0)

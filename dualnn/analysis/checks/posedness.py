@@ -7,15 +7,20 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.chain_rule import partials
-from dualnn.analysis.checks.boundary_counts import check_count
 from dualnn.analysis.checks.dependence import check_independence
-from dualnn.analysis.checks.entering import Count, check_determined, entering_modes, free_modes
+from dualnn.analysis.checks.entering import (
+    Count,
+    check_determined,
+    check_region_count,
+    entering_modes,
+    free_modes,
+)
 from dualnn.analysis.checks.growth import check_growth
 from dualnn.analysis.checks.states import stated
-from dualnn.analysis.checks.symbol import determinant_order, leading_unknowns, weighted_orders
+from dualnn.analysis.checks.symbol import leading_unknowns, order_along, weighted_orders
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.redundant import imposed_conditions
-from dualnn.analysis.sampling import sample, terms
+from dualnn.analysis.sampling import fields_in, sample, terms
 from dualnn.analysis.singular import Rows, degenerate_orders, linearised
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import BoxFace
@@ -56,14 +61,12 @@ def _without_uniform_fields(problem: LocalProblem) -> LocalProblem:
 
 def _check_local(problem: LocalProblem) -> None:
     rows, time = linearised(problem), problem.time
-    if _order(problem, rows, 0) < 0:
+    if order_along(problem, rows, 0) < 0:
         raise ProblemError("The equations do not determine every field; check each appears.")
     check_independence(problem, rows)
     if time is not None:
         check_growth(problem, rows, time)
-    others = [axis for axis in range(len(problem.axes)) if axis not in problem.periodic]
-    if problem.region is not None:
-        others = [axis for axis in others if axis == time]
+    others = [axis for axis, end in problem.faces if end == 0 and axis not in problem.periodic]
     # Without its initial values, the direction of a problem's waves would be misjudged.
     for axis in sorted(others, key=lambda axis: problem.box.axes[axis] != "t"):
         two_point = len(problem.axes) == 1 and _given(problem, (axis, 1))
@@ -72,7 +75,7 @@ def _check_local(problem: LocalProblem) -> None:
         else:
             _check_axis(problem, rows, axis)
     for part in problem.region_boundaries:
-        check_count(problem, rows, part)
+        check_region_count(problem, rows, part)
 
 
 def _reversed_in_time(problem: LocalProblem) -> LocalProblem | None:
@@ -143,15 +146,6 @@ def _given(problem: LocalProblem, face: BoxFace) -> list[Statement]:
     return [condition for condition in imposed_conditions(problem) if condition.face == face]
 
 
-def _unit(problem: LocalProblem, axis: int) -> list[int]:
-    return [1 if other == axis else 0 for other in range(len(problem.axes))]
-
-
-def _order(problem: LocalProblem, rows: Rows, axis: int) -> int:
-    """The order of the system along an axis, with each field governed by its own equation."""
-    return determinant_order(rows, _unit(problem, axis))
-
-
 def _spared(problem: LocalProblem, rows: Rows, face: BoxFace) -> int:
     """How many conditions boundedness may replace on a face where equations are singular.
 
@@ -168,8 +162,8 @@ def _spared(problem: LocalProblem, rows: Rows, face: BoxFace) -> int:
 
 def _check_start(problem: LocalProblem, rows: Rows, time: int) -> None:
     """An evolution takes initial values only. Those of constrained fields are optional."""
-    order, start = _order(problem, rows, time), (time, 0)
-    highest = weighted_orders(rows, _unit(problem, time)).max(axis=0)
+    order, start = order_along(problem, rows, time), (time, 0)
+    highest = weighted_orders(rows, np.eye(len(problem.axes), dtype=int)[time]).max(axis=0)
     most = int(np.maximum(highest, 1).sum()) if order else 0
     _check_count(problem, start, Count(order - _spared(problem, rows, start), most))
     _check_count(problem, (time, 1), Count(0, 0))
@@ -196,7 +190,7 @@ def _check_consistent(problem: LocalProblem, constraint: Statement, start: BoxFa
 
 def _check_axis(problem: LocalProblem, rows: Rows, axis: int) -> None:
     """Each face takes the modes that enter through it, and the two share the free ones."""
-    order, faces = _order(problem, rows, axis), [(axis, 0), (axis, 1)]
+    order, faces = order_along(problem, rows, axis), [(axis, 0), (axis, 1)]
     given = [len(_given(problem, face)) for face in faces]
     if problem.time is None and 2 * given[0] == 2 * given[1] == order:
         return
@@ -258,8 +252,7 @@ def _check_fields(problem: LocalProblem, rows: Rows, axis: int, faces: list[BoxF
             check_determined(problem, rows, face, given)
     if len(faces) < 2 or len(rows) == 1:
         return
-    conditions = [*_given(problem, faces[0]), *_given(problem, faces[1])]
-    named = {term.field for c in conditions for term in terms(c.residual, problem)}
+    named = fields_in(problem, [*_given(problem, faces[0]), *_given(problem, faces[1])])
     for field in set(range(len(rows))) - named:
         # A field that is only integrated along the axis feeds back into nothing that could fix it.
         by_row = [[term.orders for term in row if term.field == field] for row in rows]
@@ -291,10 +284,7 @@ def _too_many(problem: LocalProblem, face: BoxFace, most: int) -> ProblemError:
 def _missing(problem: LocalProblem, face: BoxFace, least: int) -> ProblemError:
     label, given = problem.box.label(face), _given(problem, face)
     opposite = face[0], 1 - face[1]
-    here, there = (
-        {term.field for c in _given(problem, s) for term in terms(c.residual, problem)}
-        for s in (face, opposite)
-    )
+    here, there = fields_in(problem, given), fields_in(problem, _given(problem, opposite))
     absent = set(range(len(problem.fields))) - here
     field = problem.fields[min(absent & there or absent or {0})]
     consequence = ""

@@ -53,6 +53,11 @@ def determinant_order(rows: Rows, weights: Sequence[int] | Array) -> int:
     return matched_order(weighted_orders(rows, weights))
 
 
+def order_along(problem: LocalProblem, rows: Rows, *axes: int) -> int:
+    """The order of the system along some axes, with each field governed by its own equation."""
+    return determinant_order(rows, [int(axis in axes) for axis in range(len(problem.axes))])
+
+
 def coefficient_unknowns(problem: LocalProblem, rows: Rows) -> list[Expr]:
     return unknowns_in(problem, (term.coefficient for row in rows for term in row))
 

@@ -91,20 +91,19 @@ def _first_order(
         rows.append((along, symbol))
     flux, source = zip(*rows, strict=True)
     fluxes: dict[BoundaryPart, BoundaryFluxes] = {
-        (axis, end): face_fluxes(conditions, (axis, end), [row[axis] for row in flux])
-        for axis in range(len(problem.axes))
-        for end in (0, 1)
-        if axis not in problem.periodic and (problem.region is None or axis == problem.time)
+        face: face_fluxes(conditions, face, [row[face[0]] for row in flux])
+        for face in problem.faces
+        if face[0] not in problem.periodic
     }
     duals = _numbered("λ", len(declared)) + _numbered("μ", len(symbols))
     sources = problem.domain.sources.values()
     breaks = breaks_in(problem.box, problem.values, problem.statements, sources)
-    system = System(problem, fields, duals, definitions, flux, source, fluxes, breaks)
-    if not on_region:
-        return system
-    frame = BoundaryFrame(conditions, flux)
-    fluxes |= {part: frame.fluxes_on(part, lines) for part, lines in on_region.items()}
-    return replace(system, boundaries=fluxes, tangential=frame.tangential(fluxes.values()))
+    tangential = {}
+    if on_region:
+        frame = BoundaryFrame(conditions, flux)
+        fluxes |= {part: frame.fluxes_on(part, lines) for part, lines in on_region.items()}
+        tangential = frame.tangential(fluxes.values())
+    return System(problem, fields, duals, definitions, flux, source, fluxes, breaks, tangential)
 
 
 def _integrated(problem: LocalProblem, residuals: Sequence[Expr]) -> set[D]:
@@ -171,7 +170,7 @@ def _may_enter_flux(problem: LocalProblem, coefficient: Expr, axis: Symbol) -> b
 
 def _split(
     problem: LocalProblem, residual: Expr, symbols: dict[D, Symbol], needed: set[D]
-) -> tuple[tuple[Expr, ...], Expr]:
+) -> Balance:
     """One equation as (fluxes, source). A derivative that cannot be a flux is added to `needed`."""
     outer = {n: sympy.Dummy() for n in sorted(residual.atoms(D), key=str) if n not in symbols}
     lowered = residual.xreplace(symbols | outer)

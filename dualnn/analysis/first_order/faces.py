@@ -5,10 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, product
 
+import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.limits import from_inside
+from dualnn.analysis.local.evolution import matched_order
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import is_periodic, magnitude, vanishes_on
 from dualnn.analysis.system import BoundaryFluxes
@@ -19,6 +21,8 @@ from dualnn.language.statements import Statement, quoting
 
 CANCELLED = 1e-13
 """A coefficient that the conditions reduce to this share of itself is rounding."""
+Known = dict[Symbol, Expr]
+"""The variables that conditions have changed, in terms of the free ones."""
 Balance = tuple[tuple[Expr, ...], Expr]
 """One equation's fluxes along the axes, and its source."""
 
@@ -43,17 +47,15 @@ class Conditions:
         along = self.problem.axes[axis]
         return {symbol for node, symbol in self.symbols.items() if node.args[1] == along}
 
-    def solved(self, face: BoxFace) -> dict[Symbol, Expr]:
+    def solved(self, face: BoxFace) -> Known:
         """Solve each condition for the highest derivative across the face in which it is linear."""
-        solved: dict[Symbol, Expr] = {}
+        solved: Known = {}
         for condition in self.on(face):
             with quoting(condition.text):
                 solved = self.extended(face, solved, condition.residual)
         return solved
 
-    def extended(
-        self, face: BoxFace, solved: dict[Symbol, Expr], residual: Expr
-    ) -> dict[Symbol, Expr]:
+    def extended(self, face: BoxFace, solved: Known, residual: Expr) -> Known:
         """What is `solved` on a face, with one more relation."""
         residual, across = residual.xreplace(self.symbols).xreplace(solved), self.across(face[0])
         if residual.has(D):
@@ -74,6 +76,30 @@ class Conditions:
             f"{self.problem.box.label(face)}, or is linear in none of its unknowns"
         )
 
+    def known(self, face: BoxFace, solved: Known) -> list[Known]:
+        """What is `solved` on a face, with ever more use of its derivatives along that face, as
+        u_xxt needs at t = 0."""
+        along: Known = {}
+        for node, symbol in self.symbols.items():
+            inner, axis = node.args[0].xreplace(self.symbols).xreplace(solved | along), node.args[1]
+            smooth = not inner.has(*self.fields) and not rough_along(inner, axis)
+            if smooth and axis != self.problem.axes[face[0]] and symbol not in solved:
+                along[symbol] = inner.diff(axis)
+        completed = {field: value.xreplace(along) for field, value in solved.items()}
+        return [solved, completed, completed | along]
+
+    def imposed(self, face: BoxFace, flux: Expr, known: Known) -> Expr:
+        """A flux with the conditions put in, without the fields that then cancel."""
+        problem = self.problem
+        flux = from_inside(problem, flux, face)
+        result = flux.xreplace(known)
+        if any(value.has(*self.fields) for value in known.values()):
+            for field in flux.free_symbols & result.free_symbols & set(self.fields):
+                before = max(magnitude(problem, flux.diff(field), where) for where in (face, None))
+                if magnitude(problem, result.diff(field), face) < CANCELLED * before:
+                    result = without(result, [field])
+        return result
+
 
 def crosswise_derivatives(problem: LocalProblem, conditions: Sequence[Statement]) -> set[D]:
     """First derivatives in space along a face that its conditions relate to those across it."""
@@ -86,40 +112,6 @@ def crosswise_derivatives(problem: LocalProblem, conditions: Sequence[Statement]
         if first == nodes and any(node.args[1] == normal for node in nodes):
             found |= {node for node in nodes if node.args[1] not in (normal, time)}
     return found
-
-
-def _along_face(
-    conditions: Conditions, face: BoxFace, solved: dict[Symbol, Expr]
-) -> dict[Symbol, Expr]:
-    """The derivatives along a face of the values given on it, as u_xxt needs at t = 0."""
-    problem, symbols = conditions.problem, conditions.symbols
-    found: dict[Symbol, Expr] = {}
-    for node, symbol in symbols.items():
-        inner, axis = node.args[0].xreplace(symbols).xreplace(solved | found), node.args[1]
-        smooth = not inner.has(*conditions.fields) and not rough_along(inner, axis)
-        if smooth and axis != problem.axes[face[0]] and symbol not in solved:
-            found[symbol] = inner.diff(axis)
-    return found
-
-
-def _imposed(
-    problem: LocalProblem,
-    face: BoxFace,
-    flux: Expr,
-    solved: dict[Symbol, Expr],
-    fields: Sequence[Symbol],
-) -> Expr:
-    """A flux with the conditions put in, without the fields that then cancel."""
-    flux = from_inside(problem, flux, face)
-    result = flux.xreplace(solved)
-    if any(value.has(*fields) for value in solved.values()):
-        for field in flux.free_symbols & result.free_symbols & set(fields):
-            left = magnitude(problem, result.diff(field), face)
-            if left < CANCELLED * max(
-                magnitude(problem, flux.diff(field), s) for s in (face, None)
-            ):
-                result = without(result, [field])
-    return result
 
 
 def aligned(conditions: Conditions, row: Balance) -> Balance:
@@ -162,7 +154,7 @@ def _surplus(
         return found
     for face in (axis, 0), (axis, 1):
         solved = conditions.solved(face)
-        imposed = _imposed(problem, face, flux, solved, conditions.fields)
+        imposed = conditions.imposed(face, flux, solved)
         if not imposed.has(*normal) and field not in solved:
             on_face = {problem.axes[axis]: problem.box.position(face)}
             found[face] = imposed.diff(tangential).subs(on_face)
@@ -180,17 +172,12 @@ def _blended(problem: LocalProblem, wanted: dict[BoxFace, Expr]) -> Expr:
 
 def _rank(rows: Sequence[set[Symbol]]) -> int:
     """The structural rank of expressions in their unknowns: a largest matching."""
-    owner: dict[Symbol, int] = {}
-
-    def assign(row: int, seen: set[Symbol]) -> bool:
-        for unknown in rows[row] - seen:
-            seen.add(unknown)
-            if unknown not in owner or assign(owner[unknown], seen):
-                owner[unknown] = row
-                return True
-        return False
-
-    return sum(assign(row, set()) for row in range(len(rows)))
+    column = {unknown: k for k, unknown in enumerate(set[Symbol]().union(*rows))}
+    pattern = np.zeros((len(rows), len(column)), int)
+    for row, unknowns in enumerate(rows):
+        for unknown in unknowns:
+            pattern[row, column[unknown]] = 1
+    return matched_order(pattern)
 
 
 def face_fluxes(conditions: Conditions, face: BoxFace, fluxes: Sequence[Expr]) -> BoundaryFluxes:
@@ -216,9 +203,7 @@ def face_fluxes(conditions: Conditions, face: BoxFace, fluxes: Sequence[Expr]) -
     all_used = all(any(flux.has(field) for flux in nonzero.values()) for field in solved)
     loose = []
     for known in _known_in_space(conditions, face, solved):
-        imposed = {
-            i: zeros.get(i, _imposed(problem, face, f, known, fields)) for i, f in present.items()
-        }
+        imposed = {i: zeros.get(i, conditions.imposed(face, f, known)) for i, f in present.items()}
         unknowns = {i: flux.free_symbols & set(fields) for i, flux in imposed.items()}
         freedom = _rank(list(unknowns.values()))
         found = {i: flux for i, flux in imposed.items() if _is_constrained(i, unknowns)}
@@ -227,7 +212,7 @@ def face_fluxes(conditions: Conditions, face: BoxFace, fluxes: Sequence[Expr]) -
         if all_used and before - freedom > constraints:
             loose.append(found)
     if not loose:
-        raise _not_a_flux(problem, face, conditions.on(face)[-1])
+        raise _not_a_flux(conditions, face)
     return loose[0]
 
 
@@ -241,10 +226,10 @@ def _initial_fluxes(
     """
     problem, fields, solved = conditions.problem, conditions.fields, conditions.solved(face)
     if constraints > len(fluxes) and len(problem.fields) == 1:
-        raise _not_a_flux(problem, face, conditions.on(face)[-1])
+        raise _not_a_flux(conditions, face)
 
-    def imposed(known: dict[Symbol, Expr]) -> dict[int, Expr]:
-        return {i: _imposed(problem, face, flux, known, fields) for i, flux in fluxes.items()}
+    def imposed(known: Known) -> dict[int, Expr]:
+        return {i: conditions.imposed(face, flux, known) for i, flux in fluxes.items()}
 
     completed = solved
     for equation in problem.equations:
@@ -252,11 +237,11 @@ def _initial_fluxes(
             with suppress(ProblemError):
                 completed = conditions.extended(face, completed, equation.residual)
     for given in (solved, completed):
-        for known in _known_values(conditions, face, given):
+        for known in conditions.known(face, given):
             found = imposed(known)
             if not any(flux.has(*fields) for flux in found.values()):
                 return found
-    known = _known_values(conditions, face, solved)[-1]
+    known = conditions.known(face, solved)[-1]
     reached = _rank([flux.free_symbols & set(known) for flux in fluxes.values()])
     if reached < len(fluxes):
         raise ProblemError(
@@ -266,23 +251,12 @@ def _initial_fluxes(
     return imposed(known)
 
 
-def _known_values(
-    conditions: Conditions, face: BoxFace, solved: dict[Symbol, Expr]
-) -> list[dict[Symbol, Expr]]:
-    """What the conditions give on a face, with ever more use of derivatives along it."""
-    along = _along_face(conditions, face, solved)
-    completed = {field: value.xreplace(along) for field, value in solved.items()}
-    return [solved, completed, completed | along]
-
-
-def _known_in_space(
-    conditions: Conditions, face: BoxFace, solved: dict[Symbol, Expr]
-) -> Iterator[dict[Symbol, Expr]]:
-    """The same, and then with each equation that leaves one derivative across the face unknown.
+def _known_in_space(conditions: Conditions, face: BoxFace, solved: Known) -> Iterator[Known]:
+    """What is known on a face, then with each equation that leaves one derivative across it open.
 
     At an outlet with v = 0, the equation u_x + v_y = 0 gives the u_x that the flux p − νu_x needs.
     """
-    *earlier, known = _known_values(conditions, face, solved)
+    *earlier, known = conditions.known(face, solved)
     yield from (*earlier, known)
     for equation in conditions.problem.equations:
         residual = equation.residual.xreplace(conditions.symbols)
@@ -299,9 +273,9 @@ def _is_constrained(equation: int, unknowns: dict[int, set[Symbol]]) -> bool:
     return _rank(others) == _rank(list(unknowns.values()))
 
 
-def _not_a_flux(problem: LocalProblem, face: BoxFace, condition: Statement) -> ProblemError:
+def _not_a_flux(conditions: Conditions, face: BoxFace) -> ProblemError:
     return ProblemError(
-        f"'{condition.text}' does not fix a flux of the equations at "
-        f"{problem.box.label(face)}, and cannot be imposed. State the value or the whole "
-        "normal flux; on the axis of a cylinder or sphere, state no condition."
+        f"'{conditions.on(face)[-1].text}' does not fix a flux of the equations at "
+        f"{conditions.problem.box.label(face)}, and cannot be imposed. State the value or the "
+        "whole normal flux; on the axis of a cylinder or sphere, state no condition."
     )

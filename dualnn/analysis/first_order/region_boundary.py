@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.analysis.first_order.faces import Conditions
+from dualnn.analysis.first_order.faces import Conditions, Known
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.sampling import SAMPLES, typical_state, unknowns_in
 from dualnn.analysis.system import BoundaryFluxes
@@ -31,9 +31,6 @@ PIVOT_SHARE = 0.1
 share of all entries of that kind. Otherwise, as for u·n = 0 on a curve, all of them move."""
 RANKED = 64
 """Ranks are taken at so many points."""
-
-Known = dict[Symbol, Expr]
-"""The variables that conditions have changed, in terms of the free ones."""
 
 
 class BoundaryFrame:

@@ -20,22 +20,16 @@ from dualnn.analysis.sampling import (
 from dualnn.analysis.system import System
 
 
-class Derivations:
-    """The systems of some problems that differ only in constants which move nothing."""
-
-    def __init__(self) -> None:
-        self._systems: list[System] = []
-
-    def system_of(self, problem: LocalProblem) -> System:
-        """One that was derived before, if that would be derived again; else a new one."""
-        for earlier in self._systems:
-            if _pattern(problem) == _pattern(earlier.problem):
-                check_data(problem)
-                if not _is_judged_by_signs(problem):
-                    check_posedness(problem)
-                return replace(earlier, problem=problem, derived=earlier)
-        self._systems.append(derive(problem))
-        return self._systems[-1]
+def system_of(problem: LocalProblem, systems: list[System]) -> System:
+    """One of the earlier `systems` if it would be derived again; else a new one, added to them."""
+    for earlier in systems:
+        if _pattern(problem) == _pattern(earlier.problem):
+            check_data(problem)
+            if not _is_judged_by_signs(problem):
+                check_posedness(problem)
+            return replace(earlier, problem=problem, derived=earlier)
+    systems.append(derive(problem))
+    return systems[-1]
 
 
 @lru_cache(maxsize=16)
@@ -43,8 +37,7 @@ def _pattern(problem: LocalProblem) -> list[object]:
     """What the derivation has asked of the numbers: where the coefficients vanish, their signs,
     whether they are periodic, and which powers are whole."""
     found: list[object] = []
-    faces = [(axis, end) for axis in range(len(problem.axes)) for end in (0, 1)]
-    sampled = [None, *(faces if problem.region is None else problem.region_boundaries)]
+    everywhere = [None, *problem.region_boundaries, *problem.faces]
     for statement, boundary in problem.located_statements:
         for _, _, factor in terms(statement.residual, problem):
             if not factor.has(*problem.constants):
@@ -52,7 +45,7 @@ def _pattern(problem: LocalProblem) -> list[object]:
             if not factor.free_symbols - problem.constants.keys():
                 found.append(np.sign(problem.evaluate([factor], {})[0]))
                 continue
-            for where in [boundary] if boundary else sampled:
+            for where in [boundary] if boundary else everywhere:
                 state = typical_state(problem, unknowns_in(problem, [factor]), where)
                 signs = np.sign(coefficient_values(problem, factor, state, where))
                 found.append([(signs == sign).any() for sign in (-1, 0, 1)])

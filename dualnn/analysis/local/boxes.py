@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import sympy
@@ -36,9 +37,7 @@ from dualnn.language.functions import exp
 from dualnn.language.locations import exact_float
 from dualnn.language.parsing.conditions import off_the_faces
 from dualnn.language.parsing.scope import Scope
-from dualnn.language.statements import Statement, quoting
-
-ZERO = sympy.S.Zero
+from dualnn.language.statements import Located, Statement, quoting
 
 
 class Localiser:
@@ -49,11 +48,13 @@ class Localiser:
         self.stated, self.axes, self.box = stated, stated.axes, stated.box
         self.space, self.fields = stated.scope.space, list(stated.scope.fields)
         self.of_time = stated.scope.fields_of_time
+        self.lengths = dict(zip(self.axes, self.box.lengths, strict=True))
         self.periodic = [self.axes[index] for index in stated.periodic]
         self.equations = list(stated.equations)
         self.conditions = [condition for condition in stated.conditions if condition.face]
         self.gauges: list[Gauge] = []
-        self._off_faces = [condition for condition in stated.conditions if not condition.face]
+        self._located = [line for line in stated.conditions if isinstance(line, Located)]
+        self._off_faces = [c for c in stated.conditions if not c.face and c not in self._located]
         self._known: dict[Expr, Expr] = {}
         across = self.space or self.axes
         self._line = across[0] if len(across) == 1 and not self.periodic else None
@@ -62,24 +63,20 @@ class Localiser:
         """Each unknown constant gets an equation, and each condition without a face a use."""
         specification = self.stated.specification
         unknowns = list(map(Symbol, specification.scope.parts(specification.unknowns)))
+        if unknowns and self.space and len(self.space) < len(self.axes):
+            raise ProblemError("'unknowns' are for steady problems and ODEs; declare a field E(t).")
         self._hold_constant(unknowns)
         self._release_surplus_value()
         for condition in self._off_faces:
             with quoting(condition.text):
                 self._use(condition, bool(unknowns))
         nodes = {node for line in self.equations for node in outermost(line.residual, NONLOCAL)}
-        has_others = any(line.residual.has(*NONLOCAL) for line in self.conditions)
-        for statements in self.equations, self.conditions:
-            for index, statement in enumerate(list(statements)):
-                with quoting(statement.text):
-                    residual, face = statement.residual, statement.face
-                    if face is not None:
-                        residual = self._for_a_face(residual, self.axes[face[0]])
-                    local = self._local(residual, statement.text)
-                statements[index] = replace(statement, residual=local)
-        has_totals = not (unknowns or self.of_time or has_others) and all(
-            map(self._is_total, nodes)
-        )
+        in_conditions = any(line.residual.has(*NONLOCAL) for line in self.conditions)
+        has_others = bool(unknowns or self.of_time or in_conditions)
+        self._localise(self.equations)
+        self._localise(self.conditions)
+        self._localise(self._located)
+        has_totals = not has_others and all(map(self._is_total, nodes))
         return self.stated.variant(
             fields=tuple(field.name for field in self.fields),
             equations=tuple(self.equations),
@@ -87,6 +84,16 @@ class Localiser:
             gauges=tuple(self.gauges),
             totals=tuple(map(self._total, sorted(nodes, key=str))) if has_totals else (),
         )
+
+    def _localise(self, statements: list[Any]) -> None:
+        """Restate the lines that a list holds now. Those that this adds are local already."""
+        for index, statement in enumerate(list(statements)):
+            with quoting(statement.text):
+                residual, face = statement.residual, statement.face
+                if face is not None:
+                    residual = self._for_a_face(residual, self.axes[face[0]])
+                local = self._local(residual, statement.text)
+            statements[index] = replace(statement, residual=local)
 
     def _is_total(self, node: Expr) -> bool:
         """Whether it is an integral over all of a box in space, of the fields' values."""
@@ -107,17 +114,15 @@ class Localiser:
 
     @property
     def _statements(self) -> list[Statement]:
-        return [*self.equations, *self.conditions]
+        return [*self.equations, *self.conditions, *self._located]
 
     def _spread(self, expression: Expr) -> Expr:
         """An expression with each integral as its integrand times the measure."""
-        lengths = dict(zip(self.axes, self.box.lengths, strict=True))
-        return expression.replace(IntegralAlong, lambda inner, axis: inner * lengths[axis])
+        return expression.replace(IntegralAlong, lambda inner, axis: inner * self.lengths[axis])
 
     def _gain(self, expression: Expr, field: Symbol) -> float:
         """How much an expression changes when a field changes by one over the box's lengths."""
-        lengths = dict(zip(self.axes, self.box.lengths, strict=True))
-        flat = expression.replace(D, lambda inner, axis: inner / lengths[axis])
+        flat = expression.replace(D, lambda inner, axis: inner / self.lengths[axis])
         flat = self._spread(flat).replace(Value, lambda inner, *_: inner)
         point = dict(zip(self.axes, self.stated.domain.plain_point, strict=True))
         point |= dict.fromkeys([*self.fields, *NORMAL], np.float64(1))
@@ -128,8 +133,6 @@ class Localiser:
     def _hold_constant(self, unknowns: Sequence[Symbol]) -> None:
         """On a line, E' = 0 raises the order by one. Elsewhere, ΔE = g with closed faces says both
         that the constant residual g of an extra condition is zero, and that E is constant."""
-        if unknowns and self.space and len(self.space) < len(self.axes):
-            raise ProblemError("'unknowns' are for steady problems and ODEs; declare a field E(t).")
         for unknown in unknowns:
             text = f"{unknown} is constant"
             if self._line is not None:
@@ -137,7 +140,7 @@ class Localiser:
                 continue
             if not self._off_faces:
                 raise one_more(unknown)
-            residual, volume = -self._off_faces.pop(0).residual, math.prod(self.box.lengths)
+            residual, volume = -self._off_faces.pop(0).residual, self.box.volume
             for index, axis in enumerate(self.axes):
                 residual += volume ** (2 / len(self.axes)) * D(D(unknown, axis), axis)
                 for end in () if axis in self.periodic else (0, 1):
@@ -229,14 +232,14 @@ class Localiser:
         return -residual / factor
 
     def _mean(self, expression: Expr, axis: Symbol) -> Expr:
-        return IntegralAlong(expression, axis) / self.box.lengths[self.axes.index(axis)]
+        return IntegralAlong(expression, axis) / self.lengths[axis]
 
     def _mean_in_space(self, expression: Expr) -> Expr:
         return reduce(self._mean, self.space, expression)
 
     def _for_a_face(self, expression: Expr, axis: Symbol) -> Expr:
         """An expression whose parts that are constant along an axis are their means along it."""
-        nodes = outermost(expression, (Value, IntegralAlong))
+        nodes = outermost(expression, NONLOCAL)
         if self.space and axis not in self.space:
             if nodes:
                 raise ProblemError("an initial value cannot hold integral(...) or value(...)")
@@ -247,7 +250,7 @@ class Localiser:
         return expression.xreplace(means | {f: self._mean(f, axis) for f in self.of_time})
 
     def _check_continuous(self, inner: Expr, axis: Symbol) -> None:
-        hidden = dict.fromkeys(outermost(inner, (Value, IntegralAlong)), sympy.Dummy())
+        hidden = dict.fromkeys(outermost(inner, NONLOCAL), sympy.Dummy())
         for field, order in orders_along(inner.xreplace(hidden), self.fields, axis).items():
             if order >= _highest_order(self.equations, field, axis):
                 raise ProblemError(
@@ -257,8 +260,8 @@ class Localiser:
 
     def _constraint(self, orders: Sequence[int]) -> int:
         """Of the equations without a pressure, the one with the fewest derivatives."""
-        without = [index for index, order in enumerate(orders) if order == 0]
-        return min(without, key=lambda index: len(self.equations[index].residual.atoms(D)))
+        lacking = [index for index, order in enumerate(orders) if order == 0]
+        return min(lacking, key=lambda index: len(self.equations[index].residual.atoms(D)))
 
     def _may_jump(self, inner: Expr, axis: Symbol) -> bool:
         """Whether an expression is not sure to be continuous along an axis.
@@ -282,7 +285,7 @@ class Localiser:
         return False
 
     def _local(self, expression: Expr, text: str) -> Expr:
-        for node in sorted(outermost(expression, (Value, IntegralAlong)), key=str):
+        for node in sorted(outermost(expression, NONLOCAL), key=str):
             if node not in self._known:
                 inner, axis = node.args[:2]
                 if self.space and axis not in self.space:

@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
-import sympy
 from scipy.optimize import linear_sum_assignment
 from sympy import Expr, Symbol
 
+from dualnn.analysis.chain_rule import partials
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
@@ -98,13 +98,11 @@ def _is_explicit(
     residual: Expr, axis: Symbol, axes: Sequence[Symbol], fields: Sequence[Symbol]
 ) -> bool:
     """Whether the derivatives along an axis are of plain fields, unmixed, times constants."""
-    hidden = {node: sympy.Dummy() for node in residual.atoms(D)}
-    flat = residual.xreplace(hidden)
-    for node, dummy in hidden.items():
+    for node, factor in partials(residual).items():
         steps = {inner.args[1] for inner in node.atoms(D)}
         if axis not in steps:
             continue
         plain = all(isinstance(inner.args[0], D | Symbol) for inner in node.atoms(D))
-        if not plain or len(steps) > 1 or flat.diff(dummy).has(*axes, *fields, *hidden.values()):
+        if not plain or len(steps) > 1 or factor.has(*axes, *fields):
             return False
     return True

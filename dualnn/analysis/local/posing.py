@@ -13,7 +13,7 @@ from dualnn.analysis.local.regions import RegionLocaliser
 from dualnn.domain.domain import Domain
 from dualnn.domain.shapes import Shapes
 from dualnn.domain.sources import Source, with_marked_sources
-from dualnn.language.expressions import NORMAL, D, Delta, Given, Where, without
+from dualnn.language.expressions import NORMAL, D, Delta, Given, switches_in, without
 from dualnn.language.parsing.parser import parse
 from dualnn.language.parsing.unknowns import read_bounds
 from dualnn.language.specification import Specification
@@ -68,7 +68,7 @@ def _positions(problem: LocalProblem) -> list[Expr]:
     positions += [position for _, position in specification.positions]
     positions += [node for e in specification.equations for node in e.residual.atoms(Delta)]
     for statement in problem.statements:
-        switches = [node.args[0] for node in statement.residual.atoms(Where)]
+        switches = list(switches_in(statement.residual))
         for node in statement.residual.atoms(Given):
             switches += node.args[1:] if node.args[0].name in problem.values.tables else ()
         for switch in switches:

@@ -12,7 +12,7 @@ from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.domain import Domain
 from dualnn.domain.regions import Region
 from dualnn.errors import ProblemError
-from dualnn.geometry.box import Box
+from dualnn.geometry.box import Box, BoxFace
 from dualnn.language.data.measurements import Series
 from dualnn.language.parsing.scope import Scope
 from dualnn.language.specification import Specification
@@ -123,6 +123,12 @@ class LocalProblem:
     def scope(self) -> Scope:
         """Its axes and real fields as symbols, for derivatives."""
         return replace(self.specification.scope.real, fields=tuple(map(Symbol, self.fields)))
+
+    @property
+    def faces(self) -> list[BoxFace]:
+        """Those of the box that bound the domain: on a region, only the two in time."""
+        axes = range(len(self.axes)) if self.region is None else [self.time]
+        return [(axis, end) for axis in axes if axis is not None for end in (0, 1)]
 
     @property
     def located_conditions(self) -> list[tuple[Statement, BoundaryPart | None]]:

@@ -5,17 +5,15 @@ each time, and its equation holds in the mean: m = |Ω| f then says that m = ∫
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from sympy import Expr, Symbol
 
 from dualnn.analysis.local.boxes import Localiser, no_point_value, one_more
 from dualnn.analysis.local.problem import LocalProblem, Uniform
 from dualnn.domain.boundary import split_boundary
-from dualnn.errors import ProblemError
 from dualnn.language.expressions import NONLOCAL, PlaneIntegral, RegionIntegral, Value, outermost
 from dualnn.language.locations import Location
-from dualnn.language.statements import Located, Statement, quoting
+from dualnn.language.statements import Located, Statement
 
 
 class RegionLocaliser(Localiser):
@@ -25,8 +23,6 @@ class RegionLocaliser(Localiser):
         super().__init__(stated)
         assert stated.region is not None
         self.region, self._narrow = stated.region, list(stated.scope.narrow)
-        self._located = [line for line in self._off_faces if isinstance(line, Located)]
-        self._off_faces = [line for line in self._off_faces if not isinstance(line, Located)]
         self._sources: list[tuple[int, Located]] = []
         self._means = [
             index
@@ -36,20 +32,10 @@ class RegionLocaliser(Localiser):
 
     def restated(self) -> LocalProblem:
         problem = super().restated()
-        for index, condition in enumerate(self._located):
-            with quoting(condition.text):
-                residual = self._local(condition.residual, condition.text)
-            self._located[index] = replace(condition, residual=residual)
         return problem.variant(
-            fields=tuple(field.name for field in self.fields),
-            equations=tuple(self.equations),
             region_boundaries=split_boundary(self.region, self._located, self._sources),
             uniform=Uniform(tuple(map(self.fields.index, self._narrow)), tuple(self._means)),
         )
-
-    @property
-    def _statements(self) -> list[Statement]:
-        return [*self.equations, *self.conditions, *self._located]
 
     def _spread(self, expression: Expr) -> Expr:
         def times_measure(node: Expr) -> Expr:
@@ -60,8 +46,6 @@ class RegionLocaliser(Localiser):
         return expression.replace(lambda node: isinstance(node, PlaneIntegral), times_measure)
 
     def _hold_constant(self, unknowns: Sequence[Symbol]) -> None:
-        if unknowns and len(self.axes) > 2:
-            raise ProblemError("'unknowns' are for steady problems and ODEs; declare a field E(t).")
         for unknown in unknowns:
             if not self._off_faces:
                 raise one_more(unknown)
@@ -70,11 +54,6 @@ class RegionLocaliser(Localiser):
 
     def _mean_in_space(self, expression: Expr) -> Expr:
         return RegionIntegral(expression, *self.space) / self.region.area
-
-    def _for_a_face(self, expression: Expr, axis: Symbol) -> Expr:
-        if expression.has(*NONLOCAL):
-            raise ProblemError("an initial value cannot hold integral(...) or value(...)")
-        return expression
 
     def _local(self, expression: Expr, text: str) -> Expr:
         for node in sorted(outermost(expression, NONLOCAL), key=str):

@@ -42,6 +42,9 @@ class _Row(NamedTuple):
     def error(self, path: Path, fault: str) -> ProblemError:
         return ProblemError(f"{path}, line {self.number}: '{self.text[:100]}' {fault}.")
 
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
     @property
     def numeric(self) -> list[bool]:
         return [bool(_NUMBER.fullmatch(cell)) for cell in self.cells if cell]
@@ -56,15 +59,11 @@ def read_table(path: Path, name: str, arguments: Collection[str] = ()) -> tuple[
     if len(rows) < 2:
         raise ProblemError(f"{path} needs at least two rows of two numbers.")
     columns = _columns(path, header, rows, name, arguments)
-    rows = [row._replace(cells=[_cell(row, column) for column in columns]) for row in rows]
+    rows = [row._replace(cells=[row.cell(column) for column in columns]) for row in rows]
     for row in rows:
         if row.numeric != [True, True]:
             raise row.error(path, "must have a number in each column, without units")
     return _ascending(path, rows, _numbers(path, rows))
-
-
-def _cell(row: _Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
 
 
 def column_label(text: str, names: Collection[str]) -> str | None:
@@ -101,7 +100,7 @@ def read_columns(path: Path, names: Collection[str]) -> tuple[dict[str, Array], 
         is_ragged = row.separator is None and len(row.cells) != len(labels)
         if is_ragged or any(row.cells[len(labels) :]):
             raise row.error(path, f"must have {len(labels)} cells, as the header has")
-    rows = [row._replace(cells=[_cell(row, k) for k in used.values()]) for row in rows]
+    rows = [row._replace(cells=[row.cell(k) for k in used.values()]) for row in rows]
     rows = [
         row._replace(cells=["" if c.lower() in _GAPS else c for c in row.cells]) for row in rows
     ]
@@ -180,7 +179,7 @@ def _columns(
     used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
     # Between spaces, a header's names may have several words, and then say nothing.
     fits = header is not None and (header.separator or len(header.cells) == len(used))
-    labels = {c: _UNIT.sub("", _cell(header, c)) if header and fits else "" for c in used}
+    labels = {c: _UNIT.sub("", header.cell(c)) if header and fits else "" for c in used}
     values, named = _labelled(labels, [name]), _labelled(labels, arguments)
     if len(used) == 2:
         swapped = values == used[:1] or (not values and named == used[1:])
@@ -209,12 +208,9 @@ def _ascending(path: Path, rows: list[_Row], pairs: Array) -> tuple[Array, Array
     """Rows in the order of their argument. Which side of a step is which shows only in a file
     that is sorted already."""
     steps = np.diff(pairs[:, 0])
-    is_sorted = (steps >= 0).all() or (steps <= 0).all()
-    order = (
-        np.arange(len(pairs))[::-1]
-        if (steps <= 0).all()
-        else np.argsort(pairs[:, 0], kind="stable")
-    )
+    descends = (steps <= 0).all()
+    is_sorted = descends or (steps >= 0).all()
+    order = np.arange(len(pairs))[::-1] if descends else np.argsort(pairs[:, 0], kind="stable")
     order = order[np.append(True, np.diff(pairs[order], axis=0).any(axis=1))]  # without copies
     arguments, values = pairs[order].T
     for k in np.flatnonzero(np.diff(arguments) == 0):
@@ -245,7 +241,7 @@ def _numbers(path: Path, rows: Sequence[_Row]) -> Array:
             values.append(float(cell.replace(grouping, "").replace(",", ".") or "nan"))
             if math.isinf(values[-1]):
                 raise row.error(path, "is not finite; correct it")
-    return np.reshape(values, (len(rows), -1)) if rows else np.zeros((0, 2))
+    return np.reshape(values, (len(rows), -1))
 
 
 def _grouping_mark(cell: str) -> str:

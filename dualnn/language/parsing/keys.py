@@ -9,25 +9,6 @@ from dualnn.errors import ProblemError, plain
 from dualnn.language.data.given import is_array
 from dualnn.language.parsing.parser import normalise
 
-KEYS = (
-    "name",
-    "domain",
-    "fields",
-    "parameters",
-    "tables",
-    "equations",
-    "conditions",
-    "guess",
-    "exact",
-    "outputs",
-    "tol_fields",
-    "unknowns",
-    "data",
-    "bounds",
-    "shapes",
-    "region",
-)
-
 
 def texts_of(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The keys that hold no values, as lines and texts. An optional one that is empty goes."""

@@ -48,15 +48,17 @@ def parse(text: str, scope: Scope) -> Expr:
         raise ProblemError(f"longer than {MAX_LENGTH} characters; move parts into parameters")
     declared = [*scope.names, *scope.functions, *(s.name for s in (*scope.axes, *scope.fields))]
     plain = without_leibniz(normalise(text), [axis.name for axis in scope.axes], declared)
-    return checked(_Parser(_TOKEN.findall(plain), scope).expression())
+    parser = _Parser(_TOKEN.findall(plain), scope)
+    expression = parser.sum()
+    parser.expect_end()
+    return checked(expression)
 
 
 def parse_locations(text: str, scope: Scope, layout: Layout) -> list[Location]:
     """The locations that a condition's last words name."""
     parser = _Parser(_TOKEN.findall(text[:MAX_LENGTH]), replace(scope, layout=layout))
     locations = parser.locations(layout)
-    if parser.tokens:
-        raise unexpected(parser.tokens[-1])
+    parser.expect_end()
     return locations
 
 
@@ -78,6 +80,10 @@ class _Parser:
                 raise unexpected(self.tokens[-1])
             found = f"'{self.tokens[-1]}'" if self.tokens else "the end"
             raise ProblemError(f"expected '{token}' but found {found}")
+
+    def expect_end(self) -> None:
+        if self.tokens:
+            raise unexpected(self.tokens[-1])
 
     def sum(self) -> Expr:
         terms = [self.product()]
@@ -303,13 +309,6 @@ class _Parser:
         if edge is None:
             return [layout.at(fixed, part)]
         return [replace(p, fixed=(*p.fixed, *fixed.items())) for p in layout.boundary(part, edge)]
-
-    def expression(self) -> Expr:
-        """The expression that all of the tokens spell."""
-        result = self.sum()
-        if self.tokens:
-            raise unexpected(self.tokens[-1])
-        return result
 
     def call(self, name: str) -> Expr:
         counts = ARGUMENTS | {key: len(names) for key, names in self.scope.functions.items()}

@@ -20,7 +20,7 @@ from dualnn.language.expressions import (
     Given,
     Imaginary,
     Modulus,
-    free_axes,
+    free_names,
     outermost,
     refuse_delta,
     rough_along,
@@ -98,9 +98,8 @@ class Scope:
 
     def free_axes(self, expression: Expr) -> list[Symbol]:
         """The axes on which an expression still depends."""
-        return free_axes(
-            expression, self.axes, {f: self.narrow.get(f, self.axes) for f in self.fields}
-        )
+        names = free_names(expression, {f: self.narrow.get(f, self.axes) for f in self.fields})
+        return [axis for axis in self.axes if axis in names]
 
     def derivative(self, expression: Expr, axis: Symbol) -> Expr:
         """d(expression, axis), in one canonical form wherever it is a sum of plain derivatives."""
