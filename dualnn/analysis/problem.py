@@ -1,11 +1,11 @@
 """The problem that users hold: a specification, its values, its domain and its system."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,14 +23,16 @@ from dualnn.domain.regions import is_slanted
 from dualnn.domain.shapes import Shapes
 from dualnn.errors import ProblemError
 from dualnn.language.data.files import read_problem_file
+from dualnn.language.declarations import Unknown
 from dualnn.language.expressions import Given
 from dualnn.language.listing import as_html, as_text
 from dualnn.language.parsing.keys import as_mapping, as_number, as_parameter
 from dualnn.language.parsing.scope import suggestion
-from dualnn.language.parsing.unknowns import Unknown
 from dualnn.language.reading import read_problem
 from dualnn.language.specification import Specification
 from dualnn.language.values import Values
+
+InitialState = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False, kw_only=True)
@@ -271,3 +273,33 @@ KEYS = tuple(inspect.signature(Problem).parameters)
 def _parts(specification: Specification, values: Values) -> dict[str, Any]:
     """Those of a problem that shares neither its domain nor its system with another."""
     return parts_of(posed(specification, values)) | {"_systems": [], "_taken": None}
+
+
+def _component(before: InitialState, index: int, *coordinates: Array) -> Array:
+    points = np.stack([line.ravel() for line in coordinates], axis=1)
+    return before(points)[:, index].reshape(coordinates[0].shape)
+
+
+def window(
+    problem: Problem, start: float, end: float, before: InitialState | None = None, fading: int = 0
+) -> Problem:
+    """The problem on a slice of time, which may have a buffer beyond it.
+
+    `before` gives the fields (N, primal) at `start`.
+    """
+    system, time = problem.system, problem.time
+    if time is None:
+        return problem
+    values, parts, breaks = problem.values, dict(system.boundaries), list(system.breaks)
+    domain = replace(problem.domain, box=problem.box.with_interval(time, start, end))
+    breaks[time] = tuple(position for position in breaks[time] if start < position < end)
+    if before is not None:
+        # The brackets keep these names apart from any that a user can declare.
+        names = [Symbol(f"[{name} before]") for name in system.names]
+        callables = {name: partial(_component, before, m) for m, name in enumerate(names)}
+        values = values.with_constants(callables)
+        state = {f: Given(n, *problem.axes) for f, n in zip(system.fields, names, strict=True)}
+        fluxes = {i: row[time] for i, row in enumerate(system.flux) if row[time] != 0}
+        parts[time, 0] = {i: flux.xreplace(state) for i, flux in fluxes.items()}
+    system = replace(system, boundaries=parts, breaks=tuple(breaks), fading=fading, derived=None)
+    return problem.variant(values=values, domain=domain, _taken=system)

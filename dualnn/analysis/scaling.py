@@ -1,4 +1,4 @@
-"""Typical sizes of the primal fields and equations, found from the problem's own terms."""
+"""Typical sizes of the primal fields and equations, and the fields that nothing drives."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,7 +14,7 @@ from dualnn.analysis.singular import regular
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart
-from dualnn.language.expressions import D
+from dualnn.language.expressions import D, without
 
 NOISE = 1e-11
 """A field that cancels to this share of its expected size may be rounding and nothing else."""
@@ -246,3 +246,32 @@ def variation(system: System, expression: Expr, sizes: Array) -> float:
     """How much an expression varies when the primal fields vary by `sizes`."""
     entries = system.jacobian(sympy.S.Zero + expression).items()
     return float(sum(_magnitude(system.problem, entry) * sizes[m] for m, entry in entries))
+
+
+def idle_part(system: System) -> tuple[list[int], list[int]]:
+    """The primal fields that stay zero if they start so, and the equations in them alone."""
+    problem, statements = system.problem, governing(system.problem)[1]
+    nothing = {
+        name: sympy.S.Zero
+        for name, value in problem.constants.items()
+        if isinstance(value, float) and value == 0
+    }
+    idle = list(range(system.declared))
+    for _ in range(system.declared):
+        zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
+        idle = [m for m in idle if all(_is_zero(residual, zero) for residual, *_ in statements[m])]
+    for m, (inner, _) in system.definitions.items():
+        if _is_zero(inner, nothing | {system.fields[k]: sympy.S.Zero for k in idle}):
+            idle.append(m)
+    zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
+    terms = [t for p in (None, *problem.region_boundaries) for t in system.lagrangian(p).items()]
+    active = {i for (i, _), e in terms if not _is_zero(e, zero)}
+    return idle, sorted(set(range(len(system.duals))) - active)
+
+
+def _is_zero(expression: Expr, zero: dict[Symbol, Expr]) -> bool:
+    """Decided on the symbols, since samples can miss narrow data."""
+    left = expression.xreplace(zero)
+    while nodes := [node for node in left.atoms(D) if node.args[0] == 0]:
+        left = without(left, nodes)
+    return bool(left == 0)

@@ -8,8 +8,7 @@ import numpy as np
 from sympy import Symbol
 
 from dualnn.adaptive.solver import Adaptive
-from dualnn.analysis.problem import Problem
-from dualnn.analysis.window import window
+from dualnn.analysis.problem import Problem, window
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields

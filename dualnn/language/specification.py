@@ -7,12 +7,12 @@ from typing import Any
 from sympy import Expr, Symbol
 
 from dualnn.geometry.box import Box
+from dualnn.language.declarations import Unknown
 from dualnn.language.expressions import refuse_delta
 from dualnn.language.locations import Layout
 from dualnn.language.parsing.conditions import states_region
 from dualnn.language.parsing.parser import parse
 from dualnn.language.parsing.scope import Scope
-from dualnn.language.parsing.unknowns import Unknown
 from dualnn.language.statements import Statement, quoting
 from dualnn.language.values import Values
 

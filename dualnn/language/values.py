@@ -14,9 +14,8 @@ from torch import nn
 from dualnn.errors import ProblemError
 from dualnn.geometry.shapes import Shape
 from dualnn.language.compiler import INSIDE, Program, in_float64
-from dualnn.language.data.given import Tabulated, argument_names, call
+from dualnn.language.data.given import ModuleFunction, Tabulated, argument_names, call
 from dualnn.language.data.measurements import Measurements
-from dualnn.language.data.modules import ModuleFunction
 from dualnn.language.expressions import Inside
 from dualnn.language.statements import quoting
 

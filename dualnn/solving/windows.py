@@ -8,8 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dualnn.analysis.checks.data import check_data
-from dualnn.analysis.problem import Problem
-from dualnn.analysis.window import window
+from dualnn.analysis.problem import Problem, window
 from dualnn.errors import ProblemError, SliceTooLong
 from dualnn.nn.models import FixedModel
 from dualnn.pieces.kinds import PIECES

@@ -10,8 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from dualnn.analysis.idle import idle_part
-from dualnn.analysis.scaling import variation
+from dualnn.analysis.scaling import idle_part, variation
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart

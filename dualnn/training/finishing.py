@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from dualnn.analysis.problem import window
 from dualnn.analysis.scaling import relative_error
-from dualnn.analysis.window import window
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import measure_outputs

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from dualnn.analysis.problem import Problem
-from dualnn.analysis.window import window
+from dualnn.analysis.problem import Problem, window
 from dualnn.dual.functional import DualLoss, PointSet
 from dualnn.errors import ProblemError
 from dualnn.nn.models import Model, OwnModule

@@ -5,7 +5,7 @@ import torch
 from problems import ROBIN, VARIED
 
 import dualnn
-from dualnn.analysis.window import window
+from dualnn.analysis.problem import window
 from dualnn.nn.jets import jet
 
 

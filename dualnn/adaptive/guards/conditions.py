@@ -4,8 +4,8 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from dualnn.analysis.problem import Problem
-from dualnn.analysis.redundant import redundant_conditions
 from dualnn.analysis.sampling import terms
+from dualnn.analysis.singular import redundant_conditions
 from dualnn.arrays import Array, grid_points
 from dualnn.language.expressions import D
 from dualnn.language.statements import Statement

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.polynomial.polynomial import polymul, polypow
 from scipy.linalg import ordqz
 
-from dualnn.analysis.checks.states import TRIALS, State, stated, stated_state
 from dualnn.analysis.checks.symbol import (
     INFINITE,
+    TRIALS,
+    State,
     coefficient_unknowns,
     determinant_order,
     frozen,
@@ -19,6 +20,8 @@ from dualnn.analysis.checks.symbol import (
     polynomial,
     probes,
     roots,
+    stated,
+    stated_state,
 )
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import LinearTerm, fields_in, terms, typical_state, vanishes_on

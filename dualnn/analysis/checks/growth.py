@@ -2,8 +2,16 @@
 
 import numpy as np
 
-from dualnn.analysis.checks.states import TRIALS, State, stated_state
-from dualnn.analysis.checks.symbol import coefficient_unknowns, frozen, polynomial, probes, roots
+from dualnn.analysis.checks.symbol import (
+    TRIALS,
+    State,
+    coefficient_unknowns,
+    frozen,
+    polynomial,
+    probes,
+    roots,
+    stated_state,
+)
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import unknowns_in
 from dualnn.analysis.singular import Rows

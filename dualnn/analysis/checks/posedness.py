@@ -16,12 +16,10 @@ from dualnn.analysis.checks.entering import (
     free_modes,
 )
 from dualnn.analysis.checks.growth import check_growth
-from dualnn.analysis.checks.states import stated
-from dualnn.analysis.checks.symbol import leading_unknowns, order_along, weighted_orders
+from dualnn.analysis.checks.symbol import leading_unknowns, order_along, stated, weighted_orders
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.redundant import imposed_conditions
 from dualnn.analysis.sampling import fields_in, sample, terms
-from dualnn.analysis.singular import Rows, degenerate_orders, linearised
+from dualnn.analysis.singular import Rows, degenerate_orders, imposed_conditions, linearised
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, only_differentiated, without

@@ -21,9 +21,8 @@ from dualnn.analysis.first_order.faces import (
 from dualnn.analysis.first_order.region_boundary import BoundaryFrame
 from dualnn.analysis.limits import with_inner_coefficients
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.redundant import imposed_conditions
 from dualnn.analysis.sampling import is_periodic, sample
-from dualnn.analysis.singular import regular
+from dualnn.analysis.singular import imposed_conditions, regular
 from dualnn.analysis.system import BoundaryFluxes, System
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.breaks import breaks_in
