@@ -37,11 +37,10 @@ def from_inside(problem: LocalProblem, expression: Expr, boundary: BoundaryPart)
 
 
 def with_inner_coefficients(
-    problem: LocalProblem, condition: Statement, boundary: BoundaryPart | None
+    problem: LocalProblem, condition: Statement, boundary: BoundaryPart
 ) -> Statement:
     """A condition in which what multiplies a field is a limit from inside. Data stay as typed."""
     fields = problem.scope.fields
-    assert boundary is not None
     inside = partial(from_inside, problem, boundary=boundary)
 
     def limit(expression: Expr) -> Expr:

@@ -22,6 +22,7 @@ from dualnn.analysis.sampling import (
     unknowns_in,
     vanishes_on,
 )
+from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, without
@@ -150,10 +151,12 @@ def degenerate_orders(problem: LocalProblem, face: BoxFace) -> dict[int, int]:
     return found
 
 
-def imposed_conditions(problem: LocalProblem) -> list[Statement]:
-    """The conditions that the first-order system has to impose."""
+def imposed_on(problem: LocalProblem, part: BoundaryPart) -> list[Statement]:
+    """The conditions that the first-order system has to impose on a boundary part."""
+    if isinstance(part, RegionBoundary):
+        return list(part.conditions)
     left_out = redundant_conditions(problem)
-    return [condition for condition in problem.conditions if condition not in left_out]
+    return [c for c in problem.conditions if c.face == part and c not in left_out]
 
 
 @lru_cache(maxsize=16)

@@ -16,7 +16,6 @@ from dualnn.language.specification import Specification
 from dualnn.language.statements import quoting
 from dualnn.language.values import Values
 
-_JOINS = {"+": Shape.__add__, "-": Shape.__sub__, "*": Shape.__mul__}
 _PRIMITIVES: dict[str, Callable[..., Shape]] = {
     "circle": circle,
     "ellipse": ellipse,
@@ -50,7 +49,7 @@ class Shapes:
 
     def region(self, text: str) -> Shape:
         with quoting(f"region: {text}"):
-            return self._box * self(text)
+            return self._box.joined("*", self(text))
 
     @cached_property
     def _box(self) -> Shape:
@@ -61,7 +60,7 @@ class Shapes:
         if isinstance(node, Joined):
             shape = self(node.parts[0])
             for sign, part in zip(node.signs, node.parts[1:], strict=True):
-                shape = _JOINS[sign](shape, self(part))
+                shape = shape.joined(sign, self(part))
             return shape
         if isinstance(node, Primitive):
             self.used.update(*(argument.free_symbols for argument in node.arguments))

@@ -11,30 +11,24 @@ from dualnn.geometry.curves import Curve, Ellipse, Segment, cross, length
 
 FLAT = 1e-12
 """Three corners lie on a line if their triangle is below this share of the polygon's square."""
+_JOINS: dict[str, Callable[[Array, Array], Array]] = {
+    "+": np.logical_or,
+    "-": lambda kept, removed: kept & ~removed,
+    "*": np.logical_and,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """`contains` takes points (…, 2) to marks (…). On its edge, those may be either.
-
-    Shapes are joined by `+`, removed by `-` and intersected by `*`.
-    """
+    """`contains` takes points (…, 2) to marks (…). On its edge, those may be either."""
 
     contains: Callable[[Array], Array]
     curves: tuple[Curve, ...]
 
-    def _combined(self, other: "Shape", join: Callable[[Array, Array], Array]) -> "Shape":
-        curves = tuple(dict.fromkeys((*self.curves, *other.curves)))
+    def joined(self, sign: str, other: "Shape") -> "Shape":
+        """The union for the sign `+`, the difference for `-`, and the intersection for `*`."""
+        join, curves = _JOINS[sign], tuple(dict.fromkeys((*self.curves, *other.curves)))
         return Shape(lambda points: join(self.contains(points), other.contains(points)), curves)
-
-    def __add__(self, other: "Shape") -> "Shape":
-        return self._combined(other, np.logical_or)
-
-    def __mul__(self, other: "Shape") -> "Shape":
-        return self._combined(other, np.logical_and)
-
-    def __sub__(self, other: "Shape") -> "Shape":
-        return self._combined(other, lambda kept, removed: kept & ~removed)
 
     def __call__(self, first: Array, second: Array) -> Array:
         """1 inside and −1 outside, from the two coordinates."""

@@ -31,7 +31,6 @@ def _data(expression: Expr, fields: Sequence[Symbol]) -> Iterator[Expr]:
 def check_data(problem: LocalProblem) -> None:
     """Data must be finite, and tables must cover the values they are asked for."""
     fields = problem.scope.fields
-    everywhere = [None, *problem.region_boundaries, *problem.faces]
     for statement, boundary in problem.located_statements:
         with quoting(statement.text):
             parts = {part for part in _data(statement.residual, fields) if not part.is_Atom}
@@ -42,7 +41,7 @@ def check_data(problem: LocalProblem) -> None:
             for name, argument, line in table_arguments(problem.values, statement.residual):
                 if argument.has(*fields):  # only the solution can tell
                     continue
-                sampled = [boundary] if boundary else everywhere
+                sampled = [boundary] if boundary else [None, *problem.boundary_parts]
                 asked = np.concatenate([sample(problem, argument, where) for where in sampled])
                 low, high = line[[0, -1]]
                 if max(low - asked.min(), asked.max() - high) > 1e-9 * (high - low):

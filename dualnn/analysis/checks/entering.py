@@ -220,11 +220,6 @@ def _misses(
     return bool(np.linalg.svd(seen, compute_uv=False)[-1] < RANK_GAP)
 
 
-class _Probe(NamedTuple):
-    taken: Count
-    point: Array
-
-
 def check_region_count(problem: LocalProblem, rows: Rows, part: RegionBoundary) -> None:
     """Refuse too few or too many conditions. Where the count depends on the solution, they must
     be so in every state."""
@@ -232,15 +227,15 @@ def check_region_count(problem: LocalProblem, rows: Rows, part: RegionBoundary) 
     unknowns = coefficient_unknowns(problem, rows)
     typical = State(typical_state(problem, unknowns, part), unknowns)
     trials = TRIALS if leading_unknowns(problem, rows) else 0
-    faults: list[list[_Probe]] = []
+    faults = []
     for state in (typical, *map(typical.varied, range(trials))):
-        probes = _counts_on_region(problem, rows, part, state)
-        wrong = [probe for probe in probes if not probe.taken.least <= given <= probe.taken.most]
-        if len(wrong) < (len(probes) if trials else 1) or not wrong:
+        counts = _counts_on_region(problem, rows, part, state)
+        wrong = [(c, point) for c, point in counts if not c.least <= given <= c.most]
+        is_partly = len(wrong) < len(counts)
+        if not wrong or (trials and is_partly):
             return
-        faults.append(wrong)
-        is_partly = len(wrong) < len(probes)
-    count, point = faults[0][0]
+        faults += wrong
+    count, point = faults[0]
     where, hint = part.label, ""
     if is_partly:
         where += f", as at {axes[0]} = {point[0]:.4g}, {axes[1]} = {point[1]:.4g}"
@@ -262,7 +257,8 @@ def check_region_count(problem: LocalProblem, rows: Rows, part: RegionBoundary) 
 
 def _counts_on_region(
     problem: LocalProblem, rows: Rows, part: RegionBoundary, state: State
-) -> list[_Probe]:
+) -> list[tuple[Count, Array]]:
+    """At some points (2,) of a region's boundary, the conditions that it takes."""
     plane = part.region.plane
     order = order_along(problem, rows, *plane)
     is_transport = all(sum(t.orders[axis] for axis in plane) <= 1 for row in rows for t in row)
@@ -278,7 +274,7 @@ def _counts_on_region(
         count = Count(0 if lacking > 1 else entering, len(rates) - leaving + lacking // 2)
         if lacking == 1 and order % 2 == 0:
             count = Count(max(entering - 1, 0), count.most + 1)
-        found.append(_Probe(count, np.array([state.values[problem.axes[j]][k] for j in plane])))
+        found.append((count, np.array([state.values[problem.axes[j]][k] for j in plane])))
     return found
 
 

@@ -19,7 +19,7 @@ from dualnn.analysis.checks.growth import check_growth
 from dualnn.analysis.checks.symbol import leading_unknowns, order_along, stated, weighted_orders
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import fields_in, sample, terms
-from dualnn.analysis.singular import Rows, degenerate_orders, imposed_conditions, linearised
+from dualnn.analysis.singular import Rows, degenerate_orders, imposed_on, linearised
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, only_differentiated, without
@@ -67,7 +67,7 @@ def _check_local(problem: LocalProblem) -> None:
     others = [axis for axis, end in problem.faces if end == 0 and axis not in problem.periodic]
     # Without its initial values, the direction of a problem's waves would be misjudged.
     for axis in sorted(others, key=lambda axis: problem.box.axes[axis] != "t"):
-        two_point = len(problem.axes) == 1 and _given(problem, (axis, 1))
+        two_point = len(problem.axes) == 1 and imposed_on(problem, (axis, 1))
         if axis == time or (problem.box.axes[axis] == "t" and not two_point):
             _check_start(problem, rows, axis)
         else:
@@ -113,10 +113,10 @@ def _check_backward(problem: LocalProblem, backward: LocalProblem) -> None:
 
 def _check_no_free_constant(problem: LocalProblem) -> None:
     """A field has one if only its derivatives appear, or if it is conserved within closed faces."""
-    statements = [s.residual for s in (*problem.equations, *imposed_conditions(problem))]
-    statements += [c.residual for part in problem.region_boundaries for c in part.conditions]
+    conditions = [c for part in problem.boundary_parts for c in imposed_on(problem, part)]
+    residuals = [statement.residual for statement in (*problem.equations, *conditions)]
     for field in problem.scope.fields:
-        if only_differentiated(field, statements, problem.axes) or _is_closed_in(problem):
+        if only_differentiated(field, residuals, problem.axes) or _is_closed_in(problem):
             raise ProblemError(
                 f"'{problem.equations[0].text}' with these conditions has no unique solution: "
                 f"{field} has a free constant. Add a condition such as 'integral({field}) = 0', "
@@ -140,10 +140,6 @@ def _is_closed_in(problem: LocalProblem) -> bool:
     return is_divergence and closed and not residual.xreplace(flat).has(field)
 
 
-def _given(problem: LocalProblem, face: BoxFace) -> list[Statement]:
-    return [condition for condition in imposed_conditions(problem) if condition.face == face]
-
-
 def _spared(problem: LocalProblem, rows: Rows, face: BoxFace) -> int:
     """How many conditions boundedness may replace on a face where equations are singular.
 
@@ -165,7 +161,7 @@ def _check_start(problem: LocalProblem, rows: Rows, time: int) -> None:
     most = int(np.maximum(highest, 1).sum()) if order else 0
     _check_count(problem, start, Count(order - _spared(problem, rows, start), most))
     _check_count(problem, (time, 1), Count(0, 0))
-    if len(_given(problem, start)) > order:
+    if len(imposed_on(problem, start)) > order:
         for equation, row in zip(problem.equations, rows, strict=True):
             if not any(term.orders[time] for term in row):
                 _check_consistent(problem, equation, start)
@@ -189,7 +185,7 @@ def _check_consistent(problem: LocalProblem, constraint: Statement, start: BoxFa
 def _check_axis(problem: LocalProblem, rows: Rows, axis: int) -> None:
     """Each face takes the modes that enter through it, and the two share the free ones."""
     order, faces = order_along(problem, rows, axis), [(axis, 0), (axis, 1)]
-    given = [len(_given(problem, face)) for face in faces]
+    given = [len(imposed_on(problem, face)) for face in faces]
     if problem.time is None and 2 * given[0] == 2 * given[1] == order:
         return
     free = free_modes(problem, rows, axis)
@@ -244,13 +240,13 @@ def _may_turn(problem: LocalProblem, rows: Rows, axis: int) -> bool:
 def _check_fields(problem: LocalProblem, rows: Rows, axis: int, faces: list[BoxFace]) -> None:
     """The conditions of an evolution must be on the right fields, on the regular `faces`."""
     for face in faces:
-        given = _given(problem, face)
+        given = imposed_on(problem, face)
         mixed = any(len(terms(c.residual, problem)) > 1 for c in given)
         if given and (len(rows) > 1 or mixed):
             check_determined(problem, rows, face, given)
     if len(faces) < 2 or len(rows) == 1:
         return
-    named = fields_in(problem, [*_given(problem, faces[0]), *_given(problem, faces[1])])
+    named = fields_in(problem, [*imposed_on(problem, faces[0]), *imposed_on(problem, faces[1])])
     for field in set(range(len(rows))) - named:
         # A field that is only integrated along the axis feeds back into nothing that could fix it.
         by_row = [[term.orders for term in row if term.field == field] for row in rows]
@@ -265,7 +261,7 @@ def _check_fields(problem: LocalProblem, rows: Rows, axis: int, faces: list[BoxF
 
 
 def _check_count(problem: LocalProblem, face: BoxFace, count: Count) -> None:
-    given = len(_given(problem, face))
+    given = len(imposed_on(problem, face))
     if given > count.most:
         raise _too_many(problem, face, count.most)
     if given < count.least:
@@ -273,16 +269,17 @@ def _check_count(problem: LocalProblem, face: BoxFace, count: Count) -> None:
 
 
 def _too_many(problem: LocalProblem, face: BoxFace, most: int) -> ProblemError:
+    texts = ", ".join(repr(condition.text) for condition in imposed_on(problem, face))
     return ProblemError(
         f"Too many conditions at {problem.box.label(face)}: the equations take {most} there, but "
-        f"have {', '.join(repr(c.text) for c in _given(problem, face))}. Remove or move one."
+        f"have {texts}. Remove or move one."
     )
 
 
 def _missing(problem: LocalProblem, face: BoxFace, least: int) -> ProblemError:
-    label, given = problem.box.label(face), _given(problem, face)
+    label, given = problem.box.label(face), imposed_on(problem, face)
     opposite = face[0], 1 - face[1]
-    here, there = fields_in(problem, given), fields_in(problem, _given(problem, opposite))
+    here, there = fields_in(problem, given), fields_in(problem, imposed_on(problem, opposite))
     absent = set(range(len(problem.fields))) - here
     field = problem.fields[min(absent & there or absent or {0})]
     consequence = ""

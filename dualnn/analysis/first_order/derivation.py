@@ -1,6 +1,6 @@
 """From a problem's equations and conditions to its first-order system."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ from dualnn.analysis.checks.data import check_data
 from dualnn.analysis.checks.posedness import check_posedness
 from dualnn.analysis.first_order.faces import (
     Balance,
+    ByPart,
     Conditions,
     aligned,
     crosswise_derivatives,
@@ -22,9 +23,9 @@ from dualnn.analysis.first_order.region_boundary import BoundaryFrame
 from dualnn.analysis.limits import with_inner_coefficients
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import is_periodic, sample
-from dualnn.analysis.singular import imposed_conditions, regular
+from dualnn.analysis.singular import imposed_on, regular
 from dualnn.analysis.system import BoundaryFluxes, System
-from dualnn.domain.boundary import BoundaryPart, RegionBoundary
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.domain.breaks import breaks_in
 from dualnn.errors import ProblemError
 from dualnn.language.expressions import D, Where, rough_along, without
@@ -40,18 +41,17 @@ def derive(problem: LocalProblem) -> System:
     check_data(problem)
     check_posedness(problem)
     residuals = [regular(problem, equation.residual) for equation in problem.equations]
-    conditions = [with_inner_coefficients(problem, c, c.face) for c in imposed_conditions(problem)]
-    on_region = {
-        part: [with_inner_coefficients(problem, c, part) for c in part.conditions]
-        for part in problem.region_boundaries
+    conditions = {
+        part: [with_inner_coefficients(problem, c, part) for c in imposed_on(problem, part)]
+        for part in problem.boundary_parts
     }
     try:
-        return _first_order(problem, residuals, conditions, on_region)
+        return _first_order(problem, residuals, conditions)
     except ProblemError:
         with suppress(ProblemError):
             residuals = [expanded_inside(problem, residual) for residual in residuals]
-            on_region = {part: _carried_out(problem, lines) for part, lines in on_region.items()}
-            return _first_order(problem, residuals, _carried_out(problem, conditions), on_region)
+            conditions = {part: _carried_out(problem, lines) for part, lines in conditions.items()}
+            return _first_order(problem, residuals, conditions)
         raise
 
 
@@ -62,21 +62,16 @@ def _carried_out(problem: LocalProblem, conditions: Sequence[Statement]) -> list
     ]
 
 
-def _first_order(
-    problem: LocalProblem,
-    residuals: Sequence[Expr],
-    statements: Sequence[Statement],
-    on_region: Mapping[RegionBoundary, Sequence[Statement]],
-) -> System:
+def _first_order(problem: LocalProblem, residuals: Sequence[Expr], on: ByPart) -> System:
     declared = problem.scope.fields
     needed = {inner for r in residuals for node in r.atoms(D) for inner in node.args[0].atoms(D)}
-    needed |= crosswise_derivatives(problem, statements) | _integrated(problem, residuals)
+    needed |= crosswise_derivatives(problem, on) | _integrated(problem, residuals)
     while True:
         symbols = _name_derivatives(problem, needed)
         rows = [_split(problem, residual, symbols, needed) for residual in residuals]
         if len(symbols) == len(needed):
             break
-    conditions = Conditions(problem, statements, symbols)
+    conditions = Conditions(problem, on, symbols)
     rows = [
         _with_point_sources(problem, equation, row if problem.region else aligned(conditions, row))
         for equation, row in zip(problem.equations, rows, strict=True)
@@ -98,9 +93,9 @@ def _first_order(
     sources = problem.domain.sources.values()
     breaks = breaks_in(problem.box, problem.values, problem.statements, sources)
     tangential = {}
-    if on_region:
+    if problem.region_boundaries:
         frame = BoundaryFrame(conditions, flux)
-        fluxes |= {part: frame.fluxes_on(part, lines) for part, lines in on_region.items()}
+        fluxes |= {part: frame.fluxes_on(part, on[part]) for part in problem.region_boundaries}
         tangential = frame.tangential(fluxes.values())
     return System(problem, fields, duals, definitions, flux, source, fluxes, breaks, tangential)
 

@@ -1,6 +1,6 @@
 """What the conditions say about the fluxes on each face."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, product
@@ -14,6 +14,7 @@ from dualnn.analysis.local.evolution import matched_order
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import is_periodic, magnitude, vanishes_on
 from dualnn.analysis.system import BoundaryFluxes
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, rough_along, without
@@ -23,24 +24,22 @@ CANCELLED = 1e-13
 """A coefficient that the conditions reduce to this share of itself is rounding."""
 Known = dict[Symbol, Expr]
 """The variables that conditions have changed, in terms of the free ones."""
+ByPart = Mapping[BoundaryPart, Sequence[Statement]]
 Balance = tuple[tuple[Expr, ...], Expr]
 """One equation's fluxes along the axes, and its source."""
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """The conditions to impose, and the primal field that stands for each inner derivative."""
+    """The conditions to impose `on` each part, and the primal field for each inner derivative."""
 
     problem: LocalProblem
-    statements: Sequence[Statement]
+    on: ByPart
     symbols: dict[D, Symbol]
 
     @property
     def fields(self) -> list[Symbol]:
         return [*self.problem.scope.fields, *self.symbols.values()]
-
-    def on(self, face: BoxFace) -> list[Statement]:
-        return [statement for statement in self.statements if statement.face == face]
 
     def across(self, axis: int) -> set[Symbol]:
         """The primal fields that are derivatives along an axis."""
@@ -50,7 +49,7 @@ class Conditions:
     def solved(self, face: BoxFace) -> Known:
         """Solve each condition for the highest derivative across the face in which it is linear."""
         solved: Known = {}
-        for condition in self.on(face):
+        for condition in self.on[face]:
             with quoting(condition.text):
                 solved = self.extended(face, solved, condition.residual)
         return solved
@@ -101,16 +100,16 @@ class Conditions:
         return result
 
 
-def crosswise_derivatives(problem: LocalProblem, conditions: Sequence[Statement]) -> set[D]:
+def crosswise_derivatives(problem: LocalProblem, on: ByPart) -> set[D]:
     """First derivatives in space along a face that its conditions relate to those across it."""
     found: set[D] = set()
     time = Symbol("t") if problem.time is None else problem.axes[problem.time]
-    for condition in conditions:
-        assert condition.face is not None
-        nodes, normal = condition.residual.atoms(D), problem.axes[condition.face[0]]
-        first = {node for node in nodes if node.args[0].is_Symbol}
-        if first == nodes and any(node.args[1] == normal for node in nodes):
-            found |= {node for node in nodes if node.args[1] not in (normal, time)}
+    for face in problem.faces:
+        normal = problem.axes[face[0]]
+        for nodes in (condition.residual.atoms(D) for condition in on[face]):
+            are_first = all(node.args[0].is_Symbol for node in nodes)
+            if are_first and any(node.args[1] == normal for node in nodes):
+                found |= {node for node in nodes if node.args[1] not in (normal, time)}
     return found
 
 
@@ -275,7 +274,7 @@ def _is_constrained(equation: int, unknowns: dict[int, set[Symbol]]) -> bool:
 
 def _not_a_flux(conditions: Conditions, face: BoxFace) -> ProblemError:
     return ProblemError(
-        f"'{conditions.on(face)[-1].text}' does not fix a flux of the equations at "
+        f"'{conditions.on[face][-1].text}' does not fix a flux of the equations at "
         f"{conditions.problem.box.label(face)}, and cannot be imposed. State the value or the "
         "whole normal flux; on the axis of a cylinder or sphere, state no condition."
     )

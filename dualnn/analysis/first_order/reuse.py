@@ -37,7 +37,6 @@ def _pattern(problem: LocalProblem) -> list[object]:
     """What the derivation has asked of the numbers: where the coefficients vanish, their signs,
     whether they are periodic, and which powers are whole."""
     found: list[object] = []
-    everywhere = [None, *problem.region_boundaries, *problem.faces]
     for statement, boundary in problem.located_statements:
         for _, _, factor in terms(statement.residual, problem):
             if not factor.has(*problem.constants):
@@ -45,7 +44,7 @@ def _pattern(problem: LocalProblem) -> list[object]:
             if not factor.free_symbols - problem.constants.keys():
                 found.append(np.sign(problem.evaluate([factor], {})[0]))
                 continue
-            for where in [boundary] if boundary else everywhere:
+            for where in [boundary] if boundary else [None, *problem.boundary_parts]:
                 state = typical_state(problem, unknowns_in(problem, [factor]), where)
                 signs = np.sign(coefficient_values(problem, factor, state, where))
                 found.append([(signs == sign).any() for sign in (-1, 0, 1)])

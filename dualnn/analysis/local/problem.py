@@ -131,6 +131,10 @@ class LocalProblem:
         return [(axis, end) for axis in axes if axis is not None for end in (0, 1)]
 
     @property
+    def boundary_parts(self) -> list[BoundaryPart]:
+        return [*self.faces, *self.region_boundaries]
+
+    @property
     def located_conditions(self) -> list[tuple[Statement, BoundaryPart | None]]:
         """All conditions, each with its boundary part."""
         on_region = [(c, part) for part in self.region_boundaries for c in part.conditions]
