@@ -10,7 +10,7 @@ from sympy import Expr, Float
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.geometry.box import BoxFace
-from dualnn.language.expressions import NORMAL, Where
+from dualnn.language.expressions import NORMAL, D, Where
 from dualnn.language.statements import Statement
 
 STEP = 1e-12
@@ -62,7 +62,8 @@ def _branch(
     if isinstance(boundary, RegionBoundary):
         depth, axes = boundary.region.outline.tolerance, boundary.region.shapes.axes
         within = {axis: axis - depth * n for axis, n in zip(axes, NORMAL, strict=True)}
-        return Where(switch.xreplace(within), above, below)
+        derivatives = {node: node for node in switch.atoms(D)}  # their axes are no coordinates
+        return Where(switch.xreplace(within | derivatives), above, below)
     if not switch.free_symbols <= {*problem.axes, *problem.constants}:
         return Where(switch, above, below)
     axis, position = problem.axes[boundary[0]], coordinate_near(problem, boundary, STEP)

@@ -33,3 +33,27 @@ def test_refusals(change, named):
 def test_the_papers_dual_boundary_conditions():
     system = built_in("heat").system
     assert [set(system.vanishing(i)) for i in (0, 1)] == [{(0, 0), (1, 1)}, {(0, 1)}]
+
+
+DISC = {"domain": {"x": [-1, 1], "y": [-1, 1]}, "region": "circle(0, 0, 1)", "fields": ["u"]}
+
+
+def test_a_switch_on_a_region_may_hold_a_derivative():
+    problem = dualnn.Problem(
+        **DISC,
+        equations=["laplacian(u) + abs(u_x) = 2*abs(x) - 4"],
+        conditions=["u = 0 on boundary"],
+    )
+    assert dualnn.solve(problem, tol=1e-3)(x=0.3, y=0.2)["u"] == pytest.approx(0.87, rel=1e-3)
+
+
+def test_a_region_is_derived_again_if_a_coefficient_comes_to_vanish_at_the_start():
+    problem = dualnn.Problem(
+        **DISC | {"domain": DISC["domain"] | {"t": [0, 1]}},
+        equations=["(t + a)*u_t = laplacian(u)"],
+        conditions=["u = 0 on boundary", "u = x at t = 0"],
+        parameters={"a": 1.0},
+    )
+    problem.system.describe()
+    with pytest.raises(dualnn.ProblemError, match="cannot be imposed"):
+        problem.with_parameters(a=0.0).system.describe()
