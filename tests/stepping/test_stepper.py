@@ -138,7 +138,7 @@ def test_the_multiplier_of_a_free_pressure_does_not_hold_up_newtons_method():
     problem = state(
         PLANE,
         "u*u_x + v*u_y + p_x = laplacian(u)/5; u*v_x + v*v_y + p_y = laplacian(v)/5; u_x + v_y = 0",
-        "u = exp(x)*cos(y) on boundary; v = -exp(x)*sin(y) on boundary; integral(p) = 0",
+        "u = sin(3*x)*cos(3*y) on boundary; v = -cos(3*x)*sin(3*y) on boundary; integral(p) = 0",
         fields="u v p",
         region="polygon((0.7, 0.2), (-0.3, 0.6), (-0.5, -0.4), (0.1, -0.9))",
     )
