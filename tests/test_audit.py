@@ -8,6 +8,8 @@ from problems import SQUARE, on_faces, state
 import dualnn
 from dualnn.analysis.scaling import natural_scales
 from dualnn.app.gallery import built_in
+from dualnn.arrays import grid_points
+from dualnn.polynomials.legendre import gauss
 
 
 def test_a_known_error_is_found():
@@ -18,7 +20,8 @@ def test_a_known_error_is_found():
 
     problem = built_in("heat")
     report, scales = dualnn.audit(problem, net), natural_scales(problem.system).fields
-    points, weights = problem.box.quadrature([np.array([0.0, 1.0])] * 2, 12)
+    line, shares = gauss(12)
+    points, weights = grid_points([line, line]), np.outer(shares, shares).ravel()
     relative = 1e-3 / 3 / np.sqrt(weights @ problem.exact_values(points)["u"] ** 2)
     in_w_norm = 1e-3 * np.sqrt(np.array([1 / 9, 1 / 3]) @ scales**-2.0)
     assert 0.95 * in_w_norm < report.lower_bound <= in_w_norm

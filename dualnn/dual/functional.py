@@ -13,7 +13,7 @@ from dualnn.analysis.scaling import natural_scales
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
-from dualnn.dual.region_rules import RegionRules
+from dualnn.dual.rules import Rules
 from dualnn.errors import ConvexityError, ProblemError
 from dualnn.nn.jets import Field, jet
 from dualnn.solving.sharding import Processes
@@ -103,28 +103,20 @@ class DualLoss:
             cells = list(np.linspace(box.lower, box.upper, cells + 1).T)
         self.edges = list(map(np.union1d, cells, system.breaks))
         orders = [order] * len(self.edges) if isinstance(order, int) else order
-        rules = None if problem.region is None else RegionRules(problem, self.edges, orders)
+        rules, tensor = Rules(problem, self.edges, orders), self.weights.new_tensor
         self.patches: list[PointSet] = []
         for part in None, *system.loaded:
-            if rules is None:
-                assert not isinstance(part, RegionBoundary)
-                (points, measure), normals = box.quadrature(self.edges, orders, part), None
-            else:
-                points, measure, normals = rules.on(part)
-            self.patches.append(PointSet(self._tensor(points), self._tensor(measure), part))
-            self.patches[-1].normals = None if normals is None else self._tensor(normals)
-
-    def _tensor(self, array: Array) -> Tensor:
-        return self.weights.new_tensor(array)
+            rule = rules.on(part)
+            normals = tensor(rule.normals) if isinstance(part, RegionBoundary) else None
+            self.patches.append(PointSet(tensor(rule.points), tensor(rule.weights), part, normals))
 
     def sharded(self, processes: Processes) -> "DualLoss":
         """This process's share of the loss, under torch.distributed."""
 
         def share(patch: PointSet) -> PointSet:
-            normals = patch.normals
-            if normals is not None:
-                normals = processes.share(normals, patch.weights)[0]
-            return PointSet(*processes.share(patch.points, patch.weights), patch.boundary, normals)
+            points, weights = processes.rows(patch.points), processes.weights(patch.weights)
+            normals = None if patch.normals is None else processes.rows(patch.normals)
+            return PointSet(points, weights, patch.boundary, normals)
 
         part = copy(self)
         part.patches, part.processes = list(map(share, self.patches)), processes

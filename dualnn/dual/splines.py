@@ -255,5 +255,5 @@ class SplineForm:
         primal = np.array(
             [np.zeros(grid.shape) + b + u for b, u in zip(grid.base, shifts[0], strict=True)]
         )
-        piece = TensorPiece.project(lambda _: primal, self.edges, [self.order] * len(self.edges))
+        piece = TensorPiece.zero(self.edges, [self.order] * len(self.edges)).through(primal)
         return piece, -0.5 * float(first @ unknowns[:-1])

@@ -1,13 +1,9 @@
 """A piecewise polynomial for a function that may have narrow features anywhere."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dualnn.arrays import Array, grid_points
 from dualnn.pieces.piece import Function, Piece
-from dualnn.pieces.tensor import TensorPiece, on_grids
-from dualnn.pieces.triangles import TrianglePiece
 
 PROBES = ((60_000,), (400, 400), (56, 56, 56))
 """The probes along each axis, by the number of axes."""
@@ -44,27 +40,7 @@ def probed(piece: Piece, function: Function, values: Function) -> tuple[Piece, A
         misses = np.abs(found[:, inside] - truth)
         allowed = np.maximum(AGREEMENT * sizes, ABOVE_NOISE * np.median(misses, axis=1))
         unseen = probes[(misses > allowed[:, None]).any(axis=0)]
-        if not len(unseen) or (finer := _refined(piece, unseen, function)) is None:
+        if not len(unseen) or (finer := piece.bisected_at(unseen)).coefficients.size > MAX_POINTS:
             break
-        piece = finer
+        piece = finer.interpolating(function)
     return piece, np.sqrt(np.mean(misses**2, axis=1))
-
-
-def _refined(piece: Piece, points: Array, function: Function) -> Piece | None:
-    """The function on cells that are bisected at some points, unless those are too many."""
-    if isinstance(piece, TrianglePiece):
-        marks = np.zeros(len(piece.cells), bool)
-        marks[piece.located(points[:, piece.plane])[1]] = True
-        cells = piece.cells.refined(marks)
-        if len(cells) * piece.coefficients[0, 0].size > MAX_POINTS:
-            return None
-        return replace(piece, cells=cells).interpolating(function)
-    edges = list(map(_bisected, piece.edges, points.T))
-    if np.prod([(len(e) - 1) * n for e, n in zip(edges, piece.modes, strict=True)]) > MAX_POINTS:
-        return None
-    return TensorPiece.project(on_grids(function), edges, piece.modes)
-
-
-def _bisected(edges: Array, positions: Array) -> Array:
-    cells = np.unique(np.searchsorted(edges, positions) - 1)
-    return np.union1d(edges, (edges[cells] + edges[cells + 1]) / 2)

@@ -1,15 +1,13 @@
-"""A box with named axes, its distance functions and its quadrature."""
+"""A box with named axes, and its distance functions."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dualnn.arrays import Array, grid_points
 from dualnn.errors import ProblemError
-from dualnn.polynomials.legendre import composite_gauss
 
 BoxFace = tuple[int, int]
 """A face of the box: (axis, 0 for its lower end or 1 for its upper end)."""
@@ -71,16 +69,3 @@ class Box:
         for axis, end in faces:
             product = product * (1 - unit[..., axis] if end else unit[..., axis])
         return product
-
-    def quadrature(
-        self, edges: Sequence[Array], order: int | Sequence[int], face: BoxFace | None = None
-    ) -> tuple[Array, Array]:
-        """Gauss points (N, axes) and weights (N,) on the cells between `edges`, or on one face."""
-        orders = [order] * len(edges) if isinstance(order, int) else order
-        rules = [
-            composite_gauss(np.asarray(e, float), n) for e, n in zip(edges, orders, strict=True)
-        ]
-        if face is not None:
-            rules[face[0]] = np.array([self.position(face)]), np.ones(1)
-        points, weights = zip(*rules, strict=True)
-        return grid_points(points), grid_points(weights).prod(axis=1)

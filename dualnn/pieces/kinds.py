@@ -42,16 +42,19 @@ def modes_on(discretisation: Discretisation, piece: Piece) -> Array:
     return (zero_on(discretisation) + piece).cell_modes(discretisation.time)
 
 
-def blank(system: System, modes: int) -> Piece:
-    """One field that is zero, on the coarsest cells that follow the domain and its data."""
+def blank(system: System, modes: int, edges: Sequence[Array] | None = None) -> Piece:
+    """One field that is zero, on the coarsest cells that follow the domain and its data. Those of
+    a box also end at any `edges` within it."""
     problem, box = system.problem, system.box
     if problem.region is not None:
         time = problem.time
         span = (0.0, 1.0) if time is None else (box.lower[time], box.upper[time])
         return TrianglePiece.zero(problem.region.mesh, (modes, modes), time, span)
-    ends = zip(box.lower, system.breaks, box.upper, strict=True)
-    edges = tuple(np.array([low, *inner, high]) for low, inner, high in ends)
-    return TensorPiece(edges, np.zeros((1, *(len(e) - 1 for e in edges), *[modes] * len(edges))))
+    lines = []
+    for axis, (low, high) in enumerate(zip(box.lower, box.upper, strict=True)):
+        inner = *system.breaks[axis], *(edges[axis] if edges else ())
+        lines.append(np.unique(np.clip([low, high, *inner], low, high)))
+    return TensorPiece.zero(lines, [modes] * len(lines))
 
 
 def sampled(
@@ -61,6 +64,4 @@ def sampled(
     points: int = SAMPLE_POINTS,
 ) -> Piece:
     """A function resolved to round-off, or as `points` allow. A box's cells end at the `edges`."""
-    if isinstance(first := blank(system, 1), TrianglePiece):
-        return first.resolving(function, points)
-    return TensorPiece.sample(system, function, edges, points)
+    return blank(system, 1, edges).resolving(function, points)

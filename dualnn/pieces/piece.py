@@ -3,19 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.arrays import Array, grid_points
+from dualnn.arrays import Array, by_cell, contract, grid_points
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.product import Mesh
-from dualnn.mesh.reference import Rule
+from dualnn.mesh.quadrature import gauss_points
+from dualnn.mesh.reference import Rule, Simplex, gauss_rule
 
 SAMPLE_POINTS = 60_000
 PREVIEW_POINTS = 4_000
+RESOLVED = 1e-22
+"""A sampled function is resolved when its last modes hold this share of its squared norm."""
 
 Function = Callable[[Array], Array]
 """From points (N, axes) to fields (N, fields)."""
@@ -38,14 +42,28 @@ def tracked_legendre(unit: Tensor, modes: int) -> Tensor:
     return torch.stack(columns[:modes], 1) * x.new_tensor(np.sqrt(2 * np.arange(modes) + 1))
 
 
+@lru_cache(maxsize=64)
+def _mode_values(simplex: Simplex, order: int, degree: int) -> Array:
+    """The modes (points, modes) at the points of a Gauss rule."""
+    return simplex.modes(gauss_rule(simplex, order).points, degree)
+
+
 class Piece(ABC):
     """Fields with `coefficients` (fields, …) on one mesh, over one slice of time if there is any.
 
-    `edges` has, for each axis, the coordinates across which all cells end.
+    `edges` has, for each axis, the coordinates across which all cells end. The coefficients are in
+    the order (fields, *cells, *modes) of the factors of `mesh`, but for axes of length 1.
     """
 
     coefficients: Array
     edges: tuple[Array, ...]
+    least_points: ClassVar[int] = 0
+    """A `rule` has so many points along an axis, however few cells there are."""
+
+    @property
+    @abstractmethod
+    def mesh(self) -> Mesh:
+        """Its cells in all axes, with time as an interval."""
 
     @property
     @abstractmethod
@@ -73,12 +91,12 @@ class Piece(ABC):
         """The same fields with modes dropped or zeros added."""
 
     @abstractmethod
-    def interpolating(self, function: Function) -> Self:
-        """Other fields, on this mesh and with these modes."""
+    def bisected_at(self, points: Array) -> Self:
+        """One field that is zero, on these cells with those halved that hold points (N, axes)."""
 
     @abstractmethod
-    def rule(self, more: int) -> Sampled:
-        """A Gauss rule with some more points along each axis of a cell than there are modes."""
+    def resolving(self, function: Function, points: int) -> Self:
+        """A function to round-off, or as so many `points` allow, on refinements of this mesh."""
 
     @classmethod
     @abstractmethod
@@ -119,6 +137,38 @@ class Piece(ABC):
     def __sub__(self, other: "Piece") -> Self:
         """The difference, on this piece's mesh."""
         return self.with_coefficients(self.coefficients - self._aligned(other))
+
+    @property
+    def orders(self) -> list[int]:
+        """For each factor of `mesh`, the least Gauss order whose points determine the fields."""
+        return [self.modes[factor.axes[0]] for factor in self.mesh.factors]
+
+    def through(self, values: Array) -> Self:
+        """Other fields with this mesh and these modes, from values (fields, N) at those points."""
+        mesh, analyses = self.mesh, []
+        for factor, order in zip(mesh.factors, self.orders, strict=True):
+            weights = gauss_rule(factor.simplex, order).weights
+            analyses.append(_mode_values(factor.simplex, order, order - 1).T * weights)
+        sizes = np.multiply(mesh.shape, [matrix.shape[1] for matrix in analyses])
+        modes = contract(by_cell(values.reshape(-1, *sizes), mesh.shape), analyses)
+        return self.with_coefficients(modes.reshape(-1, *self.coefficients.shape[1:]))
+
+    def interpolating(self, function: Function) -> Self:
+        """The same from a function."""
+        return self.through(function(gauss_points(self.mesh, self.orders).points).T)
+
+    def rule(self, more: int) -> Sampled:
+        """A Gauss rule with some more points along each axis of a cell than there are modes."""
+        mesh, orders, tables = self.mesh, [], []
+        for factor, modes in zip(mesh.factors, self.orders, strict=True):
+            orders.append(max(modes + more, self.least_points // len(factor)))
+            tables.append(_mode_values(factor.simplex, orders[-1], modes - 1))
+        points, weights, _ = gauss_points(mesh, orders)
+        grid = self.coefficients.reshape(-1, *mesh.shape, *(table.shape[1] for table in tables))
+        # The rule has each factor's points right after its cells.
+        order = 1 + np.arange(2 * len(tables)).reshape(2, -1).T.ravel()
+        values = contract(grid, tables).transpose(0, *order)
+        return Sampled(points, weights, values.reshape(len(values), -1))
 
     def largest(self) -> float:
         """About the largest magnitude of any field."""

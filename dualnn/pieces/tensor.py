@@ -1,7 +1,7 @@
 """Piecewise polynomials on a tensor mesh."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any, cast
@@ -10,30 +10,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.analysis.system import System
-from dualnn.arrays import Array, along, by_cell, contract, grid_points, resized
+from dualnn.arrays import Array, along, contract, resized
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.intervals import IntervalMesh
 from dualnn.mesh.product import Mesh
 from dualnn.mesh.reference import Rule
-from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece, Sampled, tracked_legendre
+from dualnn.pieces.piece import RESOLVED, Function, Piece, tracked_legendre
 from dualnn.polynomials.legendre import (
     analysis,
-    composite_gauss,
     gauss,
     legendre,
     legendre_derivative,
 )
 
-LEAST_POINTS = 24
-"""A rule has so many points along an axis, however few cells there are."""
+SAMPLED_MODES = 14
 GATHERED = 4_000
 """Up to so many numbers for each cell are gathered point by point; more are multiplied by cell."""
 
 
-def on_grids(function: Callable[[Array], Array]) -> Callable[[list[Array]], Array]:
-    """A function (N, axes) -> (N, fields), as one from grid lines to values (fields, *grid)."""
-    return lambda lines: function(grid_points(lines)).T.reshape(-1, *map(len, lines))
+def grid_mesh(edges: Mapping[int, Array]) -> Mesh:
+    """The intervals between the edges along some axes, with all their ends tagged."""
+    return Mesh(tuple(IntervalMesh(axis, line) for axis, line in edges.items()))
 
 
 def _cells(edges: Array, line: Array) -> Any:
@@ -86,6 +83,17 @@ class TensorPiece(Piece):
     edges: tuple[Array, ...]
     coefficients: Array
 
+    least_points = 24
+
+    @classmethod
+    def zero(cls, edges: Sequence[Array], modes: Sequence[int]) -> "TensorPiece":
+        """One field that is zero."""
+        return cls(tuple(edges), np.zeros((1, *(len(line) - 1 for line in edges), *modes)))
+
+    @property
+    def mesh(self) -> Mesh:
+        return grid_mesh(dict(enumerate(self.edges)))
+
     @property
     def modes(self) -> tuple[int, ...]:
         return self.coefficients.shape[1 + len(self.edges) :]
@@ -125,17 +133,21 @@ class TensorPiece(Piece):
         assert isinstance(other, TensorPiece)
         return other.on_mesh(self.edges, self.modes).coefficients
 
-    def interpolating(self, function: Function) -> "TensorPiece":
-        return TensorPiece.project(on_grids(function), self.edges, self.modes)
+    def bisected_at(self, points: Array) -> "TensorPiece":
+        edges = []
+        for line, positions in zip(self.edges, points.T, strict=True):
+            edges.append(np.union1d(line, (line[:-1] + line[1:])[_cells(line, positions)] / 2))
+        return self.zero(edges, self.modes)
 
-    def rule(self, more: int) -> Sampled:
-        rules = [
-            composite_gauss(line, max(modes + more, LEAST_POINTS // (len(line) - 1)))
-            for line, modes in zip(self.edges, self.modes, strict=True)
-        ]
-        lines, weights = zip(*rules, strict=True)
-        values = self.on_grid(lines).reshape(len(self.coefficients), -1)
-        return Sampled(grid_points(lines), grid_points(weights).prod(axis=1), values)
+    def resolving(self, function: Function, points: int) -> "TensorPiece":
+        edges, count = self.edges, len(self.edges)
+        while True:
+            piece = self.zero(edges, [SAMPLED_MODES] * count).interpolating(function)
+            tail = piece - piece.with_modes([SAMPLED_MODES - 2] * count)
+            is_resolved = (tail.energy() <= RESOLVED * piece.energy()).all()
+            if is_resolved or piece.coefficients[0].size * 2**count > points:
+                return piece
+            edges = tuple(np.union1d(line, (line[1:] + line[:-1]) / 2) for line in edges)
 
     def on_grid(self, lines: Sequence[Array]) -> Array:
         """Values (fields, len(lines[0]), …) on a tensor grid."""
@@ -206,43 +218,6 @@ class TensorPiece(Piece):
         matrices[axis] = legendre_derivative(self.modes[axis])
         widths = np.diff(self.edges[axis]).reshape(-1, *[1] * (2 * len(self.edges) - axis - 1))
         return TensorPiece(self.edges, contract(self.coefficients, matrices) / widths)
-
-    @classmethod
-    def project(
-        cls, function: Callable[[list[Array]], Array], edges: Sequence[Array], modes: Sequence[int]
-    ) -> "TensorPiece":
-        """Interpolate a function from grid lines to values (fields, *grid) at Gauss points."""
-        lines = [composite_gauss(line, order)[0] for line, order in zip(edges, modes, strict=True)]
-        values = by_cell(function(lines), [len(line) - 1 for line in edges])
-        return cls(tuple(edges), contract(values, [analysis(order, order) for order in modes]))
-
-    @classmethod
-    def sample(
-        cls,
-        system: System,
-        function: Callable[[Array], Array],
-        edges: Sequence[Array] | None = None,
-        points: int = SAMPLE_POINTS,
-    ) -> "TensorPiece":
-        """Resolve a function (N, axes) -> (N, fields) to round-off, or as `points` allow."""
-        box = system.box
-        mesh = [
-            np.unique(np.clip([low, high, *breaks, *(edges[axis] if edges else ())], low, high))
-            for axis, (low, high, breaks) in enumerate(
-                zip(box.lower, box.upper, system.breaks, strict=True)
-            )
-        ]
-
-        while True:
-            piece = cls.project(on_grids(function), mesh, [14] * len(mesh))
-            tail = (
-                piece.coefficients
-                - piece.with_modes([12] * len(mesh)).with_modes(piece.modes).coefficients
-            )
-            resolved = (cls(piece.edges, tail).energy() <= 1e-22 * piece.energy()).all()
-            if resolved or piece.coefficients[0].size * 2 ** len(mesh) > points:
-                return piece
-            mesh = [np.union1d(line, (line[1:] + line[:-1]) / 2) for line in mesh]
 
     def state(self) -> dict[str, Any]:
         edges = [torch.tensor(line) for line in self.edges]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,9 +16,11 @@ from dualnn.mesh.curved import TriangleMesh
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.product import Mesh
 from dualnn.mesh.reference import Rule
+from dualnn.mesh.tags import Tags
 from dualnn.mesh.triangles import Triangles
 from dualnn.mesh.triangulation import Triangulation
-from dualnn.pieces.piece import SAMPLE_POINTS, Function, Piece, Sampled, tracked_legendre
+from dualnn.pieces.piece import RESOLVED, Function, Piece, tracked_legendre
+from dualnn.pieces.tensor import grid_mesh
 from dualnn.polynomials.dubiner import (
     degree_of,
     dubiner,
@@ -40,8 +42,11 @@ SAMPLED_DEGREE, SAMPLED_TIME_MODES = 12, 12
 MOST_SAMPLED_TIME_MODES = 48
 SAMPLED_BULK = 1e3
 """Cells within this factor of the worst one's squared last modes are bisected with it."""
-RESOLVED = 1e-22
-"""A sampled function is resolved when its last modes hold this share of its squared norm."""
+
+
+def prism_mesh(cells: Triangulation, plane: list[int], edges: dict[int, Array], tags: Tags) -> Mesh:
+    """Triangles, times the intervals between the edges along any other axis."""
+    return Mesh((TriangleMesh(cells, tuple(plane), tags), *grid_mesh(edges).factors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +88,11 @@ class TrianglePiece(Piece):
     @cached_property
     def edges(self) -> tuple[Array, ...]:  # type: ignore[override]
         return tuple(self.by_axis(list(self.cells.coarse.bounds.T), np.array(self.span)))
+
+    @property
+    def mesh(self) -> Mesh:
+        in_time = {} if self.time is None else {self.time: np.array(self.span)}
+        return prism_mesh(self.cells, self.plane, in_time, Tags())
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -218,41 +228,17 @@ class TrianglePiece(Piece):
         values = other.on_cells(self.cells, triangle_rule(order)[0])
         return resized(mode_analysis(order, self.degree) @ values, (in_space, in_time))
 
-    def nodes(self, cells: Triangles, order: int, instants: int) -> tuple[Array, Array]:
-        """Gauss points (cells, order², instants, axes), and their weights without the last axis."""
-        geometry, (times, shares) = cells.geometry(order), gauss(instants)
-        lines = self.by_axis(
-            list(np.moveaxis(geometry.points, -1, 0)[..., None]),
-            self.span[0] + self.duration * times,
-        )
-        weights = (geometry.areas * triangle_rule(order)[1])[..., None] * (self.duration * shares)
-        return np.stack(np.broadcast_arrays(*lines), axis=-1), weights
+    def _zero_on(self, cells: Triangulation) -> "TrianglePiece":
+        shape = 1, len(cells), *self.coefficients.shape[2:]
+        return replace(self, cells=cells, coefficients=np.zeros(shape))
 
-    def _sampled(self, cells: Triangles, function: Function) -> Array:
-        """A function's coefficients in some cells, with these modes."""
-        order, time_modes = self.degree + 1, self.coefficients.shape[3]
-        points, _ = self.nodes(cells, order, time_modes)
-        values = function(points.reshape(-1, points.shape[-1])).T.reshape(-1, *points.shape[:3])
-        return mode_analysis(order, self.degree) @ values @ analysis(time_modes, time_modes).T
+    def bisected_at(self, points: Array) -> "TrianglePiece":
+        marks = np.zeros(len(self.cells), bool)
+        marks[self.located(points[:, self.plane])[1]] = True
+        return self._zero_on(self.cells.refined(marks))
 
-    def interpolating(self, function: Function) -> "TrianglePiece":
-        return self.with_coefficients(self._sampled(self.cells, function))
-
-    def rule(self, more: int) -> Sampled:
-        order = self.degree + 1 + more
-        instants = 1 if self.time is None else self.coefficients.shape[3] + more
-        points, weights = self.nodes(self.cells, order, instants)
-        in_time = legendre(gauss(instants)[0], self.coefficients.shape[3])
-        values = mode_values(order, self.degree) @ self.coefficients @ in_time.T
-        return Sampled(
-            points.reshape(weights.size, -1), weights.ravel(), values.reshape(len(values), -1)
-        )
-
-    def resolving(self, function: Function, points: int = SAMPLE_POINTS) -> "TrianglePiece":
-        """A function to round-off, or as so many `points` allow, on refinements of this mesh.
-
-        Each cell is sampled once, unless time needs more modes.
-        """
+    def resolving(self, function: Function, points: int) -> "TrianglePiece":
+        """Each cell is sampled once, unless time needs more modes."""
         modes = SAMPLED_DEGREE + 1, SAMPLED_TIME_MODES
         piece = self.zero(self.cells, modes, self.time, self.span).interpolating(function)
         while True:
@@ -272,7 +258,9 @@ class TrianglePiece(Piece):
             if cells is piece.cells or points < 0:
                 return piece
             coefficients = piece.coefficients[:, index]
-            coefficients[:, index < 0] = piece._sampled(cells.only(index < 0), function)
+            # Interpolation does not ask how cells are joined, so the new ones will do on their own.
+            new = piece._zero_on(cast(Triangulation, cells.only(index < 0)))
+            coefficients[:, index < 0] = new.interpolating(function).coefficients
             piece = replace(piece, cells=cells, coefficients=coefficients)
 
     @classmethod
@@ -285,13 +273,9 @@ class TrianglePiece(Piece):
         return np.ascontiguousarray(self.coefficients.transpose(0, 3, 2, 1))
 
     def discretisation(self, like: Discretisation) -> Discretisation:
-        mesh, time_modes = (
-            Mesh((_sole_factor(like.mesh).on(self.cells),)),
-            self.coefficients.shape[3],
-        )
-        return replace(
-            like, mesh=mesh, degrees=(self.degree,), time_modes=time_modes, span=self.span
-        )
+        mesh = Mesh((_sole_factor(like.mesh).on(self.cells),))
+        found = replace(like, mesh=mesh, degrees=(self.degree,))
+        return replace(found, time_modes=self.coefficients.shape[3], span=self.span)
 
     def at_instant(self, time: int, instant: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
         frozen = self.with_coefficients(self.coefficients @ self.in_time(np.array([instant])).T)

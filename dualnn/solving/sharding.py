@@ -31,11 +31,13 @@ class Processes:
         """This process's part of a sequence."""
         return slice(self.rank, None, self.count)
 
-    def share(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """This process's part of a rule. A rule with too few points is split by weight."""
-        if len(points) < self.count:
-            return points, weights / self.count
-        return points[self.indices], weights[self.indices]
+    def rows(self, values: Tensor) -> Tensor:
+        """This process's part of a rule's points, or of values at them; all, if they are few."""
+        return values if len(values) < self.count else values[self.indices]
+
+    def weights(self, weights: Tensor) -> Tensor:
+        """Those of its `rows`. A rule with too few points is split by weight."""
+        return weights / self.count if len(weights) < self.count else weights[self.indices]
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over all processes. Every process must call it, in the same order."""

@@ -150,12 +150,13 @@ class Collocation(Objective):
         names = set().union(*(residual.expression.free_symbols for residual in residuals))
         wanted = [orders for name, (_, orders) in self.form.symbols.items() if name in names]
         derivatives, sides = closure([(0,) * len(self.box.axes), *wanted]), []
-        weights = even = point_sets[0].new_full([len(point_sets[0])], weight / len(point_sets[0]))
+        weights = point_sets[0].new_full([len(point_sets[0])], weight / len(point_sets[0]))
+        if shared:
+            point_sets = list(map(self.processes.rows, point_sets))
+            weights = self.processes.weights(weights)
         if normals is not None:
-            normals = self.processes.share(normals, even)[0].T
+            normals = self.processes.rows(normals).T
         for points in point_sets:
-            if shared:
-                points, weights = self.processes.share(points, even)
             sizes = self.system.evaluate([r.size for r in residuals], points.T, normals=normals)
             sides.append(_Trace(points, input_jets(self.network.frame, points, derivatives), sizes))
         return Group(residuals, derivatives, sides, weights.sqrt(), normals)

@@ -22,7 +22,7 @@ from dualnn.dual.output_layer import (
     set_output_weights,
     weighted_adjoint,
 )
-from dualnn.dual.region_rules import DENSITY, RegionRules
+from dualnn.dual.rules import DENSITY, Rules
 from dualnn.errors import ConvexityError, TrainingError
 from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.jets import Field
@@ -141,9 +141,7 @@ class DualObjective(Objective):
         return edges, orders
 
     def _count(self, level: int) -> float:
-        if self.part.problem.region is not None:
-            return RegionRules(self.part.problem, *self._rule(level)).size
-        return float(np.prod([(len(e) - 1) * n for e, n in zip(*self._rule(level), strict=True)]))
+        return Rules(self.part.problem, *self._rule(level)).size
 
     def _bytes(self, level: int) -> float:
         problem, model = self.part.problem, self.model

@@ -133,12 +133,11 @@ class InverseCollocation(Collocation):
             residual = self.form.of_measured(problem.measured(sample.name))
             group = self._group([residual], [inside.new_tensor(points)], self.weight)
             shares = np.ones(len(points)) if sample.sigmas is None else 1 / sample.sigmas
-            columns = inside.new_tensor(
-                np.array([sample.values, shares / np.sqrt(np.mean(shares**2))])
+            factors = self.processes.rows(inside.new_tensor(shares / np.sqrt(np.mean(shares**2))))
+            values = self.processes.rows(inside.new_tensor(sample.values))
+            groups.append(
+                replace(group, sqrt_weights=group.sqrt_weights * factors, measured=values)
             )
-            values, factors = self.processes.share(columns.T, columns[0])[0].T
-            scaled = group.sqrt_weights * factors
-            groups.append(replace(group, sqrt_weights=scaled, measured=values))
         return groups
 
     def _constants(self, points: Tensor) -> dict[Symbol, Any]:

@@ -57,9 +57,7 @@ def test_the_solved_base_state_minimises_the_autograd_correction(problem):
     dualnn.solve_output_layer(loss, duals)
     points = loss.patches[0].points
     values = (loss.primal(duals, points) - loss.base_state(points)).detach().numpy()
-    correction = TensorPiece.project(
-        lambda lines: values.T.reshape(-1, *map(len, lines)), edges, (5,) * axes
-    )
+    correction = TensorPiece.zero(edges, (5,) * axes).through(values.T)
     assert len(output_weights(duals)) == slab.form.unknowns
     assert correction.with_modes((3,) * axes).energy().sum() < 1e-16 * correction.energy().sum()
     found = piece_of(slab.discretisation.enriched(), slab.correction)

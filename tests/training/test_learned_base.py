@@ -11,6 +11,7 @@ from dualnn import MLP, LearnedBase
 from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.scaling import natural_scales
 from dualnn.app.gallery import built_in
+from dualnn.dual.rules import Rules
 
 HEAT = built_in("heat")
 HELD = "u = 0 at x = 0; u = 0 at x = 1"
@@ -18,7 +19,8 @@ HELD = "u = 0 at x = 0; u = 0 at x = 1"
 
 def network_error(solution, network):
     box = solution.box
-    points, weights = box.quadrature(np.linspace(box.lower, box.upper, 5).T, 8)
+    edges = np.linspace(box.lower, box.upper, 5).T
+    points, weights, _ = Rules(solution.problem, edges, [8] * len(edges)).on(None)
     truth = solution.problem.exact_values(points)["u"]
     found = network(torch.tensor(points))[:, 0].detach().numpy()
     return np.sqrt(weights @ (found - truth) ** 2 / (weights @ truth**2))

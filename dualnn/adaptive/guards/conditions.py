@@ -1,17 +1,16 @@
 """The conditions that the weak form does not impose, checked against the finished solution."""
 
 import numpy as np
-from sympy import Expr, Symbol
 
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.sampling import terms
 from dualnn.analysis.singular import redundant_conditions
-from dualnn.arrays import Array, grid_points
+from dualnn.arrays import Array
+from dualnn.evaluation.expressions import Evaluator
 from dualnn.language.expressions import D
 from dualnn.language.statements import Statement
-from dualnn.pieces.piece import Piece
-from dualnn.pieces.tensor import TensorPiece
-from dualnn.polynomials.legendre import composite_gauss
+from dualnn.mesh.quadrature import gauss_points
+from dualnn.pieces.piece import Piece, Sliced
 from dualnn.results.solution import Solution
 from dualnn.status import Status, Verdict
 
@@ -56,38 +55,25 @@ def _on_face(problem: Problem, condition: Statement, piece: Piece, tol: float) -
     axis, position = condition.face[0], problem.box.position(condition.face)
     if not piece.edges[axis][0] <= position <= piece.edges[axis][-1]:
         return np.zeros(2)
-    rules = list(map(composite_gauss, piece.edges, piece.modes))
-    rules[axis] = np.array([position]), np.ones(1)
-    lines, weights = [rule[0] for rule in rules], grid_points([rule[1] for rule in rules])
+    points, weights, _ = gauss_points(piece.mesh, piece.orders, condition.face)
+    lines = dict(zip(problem.axes, points.T, strict=True))
 
-    def residual(fields: Piece, shift: Array | float = 0.0) -> Array:
-        constant = np.zeros(fields.modes)
-        constant.flat[0] = 1
-        moved = fields.with_coefficients(fields.coefficients + np.multiply.outer(shift, constant))
-        return _values(problem, condition.residual, moved, lines).ravel()
+    def residual(fields: Piece) -> Array:
+        evaluator = Evaluator(problem, problem.fields, Sliced((fields,)), is_strict=False)
+        return evaluator(condition.residual, lines) + np.zeros(len(points))
 
     state = piece.first(len(problem.fields))
     found = residual(state)
     # Near a singular face the modes decay slowly, so all those that are missing add up.
     truncated = state.with_modes([modes - 2 for modes in piece.modes])
     noise = piece.modes[axis] * np.abs(residual(truncated) - found)
-    sizes = np.sqrt(state.energy() / np.prod([np.ptp(line) for line in piece.edges]))
+    sizes = np.sqrt(state.energy() / piece.mesh.volumes.sum())
+    means = state.with_modes([1] * len(lines))
     for shift in np.diag(piece.modes[axis] * tol * sizes):
-        noise += np.abs(residual(state, shift.reshape(-1, *[1] * len(lines))) - found)
+        constant = means.with_coefficients(
+            np.multiply.outer(shift, np.ones(means.coefficients.shape[1:]))
+        )
+        noise += np.abs(residual(state + constant) - found)
     order = len(condition.residual.atoms(D))
     noise += order * tol * sizes.max() * (piece.modes[axis] / problem.box.lengths[axis]) ** order
-    return np.nan_to_num([found, noise]) ** 2 @ weights.prod(axis=1)
-
-
-def _values(problem: Problem, expression: Expr, fields: Piece, lines: list[Array]) -> Array:
-    """An expression of the declared fields and their derivatives on a grid."""
-    known = dict(zip(problem.axes, np.ix_(*lines), strict=True))
-    known |= dict(zip(map(Symbol, problem.fields), fields.on_grid(lines), strict=True))
-    for node in expression.atoms(D):
-        inner = TensorPiece.project(
-            lambda grid, node=node: _values(problem, node.args[0], fields, grid)[None],  # type: ignore[misc]
-            fields.edges,
-            fields.modes,
-        )
-        known[node] = inner.derivative(problem.axes.index(node.args[1])).on_grid(lines)[0]
-    return problem.evaluate([expression], known)[0] + np.zeros(list(map(len, lines)))
+    return np.nan_to_num([found, noise]) ** 2 @ weights
