@@ -1,13 +1,29 @@
-"""The type of NumPy arrays, and operations on tensor-product ones."""
+"""The type of NumPy arrays, operations on tensor-product ones, and the way to and from torch."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+def as_array(values: Any) -> Array:
+    """A tensor's values without their gradient; an array as it is."""
+    return values.numpy(force=True) if isinstance(values, torch.Tensor) else values
+
+
+def as_kind(values: Array, like: Any) -> Any:
+    """An array, as a tensor if `like` is one."""
+    return like.new_tensor(values) if isinstance(like, torch.Tensor) else values
+
+
+def concatenated(parts: Sequence[Any]) -> Any:
+    """Arrays or tensors, along their first axis."""
+    return torch.cat(list(parts)) if isinstance(parts[0], torch.Tensor) else np.concatenate(parts)
 
 
 def grid_points(lines: Sequence[Array]) -> Array:

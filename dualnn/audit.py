@@ -1,26 +1,25 @@
 """The error of anybody's network, found without an exact solution."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
 from dualnn.adaptive.assessment import References, assess
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.scaling import largest_ratio
-from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.dual.functional import DualLoss, potential_weights
-from dualnn.dual.output_layer import patch_features, patch_jets, solve_output_layer
+from dualnn.dual.output_layer import loss_value, solve_output_layer
 from dualnn.dual.splines import SplineForm
 from dualnn.errors import ProblemError
 from dualnn.evaluation.probing import probed
-from dualnn.nn.jets import Field
+from dualnn.nn.jets import Field, in_numpy
 from dualnn.nn.models import BSpline, Polynomial
 from dualnn.pieces.kinds import sampled
 from dualnn.pieces.piece import Piece
@@ -39,8 +38,6 @@ SPARE_POINTS = 4
 """The Gauss points in one of their cells beyond the degree, for the network's sake."""
 CORRECTION_GAIN = 100
 """How many times more accurate than the network the corrected solution should be."""
-BATCH = 8192
-"""The points given to the network at once, which bounds autograd's memory."""
 
 
 @dataclass(frozen=True)
@@ -84,10 +81,10 @@ def audit(problem: Problem, net: Field) -> Report:
     if len(problem.fields) > len(problem.user_fields) or problem.to_fit:
         raise ProblemError("audit() takes no problem with unknowns, integral(...) or value(...).")
     problem.refuse_four_axes("audit()")
-    primal = _in_numpy(_primal_fields(problem.system, net))
+    declared = checked(net, len(problem.fields))
+    primal = in_numpy(partial(primal_fields, problem.system, declared))
     with torch.no_grad():
-        declared = _in_numpy(checked(net, len(problem.fields)))
-        piece, unseen = probed(sampled(problem.system, primal), primal, declared)
+        piece, unseen = probed(sampled(problem.system, primal), primal, in_numpy(declared))
     report = audit_sampled(net, [piece], References(problem, Budget()))
     # What no mesh could hold of the network is error too.
     sizes = np.sqrt(piece.first(len(unseen)).energy() / problem.volume)
@@ -101,44 +98,23 @@ def audit_sampled(net: Field, pieces: Sequence[Piece], references: References) -
     job = Job(problem, budget=references.budget)
     references.check_solvable(job)
     audited, corrected = assess(Solution(problem, pieces), job, references, CORRECTION_GAIN)
-    bound = _lower_bound(problem, _primal_fields(problem.system, net))
-    return Report(bound, audited.error_estimate, corrected, audited)
+    base = partial(primal_fields, problem.system, checked(net, len(problem.fields)))
+    # At the maximum, S = ½ ‖W⁻¹A*D‖², and that norm cannot exceed the base state's error.
+    loss = (_least_loss_on_box if problem.region is None else _least_loss_on_region)(problem, base)
+    return Report((2 * max(0, -loss)) ** 0.5, audited.error_estimate, corrected, audited)
 
 
-def _in_numpy(function: Field) -> Callable[[Array], Array]:
-    return lambda points: torch.cat(list(map(function, torch.tensor(points).split(BATCH)))).numpy()
-
-
-def _primal_fields(system: System, net: Field) -> Field:
-    """From points (N, axes) to all primal fields (N, primal), the derivatives by autograd."""
-    declared = checked(net, system.declared)
-
-    @torch.enable_grad()
-    def primal(points: Tensor) -> Tensor:
-        points = points.detach().requires_grad_()
-        values = declared(points)
-        if system.definitions and not values.requires_grad:
-            raise ProblemError("The network must return a tensor that autograd can differentiate.")
-        return torch.stack(primal_fields(system, points, values), 1).detach()
-
-    return primal
-
-
-def _lower_bound(problem: Problem, base: Field) -> float:
-    """At the maximum, S = ½ ‖W⁻¹A*D‖², and that norm cannot exceed the base state's error."""
+def _least_loss_on_box(problem: Problem, base: Field) -> float:
     system, model = problem.system, DUAL_SPACES[len(problem.axes) - 1]
     weights, order = potential_weights(system, "auto"), max(model.degrees) + SPARE_POINTS
-    if problem.region is not None:
-        return _lower_bound_on_region(problem, base)
     try:
         with single_threaded():
-            loss = SplineForm(system, model.build(problem), weights, base, order).solve()[1]
+            return SplineForm(system, model.build(problem), weights, base, order).solve()[1]
     except np.linalg.LinAlgError:  # zero is always a lower bound
         return 0.0
-    return (2 * max(-loss, 0)) ** 0.5
 
 
-def _lower_bound_on_region(problem: Problem, base: Field) -> float:
+def _least_loss_on_region(problem: Problem, base: Field) -> float:
     model = REGION_SPACES[len(problem.axes) - 2]
     try:
         duals = model.build(problem)
@@ -148,5 +124,4 @@ def _lower_bound_on_region(problem: Problem, base: Field) -> float:
     loss.linear = True
     solve_output_layer(loss, duals)
     with torch.no_grad():
-        value = loss.of_jets(patch_jets(loss, duals, patch_features(loss, duals)))
-    return (2 * max(-float(value), 0)) ** 0.5
+        return float(loss_value(loss, duals))

@@ -213,21 +213,20 @@ def _checked(
     start = load(request.start) if isinstance(request.start, str | Path) else request.start
     if not isinstance(start, Solution | None):
         raise ProblemError("start must be a trained Solution, or the path of its checkpoint.")
-    monitor, device = request.monitor or Monitor(), _device(request.device)
     job = Job(
         problem,
         model,
         tol,
         request.budget or references.budget,
-        monitor,
+        request.monitor or Monitor(),
         guess,
         request.seed,
-        device,
+        _device(request.device),
+        processes=Processes.of_group() if request.shard else Processes(),
+        stops_at_tol=request.tol is not None,
+        start=start,
     )
-    processes = Processes.of_group() if request.shard else Processes()
-    return replace(
-        job, processes=processes, stops_at_tol=request.tol is not None, start=start
-    ), solver
+    return job, solver
 
 
 def _solved(job: Job, solver: Solver, references: References) -> Solution:

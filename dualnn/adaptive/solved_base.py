@@ -1,7 +1,6 @@
 """The default scheme on a mesh that the user sizes."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -10,12 +9,11 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.models import BSpline, unit_breaks
-from dualnn.pieces.kinds import PIECES, zero_on
+from dualnn.pieces.kinds import zero_on
 from dualnn.results.solution import Solution
 from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job, Solver, single_threaded
-from dualnn.solving.marching import Marcher, Rejected, Slices, march
-from dualnn.solving.progress import unpack
+from dualnn.solving.marching import Rejected, SliceMarcher, Slices
 from dualnn.status import OUT_OF_TIME, OverBudget, Status, Stopped, Verdict
 from dualnn.stepping.dual import ENRICHMENT, DualScheme
 from dualnn.stepping.stepper import Stepper
@@ -44,11 +42,8 @@ class SolvedBase(Solver):
                 "solved_base has uniform cells on a box, and takes no region; leave the model's "
                 "size open for the default solver, or use solver=closed_form."
             )
-        marcher = _GivenSlices(job, *_discretisation(job))
-        done = Slices() if job.resumed is None else unpack(job.resumed, [Slices, *PIECES])
         with single_threaded():
-            done, stopped = march(marcher, done)
-        return replace(done, stopped=stopped).solution(job.problem, "dual")
+            return _GivenSlices(job, *_discretisation(job)).run()
 
 
 def _discretisation(job: Job) -> tuple[Discretisation, Array]:
@@ -57,9 +52,8 @@ def _discretisation(job: Job) -> tuple[Discretisation, Array]:
     assert isinstance(model, BSpline)
     count = max(max(model.degrees) + 1 - ENRICHMENT, 1)
     # Enough to refuse a mesh that cannot even be numbered; the factorisation counts exactly.
-    functions = len(problem.system.fields) * float((count + ENRICHMENT) * model.cells) ** len(
-        box.axes
-    )
+    along_axis = float((count + ENRICHMENT) * model.cells)
+    functions = len(problem.system.fields) * along_axis ** len(box.axes)
     if time is not None:
         functions /= LEAST_SLICES
     job.budget.require(LEAST_BYTES * functions, SMALLER)
@@ -75,7 +69,7 @@ def _discretisation(job: Job) -> tuple[Discretisation, Array]:
     return replace(steady, time=time, time_modes=time_modes, is_marched=True), edges[time]
 
 
-class _GivenSlices(Marcher[Slices]):
+class _GivenSlices(SliceMarcher):
     """Marches from each of some stops in time to the next, in halves where that fails."""
 
     def __init__(self, job: Job, discretisation: Discretisation, stops: Array) -> None:
@@ -124,9 +118,3 @@ class _GivenSlices(Marcher[Slices]):
 
     def out_of_time(self, state: Slices) -> bool:
         return bool(state.pieces) and self.job.overdue()
-
-    def keep(self, state: Slices) -> None:
-        self.job.keep(state, partial(state.solution, self.job.problem, "dual"))
-
-    def progress_text(self, state: Slices) -> str:
-        return f"{len(state.pieces)} slices"

@@ -61,15 +61,13 @@ def _measure(settings: Settings, closed_form: Solution) -> Callable[[Solution], 
         return lambda solution: max(
             norms["rel_l2"] for name, norms in solution.errors().items() if name in wanted
         )
-    tol = max(FINER * (closed_form.tol or 0), FINEST_TOL)
-    if problem.to_fit:  # its solves are as accurate as the measurements can tell
-        return lambda solution: distance(solution, closed_form) + closed_form.error_estimate
-    reference = run(Request(tol), settings.references)
-    settings.references.add(reference)
-    finer = reference.whole and reference.error_estimate < closed_form.error_estimate
-    if not finer:
-        return lambda solution: distance(solution, closed_form) + closed_form.error_estimate
-    return lambda solution: distance(solution, reference)
+    if not problem.to_fit:  # a fit's solves are as accurate as the measurements can tell
+        tol = max(FINER * (closed_form.tol or 0), FINEST_TOL)
+        reference = run(Request(tol), settings.references)
+        settings.references.add(reference)
+        if reference.whole and reference.error_estimate < closed_form.error_estimate:
+            return lambda solution: distance(solution, reference)
+    return lambda solution: distance(solution, closed_form) + closed_form.error_estimate
 
 
 def _curve(folder: _Timed, solution: Solution, error_of: Callable[[Solution], float]) -> ErrorCurve:

@@ -1,15 +1,13 @@
 """A low-degree base state for a network, which leaves its dual fields little to do."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from dualnn.analysis.system import System
-from dualnn.arrays import Array, contract
-from dualnn.dual.functional import DualLoss, PointSet
+from dualnn.arrays import contract
+from dualnn.dual.functional import DualLoss
+from dualnn.dual.output_layer import primal_function
 from dualnn.errors import ConvexityError
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
@@ -28,18 +26,7 @@ SPARE_MODES = 8
 
 
 def as_field(piece: Piece) -> Field:
-    return lambda points: points.new_tensor(piece(points.detach().cpu().numpy()))
-
-
-@torch.no_grad()
-def primal_values(loss: DualLoss, duals: DualFields, points: Array) -> Array:
-    """The dual-to-primal map (N, primal) of networks with output layers, in NumPy."""
-
-    def values(part: Tensor) -> Tensor:
-        jets = duals.jets(part, duals.feature_jets(part))
-        return loss.minimiser(PointSet(part, part[:, 0]), jets).state
-
-    return torch.cat(list(map(values, loss.weights.new_tensor(points).split(2048)))).cpu().numpy()
+    return lambda points: points.new_tensor(piece(points.numpy(force=True)))
 
 
 def _fitted(piece: Piece, modes: list[int], system: System) -> Piece:
@@ -80,7 +67,7 @@ def reset_base(
         loss = loss_at(as_field(base))
         loss.linear = True
         solve(loss)
-        found = richer.interpolating(partial(primal_values, loss, duals))
+        found = richer.interpolating(primal_function(loss, duals))
         last, base = base, _fitted(found, list(like.modes), system)
         change = (base - last).energy()
         if not np.isfinite(change).all():

@@ -2,21 +2,21 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
 
 from dualnn.analysis.problem import Problem
-from dualnn.dual.base_state import as_field, primal_values, reset_base
+from dualnn.dual.base_state import as_field, reset_base
 from dualnn.dual.functional import DualLoss, potential_weights
 from dualnn.dual.output_layer import (
     Jets,
     design_matrix,
+    loss_value,
     minimise,
     output_weights,
     patch_features,
-    patch_jets,
+    primal_function,
     set_output_weights,
 )
 from dualnn.dual.sliced_solver import SlicedSolver
@@ -65,12 +65,8 @@ class ClosedForm(SlicedSolver):
         with single_threaded():
             form = SplineForm(system, duals, weights, base, order)
             piece, loss = form.solve()
-        edges = [
-            np.unique(np.minimum(e, end))
-            for e, end in zip(piece.edges, part.kept.box.upper, strict=True)
-        ]
-        for line, end in zip(edges, part.kept.box.upper, strict=True):
-            line[-1] = end
+        pairs = zip(piece.edges, part.kept.box.upper, strict=True)
+        edges = [np.append(line[:-1][line[:-1] < end], end) for line, end in pairs]
         return Solution(
             part.kept,
             [piece.on_mesh(edges, piece.modes)],
@@ -111,9 +107,9 @@ class ClosedForm(SlicedSolver):
             base = as_field(reset_base(part, base, duals, loss_at, solve))
         loss = loss_at(base)
         solve(loss)
-        piece = sampled(part.kept.system, partial(primal_values, loss, duals), loss.edges)
+        piece = sampled(part.kept.system, primal_function(loss, duals), loss.edges)
         with torch.no_grad():
-            value = float(loss.of_jets(patch_jets(loss, duals, features)))
+            value = float(loss_value(loss, duals, features))
         return Solution(
             part.kept, [piece], unknowns=len(output_weights(duals)), loss=value, model=duals
         )
@@ -132,7 +128,7 @@ def _minimise_confirmed(loss: DualLoss, finer: DualLoss, duals: DualFields, feat
     for ridge in RIDGES:
         with suppress(ConvexityError):
             minimise(loss, duals, features, ridge * stiffness)
-            value = float(finer.of_jets(patch_jets(finer, duals, finer_features)))
+            value = float(loss_value(finer, duals, finer_features))
             found.append((value, output_weights(duals)))
     if not found:
         raise ConvexityError("The Lagrangian is not convex; give a guess nearer to the solution.")

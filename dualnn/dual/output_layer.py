@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from torch import Tensor
 from dualnn.dual.functional import DualLoss, Lagrangian, PointSet
 from dualnn.errors import ConvexityError
 from dualnn.nn.fields import DualFields
-from dualnn.nn.jets import Field
+from dualnn.nn.jets import Field, in_numpy
+from dualnn.pieces.piece import Function
 
 RANK_CUTOFF = 1e-14
 """Singular values of G below this share of the largest are rounding."""
@@ -33,6 +35,22 @@ def patch_features(loss: DualLoss, duals: DualFields) -> Jets:
 def patch_jets(loss: DualLoss, duals: DualFields, features: Jets) -> list[Tensor]:
     pairs = zip(loss.patches, features, strict=True)
     return [duals.jets(patch.points, at_patch) for patch, at_patch in pairs]
+
+
+def loss_value(loss: DualLoss, duals: DualFields, features: Jets | None = None) -> Tensor:
+    """−S, from the `features` if they are known."""
+    return loss.of_jets(patch_jets(loss, duals, features or patch_features(loss, duals)))
+
+
+def primal_values(loss: DualLoss, duals: DualFields, points: Tensor) -> Tensor:
+    """The dual-to-primal map (N, primal), without autograd's detour to the jets."""
+    jets = duals.jets(points, duals.feature_jets(points))
+    return loss.minimiser(PointSet(points, points[:, 0]), jets).state
+
+
+def primal_function(loss: DualLoss, duals: DualFields) -> Function:
+    """The same in NumPy."""
+    return torch.no_grad()(in_numpy(partial(primal_values, loss, duals), loss.weights.device))
 
 
 def output_weights(duals: DualFields) -> Tensor:
@@ -129,7 +147,7 @@ def _minimise_by_newton(loss: DualLoss, duals: DualFields, features: Jets, ridge
         """The objective, which is infinite where the Lagrangian is not convex."""
         set_output_weights(duals, weights)
         try:
-            found = loss.total(loss.of_jets(patch_jets(loss, duals, features)))
+            found = loss.total(loss_value(loss, duals, features))
         except ConvexityError:
             return math.inf
         return float(found + ridge * weights @ weights / 2)

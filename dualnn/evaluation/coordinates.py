@@ -47,7 +47,7 @@ class Coordinates:
         if isinstance(value, torch.Tensor):
             line: Any = value.double()
             precision = torch.finfo(value.dtype).eps if value.is_floating_point() else 0.0
-            plain = line.detach().cpu().numpy()
+            plain = line.numpy(force=True)
         else:
             try:
                 line = plain = np.asarray(value, float)

@@ -12,7 +12,7 @@ from sympy import Expr, Symbol
 from dualnn.analysis.chain_rule import orders_of, pointwise
 from dualnn.analysis.features import refined_for
 from dualnn.analysis.problem import Problem
-from dualnn.arrays import Array
+from dualnn.arrays import Array, as_kind
 from dualnn.domain.breaks import breaks_in
 from dualnn.errors import ProblemError
 from dualnn.evaluation.plane_quadrature import Lookup, PlaneQuadrature, normals_at
@@ -164,7 +164,7 @@ class Evaluator:
 
         def integrand(owners: Array, points: Array) -> Any:
             grid = _taken(lines, owners)
-            grid[axis] = like.new_tensor(points) if isinstance(like, torch.Tensor) else points
+            grid[axis] = as_kind(points, like)
             grid.get(INSIDE, {}).pop(axis, None)
             self._points += len(points)
             return self(inner, grid) + 0 * grid[axis]

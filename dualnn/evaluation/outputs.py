@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dualnn.arrays import Array
+from dualnn.arrays import Array, as_array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance
 from dualnn.evaluation.fields import Fields
@@ -92,5 +92,4 @@ def output_values(fields: Fields | None, name: str, times: dict[str, Array]) -> 
 def predicted(fields: Fields, series: Series) -> Array:
     """What some fields give for a series of measurements, (n,)."""
     values = fields.values_of(fields.problem.measured(series.name), series.points)[0]
-    values = values.tolist() if isinstance(values, torch.Tensor) else values
-    return np.array(values) + np.zeros_like(series.values)
+    return as_array(values) + np.zeros_like(series.values)

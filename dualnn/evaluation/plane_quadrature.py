@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 
 from dualnn.analysis.features import is_function
 from dualnn.analysis.problem import Problem
-from dualnn.arrays import Array
+from dualnn.arrays import Array, as_array, as_kind
 from dualnn.domain.regions import nowhere
 from dualnn.errors import ProblemError
 from dualnn.evaluation.quadrature import integrate
@@ -43,14 +43,6 @@ Lookup = Callable[[Sliced], Any]
 Evaluate = Callable[[Expr, dict[Any, Any], Lookup | None], Any]
 
 
-def _plain(values: Any) -> Array:
-    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
-
-
-def _like(values: Array, like: Any) -> Any:
-    return like.new_tensor(values) if isinstance(like, torch.Tensor) else values
-
-
 class PlaneQuadrature:
     """One integral `node` of the fields in some `pieces`, whose integrand `evaluate` gives."""
 
@@ -68,11 +60,11 @@ class PlaneQuadrature:
     def __call__(self, times: Any, like: Any) -> tuple[Any, float]:
         """The integrals (N,) at some times, or (1,) without any, and their relative error."""
         if times is None:
-            times = _like(np.array(self.pieces[0].span[:1]), like)
+            times = as_kind(np.array(self.pieces[0].span[:1]), like)
         back: Any = slice(None)
         if not isinstance(times, torch.Tensor):
             times, back = np.unique(times, return_inverse=True)
-        owners = np.searchsorted([piece.span[1] for piece in self.pieces[:-1]], _plain(times))
+        owners = np.searchsorted([piece.span[1] for piece in self.pieces[:-1]], as_array(times))
         take = self._over_region if isinstance(self.node, RegionIntegral) else self._along_curve
         totals, worst = 0 * times, 0.0
         for owner in np.unique(owners).tolist():
@@ -86,11 +78,11 @@ class PlaneQuadrature:
 
     def _values(self, points: Array, times: Any, field: Lookup | None, normals: Any = None) -> Any:
         """The integrand (N,) at points (N, 2) and times (N,)."""
-        lines = dict(zip(self.region.shapes.axes, _like(points.T, times), strict=True))
+        lines = dict(zip(self.region.shapes.axes, as_kind(points.T, times), strict=True))
         if self.problem.time is not None:
             lines[Symbol("t")] = times
         if normals is not None:
-            lines |= dict(zip(NORMAL, _like(normals.T, times), strict=True))
+            lines |= dict(zip(NORMAL, as_kind(normals.T, times), strict=True))
         self._spent += len(points)
         return self.evaluate(self.inner, lines, field) + 0 * times
 
@@ -108,9 +100,9 @@ class PlaneQuadrature:
             sums = terms.sum(1)
             if self.is_smooth:
                 return sums.sum(0), 0.0
-            lower_order = _plain(self._weighted(owner, cells, order - FEWER_POINTS, times).sum(1))
-            size = np.maximum(size, np.abs(_plain(terms)).sum(axis=(0, 1)))
-            errors = np.abs(_plain(sums) - lower_order)
+            lower_order = as_array(self._weighted(owner, cells, order - FEWER_POINTS, times).sum(1))
+            size = np.maximum(size, np.abs(as_array(terms)).sum(axis=(0, 1)))
+            errors = np.abs(as_array(sums) - lower_order)
             halved = (errors > TOLERANCE * size).any(axis=1) | self._may_hide(cells, order)
             halved &= halvings < MOST_HALVINGS and self._may_go_on()
             total, left = total + sums[~halved].sum(0), left + errors[~halved].sum(axis=0)
@@ -126,13 +118,13 @@ class PlaneQuadrature:
         def field(sliced: Sliced) -> Any:
             piece = sliced.pieces[owner]
             assert isinstance(piece, TrianglePiece)
-            return (_like(piece.on_cells(cells, unit)[0], times) @ piece.in_time(times).T).ravel()
+            return (as_kind(piece.on_cells(cells, unit)[0], times) @ piece.in_time(times).T).ravel()
 
         points = geometry.points.reshape(-1, 2).repeat(len(times), axis=0)
         values = self._values(points, times[np.arange(len(points)) % len(times)], field)
         return (
             values.reshape(len(cells), len(unit), -1)
-            * _like(geometry.areas * weights, times)[..., None]
+            * as_kind(geometry.areas * weights, times)[..., None]
         )
 
     def _may_hide(self, cells: Triangles, order: int) -> Array:
@@ -182,11 +174,11 @@ class PlaneQuadrature:
             def field(sliced: Sliced) -> Any:
                 piece = sliced.pieces[owner]
                 assert isinstance(piece, TrianglePiece)
-                in_space = _like(piece.in_cells(cells[index], unit[:, 0])[0, back], times)
+                in_space = as_kind(piece.in_cells(cells[index], unit[:, 0])[0, back], times)
                 return (in_space * piece.in_time(times)[when]).sum(1)
 
             values = self._values(points[back, 0], times[when], field, normals[back, 0])
-            return values * _like(speeds[back, 0], times)
+            return values * as_kind(speeds[back, 0], times)
 
         order, ends = self.pieces[owner].degree + SPARE_POINTS, np.arange(len(cells) + 1.0)
         # Of a polynomial in the fields, halving would only chase rounding.
@@ -219,7 +211,7 @@ def normals_at(problem: Problem, lines: dict[Any, Any]) -> dict[Symbol, Any]:
     """The normal's components at points (N,) by axis, which must be on a smooth boundary."""
     assert problem.region is not None
     outline, columns = problem.region.outline, [lines[axis] for axis in problem.region.shapes.axes]
-    points, back = np.unique(np.stack(list(map(_plain, columns)), 1), axis=0, return_inverse=True)
+    points, back = np.unique(np.stack(list(map(as_array, columns)), 1), axis=0, return_inverse=True)
     normals = []
     for point in points:
         found = outline.normals_near(point)
@@ -229,4 +221,4 @@ def normals_at(problem: Problem, lines: dict[Any, Any]) -> dict[Symbol, Any]:
                 "is not on the boundary; write the derivative along an axis."
             )
         normals.append(found[0])
-    return dict(zip(NORMAL, _like(np.array(normals)[back.ravel()].T, columns[0]), strict=True))
+    return dict(zip(NORMAL, as_kind(np.array(normals)[back.ravel()].T, columns[0]), strict=True))

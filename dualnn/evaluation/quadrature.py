@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.polynomial.legendre import leggauss, legvander
 
-from dualnn.arrays import Array
+from dualnn.arrays import Array, as_array, as_kind, concatenated
 
 MAX_POINTS = 1_000_000
 """An integrand is taken at so many points at a time."""
@@ -72,16 +72,14 @@ def _panels(
         part = slice(first, first + batch)
         points = starts[part, None] + lengths[part, None] * nodes
         values = integrand(owners[part].repeat(len(nodes)), points.ravel()).reshape(points.shape)
-        is_tensor = isinstance(values, torch.Tensor)
-        plain = values.detach().cpu().numpy() if is_tensor else values
+        plain = as_array(values)
         factors = lengths[part, None] * weights[:order]
-        sums = (values[:, :order] * (values.new_tensor(factors) if is_tensor else factors)).sum(1)
+        sums = (values[:, :order] * as_kind(factors, values)).sum(1)
         # A probe may fall on a pole at the panel's end, and then tells nothing.
         misfits = np.abs(np.nan_to_num(plain, posinf=0, neginf=0) @ tests.T).sum(1)
         found.append((sums, (np.abs(plain[:, :order]) * factors).sum(1), lengths[part] * misfits))
     parts, magnitudes, errors = zip(*found, strict=True)
-    joined = torch.cat(parts) if is_tensor else np.concatenate(parts)
-    return joined, np.concatenate(magnitudes), np.concatenate(errors)
+    return concatenated(parts), np.concatenate(magnitudes), np.concatenate(errors)
 
 
 def _by_owner(sums: Any, owners: Array, count: int) -> Any:

@@ -1,5 +1,7 @@
 """The linearised fit: its smoothing, its step and its covariance."""
 
+from bisect import bisect_left
+
 import numpy as np
 from scipy.linalg import null_space
 
@@ -113,13 +115,12 @@ class LeastSquares:
             length = np.linalg.norm(wanted) or 1.0
             return length * lsq_linear(rows, wanted / length, room / length, "bvls", tol=1e-14).x
 
-        found, low, high = damped(0), 0, len(DAMPINGS) - 1
-        if np.abs(found).max() > radius:
-            while low < high:
-                middle = (low + high) // 2
-                fits = np.abs(damped(DAMPINGS[middle])).max() <= radius
-                low, high = (low, middle) if fits else (middle + 1, high)
-            found = damped(DAMPINGS[low])
+        def fits(step: Array) -> bool:
+            return bool(np.abs(step).max() <= radius)
+
+        if not fits(found := damped(0)):
+            least = bisect_left(DAMPINGS[:-1], True, key=lambda damping: fits(damped(damping)))
+            found = damped(DAMPINGS[least])
         return np.clip(self.vector + sizes * found, *bounds) - self.vector
 
     def inverse(self, weights: Array) -> tuple[Array, float]:

@@ -118,6 +118,9 @@ class DualFields(nn.Module):
             raise ProblemError("The closed form needs a dualnn.nn.Network for each dual field.")
         return found
 
+    def kinks(self) -> list[float]:
+        return [position for network in self.output_layers() for position in network.kinks()]
+
     def feature_jets(self, points: Tensor) -> list[Tensor]:
         """For each dual, the jets (1 + axes, N, size) of what its output weights multiply."""
         unit, found = self.box.to_unit(points), []

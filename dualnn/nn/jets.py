@@ -2,10 +2,27 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dualnn.arrays import Array
+from dualnn.pieces.piece import Function
+
 Field = Callable[[Tensor], Tensor]
+
+BATCH = 2048
+"""The points given to a network at once, which bounds the memory of features and autograd."""
+
+
+def in_numpy(function: Field, device: torch.device | str = "cpu") -> Function:
+    """A pointwise function of tensors on some device, as one of arrays."""
+
+    def values(points: Array) -> Array:
+        batches = torch.tensor(points, dtype=torch.float64, device=device).split(BATCH)
+        return np.concatenate([function(batch).numpy(force=True) for batch in batches])
+
+    return values
 
 
 def jet(function: Field, points: Tensor) -> Tensor:

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.arrays import Array, by_cell, contract, grid_points
+from dualnn.arrays import Array, as_array, by_cell, concatenated, contract, grid_points
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.product import Mesh
 from dualnn.mesh.quadrature import gauss_points
@@ -197,19 +197,24 @@ class Sliced:
 
     def __call__(self, points: Any) -> Any:
         """Values (N, fields) at points (N, axes), which may be a tensor."""
-        is_tensor = isinstance(points, Tensor)
         first, last = self.pieces[0], self.pieces[-1]
-        if first is last or not len(points):
+        if first is last:
             return self._of(0, points)
         axis = next(j for j, line in enumerate(first.edges) if line[-1] < last.edges[j][-1])
-        times = points[:, axis].detach().cpu().numpy() if is_tensor else points[:, axis]
-        owner = np.searchsorted([piece.edges[axis][-1] for piece in self.pieces[:-1]], times)
-        order = np.argsort(owner, kind="stable")
-        owners, starts = np.unique(owner[order], return_index=True)
-        parts = [
-            self._of(k, points[rows])
-            for k, rows in zip(owners, np.split(order, starts[1:]), strict=True)
-        ]
-        back = np.empty_like(order)
-        back[order] = np.arange(len(order))
-        return (torch.cat(parts) if is_tensor else np.concatenate(parts))[back]
+        functions = [partial(self._of, index) for index in range(len(self.pieces))]
+        return by_slice(functions, [piece.edges[axis][-1] for piece in self.pieces], axis, points)
+
+
+def by_slice(
+    functions: Sequence[Callable[[Any], Any]], ends: Sequence[float], time: int, points: Any
+) -> Any:
+    """Values (N, fields) at points (N, axes), by one function for each slice up to its end."""
+    if len(functions) == 1 or not len(points):
+        return functions[0](points)
+    owner = np.searchsorted(ends[:-1], as_array(points[:, time]))
+    order = np.argsort(owner, kind="stable")
+    owners, starts = np.unique(owner[order], return_index=True)
+    groups = zip(owners, np.split(order, starts[1:]), strict=True)
+    back = np.empty_like(order)
+    back[order] = np.arange(len(order))
+    return concatenated([functions[index](points[rows]) for index, rows in groups])[back]

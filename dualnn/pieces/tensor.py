@@ -118,7 +118,7 @@ class TensorPiece(Piece):
     def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
         cells, bases = [], []
         for line, edges, modes in zip(points.T, self.edges, self.modes, strict=True):
-            cell = _cells(edges, line.detach().cpu().numpy())
+            cell = _cells(edges, line.numpy(force=True))
             low, width = (line.new_tensor(ends[cell]) for ends in (edges, np.diff(edges)))
             cells.append(cell)
             bases.append(tracked_legendre((line - low) / width, modes))

@@ -141,7 +141,7 @@ class TrianglePiece(Piece):
         return found
 
     def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
-        inside, cells, plain = self.located(points[:, self.plane].detach().cpu().numpy())
+        inside, cells, plain = self.located(points[:, self.plane].numpy(force=True))
         within, owners = points[torch.as_tensor(inside)], self.cells.only(cells)
         unit, corners = points.new_tensor(plain), points.new_tensor(self.cells.corners[cells])
         if points.requires_grad:

@@ -1,7 +1,6 @@
 """What measurements say of a problem's unknowns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
@@ -21,32 +20,25 @@ def spans(estimates: Estimates) -> dict[str, slice]:
     return {name: slice(*span) for name, span in zip(estimates, ends, strict=True)}
 
 
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """The `covariance` (n, n) of the vector of some `estimates`."""
+def standard_errors(estimates: Estimates, covariance: Array) -> dict[str, Any]:
+    """From the covariance (n, n) of their vector. That of a function is a function."""
+    found: dict[str, float | Callable[..., Array]] = {}
+    for name, span in spans(estimates).items():
+        estimate, block = estimates[name], covariance[span, span]
+        if isinstance(estimate, Spline):
+            found[name] = partial(_band, estimate, block)
+        else:
+            found[name] = block.item() ** 0.5
+    return found
 
-    estimates: Estimates
-    covariance: Array
 
-    def standard_errors(self) -> dict[str, float | Callable[..., Array]]:
-        found: dict[str, float | Callable[..., Array]] = {}
-        for name, span in spans(self.estimates).items():
-            estimate, block = self.estimates[name], self.covariance[span, span]
-            if isinstance(estimate, Spline):
-                found[name] = partial(_band, estimate, block)
-            else:
-                found[name] = block.item() ** 0.5
-        return found
-
-    def correlations(self) -> dict[str, dict[str, float]]:
-        """Between the constants."""
-        indices = {
-            k: s.start for k, s in spans(self.estimates).items() if not callable(self.estimates[k])
-        }
-        sizes = np.sqrt(np.diag(self.covariance))
-        with np.errstate(all="ignore"):
-            matrix = self.covariance / np.outer(sizes, sizes)
-        return {a: {b: float(matrix[j, k]) for b, k in indices.items()} for a, j in indices.items()}
+def correlations(estimates: Estimates, covariance: Array) -> dict[str, dict[str, float]]:
+    """Between the constants."""
+    indices = {k: span.start for k, span in spans(estimates).items() if not callable(estimates[k])}
+    sizes = np.sqrt(np.diag(covariance))
+    with np.errstate(all="ignore"):
+        matrix = covariance / np.outer(sizes, sizes)
+    return {a: {b: float(matrix[j, k]) for b, k in indices.items()} for a, j in indices.items()}
 
 
 def _band(spline: Spline, covariance: Array, *arguments: Any) -> Array:

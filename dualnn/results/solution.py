@@ -22,7 +22,7 @@ from dualnn.pieces.triangles import TrianglePiece
 from dualnn.plots.animation import animate
 from dualnn.plots.fields import plot_fields, plot_outputs
 from dualnn.plots.fit import plot_fit
-from dualnn.results.estimates import Uncertainty
+from dualnn.results.estimates import correlations, standard_errors
 from dualnn.status import UNFINISHED, Status, Verdict
 
 SUMMARY_POINTS = 21
@@ -125,16 +125,12 @@ class Solution(Fields):
     @property
     def standard_errors(self) -> dict[str, Any]:
         """Those of the fitted unknowns. That of a function is a function too."""
-        if self.covariance is None:
-            return {}
-        return Uncertainty(self._estimates, self.covariance).standard_errors()
+        return {} if self.covariance is None else standard_errors(self._estimates, self.covariance)
 
     @property
     def correlations(self) -> dict[str, dict[str, float]]:
         """Those of the fitted constants, as in `correlations["k"]["h"]`."""
-        if self.covariance is None:
-            return {}
-        return Uncertainty(self._estimates, self.covariance).correlations()
+        return {} if self.covariance is None else correlations(self._estimates, self.covariance)
 
     def _found(self) -> dict[str, str]:
         """The summary's lines on the unknowns."""

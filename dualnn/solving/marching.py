@@ -1,14 +1,17 @@
 """The loop over time slices that every solver uses. A steady problem is one slice."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from dualnn.analysis.problem import Problem
+from dualnn.pieces.kinds import PIECES
 from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
+from dualnn.solving.progress import unpack
 from dualnn.status import OUT_OF_TIME, UNFINISHED, Stopped, Verdict
 
 MarchState = TypeVar("MarchState")
@@ -119,3 +122,26 @@ class Slices:
             scheme=scheme,
             networks=done.networks,
         )
+
+
+class SliceMarcher(Marcher[Slices]):
+    """One whose slices the user sizes. Its solutions are labelled with the `scheme`."""
+
+    scheme: str | None = "dual"
+
+    def run(self, stored: Sequence[type] = ()) -> Solution:
+        """March from the start, or from the job's progress, which may hold `stored` classes."""
+        done = Slices()
+        if self.job.resumed is not None:
+            done = unpack(self.job.resumed, [Slices, Verdict, *PIECES, *stored])
+        done, stopped = march(self, done)
+        return replace(done, stopped=stopped or done.stopped).solution(
+            self.job.problem, self.scheme
+        )
+
+    def keep(self, state: Slices) -> None:
+        if state.stopped != OUT_OF_TIME:  # or else a resumed run goes on within that slice
+            self.job.keep(state, partial(state.solution, self.job.problem, self.scheme))
+
+    def progress_text(self, state: Slices) -> str:
+        return f"{len(state.pieces)} slices"

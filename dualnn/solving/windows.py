@@ -11,12 +11,10 @@ from dualnn.analysis.checks.data import check_data
 from dualnn.analysis.problem import Problem, window
 from dualnn.errors import ProblemError, SliceTooLong
 from dualnn.nn.models import FixedModel
-from dualnn.pieces.kinds import PIECES
 from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver
-from dualnn.solving.marching import Marcher, Rejected, Slices, march
-from dualnn.solving.progress import unpack
+from dualnn.solving.marching import Rejected, SliceMarcher, Slices
 from dualnn.status import OUT_OF_TIME, Status, Stopped, Verdict
 
 MAX_HALVINGS = 7
@@ -72,28 +70,21 @@ class WindowSolver(Solver):
         buffer = self.buffering(job)
         if job.problem.time is None and (self.slices > 1 or (buffer.share and not buffer.optional)):
             raise ProblemError("solver.slices and solver.buffer need an initial-value problem.")
-        done = Slices()
-        if job.resumed is not None:
-            done = unpack(job.resumed, [Slices, Verdict, *PIECES, *self.stored])
         marcher = _Windows(self, job)
-        done, stopped = march(marcher, done)
-        solution = replace(done, stopped=stopped or done.stopped).solution(job.problem, self.scheme)
+        solution = marcher.run(self.stored)
         if (fit := marcher.last) is None:
             return solution
         if fit.problem.to_fit:  # it has one slice
-            solution = replace(
-                solution,
-                problem=job.problem.with_values(fit.problem.values.estimates),
-                misfit=fit.misfit,
-            )
+            fitted = job.problem.with_values(fit.problem.values.estimates)
+            solution = replace(solution, problem=fitted, misfit=fit.misfit)
         return replace(solution, model=fit.model)
 
 
-class _Windows(Marcher[Slices]):
+class _Windows(SliceMarcher):
     """Fits one slice after another, each as a problem of its own. `last` is the last fit."""
 
     def __init__(self, solver: WindowSolver, job: Job) -> None:
-        self.solver, self.job = solver, job
+        self.solver, self.job, self.scheme = solver, job, solver.scheme
         self.last: Solution | None = None
 
     def share_done(self, state: Slices) -> float:
@@ -113,7 +104,7 @@ class _Windows(Marcher[Slices]):
         job, problem, span = self.job, self.job.problem, self._span(state)
 
         def keep(inner: Any, fit: Callable[[], Solution]) -> None:
-            so_far = partial(state.solution, problem, self.solver.scheme, fit)
+            so_far = partial(state.solution, problem, self.scheme, fit)
             job.keep(replace(state, inner=inner), so_far)
             job.monitor.preview(so_far)
 
@@ -156,10 +147,3 @@ class _Windows(Marcher[Slices]):
         if isinstance(self.job.model, FixedModel):
             return self.job.overdue()
         return state.stopped == OUT_OF_TIME  # training decides for all its processes together
-
-    def keep(self, state: Slices) -> None:
-        if state.stopped != OUT_OF_TIME:  # or else a resumed run goes on within that slice
-            self.job.keep(state, partial(state.solution, self.job.problem, self.solver.scheme))
-
-    def progress_text(self, state: Slices) -> str:
-        return f"{len(state.pieces)} slices"

@@ -11,9 +11,9 @@ from sympy import Symbol
 from torch import Tensor
 
 from dualnn.analysis.problem import Problem
-from dualnn.arrays import Array
 from dualnn.language.expressions import NORMAL
 from dualnn.nn.jacobians import recording, taped_jacobian
+from dualnn.nn.jets import in_numpy
 from dualnn.nn.models import Model
 from dualnn.nn.primal import PrimalNetwork
 from dualnn.nn.taylor import Orders, closure, field_jets, input_jets
@@ -24,10 +24,9 @@ from dualnn.solving.windows import Slice
 from dualnn.training import records
 from dualnn.training.gauss_newton import gram
 from dualnn.training.objective import Objective, QuadraticModel, Stage
-from dualnn.training.residuals import Residual, StrongForm
 from dualnn.training.spreading import Spreading
 from dualnn.training.stopping import error_against_reference, step_seconds
-from dualnn.training.strong_form import primal_fields
+from dualnn.training.strong_form import Residual, StrongForm, primal_fields
 
 ADAPTIVE_SHARE = 0.3
 """With adaptive sampling, this share is drawn in proportion to the residual, …"""
@@ -39,7 +38,6 @@ JET_COST = 3
 """With its derivatives, an entry of the Jacobian costs so many times one of plain values."""
 OFF_INTERFACE = 1e-9
 """The same for an interface, and the region's size."""
-BATCH = 4096
 
 
 @dataclass(frozen=True)
@@ -132,11 +130,8 @@ class Collocation(Objective):
             points, normals = map(tensor, self.spreading.along(region.interfaces, 2 * count, draw))
             offsets = torch.zeros_like(points)
             offsets[:, region.plane] = OFF_INTERFACE * size * normals
-            groups.append(
-                self._group(
-                    residuals, [points + offsets, points - offsets], 2 * self.weight, normals
-                )
-            )
+            sides = [points + offsets, points - offsets]
+            groups.append(self._group(residuals, sides, 2 * self.weight, normals))
         return groups
 
     def _group(
@@ -244,14 +239,7 @@ class Collocation(Objective):
         return self._solution_of(network, self.part.kept, loss, points)
 
     def _solution_of(self, network: Any, problem: Problem, loss: float, points: int) -> Solution:
-        @torch.enable_grad()
-        def primal(where: Array) -> Array:
-            states = []
-            for batch in network.weight.new_tensor(where).split(BATCH):
-                fields = primal_fields(problem.system, batch.requires_grad_(), network(batch))
-                states.append(torch.stack(fields, 1).detach())
-            return torch.cat(states).cpu().numpy()
-
+        primal = in_numpy(partial(primal_fields, problem.system, network), self.part.job.device)
         return Solution(
             problem,
             [sampled(self.system, primal, self.edges, points)],

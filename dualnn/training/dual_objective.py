@@ -9,15 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from dualnn.analysis.features import find_features
-from dualnn.dual.base_state import as_field, primal_values, reset_base
+from dualnn.dual.base_state import as_field, reset_base
 from dualnn.dual.functional import DualLoss, Lagrangian, potential_weights
 from dualnn.dual.output_layer import (
     Jets,
     design_matrix,
+    loss_value,
     minimise,
     output_weights,
     patch_features,
     patch_jets,
+    primal_function,
+    primal_values,
     ridged_factor,
     set_output_weights,
     weighted_adjoint,
@@ -25,7 +28,7 @@ from dualnn.dual.output_layer import (
 from dualnn.dual.rules import DENSITY, Rules
 from dualnn.errors import ConvexityError, TrainingError
 from dualnn.nn.jacobians import recording, taped_jacobian
-from dualnn.nn.jets import Field
+from dualnn.nn.jets import Field, in_numpy
 from dualnn.nn.models import KAN, MLP, Model
 from dualnn.pieces.kinds import from_state, sampled
 from dualnn.results.solution import Solution
@@ -98,7 +101,9 @@ class DualObjective(Objective):
                 loss = fine(base)
                 loss.linear = True
                 self._first_solve(loss)
-                if (unit := abs(float(self._value(loss))) or 1.0) < self.unit / BASE_GAIN:
+                if (
+                    unit := abs(float(loss_value(loss, self.duals))) or 1.0
+                ) < self.unit / BASE_GAIN:
                     self.base, self.base_piece, self.unit = base, piece, unit
             if self.unit == np.inf:
                 raise TrainingError("The loss is not finite at the start; check the data and base.")
@@ -158,8 +163,7 @@ class DualObjective(Objective):
         )
 
     def _shared_loss(self, level: int) -> DualLoss:
-        kinks = [position for network in self.duals.output_layers() for position in network.kinks()]
-        if kinks != self.kinks:
+        if (kinks := self.duals.kinks()) != self.kinks:
             self.kinks, self._losses = kinks, {}
         if level not in self._losses:
             self._losses[level] = self._loss(level, self.base).sharded(self.processes)
@@ -169,10 +173,8 @@ class DualObjective(Objective):
         return {"training/refinements": self.level}
 
     def use_level(self, level: int) -> bool:
-        most = MAX_POINTS[len(self.edges) - 1] * (
-            1 if self.part.problem.region is None else DENSITY
-        )
-        many = self._count(level) > most
+        density = 1 if self.part.problem.region is None else DENSITY
+        many = self._count(level) > density * MAX_POINTS[len(self.edges) - 1]
         if level and (many or self._bytes(level) > self.part.job.budget.memory):
             return False
         self.level, self._losses = level, {}
@@ -230,8 +232,8 @@ class DualObjective(Objective):
             len(jacobian) * self.processes.count, sum(outputs.shape), SOLVE_COST
         )
         before = [tensor.detach() for tensor in jets]
-        level = float(loss.total(value.detach())) + self.penalty(stage)
         penalty = self.penalty(stage)
+        level = float(loss.total(value.detach())) + penalty
 
         def gain() -> float:
             now = self._shared_loss(self.level)
@@ -245,37 +247,24 @@ class DualObjective(Objective):
         return QuadraticModel(matrix / self.unit, gradient, gain)
 
     def error(self, enough: float) -> float:
-        loss, declared = self._loss(0, self.base), self.part.problem.system.declared
-
-        def fields(points: Tensor) -> Tensor:
-            return points.new_tensor(
-                primal_values(loss, self.duals, points.cpu().numpy())[:, :declared]
-            )
-
+        fields = partial(primal_values, self._loss(0, self.base), self.duals)
         return error_against_reference(self, fields, self.part, enough)
 
     def validation(self) -> Tensor:
-        return self._value(self._shared_loss(self.level + 1)) / self.unit
-
-    def _value(self, loss: DualLoss) -> Tensor:
-        return loss.of_jets(patch_jets(loss, self.duals, patch_features(loss, self.duals)))
+        return loss_value(self._shared_loss(self.level + 1), self.duals) / self.unit
 
     def solution(self, state: dict[str, Any], loss: float, points: int) -> Solution:
         """The primal fields of a state of the networks, sampled at about so many points."""
         duals, box = deepcopy(self.duals), self.part.problem.box
         duals.load_state_dict(state)
-        kinks = [position for network in duals.output_layers() for position in network.kinks()]
+        kinks = duals.kinks()
         edges = [box.lower[0] + box.lengths[0] * np.array(kinks)] if kinks else self.edges
-        primal = partial(primal_values, self._loss(0, self.base), duals)
+        primal = primal_function(self._loss(0, self.base), duals)
         piece = sampled(self.part.kept.system, primal, edges, points)
         unknowns = sum(parameter.numel() for parameter in duals.parameters())
         base, given = self.base_piece, self.base
         if base is None and given is not None:  # a user's function, which a checkpoint cannot hold
-            like = self.duals.scales
-            base = sampled(
-                self.part.problem.system,
-                lambda at: given(like.new_tensor(at)).detach().cpu().numpy(),
-            )
+            base = sampled(self.part.problem.system, in_numpy(given, self.part.job.device))
         record = records.of_dual(self.part, self.model, duals, self.weights, base)
         return Solution(
             self.part.kept,

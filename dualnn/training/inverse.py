@@ -71,8 +71,7 @@ class UnknownLayers(nn.Module):
 
     def estimates(self) -> dict[str, float | Spline]:
         changes = [
-            size * self.layer(k).weight.detach().cpu().numpy()[:, 0]
-            for k, size in self.sizes.items()
+            size * self.layer(k).weight.numpy(force=True)[:, 0] for k, size in self.sizes.items()
         ]
         return self.variables.values(
             (self.variables.vector + np.concatenate(changes)).clip(*self.variables.bounds)
@@ -90,7 +89,7 @@ class _TrainedFunction:
 
     def tracked(self, *arguments: Tensor) -> Tensor:
         lines = torch.broadcast_tensors(*arguments)
-        arrays = [line.detach().cpu().numpy() for line in lines]
+        arrays = [line.numpy(force=True) for line in lines]
         design = lines[0].new_tensor(self.spline.design(*arrays))
         for index, line in enumerate(lines):
             if line.requires_grad:

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from dualnn.analysis.problem import Problem, window
-from dualnn.dual.functional import DualLoss, PointSet
+from dualnn.dual.functional import DualLoss
+from dualnn.dual.output_layer import primal_values
 from dualnn.errors import ProblemError
 from dualnn.nn.models import Model, OwnModule
 from dualnn.pieces.kinds import from_state
-from dualnn.pieces.piece import Piece
+from dualnn.pieces.piece import Piece, by_slice
 from dualnn.results.solution import Solution
 from dualnn.training.records import Record, load_weights, model_of, primal_of
 
@@ -51,9 +51,7 @@ class DualToPrimal(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         self.loss.weights = self.loss.weights.to(points)
-        jets = self.duals.jets(points, self.duals.feature_jets(points))
-        state = self.loss.minimiser(PointSet(points, points[:, 0]), jets).state
-        return state[:, : self.loss.system.declared]
+        return primal_values(self.loss, self.duals, points)[:, : self.loss.system.declared]
 
 
 class SlicedNetwork(nn.Module):
@@ -64,13 +62,7 @@ class SlicedNetwork(nn.Module):
         self.slices, self.ends, self.time = nn.ModuleList(slices), list(ends), time
 
     def forward(self, points: Tensor) -> Tensor:
-        given, points = points, points.double()
-        if len(self.slices) == 1 or not len(points):
-            return self.slices[0](points).to(given.dtype)
-        times = points[:, self.time].detach().contiguous()
-        owner = torch.searchsorted(points.new_tensor(self.ends[:-1]), times)
-        values = [self.slices[int(k)](points[owner == k]) for k in owner.unique()]
-        return torch.cat(values)[owner.argsort(stable=True).argsort()].to(given.dtype)
+        return by_slice(list(self.slices), self.ends, self.time, points.double()).to(points.dtype)
 
     def uncorrected(self) -> "SlicedNetwork":
         """The same without the dual correction of a learned base state."""

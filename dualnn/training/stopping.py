@@ -7,7 +7,7 @@ import torch
 
 from dualnn.analysis.scaling import relative_error
 from dualnn.evaluation.distance import distance
-from dualnn.nn.jets import Field
+from dualnn.nn.jets import Field, in_numpy
 from dualnn.pieces.piece import SAMPLE_POINTS
 from dualnn.solving.job import Job
 from dualnn.solving.windows import Slice
@@ -84,12 +84,11 @@ def error_against_reference(
 
     A few points show whether it may be small `enough`; only then is it integrated.
     """
-    box, like = part.kept.box, next(objective.module.parameters())
-    points = part.kept.domain.scattered(
-        np.random.default_rng(0).random((TRIAL_POINTS, len(box.axes)))
-    )
+    box, rng = part.kept.box, np.random.default_rng(0)
+    points = part.kept.domain.scattered(rng.random((TRIAL_POINTS, len(box.axes))))
     count = len(part.kept.user_fields)
-    found, tol = fields(like.new_tensor(points)).cpu().numpy(), FIRST_REFERENCE
+    found = in_numpy(fields, part.job.device)(points)[:, : len(part.kept.fields)]
+    tol = FIRST_REFERENCE
     while part.job.reference is not None:
         reference = part.job.reference(tol)
         if not reference.whole:
