@@ -194,3 +194,10 @@ REFUSED = [
 def test_refused(words, problem):
     with pytest.raises(dualnn.ProblemError, match=words):
         dualnn.solve(problem(), 1e-2)
+
+
+def test_a_surplus_initial_value_is_checked_on_triangles():
+    equations = "u_t = laplacian(u) + 1 + v; v = 2*u"
+    conditions = "u = 0 on boundary; u = 0 at t = 0; v = 0 at t = 0"
+    problem = on_disc(equations, conditions, domain=during(0.2), fields="u v")
+    assert dualnn.solve(problem, 1e-2).converged
