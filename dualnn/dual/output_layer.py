@@ -49,8 +49,9 @@ def primal_values(loss: DualLoss, duals: DualFields, points: Tensor) -> Tensor:
 
 
 def primal_function(loss: DualLoss, duals: DualFields) -> Function:
-    """The same in NumPy."""
-    return torch.no_grad()(in_numpy(partial(primal_values, loss, duals), loss.weights.device))
+    """The same in NumPy, in small batches, since each point has the jets of all features."""
+    function = torch.no_grad()(partial(primal_values, loss, duals))
+    return in_numpy(function, loss.weights.device, batch=2048)
 
 
 def output_weights(duals: DualFields) -> Tensor:

@@ -28,7 +28,8 @@ def gauss_points(mesh: Mesh, orders: Sequence[int], tag: Hashable = None) -> Poi
     points, normals = np.empty((*weights.shape, len(mesh.axes))), None
     indices: Sequence[Array] = np.indices(weights.shape, sparse=True)
     for factor, rule, index in zip(mesh.factors, rules, indices, strict=True):
-        points[..., factor.axes] = rule.points[index]
+        for axis, line in zip(factor.axes, rule.points.T, strict=True):
+            points[..., axis] = line[index]
         if rule.normals is not None:
             normals = rule.normals[np.broadcast_to(index, weights.shape).ravel()]
     return PointRule(points.reshape(weights.size, -1), weights.ravel(), normals)

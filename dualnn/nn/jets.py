@@ -11,16 +11,14 @@ from dualnn.pieces.piece import Function
 
 Field = Callable[[Tensor], Tensor]
 
-BATCH = 2048
-"""The points given to a network at once, which bounds the memory of features and autograd."""
 
-
-def in_numpy(function: Field, device: torch.device | str = "cpu") -> Function:
-    """A pointwise function of tensors on some device, as one of arrays."""
+def in_numpy(function: Field, device: torch.device | str = "cpu", batch: int = 8192) -> Function:
+    """A pointwise function of tensors on some device, as one of arrays. It is given a `batch` of
+    points at once, which bounds autograd's memory."""
 
     def values(points: Array) -> Array:
-        batches = torch.tensor(points, dtype=torch.float64, device=device).split(BATCH)
-        return np.concatenate([function(batch).numpy(force=True) for batch in batches])
+        parts = torch.tensor(points, dtype=torch.float64, device=device).split(batch)
+        return np.concatenate([function(part).numpy(force=True) for part in parts])
 
     return values
 

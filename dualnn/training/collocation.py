@@ -38,6 +38,7 @@ JET_COST = 3
 """With its derivatives, an entry of the Jacobian costs so many times one of plain values."""
 OFF_INTERFACE = 1e-9
 """The same for an interface, and the region's size."""
+BATCH = 4096
 
 
 @dataclass(frozen=True)
@@ -239,10 +240,14 @@ class Collocation(Objective):
         return self._solution_of(network, self.part.kept, loss, points)
 
     def _solution_of(self, network: Any, problem: Problem, loss: float, points: int) -> Solution:
-        primal = in_numpy(partial(primal_fields, problem.system, network), self.part.job.device)
+        primal = partial(primal_fields, problem.system, network)
         return Solution(
             problem,
-            [sampled(self.system, primal, self.edges, points)],
+            [
+                sampled(
+                    self.system, in_numpy(primal, self.part.job.device, BATCH), self.edges, points
+                )
+            ],
             unknowns=sum(parameter.numel() for parameter in network.parameters()),
             loss=loss,
             model=network,
