@@ -22,7 +22,7 @@ import dualnn
 from dualnn.adaptive.planning import box_mesh, plan_for
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.arrays import grid_points
-from dualnn.pieces.kinds import zero_on
+from dualnn.pieces.conversion import zero_on
 from dualnn.polynomials.legendre import composite_gauss
 from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job

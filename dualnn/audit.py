@@ -21,8 +21,8 @@ from dualnn.errors import ProblemError
 from dualnn.evaluation.probing import probed
 from dualnn.nn.jets import Field, in_numpy
 from dualnn.nn.models import BSpline, Polynomial
-from dualnn.pieces.kinds import sampled
 from dualnn.pieces.piece import Piece
+from dualnn.pieces.sampling import sampled
 from dualnn.plots.fields import plot_fields
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget

@@ -85,10 +85,11 @@ def test_no_import_of_the_package_is_hidden():
 
 
 @pytest.mark.parametrize("kind", ["intervals", "curved"])
-def test_only_the_planning_and_the_pieces_name_a_kind_of_mesh(kind):
+def test_only_the_planning_of_the_solver_names_a_kind_of_mesh(kind):
     users = {name for name, tree in TREES.items() if f"dualnn.mesh.{kind}" in imported(tree)}
-    piece = {"intervals": "tensor", "curved": "triangles"}[kind]
-    assert users == {"dualnn.adaptive.planning", f"dualnn.pieces.{piece}"}
+    core = ("fem", "linalg", "stepping", "adaptive", "gradients", "fitting")
+    assert {name for name in users if name.split(".")[1] in core} == {"dualnn.adaptive.planning"}
+    assert not users & {"dualnn.pieces.piece"}
 
 
 def test_every_folder_is_in_the_wheel():

@@ -11,17 +11,17 @@ from dualnn.analysis.problem import Problem
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.language.statements import Statement
-from dualnn.mesh.curved import TriangleMesh
+from dualnn.mesh.curved import TriangleMesh, triangles_of
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.intervals import IntervalMesh
 from dualnn.mesh.product import Mesh
 from dualnn.mesh.tags import Tags
-from dualnn.pieces.kinds import PIECES, zero_on
+from dualnn.pieces.conversion import cells_of, zero_on
 from dualnn.pieces.piece import Piece
-from dualnn.pieces.triangles import TrianglePiece
+from dualnn.pieces.storage import PIECES
 from dualnn.stepping.scheme import Scheme
 
-STORED = (Discretisation, Mesh, IntervalMesh, TriangleMesh, *PIECES)
+STORED = (Discretisation, *PIECES)
 """The meshes and pieces that a checkpoint may hold."""
 
 
@@ -81,7 +81,7 @@ def space_time(
     if before is None:
         return found
     # Only half of the earlier cells are taken over, so that those which are not needed die out.
-    pairs = zip(found.mesh.factors, before.discretisation(found).mesh.factors, strict=True)
+    pairs = zip(found.mesh.factors, cells_of(before, found).mesh.factors, strict=True)
     factors = [now if problem.time in now.axes else then.thinned(now) for now, then in pairs]
     return found.on(found.mesh.with_factors(factors))
 
@@ -90,7 +90,7 @@ def discretisation_of(problem: Problem, piece: Piece, is_marched: bool) -> Discr
     """The one whose base states have a piece's cells and modes."""
     is_marched = is_marched and problem.time is not None
     mesh = _mesh(problem, {}, problem.time if is_marched else None)
-    return piece.discretisation(_discretisation(problem, mesh, 0, 1, is_marched))
+    return cells_of(piece, _discretisation(problem, mesh, 0, 1, is_marched))
 
 
 def restored(problem: Problem, stored: Discretisation) -> Discretisation | None:
@@ -103,14 +103,14 @@ def overlaid(problem: Problem, first: Discretisation, piece: Piece) -> Discretis
     """A first discretisation, also refined in space wherever an earlier solution's piece is."""
     if not _fits(problem, piece):
         return first
-    return first.on(first.mesh.overlaid(piece.discretisation(first).mesh))
+    return first.on(first.mesh.overlaid(cells_of(piece, first).mesh))
 
 
 def _fits(problem: Problem, piece: Piece) -> bool:
     """Another processor's rounding may have given a region another coarse mesh."""
-    if isinstance(piece, TrianglePiece):
-        return problem.region is not None and piece.cells.coarse.equals(problem.region.coarse)
-    return problem.region is None
+    if problem.region is None or piece.mesh.is_rectilinear:
+        return problem.region is None and piece.mesh.is_rectilinear
+    return triangles_of(piece.mesh).triangles.coarse.equals(problem.region.coarse)
 
 
 def _lasting(problem: Problem) -> list[Statement]:

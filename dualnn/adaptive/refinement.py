@@ -15,7 +15,7 @@ from dualnn.analysis.scaling import TINY, covered, largest_ratio, reference_size
 from dualnn.arrays import Array
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.product import Mesh
-from dualnn.pieces.kinds import modes_on, piece_of
+from dualnn.pieces.conversion import modes_on, piece_of
 from dualnn.pieces.piece import Piece
 from dualnn.solving.job import GRACE
 from dualnn.status import OUT_OF_TIME, OverBudget, Status, Verdict

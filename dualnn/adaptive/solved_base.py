@@ -9,7 +9,7 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.models import BSpline, unit_breaks
-from dualnn.pieces.kinds import zero_on
+from dualnn.pieces.conversion import zero_on
 from dualnn.results.solution import Solution
 from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job, Solver, single_threaded

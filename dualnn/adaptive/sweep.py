@@ -18,7 +18,7 @@ from dualnn.adaptive.step_control import StepControl, StepSize
 from dualnn.analysis.scaling import relative_error
 from dualnn.arrays import Array
 from dualnn.mesh.discretisation import Discretisation
-from dualnn.pieces.kinds import zero_on
+from dualnn.pieces.conversion import zero_on
 from dualnn.pieces.piece import Piece
 from dualnn.solving.first_state import first_state
 from dualnn.solving.job import GRACE

@@ -11,9 +11,8 @@ from dualnn.dual.output_layer import primal_function
 from dualnn.errors import ConvexityError
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
-from dualnn.pieces.kinds import blank
 from dualnn.pieces.piece import Piece
-from dualnn.pieces.tensor import TensorPiece
+from dualnn.pieces.sampling import blank
 from dualnn.polynomials.legendre import gauss, legendre
 from dualnn.solving.first_state import first_state
 from dualnn.solving.windows import Slice
@@ -35,17 +34,13 @@ def _fitted(piece: Piece, modes: list[int], system: System) -> Piece:
     if time is not None and system.fading:
         points, weights = gauss(piece.modes[time] + system.fading)
         root = np.sqrt(weights * (1 - points) ** system.fading)[:, None]
-        matrices = [np.eye(new, old) for new, old in zip(modes, piece.modes, strict=True)]
-        matrices[time] = np.linalg.lstsq(
+        index, kept = piece.mesh.factor_of(time), fit.coefficients.shape[-len(piece.orders) :]
+        matrices = list(map(np.eye, kept, piece.coefficients.shape[-len(kept) :]))
+        matrices[index] = np.linalg.lstsq(
             *(root * legendre(points, m[time]) for m in (modes, piece.modes))
         )[0]
-        if isinstance(piece, TensorPiece):
-            last = (slice(None),) * (1 + time) + (-1,)
-            fit.coefficients[last] = contract(piece.coefficients[last], matrices)
-        else:
-            fit.coefficients[:] = (
-                piece.coefficients[:, :, : fit.coefficients.shape[2]] @ matrices[time].T
-            )
+        last = (slice(None),) * (1 + index) + (-1,)
+        fit.coefficients[last] = contract(piece.coefficients[last], matrices)
     return fit
 
 

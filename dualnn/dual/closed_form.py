@@ -22,10 +22,12 @@ from dualnn.dual.output_layer import (
 from dualnn.dual.sliced_solver import SlicedSolver
 from dualnn.dual.splines import SplineForm
 from dualnn.errors import ConvexityError
+from dualnn.mesh.intervals import grid_mesh
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline, FixedModel
-from dualnn.pieces.kinds import sampled
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.sampling import sampled
 from dualnn.results.solution import Solution
 from dualnn.solving.job import single_threaded
 from dualnn.solving.windows import Slice
@@ -67,13 +69,8 @@ class ClosedForm(SlicedSolver):
             piece, loss = form.solve()
         pairs = zip(piece.edges, part.kept.box.upper, strict=True)
         edges = [np.append(line[:-1][line[:-1] < end], end) for line, end in pairs]
-        return Solution(
-            part.kept,
-            [piece.on_mesh(edges, piece.modes)],
-            unknowns=form.size,
-            loss=loss,
-            model=duals,
-        )
+        kept = Piece.zero(grid_mesh(dict(enumerate(edges))), piece.modes).projecting(piece)
+        return Solution(part.kept, [kept], unknowns=form.size, loss=loss, model=duals)
 
     def _dense(
         self, part: Slice, model: FixedModel, order: int, base: Field | int | None

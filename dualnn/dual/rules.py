@@ -8,10 +8,10 @@ import numpy as np
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
+from dualnn.mesh.curved import TriangleMesh
+from dualnn.mesh.intervals import grid_mesh
 from dualnn.mesh.quadrature import PointRule, gauss_points
 from dualnn.mesh.tags import Tags
-from dualnn.pieces.tensor import grid_mesh
-from dualnn.pieces.triangles import prism_mesh
 
 DENSITY = 2
 """A region has so many times the points of a box, since its cells do not follow any knots."""
@@ -35,7 +35,7 @@ class Rules:
             cells = cells.refined(cells.areas > cells.areas.max() / 2)
         order = int(max((wanted / len(cells)) ** 0.5, 2 + ORDER_SHARE * max(counts)))
         tags = Tags({part: part.edges for part in problem.region_boundaries})
-        self.mesh = prism_mesh(cells, region.plane, lines, tags)
+        self.mesh = grid_mesh(lines).times(TriangleMesh(cells, tuple(region.plane), tags))
         self.orders = [order, *(orders[axis] for axis in lines)]
 
     @property

@@ -17,9 +17,10 @@ from dualnn.analysis.system import System
 from dualnn.arrays import Array, grid_points
 from dualnn.geometry.box import BoxFace
 from dualnn.linalg.band import Banded
+from dualnn.mesh.intervals import grid_mesh
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
-from dualnn.pieces.tensor import TensorPiece
+from dualnn.pieces.piece import Piece
 from dualnn.polynomials.legendre import composite_gauss
 
 
@@ -237,7 +238,7 @@ class SplineForm:
                     total -= np.bincount(indices, grid.test(value, key).ravel(), self.size + 1)
         return total[1:]
 
-    def solve(self) -> tuple[TensorPiece, float]:
+    def solve(self) -> tuple[Piece, float]:
         """The primal fields and −S at the minimum, whose output weights are put into the duals."""
         factors = Banded(self.stiffness())
         shifts = [[0.0] * len(self.potential) for _ in self.grids]
@@ -255,5 +256,6 @@ class SplineForm:
         primal = np.array(
             [np.zeros(grid.shape) + b + u for b, u in zip(grid.base, shifts[0], strict=True)]
         )
-        piece = TensorPiece.zero(self.edges, [self.order] * len(self.edges)).through(primal)
+        mesh = grid_mesh(dict(enumerate(self.edges)))
+        piece = Piece.zero(mesh, [self.order] * len(self.edges)).through(primal)
         return piece, -0.5 * float(first @ unknowns[:-1])

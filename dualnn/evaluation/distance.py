@@ -6,9 +6,9 @@ import numpy as np
 
 from dualnn.analysis.scaling import relative_error
 from dualnn.evaluation.fields import Fields
+from dualnn.mesh.intervals import IntervalMesh
+from dualnn.mesh.product import Mesh
 from dualnn.pieces.piece import Piece
-from dualnn.pieces.tensor import TensorPiece
-from dualnn.pieces.triangles import TrianglePiece
 
 
 def distance(fields: Fields, reference: Fields) -> float:
@@ -39,16 +39,18 @@ def _overlapping(
 def _holding_both(one: Piece, other: Piece) -> Piece:
     """Zero where both pieces are defined, on cells that refine both meshes. Triangles of different
     coarse meshes have no such cells, and the other's are taken."""
-    modes, edges = np.maximum(one.modes, other.modes), []
-    for ours, theirs in zip(one.edges, other.edges, strict=True):
-        start, end = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
-        edges.append(np.unique(np.append(ours, theirs).clip(start, end)))
-    on_triangles = [piece for piece in (other, one) if isinstance(piece, TrianglePiece)]
-    if not on_triangles:
-        return TensorPiece.zero(edges, modes.tolist())
-    first, last = on_triangles[0], on_triangles[-1]
-    cells, time = first.cells, first.time
-    if first is not last and cells.coarse.equals(last.cells.coarse):
-        cells = cells.overlaid(last.cells)
-    span = first.span if time is None else edges[time].tolist()
-    return TrianglePiece.zero(cells, (modes[first.plane[0]], modes[time or 0]), time, span)
+    if other.mesh.is_rectilinear and not one.mesh.is_rectilinear:
+        one, other = other, one
+    factors = []
+    for factor in other.mesh.factors:
+        axis = factor.axes[0]
+        twin = one.mesh.factors[one.mesh.factor_of(axis)]
+        if isinstance(factor, IntervalMesh):
+            ours, theirs = one.edges[axis], factor.edges
+            start, end = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
+            factor = IntervalMesh(axis, np.unique(np.append(ours, theirs).clip(start, end)))
+        elif twin.axes == factor.axes and factor.is_related(twin):
+            factor = factor.overlaid(twin)
+        factors.append(factor)
+    modes = np.maximum(one.modes, other.modes).tolist()
+    return Piece.zero(Mesh(tuple(factors)), modes)

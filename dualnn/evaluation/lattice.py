@@ -7,8 +7,9 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
+from dualnn.mesh.curved import triangles_of
 from dualnn.mesh.triangles import Triangles
-from dualnn.pieces.triangles import TrianglePiece
+from dualnn.pieces.piece import Piece
 
 TRIANGLES = 20_000
 """About so many in all, unless the cells' degree asks for more."""
@@ -17,9 +18,8 @@ INSET = 1e-9
 EDGE_POINTS = 17
 
 
-def finest_piece(fields: Fields) -> TrianglePiece:
-    pieces = [piece for piece in fields.pieces if isinstance(piece, TrianglePiece)]
-    return max(pieces, key=lambda piece: len(piece.cells))
+def finest_piece(fields: Fields) -> Piece:
+    return max(fields.pieces, key=lambda piece: len(piece.mesh))
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,9 @@ class Lattice:
     @classmethod
     def of(cls, fields: Fields) -> "Lattice":
         piece = finest_piece(fields)
-        cells = piece.cells
-        steps = max(int((TRIANGLES / len(cells)) ** 0.5), piece.degree // 2 + 1)
+        factor = triangles_of(piece.mesh)
+        cells = factor.triangles
+        steps = max(int((TRIANGLES / len(cells)) ** 0.5), (piece.orders[0] + 1) // 2)
         number = np.full((steps + 1, steps + 1), -1)
         i, j = np.nonzero(np.add.outer(*[np.arange(steps + 1)] * 2) <= steps)
         number[i, j] = np.arange(len(i))
@@ -48,7 +49,7 @@ class Lattice:
             for local_points in (unit, unit + INSET * (1 / 3 - unit))
         )
         triangles = (len(i) * np.arange(len(cells))[:, None, None] + local).reshape(-1, 3)
-        return cls([fields.box.axes[axis] for axis in piece.plane], points, probes, triangles)
+        return cls([fields.box.axes[axis] for axis in factor.axes], points, probes, triangles)
 
     def values(self, function: Callable[..., dict[str, Array]], **times: Array) -> dict[str, Array]:
         """A function of named coordinates at the points, (n,); or at some times too, (n, times)."""

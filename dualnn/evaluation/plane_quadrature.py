@@ -1,7 +1,7 @@
 """Integrals of a solution over a region, along its boundary, or along a line across it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy
@@ -18,10 +18,13 @@ from dualnn.geometry.curves import length
 from dualnn.language.expressions import NONLOCAL, NORMAL, RegionIntegral, is_polynomial, outermost
 from dualnn.language.intervals import Interval, enclose
 from dualnn.language.locations import Location
+from dualnn.mesh.curved import triangles_of
+from dualnn.mesh.reference import TRIANGLE
 from dualnn.mesh.triangles import Triangles
-from dualnn.pieces.piece import Piece, Sliced
-from dualnn.pieces.triangles import TrianglePiece
+from dualnn.mesh.triangulation import Triangulation
+from dualnn.pieces.piece import Piece, Sliced, evaluated, sampled_in
 from dualnn.polynomials.dubiner import on_edges, triangle_rule
+from dualnn.polynomials.legendre import legendre
 
 SPARE_POINTS = 6
 """A rule has so many more points along a cell's edge than the fields' degree, …"""
@@ -51,7 +54,7 @@ class PlaneQuadrature:
     ) -> None:
         assert problem.region is not None
         self.problem, self.region, self.node = problem, problem.region, node
-        self.pieces = [piece for piece in pieces if isinstance(piece, TrianglePiece)]
+        self.pieces = pieces
         self.evaluate, self.inner = evaluate, node.args[0]
         hidden = {nested: sympy.Dummy() for nested in outermost(self.inner, NONLOCAL)}
         self.flat = self.inner.xreplace(hidden)
@@ -60,16 +63,17 @@ class PlaneQuadrature:
     def __call__(self, times: Any, like: Any) -> tuple[Any, float]:
         """The integrals (N,) at some times, or (1,) without any, and their relative error."""
         if times is None:
-            times = as_kind(np.array(self.pieces[0].span[:1]), like)
+            times = as_kind(np.zeros(1), like)
         back: Any = slice(None)
         if not isinstance(times, torch.Tensor):
             times, back = np.unique(times, return_inverse=True)
-        owners = np.searchsorted([piece.span[1] for piece in self.pieces[:-1]], as_array(times))
+        ends = [piece.edges[self.problem.time or 0][-1] for piece in self.pieces[:-1]]
+        owners = np.searchsorted(ends, as_array(times))
         take = self._over_region if isinstance(self.node, RegionIntegral) else self._along_curve
         totals, worst = 0 * times, 0.0
         for owner in np.unique(owners).tolist():
             indices, piece = np.flatnonzero(owners == owner), self.pieces[owner]
-            size = len(indices) * len(piece.cells) * (piece.degree + SPARE_POINTS) ** 2
+            size = len(indices) * len(piece.mesh) * _order(piece) ** 2
             for batch in np.array_split(indices, min(len(indices), 1 + size // BATCH_POINTS)):
                 self._spent = 0
                 values, left = take(owner, times[batch])
@@ -92,8 +96,8 @@ class PlaneQuadrature:
     def _over_region(self, owner: int, times: Any) -> tuple[Any, float]:
         """Cells are halved where two rules disagree, or where the data may hide something."""
         piece = self.pieces[owner]
-        cells: Triangles = self.region.fitted_mesh(self.flat) or piece.cells
-        order = piece.degree + SPARE_POINTS
+        cells: Triangles = self.region.fitted_mesh(self.flat) or _cells(piece)
+        order = _order(piece)
         total, size, left = 0, np.zeros(len(times)), np.zeros(len(times))
         for halvings in range(MOST_HALVINGS + 1):
             terms = self._weighted(owner, cells, order, times)
@@ -117,8 +121,11 @@ class PlaneQuadrature:
 
         def field(sliced: Sliced) -> Any:
             piece = sliced.pieces[owner]
-            assert isinstance(piece, TrianglePiece)
-            return (as_kind(piece.on_cells(cells, unit)[0], times) @ piece.in_time(times).T).ravel()
+            factor = triangles_of(piece.mesh)
+            target = factor.on(cast(Triangulation, cells))  # how they are joined is not asked
+            found = sampled_in(piece.coefficients, 0, factor, target, unit)
+            in_space = as_kind(found.reshape(len(cells) * len(unit), -1), times)
+            return (in_space @ _in_time(piece, times).T).ravel()
 
         points = geometry.points.reshape(-1, 2).repeat(len(times), axis=0)
         values = self._values(points, times[np.arange(len(points)) % len(times)], field)
@@ -148,7 +155,7 @@ class PlaneQuadrature:
     def _along_curve(self, owner: int, times: Any) -> tuple[Any, float]:
         node, piece = self.node, self.pieces[owner]
         location = Location.of(node)
-        cells, edges = piece.cells.within(self.region.lies_at(location, piece.cells.coarse))
+        cells, edges = _cells(piece).within(self.region.lies_at(location, _cells(piece).coarse))
         if len(cells):
             return self._along_edges(owner, cells, edges, times)
         fixed = location.fixed
@@ -157,12 +164,12 @@ class PlaneQuadrature:
             raise nowhere(location)
         if self.flat.has(*NORMAL):
             raise ProblemError("A line across the region has no normal; write u_x or u_y.")
-        parts = [self._along_section(span, piece.degree, times) for span in spans]
+        parts = [self._along_section(span, _order(piece), times) for span in spans]
         return sum(values for values, _ in parts), max(left for _, left in parts)
 
     def _along_edges(self, owner: int, cells: Array, edges: Array, times: Any) -> tuple[Any, float]:
         """The edges are laid end to end, each with a length of 1."""
-        mesh = self.pieces[owner].cells
+        mesh = _cells(self.pieces[owner])
 
         def integrand(when: Array, positions: Array) -> Any:
             distinct, back = np.unique(positions, return_inverse=True)
@@ -173,14 +180,15 @@ class PlaneQuadrature:
 
             def field(sliced: Sliced) -> Any:
                 piece = sliced.pieces[owner]
-                assert isinstance(piece, TrianglePiece)
-                in_space = as_kind(piece.in_cells(cells[index], unit[:, 0])[0, back], times)
-                return (in_space * piece.in_time(times)[when]).sum(1)
+                in_time = _in_time(piece, times)
+                modes = piece.coefficients.reshape(len(mesh), -1, in_time.shape[1])
+                found = evaluated(modes.transpose(2, 0, 1), TRIANGLE, cells[index], unit[:, 0])
+                return (as_kind(found.T[back], times) * in_time[when]).sum(1)
 
             values = self._values(points[back, 0], times[when], field, normals[back, 0])
             return values * as_kind(speeds[back, 0], times)
 
-        order, ends = self.pieces[owner].degree + SPARE_POINTS, np.arange(len(cells) + 1.0)
+        order, ends = _order(self.pieces[owner]), np.arange(len(cells) + 1.0)
         # Of a polynomial in the fields, halving would only chase rounding.
         values, left = integrate(
             integrand,
@@ -193,7 +201,7 @@ class PlaneQuadrature:
         return values, 0.0 if self.is_smooth else left
 
     def _along_section(
-        self, span: tuple[float, float], degree: int, times: Any
+        self, span: tuple[float, float], order: int, times: Any
     ) -> tuple[Any, float]:
         index, position = int(self.node.args[3]), float(self.node.args[4])
 
@@ -202,9 +210,23 @@ class PlaneQuadrature:
             return self._values(points, times[when], None)
 
         ends = np.linspace(*span, SECTION_PANELS + 1)
-        return integrate(
-            integrand, len(times), ends, degree + SPARE_POINTS, TOLERANCE, self._may_go_on
-        )
+        return integrate(integrand, len(times), ends, order, TOLERANCE, self._may_go_on)
+
+
+def _cells(piece: Piece) -> Triangulation:
+    return triangles_of(piece.mesh).triangles
+
+
+def _order(piece: Piece) -> int:
+    return piece.orders[0] - 1 + SPARE_POINTS
+
+
+def _in_time(piece: Piece, times: Any) -> Any:
+    """A piece's modes in time (n, modes) at times (n,). A steady piece has one."""
+    if len(piece.orders) == 1:
+        return 1 + 0 * times[:, None]
+    start, end = piece.mesh.factors[1].bounds[:, 0].tolist()
+    return legendre((times - start) / (end - start), piece.orders[1])
 
 
 def normals_at(problem: Problem, lines: dict[Any, Any]) -> dict[Symbol, Any]:

@@ -40,7 +40,17 @@ def probed(piece: Piece, function: Function, values: Function) -> tuple[Piece, A
         misses = np.abs(found[:, inside] - truth)
         allowed = np.maximum(AGREEMENT * sizes, ABOVE_NOISE * np.median(misses, axis=1))
         unseen = probes[(misses > allowed[:, None]).any(axis=0)]
-        if not len(unseen) or (finer := piece.bisected_at(unseen)).coefficients.size > MAX_POINTS:
+        if not len(unseen) or (finer := _bisected_at(piece, unseen)).coefficients.size > MAX_POINTS:
             break
         piece = finer.interpolating(function)
     return piece, np.sqrt(np.mean(misses**2, axis=1))
+
+
+def _bisected_at(piece: Piece, points: Array) -> Piece:
+    """Zero, with the cells halved that hold some points (N, axes). Beside triangles, time stays."""
+    factors = list(piece.mesh.factors)
+    for index, factor in enumerate(factors if piece.mesh.is_rectilinear else factors[:1]):
+        marks = [np.zeros(count, bool) for count in factor.parts]
+        marks[0][factor.locate(points[:, factor.axes])[0]] = True
+        factors[index] = factor.refined(marks, [0.0 * part for part in marks], graded=False)
+    return Piece.zero(piece.mesh.with_factors(factors), piece.modes)

@@ -17,7 +17,7 @@ from dualnn.fem.formulation import modal_variables
 from dualnn.fem.terms import Term, Terms, system_terms
 from dualnn.fem.time_basis import time_rule_at
 from dualnn.mesh.reference import Rule, Simplex, grid_rule
-from dualnn.pieces.kinds import piece_of
+from dualnn.pieces.conversion import piece_of
 from dualnn.pieces.piece import Piece
 from dualnn.polynomials.legendre import gauss
 

@@ -16,7 +16,7 @@ from dualnn.fem.elements import projection
 from dualnn.fem.tables import in_time
 from dualnn.fem.terms import Term, Terms, is_slice_end
 from dualnn.mesh.discretisation import Discretisation
-from dualnn.pieces.kinds import modes_on, piece_of
+from dualnn.pieces.conversion import at_instant, modes_on, piece_of
 from dualnn.pieces.piece import Piece
 
 OFF_END = 1e-9
@@ -139,7 +139,7 @@ class Form:
     def _initial_values(self) -> Array:
         assert self.before is not None and self.time is not None
         start, volume = self.discretisation.span[0], self.basis.volume
-        return self.before.at_instant(self.time, start, volume.mesh, volume.rules)
+        return at_instant(self.before, self.time, start, volume.mesh, volume.rules)
 
     def near_end(self, end: int, sign: int) -> tuple[int, float]:
         """The axis of time, and a time just after (+1) or before (−1) an end of the slice."""

@@ -22,6 +22,7 @@ from dualnn.evaluation.fields import Fields
 from dualnn.fem.form import Form, Pairing
 from dualnn.linalg.anderson import Anderson
 from dualnn.linalg.inverse import Step
+from dualnn.pieces.conversion import modes_on
 from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
@@ -145,7 +146,7 @@ def gradients(
             continue
         linearised = _LinearSlice(stepper, pieces, index)
         form = linearised.form
-        by_modes = pieces[index].with_coefficients(cotangent).cell_modes(form.time)
+        by_modes = modes_on(form.discretisation, pieces[index].with_coefficients(cotangent))
         duals = linearised.adjoint(form.assembly.modes_transposed(by_modes))
         earlier = torch.tensor(pieces[index - 1].coefficients, requires_grad=True)
         paired = sum(

@@ -77,10 +77,10 @@ def _from_format_2(content: Content) -> None:
     solution |= {"misfit": None, "covariance": None, "scheme": None} | content["solution"]
     solution["verdict"] = _verdict(solution.pop("message"), solution.pop("converged"))
     for network in solution["networks"]:
-        _rename_pieces(network)
+        _convert_pieces(network)
         if network.get("frame"):
             network["frame"].setdefault("interfaces", False)
-    solution["pieces"] = [_renamed(piece, **_COARSE_NAMES) for piece in solution["pieces"]]
+    solution["pieces"] = list(map(_piece_state, solution["pieces"]))
     content["solution"] = solution
     if run := content.setdefault("run", None):
         run["progress"] = _converted(run["progress"], _CLASSES_OF_FORMAT_2, {})
@@ -88,15 +88,28 @@ def _from_format_2(content: Content) -> None:
             run["settings"]["solver"].setdefault("scheme", "'auto'")
 
 
-def _rename_pieces(network: Content) -> None:
+def _piece_state(state: Content) -> Content:
+    """A piece on triangles had one slice of `time` over a `span`, or else one mode in time."""
+    if isinstance(state.get("edges"), dict):  # the solution and the progress share their networks
+        return state
+    if "edges" in state:
+        return state | {"edges": dict(enumerate(state["edges"]))}
+    found, time = _renamed(state, **_COARSE_NAMES), state["time"]
+    if time is None:
+        return found | {"edges": {}, "coefficients": state["coefficients"][..., 0]}
+    edges = {time: state["coefficients"].new_tensor(state["span"])}
+    return found | {"edges": edges, "coefficients": state["coefficients"][:, :, None]}
+
+
+def _convert_pieces(network: Content) -> None:
     """A network's record may hold a base state and a correction."""
     for key in filter(network.get, ("base", "correction")):
-        network[key] = _renamed(network[key], **_COARSE_NAMES)
+        network[key] = _piece_state(network[key])
 
 
 def _from_slices(fields: Content) -> Content:
     for network in fields.get("networks", ()):
-        _rename_pieces(network["value"])
+        _convert_pieces(network["value"])
     return _packed("Slices", _with_stop(fields))
 
 
@@ -112,13 +125,37 @@ def _with_scheme(fields: Content) -> Content:
     return _packed("Progress", fields | {"scheme": scheme})
 
 
+def _mesh(*factors: Content) -> Content:
+    return _packed("Mesh", {"factors": factors})
+
+
+def _intervals(axis: int, edges: Content) -> Content:
+    return _packed("IntervalMesh", {"axis": axis, "edges": edges})
+
+
+def _triangles(cells: Content, time: int | None) -> Content:
+    axes = tuple(axis for axis in range(3) if axis != time)[:2]
+    return _packed("TriangleMesh", {"triangles": cells, "axes": axes})
+
+
+def _from_tensor_piece(fields: Content) -> Content:
+    mesh = _mesh(*(_intervals(axis, line) for axis, line in enumerate(fields["edges"])))
+    return _packed("Piece", {"mesh": mesh, "coefficients": fields["coefficients"]})
+
+
+def _from_triangle_piece(fields: Content) -> Content:
+    state = _piece_state(fields | {"coefficients": fields["coefficients"]["value"]})
+    lines = (_intervals(axis, _packed("array", line)) for axis, line in state["edges"].items())
+    mesh = _mesh(_triangles(fields["cells"], fields["time"]), *lines)
+    return _packed("Piece", {"mesh": mesh, "coefficients": _packed("array", state["coefficients"])})
+
+
 def _from_tensor_mesh(fields: Content) -> Content:
     """It had edges and modes along every axis, of which `time` was marched."""
     edges, modes, time = fields["edges"], fields["modes"], fields["time"]
     space = [axis for axis in range(len(edges)) if axis != time]
-    lines = tuple(_packed("IntervalMesh", {"axis": axis, "edges": edges[axis]}) for axis in space)
     found: Content = {
-        "mesh": _packed("Mesh", {"factors": lines}),
+        "mesh": _mesh(*(_intervals(axis, edges[axis]) for axis in space)),
         "degrees": tuple(modes[k] - 1 for k in space),
     }
     if time is not None:
@@ -130,12 +167,7 @@ def _from_tensor_mesh(fields: Content) -> Content:
 def _from_triangle_mesh(fields: Content) -> Content:
     """It had its modes in time along the axis `clock`, which was also `time` if it was marched."""
     time = fields["clock"]
-    axes = tuple(axis for axis in range(3) if axis != time)[:2]
-    triangles = _packed("TriangleMesh", {"triangles": fields["cells"], "axes": axes})
-    found: Content = {
-        "mesh": _packed("Mesh", {"factors": (triangles,)}),
-        "degrees": (fields["degree"],),
-    }
+    found = {"mesh": _mesh(_triangles(fields["cells"], time)), "degrees": (fields["degree"],)}
     found |= {"time": time, "time_modes": fields["moments"], "span": fields["span"]}
     return _packed("Discretisation", found | {"is_marched": fields["time"] is not None})
 
@@ -147,7 +179,9 @@ _CLASSES_OF_FORMAT_2: dict[str, Conversion] = {
     "Roots": lambda fields: _packed("CoarseMesh", fields),
     "Bisection": lambda fields: _packed("Bisection", _renamed(fields, **_COARSE_NAMES)),
     "Progress": _with_scheme,
-    "Piece": lambda fields: _packed("TensorPiece", fields),
+    "Piece": _from_tensor_piece,
+    "TensorPiece": _from_tensor_piece,
+    "TrianglePiece": _from_triangle_piece,
     "Sweep": lambda fields: _packed(
         "Sweep", _renamed(fields, calm="unchanged", rich="companion", mesh="discretisation")
     ),

@@ -2,15 +2,17 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Self
 
 import numpy as np
+from torch import Tensor
 
 from dualnn.arrays import Array
 from dualnn.geometry.curves import length
 from dualnn.mesh.bisection import Bisection
-from dualnn.mesh.coarse import determinants, inverses
+from dualnn.mesh.coarse import CoarseMesh, determinants, inverses
+from dualnn.mesh.product import Mesh
 from dualnn.mesh.reference import TRIANGLE, Rule
 from dualnn.mesh.simplicial import TANGENT, CellMap, SimplicialMesh
 from dualnn.mesh.tags import Tags
@@ -43,6 +45,8 @@ LAYERED = 0.5
 """A cell at the boundary holds a layer if so much of its higher modes varies only across it."""
 BESIDE_LAYER = 10
 """A layer spoils the cells beside and behind that one, by up to so many times its own error."""
+TRACKED_STEPS = 3
+"""Each Newton step from the exact inverse of a map gives autograd one more order of it."""
 BALANCE = 0.3
 """Nested dissection leaves each half at least this share of the cells."""
 
@@ -69,7 +73,7 @@ class TriangleMesh(SimplicialMesh):
 
     def mapped(self, rule: Rule, cells: Array) -> CellMap:
         points, jacobians = self.triangles.mapped(rule.points, cells)
-        if not self.triangles.coarse.is_curved.any():
+        if not self.is_curved:
             jacobians = jacobians[:, :1]
         factors = inverses(jacobians).T
         metric = {
@@ -116,6 +120,50 @@ class TriangleMesh(SimplicialMesh):
             costs = (1 + crossing) / (counts * (len(cells) - counts))
             options.append((costs.min(), np.split(cells[order], [counts[costs.argmin()]])))
         return min(options, key=lambda option: option[0])[1]
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.triangles.coarse.is_curved.any())
+
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        coarse_cells, in_coarse = _in_coarse(self.triangles.coarse, points.astype(float).tobytes())
+        cells, unit = np.full(len(points), -1), np.full(points.shape, 1 / 3)
+        inside = coarse_cells >= 0
+        cells[inside], unit[inside] = self.triangles.descend(
+            coarse_cells[inside], in_coarse[inside]
+        )
+        return cells, unit
+
+    def tracked(self, points: Tensor) -> tuple[Array, Tensor]:
+        cells, plain = self.locate(points.numpy(force=True))
+        owners, unit = self.triangles.only(cells), points.new_tensor(plain)
+        if points.requires_grad:
+            with np.errstate(all="ignore"):  # the map is singular in the tip of a cusp
+                inverse = inverses(owners.mapped(plain[:, None]).jacobians[:, 0])
+            metric = points.new_tensor(np.nan_to_num(inverse, posinf=0, neginf=0))
+            corners = points.new_tensor(owners.corners)
+            for _ in range(TRACKED_STEPS):
+                mapped = corners[:, 0] + (unit[:, None] @ (corners[:, 1:] - corners[:, :1]))[:, 0]
+                miss = points - owners.coarse.tracked(owners.coarse_cell, mapped)
+                unit = unit + (metric @ (miss - miss.detach())[..., None])[..., 0]
+        return cells, unit
+
+    def is_related(self, other: Self) -> bool:
+        return self.triangles.coarse.equals(other.triangles.coarse)
+
+    def with_cells_of(self, other: Self) -> Self:
+        return self.on(other.triangles)
+
+    def index(self, other: Self) -> Array:
+        is_related = self.is_related(other)
+        return self.triangles.index(other.triangles) if is_related else super().index(other)
+
+    def find(self, other: Self, cells: Array, unit: Array) -> tuple[Array, Array]:
+        chosen = other.triangles.only(cells)
+        if not self.is_related(other):
+            return self.locate(chosen.mapped(unit).points.reshape(-1, 2))
+        in_coarse = chosen.in_coarse(unit).reshape(-1, 2)
+        return self.triangles.descend(np.repeat(chosen.coarse_cell, len(unit)), in_coarse)
 
     @cached_property
     def facet_tags(self) -> Mapping[Hashable, Array]:
@@ -234,6 +282,18 @@ class TriangleMesh(SimplicialMesh):
             return self.on(triangles.with_bisection(triangles.bisection.without(labels)))
         is_merged = np.isin(range(len(triangles.layers)), labels)
         return self.on(triangles.with_layers(triangles.layers - is_merged))
+
+
+def triangles_of(mesh: Mesh) -> TriangleMesh:
+    """The factor in the plane of a region's mesh."""
+    assert isinstance(mesh.factors[0], TriangleMesh)
+    return mesh.factors[0]
+
+
+@lru_cache(maxsize=2)
+def _in_coarse(coarse: CoarseMesh, points: bytes) -> tuple[Array, Array]:
+    """An expression takes each of its fields at the same points."""
+    return coarse.locate(np.frombuffer(points).reshape(-1, 2))
 
 
 @cache

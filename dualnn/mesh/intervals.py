@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from torch import Tensor
 
 from dualnn.arrays import Array
+from dualnn.mesh.product import Mesh
 from dualnn.mesh.reference import INTERVAL, Rule
 from dualnn.mesh.simplicial import CellMap, SimplicialMesh
 
@@ -63,6 +65,23 @@ class IntervalMesh(SimplicialMesh):
     def halves(self, cells: Array) -> Sequence[Array]:
         return np.array_split(cells, 2)
 
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        cells = np.searchsorted(self.edges[1:-1], points[:, 0], side="right")
+        return cells, (points - self.edges[cells, None]) / self.volumes[cells, None]
+
+    def tracked(self, points: Tensor) -> tuple[Array, Tensor]:
+        cells = self.locate(points.numpy(force=True))[0]
+        low, width = (points.new_tensor(ends[cells, None]) for ends in (self.edges, self.volumes))
+        return cells, (points - low) / width
+
+    def with_cells_of(self, other: Self) -> Self:
+        return replace(self, edges=other.edges)
+
+    def find(self, other: Self, cells: Array, unit: Array) -> tuple[Array, Array]:
+        """Points beyond an end are taken at that end."""
+        points = other.edges[cells] + unit * other.volumes[cells]
+        return self.locate(points.T.reshape(-1, 1).clip(self.edges[0], self.edges[-1]))
+
     @cached_property
     def facet_tags(self) -> Mapping[Hashable, Array]:
         if self.is_periodic:
@@ -74,9 +93,13 @@ class IntervalMesh(SimplicialMesh):
     def bounds(self) -> Array:
         return self.edges[[0, -1], None]
 
+    @property
+    def lines(self) -> Sequence[Array]:
+        return [self.edges]
+
     @cached_property
     def volumes(self) -> Array:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     def with_edges(self, edges: Array) -> Self:
         """Those of a finer or a coarser mesh. If none is new or gone, it is this one."""
@@ -115,6 +138,11 @@ class IntervalMesh(SimplicialMesh):
 
     def coarsened(self, direction: int, labels: Array) -> Self:
         return self.with_edges(np.delete(self.edges, labels))
+
+
+def grid_mesh(edges: Mapping[int, Array]) -> Mesh:
+    """The intervals between the edges along some axes, with all their ends tagged."""
+    return Mesh(tuple(IntervalMesh(axis, line) for axis, line in edges.items()))
 
 
 def _graded_cuts(errors: Array) -> Array:

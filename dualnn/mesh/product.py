@@ -50,6 +50,16 @@ class Mesh:
     def axes(self) -> tuple[int, ...]:
         return tuple(axis for factor in self.factors for axis in factor.axes)
 
+    def factor_of(self, axis: int) -> int:
+        """The index of the factor that spans an axis."""
+        return next(index for index, factor in enumerate(self.factors) if axis in factor.axes)
+
+    @cached_property
+    def edges(self) -> tuple[Array, ...]:
+        """In the order of the axes, the coordinates across which all cells end."""
+        lines = dict(zip(self.axes, (x for f in self.factors for x in f.lines), strict=True))
+        return tuple(lines[axis] for axis in sorted(lines))
+
     @property
     def is_rectilinear(self) -> bool:
         """Whether all factors are intervals."""
@@ -126,6 +136,10 @@ class Mesh:
         index = int(np.argmax(list(map(len, block))))
         parts = self.factors[index].halves(block[index])
         return [(*block[:index], part, *block[index + 1 :]) for part in parts]
+
+    def times(self, factor: SimplicialMesh) -> "Mesh":
+        """The product with one more factor. Intervals come last, in the order of their axes."""
+        return Mesh(tuple(sorted((*self.factors, factor), key=lambda f: (-len(f.axes), f.axes))))
 
     def with_factors(self, factors: Sequence[SimplicialMesh]) -> "Mesh":
         """It is this mesh, with all that is cached on it, if no factor has changed."""

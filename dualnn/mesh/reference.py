@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Simplex:
         entities: the corners of each vertex, each edge, and so on. The interior comes last.
         facets: which of the entities are its facets.
         modes: orthonormal polynomials (n, modes) up to a degree, at points (n, dimension). They
-            are in ascending order of degree.
+            are in ascending order of degree. The points may be a tensor.
         gradients: their derivatives (dimension, n, modes).
         hierarchical: for a degree, the modes (modes, functions) of functions that can be joined
             continuously, and the entity (functions,) of each. Those of an edge alternate between
@@ -34,7 +35,7 @@ class Simplex:
 
     entities: tuple[tuple[int, ...], ...]
     facets: tuple[int, ...]
-    modes: Callable[[Array, int], Array]
+    modes: Callable[[Any, int], Any]
     gradients: Callable[[Array, int], Array]
     hierarchical: Callable[[int], tuple[Array, Array]]
     nodal: Callable[[int], tuple[Array, Array]]
@@ -62,6 +63,10 @@ class Simplex:
 
     def mode_count(self, degree: int) -> int:
         return math.comb(degree + self.dimension, self.dimension) if degree >= 0 else 0
+
+    @cache  # noqa: B019
+    def degree(self, mode_count: int) -> int:
+        return next(degree for degree in range(mode_count) if self.mode_count(degree) == mode_count)
 
 
 INTERVAL = Simplex(

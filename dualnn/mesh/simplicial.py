@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from torch import Tensor
 
 from dualnn.arrays import Array
 from dualnn.mesh.reference import Rule, Simplex
@@ -83,6 +84,43 @@ class SimplicialMesh(ABC):
     def halves(self, cells: Array) -> Sequence[Array]:
         """Some cells cut in two across few facets, for nested dissection."""
 
+    # Points.
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the map of any cell is not affine."""
+        return False
+
+    @abstractmethod
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        """For points (n, dimension), their cells (n,) and their unit points there. The cell is −1
+        outside a region; the cells at the ends of a line go on beyond them."""
+
+    @abstractmethod
+    def tracked(self, points: Tensor) -> tuple[Array, Tensor]:
+        """The same, with unit points that autograd can differentiate."""
+
+    # Other meshes of the same axes.
+
+    def is_related(self, other: Self) -> bool:
+        """Whether both have a common refinement."""
+        return True
+
+    def has_cells_of(self, other: Self) -> bool:
+        return self is other or (self.key == other.key and self.is_related(other))
+
+    @abstractmethod
+    def with_cells_of(self, other: Self) -> Self:
+        """A related mesh, with the tags of this one."""
+
+    def index(self, other: Self) -> Array:
+        """Each of its cells among these, or −1; (its cells,). This only saves calls of `find`."""
+        return np.full(len(other), -1)
+
+    @abstractmethod
+    def find(self, other: Self, cells: Array, unit: Array) -> tuple[Array, Array]:
+        """`locate` for the same unit points (n, dimension) in each of some of its cells."""
+
     # Tags.
 
     @property
@@ -101,6 +139,11 @@ class SimplicialMesh(ABC):
     @abstractmethod
     def bounds(self) -> Array:
         """The corners (2, dimension) of a box around all cells."""
+
+    @property
+    def lines(self) -> Sequence[Array]:
+        """For each axis, the coordinates across which all cells end."""
+        return list(self.bounds.T)
 
     @property
     @abstractmethod

@@ -112,9 +112,6 @@ class Triangulation(Triangles):
     def corners(self) -> Array:  # type: ignore[override]
         return self.bisection.only(self.parent).in_coarse(self._parts[1])
 
-    def equals(self, other: "Triangulation") -> bool:
-        return self is other or (self.names == other.names and self.coarse.equals(other.coarse))
-
     def with_bisection(self, bisection: Bisection) -> "Triangulation":
         return self if bisection is self.bisection else replace(self, bisection=bisection)
 

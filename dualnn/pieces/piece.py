@@ -1,25 +1,40 @@
-"""Piecewise polynomials: base states, and the stored form of every solution."""
+"""Piecewise polynomials on any mesh: base states, and the stored form of every solution."""
 
-from abc import ABC, abstractmethod
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dualnn.arrays import Array, as_array, by_cell, concatenated, contract, grid_points
-from dualnn.mesh.discretisation import Discretisation
+from dualnn.arrays import (
+    Array,
+    along,
+    as_array,
+    by_cell,
+    concatenated,
+    contract,
+    grid_points,
+    resized,
+)
 from dualnn.mesh.product import Mesh
 from dualnn.mesh.quadrature import gauss_points
-from dualnn.mesh.reference import Rule, Simplex, gauss_rule
+from dualnn.mesh.reference import Simplex, gauss_rule
+from dualnn.mesh.simplicial import SimplicialMesh
 
-SAMPLE_POINTS = 60_000
-PREVIEW_POINTS = 4_000
-RESOLVED = 1e-22
-"""A sampled function is resolved when its last modes hold this share of its squared norm."""
+GATHERED = 4_000
+"""Up to so many numbers for each cell are gathered point by point; more are multiplied by cell."""
+BATCH = 4_000_000
+"""Points are taken in batches, whose modes have about so many values."""
+CACHED_POINTS = 1_000
+"""Slice after slice asks for the modes at the same few points, so those are kept."""
+LEAST_POINTS = 24
+"""A box's `rule` has so many points along an axis, however few cells there are."""
+CURVED_DEGREES = 2
+"""A curved map adds so many degrees to a derivative, and so many points to a rule."""
 
 Function = Callable[[Array], Array]
 """From points (N, axes) to fields (N, fields)."""
@@ -33,150 +48,265 @@ class Sampled(NamedTuple):
     values: Array
 
 
-def tracked_legendre(unit: Tensor, modes: int) -> Tensor:
-    """`legendre` in torch, by the three-term recurrence."""
-    x = 2 * unit - 1
-    columns = [torch.ones_like(x), x]
-    for n in range(1, modes - 1):
-        columns.append(((2 * n + 1) * x * columns[n] - n * columns[n - 1]) / (n + 1))
-    return torch.stack(columns[:modes], 1) * x.new_tensor(np.sqrt(2 * np.arange(modes) + 1))
+@lru_cache(maxsize=256)
+def _cached_modes(simplex: Simplex, unit: bytes, degree: int) -> Array:
+    return simplex.modes(np.frombuffer(unit).reshape(-1, simplex.dimension), degree)
 
 
-@lru_cache(maxsize=64)
-def _mode_values(simplex: Simplex, order: int, degree: int) -> Array:
-    """The modes (points, modes) at the points of a Gauss rule."""
-    return simplex.modes(gauss_rule(simplex, order).points, degree)
+def _modes(simplex: Simplex, unit: Array, degree: int) -> Array:
+    """The modes (n, modes) at unit points (n, dimension)."""
+    if len(unit) > CACHED_POINTS:
+        return simplex.modes(unit, degree)
+    return _cached_modes(simplex, unit.tobytes(), degree)
 
 
-class Piece(ABC):
-    """Fields with `coefficients` (fields, …) on one mesh, over one slice of time if there is any.
+def _analysis(simplex: Simplex, order: int, degree: int) -> Array:
+    """The matrix (modes, points) from values at the points of a Gauss rule to coefficients."""
+    rule = gauss_rule(simplex, order)
+    return _modes(simplex, rule.points, degree).T * rule.weights
 
-    `edges` has, for each axis, the coordinates across which all cells end. The coefficients are in
-    the order (fields, *cells, *modes) of the factors of `mesh`, but for axes of length 1.
+
+def evaluated(modes: Array, simplex: Simplex, cells: Array, unit: Array) -> Array:
+    """From coefficients (…, cells, modes) to the values (…, n) at unit points (n, dimension) of
+    cells (n,). They are NaN where the cell is −1."""
+    degree, step = simplex.degree(modes.shape[-1]), BATCH // modes.shape[-1]
+    if modes[..., 0, :].size * len(cells) < GATHERED * modes.shape[-2]:
+        found = np.einsum("...nm,nm->...n", modes[..., cells, :], _modes(simplex, unit, degree))
+    else:
+        found, order = np.empty((*modes.shape[:-2], len(cells))), np.argsort(cells, kind="stable")
+        for batch in np.split(order, range(step, len(order), step)):
+            basis = _modes(simplex, unit[batch], degree)
+            labels, firsts = np.unique(cells[batch], return_index=True)
+            for cell, first, last in zip(labels, firsts, [*firsts[1:], len(batch)], strict=True):
+                found[..., batch[first:last]] = modes[..., cell, :] @ basis[first:last].T
+    found[..., cells < 0] = np.nan
+    return found
+
+
+def _factor_last(array: Array, index: int) -> Array:
+    """(fields, *cells, *modes), with one factor's cells and modes as the last two axes."""
+    return np.moveaxis(array, (1 + index, (1 + array.ndim) // 2 + index), (-2, -1))
+
+
+def _factor_back(array: Array, index: int) -> Array:
+    """The inverse of `_factor_last`."""
+    return np.moveaxis(array, (-2, -1), (1 + index, (1 + array.ndim) // 2 + index))
+
+
+def sampled_in(
+    array: Array, index: int, source: SimplicialMesh, target: SimplicialMesh, unit: Array
+) -> Array:
+    """Coefficients (fields, *cells, *modes), with the cells and modes of one factor, `source`,
+    replaced by the cells of `target` and the values at their unit points (n, dimension)."""
+    simplex, axis = source.simplex, (1 + array.ndim) // 2 + index
+    table = _modes(simplex, unit, simplex.degree(array.shape[axis]))
+    if source.has_cells_of(target):
+        return along(array, table, axis)
+    modes, same = _factor_last(array, index), source.index(target)
+    found, is_new = np.empty((*modes.shape[:-2], len(target), len(unit))), same < 0
+    if not is_new.all():
+        found[..., ~is_new, :] = modes[..., same[~is_new], :] @ table.T
+    if is_new.any():
+        values = evaluated(modes, simplex, *source.find(target, np.flatnonzero(is_new), unit))
+        found[..., is_new, :] = values.reshape(*values.shape[:-1], -1, len(unit))
+    return _factor_back(found, index)
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Fields with `coefficients` (fields, *cells, *modes) on the factors of a `mesh`.
+
+    The mesh spans all axes, so a slice of time is one of its intervals. Triangles come first, and
+    intervals in the order of their axes.
     """
 
+    mesh: Mesh
     coefficients: Array
-    edges: tuple[Array, ...]
-    least_points: ClassVar[int] = 0
-    """A `rule` has so many points along an axis, however few cells there are."""
-
-    @property
-    @abstractmethod
-    def mesh(self) -> Mesh:
-        """Its cells in all axes, with time as an interval."""
-
-    @property
-    @abstractmethod
-    def modes(self) -> tuple[int, ...]:
-        """One more than the degree along each axis."""
-
-    @abstractmethod
-    def __call__(self, points: Array) -> Array:
-        """Values (N, fields) at scattered points (N, axes); NaN outside a region."""
-
-    @abstractmethod
-    def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
-        """The same, which autograd can differentiate; also by coefficients that are `tracked`."""
-
-    @abstractmethod
-    def energy(self) -> Array:
-        """The squared L² norm of each field, (fields,)."""
-
-    @abstractmethod
-    def derivative(self, axis: int) -> Self:
-        """The derivative along an axis, cell by cell."""
-
-    @abstractmethod
-    def with_modes(self, modes: Sequence[int]) -> Self:
-        """The same fields with modes dropped or zeros added."""
-
-    @abstractmethod
-    def bisected_at(self, points: Array) -> Self:
-        """One field that is zero, on these cells with those halved that hold points (N, axes)."""
-
-    @abstractmethod
-    def resolving(self, function: Function, points: int) -> Self:
-        """A function to round-off, or as so many `points` allow, on refinements of this mesh."""
 
     @classmethod
-    @abstractmethod
-    def of_modes(cls, discretisation: Discretisation, modes: Array) -> Self:
-        """From the coefficients (fields, modes in time, modes in space, cells) of the core."""
-
-    @abstractmethod
-    def cell_modes(self, time: int | None) -> Array:
-        """The inverse of `of_modes`, for a discretisation with this axis of `time`."""
-
-    @abstractmethod
-    def discretisation(self, like: Discretisation) -> Discretisation:
-        """Its cells, degrees and span, with the axes and the tags of another."""
-
-    @abstractmethod
-    def at_instant(self, time: int, instant: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
-        """Values (fields, *points of each rule, cells) in any mesh of its space, at one time."""
-
-    @abstractmethod
-    def state(self) -> dict[str, Any]:
-        """What a checkpoint holds of it."""
-
-    @abstractmethod
-    def _aligned(self, other: "Piece") -> Array:
-        """The coefficients of another piece of its kind, on this mesh."""
-
-    def with_coefficients(self, coefficients: Array) -> Self:
-        return replace(self, coefficients=coefficients)  # type: ignore[type-var]
-
-    def first(self, count: int) -> Self:
-        """The first few fields."""
-        return self.with_coefficients(self.coefficients[:count])
-
-    def __add__(self, other: "Piece") -> Self:
-        """The sum, on this piece's mesh."""
-        return self.with_coefficients(self.coefficients + self._aligned(other))
-
-    def __sub__(self, other: "Piece") -> Self:
-        """The difference, on this piece's mesh."""
-        return self.with_coefficients(self.coefficients - self._aligned(other))
+    def zero(cls, mesh: Mesh, modes: Sequence[int]) -> "Piece":
+        """One field that is zero, with some `modes` along each axis."""
+        return cls(mesh, np.zeros((1, *mesh.shape, *_mode_counts(mesh, modes))))
 
     @property
+    def edges(self) -> tuple[Array, ...]:
+        """For each axis, the coordinates across which all cells end."""
+        return self.mesh.edges
+
+    @cached_property
     def orders(self) -> list[int]:
-        """For each factor of `mesh`, the least Gauss order whose points determine the fields."""
-        return [self.modes[factor.axes[0]] for factor in self.mesh.factors]
+        """One more than each factor's degree: the least Gauss order that determines the fields."""
+        pairs = zip(
+            self.mesh.factors, self.coefficients.shape[-len(self.mesh.shape) :], strict=True
+        )
+        return [factor.simplex.degree(count) + 1 for factor, count in pairs]
 
-    def through(self, values: Array) -> Self:
-        """Other fields with this mesh and these modes, from values (fields, N) at those points."""
-        mesh, analyses = self.mesh, []
-        for factor, order in zip(mesh.factors, self.orders, strict=True):
-            weights = gauss_rule(factor.simplex, order).weights
-            analyses.append(_mode_values(factor.simplex, order, order - 1).T * weights)
-        sizes = np.multiply(mesh.shape, [matrix.shape[1] for matrix in analyses])
-        modes = contract(by_cell(values.reshape(-1, *sizes), mesh.shape), analyses)
-        return self.with_coefficients(modes.reshape(-1, *self.coefficients.shape[1:]))
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """One more than the degree along each axis."""
+        return tuple(self.orders[self.mesh.factor_of(axis)] for axis in range(len(self.edges)))
 
-    def interpolating(self, function: Function) -> Self:
-        """The same from a function."""
-        return self.through(function(gauss_points(self.mesh, self.orders).points).T)
+    # Values.
+
+    def __call__(self, points: Array) -> Array:
+        """Values (N, fields) at scattered points (N, axes); NaN outside a region."""
+        factors, count = self.mesh.factors, len(self.coefficients)
+        parts = [np.asarray(points[:, factor.axes], float) for factor in factors]
+        if len(points) > GATHERED and len(factors) > 1:  # perhaps they lie on a grid
+            distinct, back = zip(*map(_distinct, parts), strict=True)
+            if math.prod(map(len, distinct)) <= 2 * len(points):
+                return self._on_product(distinct)[(slice(None), *back)].T
+        first, *others = self.coefficients.shape[1 + len(factors) :]
+        modes = np.moveaxis(self.coefficients.reshape(count, -1, first, *others), (1, 2), (-2, -1))
+        found, step = np.empty((len(points), count)), max(1, BATCH // (count * math.prod(others)))
+        for start in range(0, len(points), step):
+            located = [
+                f.locate(x[start : start + step]) for f, x in zip(factors, parts, strict=True)
+            ]
+            cells, units = zip(*located, strict=True)
+            flat = np.ravel_multi_index(cells, self.mesh.shape, mode="clip")
+            values = evaluated(
+                modes, factors[0].simplex, np.where(cells[0] < 0, -1, flat), units[0]
+            )
+            for factor, unit, order in zip(factors[1:], units[1:], self.orders[1:], strict=True):
+                values = np.einsum(
+                    "fm...n,nm->f...n", values, _modes(factor.simplex, unit, order - 1)
+                )
+            found[start : start + step] = values.T
+        return found
+
+    def _on_product(self, parts: Sequence[Array]) -> Array:
+        """Values (fields, len(parts[0]), …) at the product of some points of each factor."""
+        values, count = self.coefficients, len(parts)
+        for index, (factor, part) in enumerate(zip(self.mesh.factors, parts, strict=True)):
+            modes = np.moveaxis(values, (1 + index, 1 + count), (-2, -1))
+            values = np.moveaxis(
+                evaluated(modes, factor.simplex, *factor.locate(part)), -1, 1 + index
+            )
+        return values
+
+    def on_grid(self, lines: Sequence[Array]) -> Array:
+        """Values (fields, len(lines[0]), …) on a tensor grid."""
+        if self.mesh.is_rectilinear:
+            return self._on_product([np.asarray(line, float)[:, None] for line in lines])
+        return self(grid_points(lines)).T.reshape(-1, *map(len, lines))
+
+    def at(self, points: Tensor, tracked: Tensor | None = None) -> Tensor:
+        """Values (N, fields) that autograd can differentiate, also by `tracked` coefficients."""
+        factors = self.mesh.factors
+        cells, units = zip(*(f.tracked(points[:, f.axes]) for f in factors), strict=True)
+        chosen = (slice(None), *cells)
+        values = torch.tensor(self.coefficients[chosen]) if tracked is None else tracked[chosen]
+        values = values.to(points)
+        for factor, unit, order in zip(factors, units, self.orders, strict=True):
+            values = torch.einsum("fnm...,nm->fn...", values, factor.simplex.modes(unit, order - 1))
+        return values.masked_fill(torch.as_tensor(cells[0] < 0, device=points.device), torch.nan).T
 
     def rule(self, more: int) -> Sampled:
         """A Gauss rule with some more points along each axis of a cell than there are modes."""
         mesh, orders, tables = self.mesh, [], []
         for factor, modes in zip(mesh.factors, self.orders, strict=True):
-            orders.append(max(modes + more, self.least_points // len(factor)))
-            tables.append(_mode_values(factor.simplex, orders[-1], modes - 1))
+            orders.append(max(modes + more, mesh.is_rectilinear * LEAST_POINTS // len(factor)))
+            unit = gauss_rule(factor.simplex, orders[-1]).points
+            tables.append(_modes(factor.simplex, unit, modes - 1))
         points, weights, _ = gauss_points(mesh, orders)
-        grid = self.coefficients.reshape(-1, *mesh.shape, *(table.shape[1] for table in tables))
         # The rule has each factor's points right after its cells.
         order = 1 + np.arange(2 * len(tables)).reshape(2, -1).T.ravel()
-        values = contract(grid, tables).transpose(0, *order)
+        values = contract(self.coefficients, tables).transpose(0, *order)
         return Sampled(points, weights, values.reshape(len(values), -1))
+
+    def energy(self) -> Array:
+        """The squared L² norm of each field, (fields,)."""
+        values = self.coefficients
+        for index, (factor, order) in enumerate(zip(self.mesh.factors, self.orders, strict=True)):
+            if factor.is_curved:  # its modes are not orthogonal
+                rule = gauss_rule(factor.simplex, order + CURVED_DEGREES)
+                weights = factor.mapped(rule, np.arange(len(factor))).measures.T * rule.weights
+                values = _factor_last(sampled_in(values, index, factor, factor, rule.points), index)
+                values = _factor_back(values * np.sqrt(weights / factor.volumes[:, None]), index)
+        values = values.reshape(len(values), len(self.mesh), -1)
+        return np.einsum("fcm,fcm->fc", values, values) @ self.mesh.volumes
 
     def largest(self) -> float:
         """About the largest magnitude of any field."""
         return float(np.abs(self.coefficients).max())
 
-    def on_grid(self, lines: Sequence[Array]) -> Array:
-        """Values (fields, len(lines[0]), …) on a tensor grid."""
-        return self(grid_points(lines)).T.reshape(-1, *map(len, lines))
+    # Other pieces.
+
+    def with_coefficients(self, coefficients: Array) -> "Piece":
+        return Piece(self.mesh, coefficients)
+
+    def first(self, count: int) -> "Piece":
+        """The first few fields."""
+        return Piece(self.mesh, self.coefficients[:count])
+
+    def with_modes(self, modes: Sequence[int]) -> "Piece":
+        """The same fields with modes dropped or zeros added."""
+        return Piece(self.mesh, resized(self.coefficients, _mode_counts(self.mesh, modes)))
+
+    def derivative(self, axis: int) -> "Piece":
+        """The derivative along an axis, cell by cell."""
+        index = self.mesh.factor_of(axis)
+        factor, degree = self.mesh.factors[index], self.orders[index] - 1
+        simplex, order = factor.simplex, 1 + degree + CURVED_DEGREES * factor.is_curved
+        rule, modes = gauss_rule(simplex, order), _factor_last(self.coefficients, index)
+        metric = factor.mapped(rule, np.arange(len(factor))).metric[axis]
+        pairs = zip(metric, simplex.gradients(rule.points, degree), strict=True)
+        values = sum(entry.T * (modes @ table.T) for entry, table in pairs)
+        found = _factor_back(values @ _analysis(simplex, order, order - 1).T, index)
+        return Piece(self.mesh, np.ascontiguousarray(found))
+
+    def through(self, values: Array) -> "Piece":
+        """Other fields with this mesh and these modes, from values (fields, N) at the Gauss points
+        of its `orders`."""
+        pairs = zip(self.mesh.factors, self.orders, strict=True)
+        analyses = [_analysis(factor.simplex, order, order - 1) for factor, order in pairs]
+        sizes = np.multiply(self.mesh.shape, [matrix.shape[1] for matrix in analyses])
+        grid = by_cell(values.reshape(-1, *sizes), self.mesh.shape)
+        return Piece(self.mesh, contract(grid, analyses))
+
+    def interpolating(self, function: Function) -> "Piece":
+        """The same from a function."""
+        return self.through(function(gauss_points(self.mesh, self.orders).points).T)
+
+    def projecting(self, other: "Piece") -> "Piece":
+        """The same from any other piece, which is held constant beyond its own intervals."""
+        if other.mesh.axes != self.mesh.axes or len(other.orders) != len(self.orders):
+            ends = np.array([line[[0, -1]] for line in other.edges]).T
+            return self.interpolating(lambda points: other(points.clip(*ends)))
+        found = other.coefficients
+        for index, (old, new) in enumerate(zip(other.mesh.factors, self.mesh.factors, strict=True)):
+            if not old.has_cells_of(new):
+                order = max(self.orders[index], other.orders[index])
+                values = sampled_in(found, index, old, new, gauss_rule(new.simplex, order).points)
+                matrix = _analysis(new.simplex, order, self.orders[index] - 1)
+                found = along(values, matrix, 1 + len(self.orders) + index)
+        return Piece(self.mesh, resized(found, self.coefficients.shape[-len(self.orders) :]))
+
+    def __add__(self, other: "Piece") -> "Piece":
+        """The sum, on this piece's mesh."""
+        return Piece(self.mesh, self.coefficients + self.projecting(other).coefficients)
+
+    def __sub__(self, other: "Piece") -> "Piece":
+        """The difference, on this piece's mesh."""
+        return Piece(self.mesh, self.coefficients - self.projecting(other).coefficients)
+
+
+def _mode_counts(mesh: Mesh, modes: Sequence[int]) -> list[int]:
+    """The modes of each factor, from those along each axis."""
+    return [factor.simplex.mode_count(modes[factor.axes[0]] - 1) for factor in mesh.factors]
+
+
+def _distinct(points: Array) -> tuple[Array, Array]:
+    """The distinct ones among points (N, dimension), and the index (N,) of each among those."""
+    labels = np.zeros(len(points), int)
+    for column in points.T:
+        line, back = np.unique(column, return_inverse=True)
+        labels = labels * len(line) + back
+    if points.shape[1] == 1:
+        return line[:, None], labels
+    _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
+    return points[firsts], labels
 
 
 @dataclass(frozen=True, eq=False)

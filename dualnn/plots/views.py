@@ -11,6 +11,7 @@ from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.lattice import Lattice, finest_piece, strokes
+from dualnn.mesh.curved import triangles_of
 from dualnn.mesh.triangles import Triangles
 from dualnn.plots.figures import PANEL_INCHES, draw_map
 
@@ -121,7 +122,7 @@ class RegionView(View):
         )
 
     def draw_map(self, panel: Any, values: Array, scale: dict[str, Any]) -> Any:
-        lattice, cells = self._lattice, finest_piece(self.fields).cells
+        lattice, cells = self._lattice, triangles_of(finest_piece(self.fields).mesh).triangles
         image = panel.tripcolor(
             *lattice.points.T,
             lattice.triangles,
@@ -135,7 +136,7 @@ class RegionView(View):
         return image
 
     def draw_mesh(self, panel: Any) -> None:
-        cells = finest_piece(self.fields).cells
+        cells = triangles_of(finest_piece(self.fields).mesh).triangles
         self._draw_edges(panel, cells, *np.divmod(np.unique(cells.edges, return_index=True)[1], 3))
         panel.set_title("mesh" if len(self.fields.pieces) == 1 else "finest mesh")
 

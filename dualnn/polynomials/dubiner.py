@@ -5,15 +5,15 @@ k, and runs from corner k + 1 to corner k + 2. Integrals are means: the weights 
 """
 
 import math
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.linalg import solve_triangular
 
 from dualnn.arrays import Array, grid_points
-from dualnn.polynomials.legendre import gauss
+from dualnn.polynomials.legendre import gauss, scaled_legendre
 
 CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 EDGE_STARTS, EDGE_ENDS = np.array([1, 2, 0]), np.array([2, 0, 1])
@@ -26,21 +26,9 @@ def mode_count(degree: Any) -> Any:
     return (degree + 1) * (degree + 2) // 2
 
 
-def degree_of(modes: int) -> int:
-    return (math.isqrt(8 * modes + 1) - 3) // 2
-
-
 def barycentric(unit: Array) -> Array:
     """Points (…, 2) as (…, 3)."""
     return np.concatenate([1 - unit.sum(axis=-1, keepdims=True), unit], axis=-1)
-
-
-def scaled_legendre(u: Any, v: Any, degree: int) -> list[Any]:
-    """vⁿ Pₙ(u/v) for n up to a degree, which are polynomials in u and v."""
-    found = [1 + 0 * u, u]
-    for n in range(1, degree):
-        found.append(((2 * n + 1) * u * found[n] - n * v * v * found[n - 1]) / (n + 1))
-    return found[: degree + 1]
 
 
 def _jacobi(z: Any, alpha: int, degree: int) -> list[Any]:
@@ -55,11 +43,9 @@ def _jacobi(z: Any, alpha: int, degree: int) -> list[Any]:
     return found
 
 
-def dubiner(unit: Any, degree: int, stack: Callable[..., Any] = np.stack) -> Any:
+def dubiner(unit: Any, degree: int) -> Any:
     """Dubiner's orthonormal polynomials (…, modes) at points (…, 2), by ascending total degree.
-
-    For tensors, `stack` is torch's.
-    """
+    The points may be a tensor."""
     first, second = unit[..., 0], unit[..., 1]
     across = scaled_legendre(2 * first + second - 1, 1 - second, degree)
     up = [_jacobi(2 * second - 1, 2 * i + 1, degree - i) for i in range(degree + 1)]
@@ -68,7 +54,7 @@ def dubiner(unit: Any, degree: int, stack: Callable[..., Any] = np.stack) -> Any
         for total in range(degree + 1)
         for i in range(total + 1)
     ]
-    return stack(columns, -1)
+    return torch.stack(columns, -1) if isinstance(unit, torch.Tensor) else np.stack(columns, -1)
 
 
 def dubiner_gradients(unit: Array, degree: int) -> Array:

@@ -1,8 +1,10 @@
 """Legendre polynomials and Gauss rules on the unit interval."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
+import torch
 
 from dualnn.arrays import Array
 
@@ -14,10 +16,20 @@ def gauss(order: int) -> tuple[Array, Array]:
     return (points + 1) / 2, weights / 2
 
 
-def legendre(points: Array, modes: int) -> Array:
-    """Legendre polynomials (points, modes), orthonormal on [0, 1]."""
-    scale = np.sqrt(2 * np.arange(modes) + 1)
-    return np.polynomial.legendre.legvander(2 * points - 1, modes - 1) * scale
+def legendre(points: Any, modes: int) -> Any:
+    """Legendre polynomials (points, modes), orthonormal on [0, 1]. The points may be a tensor."""
+    x, scale = 2 * points - 1, np.sqrt(2 * np.arange(modes) + 1)
+    if isinstance(x, torch.Tensor):
+        return torch.stack(scaled_legendre(x, 1, modes - 1), 1) * x.new_tensor(scale)
+    return np.polynomial.legendre.legvander(x, modes - 1) * scale
+
+
+def scaled_legendre(u: Any, v: Any, degree: int) -> list[Any]:
+    """vⁿ Pₙ(u/v) for n up to a degree, which are polynomials in u and v."""
+    found = [1 + 0 * u, u]
+    for n in range(1, degree):
+        found.append(((2 * n + 1) * u * found[n] - n * v * v * found[n - 1]) / (n + 1))
+    return found[: degree + 1]
 
 
 @cache

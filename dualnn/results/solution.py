@@ -17,8 +17,8 @@ from dualnn.io import checkpoint
 from dualnn.io.export import Points, export_fields
 from dualnn.language.data.splines import Spline
 from dualnn.language.listing import as_html, as_text
-from dualnn.pieces.kinds import blank, from_state
-from dualnn.pieces.triangles import TrianglePiece
+from dualnn.pieces.sampling import blank
+from dualnn.pieces.storage import from_state, state_of
 from dualnn.plots.animation import animate
 from dualnn.plots.fields import plot_fields, plot_outputs
 from dualnn.plots.fit import plot_fit
@@ -192,7 +192,7 @@ class Solution(Fields):
         """What a checkpoint holds of this solution."""
         return {
             "problem": checkpoint.stored_problem(self.problem),
-            "pieces": [piece.state() for piece in self.pieces],
+            "pieces": list(map(state_of, self.pieces)),
             "networks": list(self.networks),
             "outputs": {name: output.state() for name, output in self.histories.items()},
             "estimates": checkpoint.stored_estimates(self._estimates),
@@ -254,7 +254,7 @@ def read_solution(path: str | Path) -> Solution:
             problem = problem.with_values(checkpoint.restored_estimates(stored["estimates"]))
         covariance = stored["covariance"]
         pieces = [from_state(state) for state in stored["pieces"]]
-        if isinstance(pieces[0], TrianglePiece):
+        if not pieces[0].mesh.is_rectilinear:
             problem = problem.on_triangles or problem
         return Solution(
             problem,

@@ -1,7 +1,7 @@
 """The first base state of a nonlinear problem."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import sympy
@@ -15,13 +15,11 @@ from dualnn.language.expressions import NORMAL, D
 from dualnn.pieces.piece import Piece, Sliced
 from dualnn.results.solution import Solution
 
-AnyPiece = TypeVar("AnyPiece", bound=Piece)
-
 POINT_STRIDE = 2
 """Every other point of the boundary is enough for a first state."""
 
 
-def first_state(problem: Problem, like: AnyPiece, guess: Solution | None = None) -> AnyPiece:
+def first_state(problem: Problem, like: Piece, guess: Solution | None = None) -> Piece:
     """The primal fields from an earlier solution, the problem's guess, or its conditions.
 
     They have the cells and the modes of another piece.

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from dualnn.analysis.problem import Problem
-from dualnn.pieces.kinds import PIECES
 from dualnn.pieces.piece import Piece
+from dualnn.pieces.storage import PIECES
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 from dualnn.solving.progress import unpack

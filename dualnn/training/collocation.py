@@ -17,8 +17,8 @@ from dualnn.nn.jets import in_numpy
 from dualnn.nn.models import Model
 from dualnn.nn.primal import PrimalNetwork
 from dualnn.nn.taylor import Orders, closure, field_jets, input_jets
-from dualnn.pieces.kinds import sampled
 from dualnn.pieces.piece import Piece
+from dualnn.pieces.sampling import sampled
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
 from dualnn.training import records

@@ -20,7 +20,7 @@ from dualnn.linalg.inverse import Inverse, Step
 from dualnn.linalg.normal_equations import NormalEquations
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.jets import Field
-from dualnn.pieces.kinds import piece_of, zero_on
+from dualnn.pieces.conversion import piece_of, zero_on
 from dualnn.pieces.piece import Piece
 from dualnn.solving.job import Job
 from dualnn.stepping.dual import ENRICHMENT, DualScheme

@@ -30,7 +30,8 @@ from dualnn.errors import ConvexityError, TrainingError
 from dualnn.nn.jacobians import recording, taped_jacobian
 from dualnn.nn.jets import Field, in_numpy
 from dualnn.nn.models import KAN, MLP, Model
-from dualnn.pieces.kinds import from_state, sampled
+from dualnn.pieces.sampling import sampled
+from dualnn.pieces.storage import from_state
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
 from dualnn.training import records

@@ -16,7 +16,8 @@ from dualnn.errors import ProblemError, SliceTooLong, TrainingError, make_plain,
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.jacobians import value_jacobian
 from dualnn.nn.primal import PrimalNetwork
-from dualnn.pieces.piece import SAMPLE_POINTS, Piece
+from dualnn.pieces.piece import Piece
+from dualnn.pieces.sampling import SAMPLE_POINTS
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
 from dualnn.solving.windows import Slice, WindowSolver

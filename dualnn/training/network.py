@@ -9,8 +9,8 @@ from dualnn.dual.functional import DualLoss
 from dualnn.dual.output_layer import primal_values
 from dualnn.errors import ProblemError
 from dualnn.nn.models import Model, OwnModule
-from dualnn.pieces.kinds import from_state
 from dualnn.pieces.piece import Piece, by_slice
+from dualnn.pieces.storage import from_state
 from dualnn.results.solution import Solution
 from dualnn.training.records import Record, load_weights, model_of, primal_of
 

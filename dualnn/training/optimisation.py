@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from dualnn.errors import ConvexityError, TrainingError
-from dualnn.pieces.piece import PREVIEW_POINTS, SAMPLE_POINTS
+from dualnn.pieces.sampling import PREVIEW_POINTS, SAMPLE_POINTS
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
 from dualnn.status import OUT_OF_TIME, UNFINISHED

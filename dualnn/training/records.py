@@ -16,6 +16,7 @@ from dualnn.nn.layers import random_planes
 from dualnn.nn.models import MODELS, FreeModel, Model, OwnModule
 from dualnn.nn.primal import Frame, PrimalNetwork
 from dualnn.pieces.piece import Piece
+from dualnn.pieces.storage import state_of
 from dualnn.solving.windows import Slice
 from dualnn.training.survey import Survey
 
@@ -39,7 +40,7 @@ def of_primal(part: Slice, model: Model, module: nn.Module, correction: Piece | 
     if isinstance(module, PrimalNetwork):
         has_interfaces = module.frame.interfaces is not None
         frame = asdict(replace(module.frame, interfaces=None)) | {"interfaces": has_interfaces}
-    more = {"frame": frame, "correction": correction and correction.state()}
+    more = {"frame": frame, "correction": correction and state_of(correction)}
     return _record("primal", part, model, module) | more
 
 
@@ -51,7 +52,7 @@ def of_dual(
         "window": (box.lower[time], box.upper[time]),
         "fading": part.problem.system.fading,
         "weights": weights,
-        "base": base and base.state(),
+        "base": base and state_of(base),
     }
     return _record("dual", part, model, duals) | more
 

@@ -5,8 +5,8 @@ import torch
 
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
+from dualnn.mesh.curved import triangles_of
 from dualnn.pieces.piece import Piece
-from dualnn.pieces.triangles import TrianglePiece
 from dualnn.polynomials.dubiner import collapsed
 
 GRADED_SHARE = 0.3
@@ -28,8 +28,9 @@ class Spreading:
         """(count, axes)"""
         unit, graded = self._uniform(count, draw), int(GRADED_SHARE * count)
         points = self.problem.domain.scattered(unit)
-        if isinstance(self.survey, TrianglePiece):
-            plane, cells = self.survey.plane, self.survey.cells
+        if self.survey is not None and not self.survey.mesh.is_rectilinear:
+            factor = triangles_of(self.survey.mesh)
+            plane, cells = factor.axes, factor.triangles
             owners, shares = np.divmod(len(cells) * unit[:graded, plane[0]], 1)
             square = np.stack([shares, 1 - np.sqrt(1 - unit[:graded, plane[1]])], axis=1)
             found = cells.only(owners.astype(int)).mapped(collapsed(square)[:, None])
@@ -44,7 +45,7 @@ class Spreading:
         """Points (count, axes) on a region's marked coarse edges, and normals (count, 2)."""
         region, unit = self.problem.region, self._uniform(count, draw)
         assert region is not None
-        cells = self.survey.cells if isinstance(self.survey, TrianglePiece) else region.mesh
+        cells = region.mesh if self.survey is None else triangles_of(self.survey.mesh).triangles
         owners, edges = cells.within(marks)
         lengths = cells.facet_points(owners, edges, np.array([0.5])).speeds[:, 0]
         shares = (1 - GRADED_SHARE) * lengths / lengths.sum() + GRADED_SHARE / len(lengths)

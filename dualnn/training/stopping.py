@@ -8,7 +8,7 @@ import torch
 from dualnn.analysis.scaling import relative_error
 from dualnn.evaluation.distance import distance
 from dualnn.nn.jets import Field, in_numpy
-from dualnn.pieces.piece import SAMPLE_POINTS
+from dualnn.pieces.sampling import SAMPLE_POINTS
 from dualnn.solving.job import Job
 from dualnn.solving.windows import Slice
 from dualnn.status import SAFETY

@@ -16,7 +16,7 @@ from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.distances import to_interfaces
 from dualnn.nn.models import Demand, FreeModel, kinks_of
 from dualnn.nn.primal import Frame, PrimalNetwork
-from dualnn.pieces.kinds import zero_on
+from dualnn.pieces.conversion import zero_on
 from dualnn.pieces.piece import Piece
 from dualnn.solving.first_state import first_state
 from dualnn.solving.job import Job

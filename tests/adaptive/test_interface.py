@@ -12,11 +12,11 @@ from dualnn.mesh.intervals import IntervalMesh
 from dualnn.mesh.simplicial import SimplicialMesh
 
 INTERFACE = {*dir(SimplicialMesh), *SimplicialMesh.__annotations__}
-INSIDERS = ("dualnn.mesh.intervals", "dualnn.pieces.tensor", "dataclasses", "functools")
+INSIDERS = ("dualnn.mesh.intervals", "dataclasses", "functools")
 
 
 class Sealed(IntervalMesh):
-    """Outside its own module and its piece's, only the names of the interface can be reached."""
+    """Outside its own module, only the names of the interface can be reached."""
 
     def __getattribute__(self, name):
         caller = sys._getframe(1).f_globals["__name__"]

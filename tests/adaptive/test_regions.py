@@ -124,7 +124,7 @@ def test_a_thin_layer_gets_thin_cells():
     k, r = 1e-5**-0.5, 1 - np.geomspace(1e-4, 1e-2, 5)
     truth = ive(0, k * r) / ive(0, k) * np.exp(k * (r - 1))
     assert solution(x=0.6 * r, y=0.8 * r)["u"] == pytest.approx(truth, abs=1e-3)
-    assert len(solution.pieces[0].cells) < 120
+    assert len(solution.pieces[0].mesh) < 120
 
 
 def test_a_source_across_the_axes_of_a_box():

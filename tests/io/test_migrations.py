@@ -23,7 +23,7 @@ def test_format_version_2():
 
 def test_a_stored_region_opens():
     solution = dualnn.load(DATA / "version_2_region.pt")
-    assert solution.pieces[0].cells.layers.any()
+    assert solution.pieces[0].mesh.factors[0].triangles.layers.any()
     assert solution(x=0.99, y=0.2)["u"] == pytest.approx(np.exp(-0.5), rel=1e-2)
     assert solution.evaluate("integral(1 on boundary)") == pytest.approx(4)
 

@@ -16,8 +16,8 @@ from dualnn.dual.output_layer import output_weights
 from dualnn.linalg import condensation, parity, skeleton
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn import BSplineBasis, DualFields, ShallowNetwork
-from dualnn.pieces.kinds import piece_of
-from dualnn.pieces.tensor import TensorPiece
+from dualnn.pieces.conversion import piece_of
+from dualnn.pieces.piece import Piece
 from dualnn.solving.job import Job
 from dualnn.stepping.dual import DualScheme
 from dualnn.stepping.stepper import Stepper
@@ -57,7 +57,7 @@ def test_the_solved_base_state_minimises_the_autograd_correction(problem):
     dualnn.solve_output_layer(loss, duals)
     points = loss.patches[0].points
     values = (loss.primal(duals, points) - loss.base_state(points)).detach().numpy()
-    correction = TensorPiece.zero(edges, (5,) * axes).through(values.T)
+    correction = Piece.zero(slab.piece.mesh, (5,) * axes).through(values.T)
     assert len(output_weights(duals)) == slab.form.unknowns
     assert correction.with_modes((3,) * axes).energy().sum() < 1e-16 * correction.energy().sum()
     found = piece_of(slab.discretisation.enriched(), slab.correction)
