@@ -14,7 +14,7 @@ import torch
 import dualnn
 from dualnn.app.gallery import built_in
 from dualnn.dual.splines import SplineForm
-from dualnn.linalg.band import Banded
+from dualnn.linalg.elimination import BandCholesky
 from dualnn.solving.job import Job, single_threaded
 
 
@@ -63,7 +63,7 @@ print("| measure | value | against | ratio |\n|---|---|---|---|")
 heat, model, paper = built_in("heat"), dualnn.BSpline(32, 5, 6), dualnn.ClosedForm("identity")
 with single_threaded():
     band = SplineForm(heat.system, model.build(heat), [1.0, 1.0], None, 9).stiffness()
-    factorising = seconds(lambda: Banded(band.copy()), 9) - seconds(band.copy, 9)
+    factorising = seconds(lambda: BandCholesky(band.copy()), 9) - seconds(band.copy, 9)
 compare(
     "32 × 32 cells: the solve against its factorisation, s",
     seconds(lambda: paper.run(Job(heat, model)), 9),

@@ -24,7 +24,7 @@ from dualnn.plots.region import plot_region
 from dualnn.results.solution import Solution
 from dualnn.solve import solve
 from dualnn.solving.budget import Budget
-from dualnn.solving.monitor import Monitor
+from dualnn.solving.job import Monitor
 from dualnn.status import Status
 from dualnn.training.error_loss import ErrorLoss
 from dualnn.training.learned_base import LearnedBase

@@ -22,8 +22,7 @@ from dualnn.load import load
 from dualnn.nn.models import FixedModel
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
-from dualnn.solving.job import DEFAULT_TOL, Job, Solver
-from dualnn.solving.monitor import Monitor
+from dualnn.solving.job import DEFAULT_TOL, Job, Monitor, Solver
 from dualnn.solving.progress import Interrupted, Keeper
 from dualnn.solving.sharding import Processes
 from dualnn.status import Status

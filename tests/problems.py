@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ive
 
 import dualnn
-from dualnn.solving.monitor import Monitor
+from dualnn.solving.job import Monitor
 
 DATA = Path(__file__).parent / "data"
 LINE, SQUARE = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}

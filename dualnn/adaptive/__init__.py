@@ -1,1 +1,1 @@
-"""The default solver: a solved base state on adapted meshes, with an error estimate."""
+"""The default solver: it adapts meshes and slices, and estimates and guards the error."""

@@ -1,4 +1,4 @@
-"""The default scheme on a mesh that the user sizes."""
+"""The dual scheme on a mesh that the user sizes."""
 
 from dataclasses import dataclass, replace
 

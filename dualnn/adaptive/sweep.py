@@ -335,7 +335,7 @@ class Sweeper(Marcher[Sweep]):
 
 
 def _has_blown_up(sweep: Sweep) -> bool:
-    sizes = [piece.largest() for piece in sweep.pieces]
+    sizes = [float(np.abs(piece.coefficients).max()) for piece in sweep.pieces]
     if not sizes:
         return False
     return sizes[-1] > min(BLOW_UP_GROWTH * sizes[0], BLOW_UP_LATE_GROWTH * sizes[len(sizes) // 2])

@@ -16,7 +16,7 @@ from dualnn.language import functions
 from dualnn.language.expressions import NORMAL, D, Given, Where
 from dualnn.language.intervals import Interval, enclose
 from dualnn.language.statements import Statement
-from dualnn.polynomials.legendre import analysis, gauss, legendre
+from dualnn.polynomials.legendre import gauss, legendre
 
 PROBES = 512
 CALLABLE_PROBES = 8192
@@ -211,12 +211,12 @@ def _resolve(line: _Profile, edges: Array, order: int, negligible: float, most: 
     truth = line(probes)
     floor = negligible * np.abs(truth).max()
     # Just inside a cell's ends, the tail of a neighbour's feature shows.
-    nodes, ends = gauss(order)[0], np.array([1e-6, 1 - 1e-6])
-    active = np.arange(len(edges) - 1)
+    (nodes, weights), ends = gauss(order), np.array([1e-6, 1 - 1e-6])
+    active, to_modes = np.arange(len(edges) - 1), legendre(nodes, order) * weights[:, None]
     while len(edges) <= most and len(active):
         left, widths = edges[active], np.diff(edges)[active]
         values = line(left[:, None] + widths[:, None] * np.append(nodes, ends))
-        modes = values[:, :order] @ analysis(order, order).T
+        modes = values[:, :order] @ to_modes
         misses = np.abs(modes @ legendre(ends, order).T - values[:, order:]).max(axis=1)
         cell = np.maximum(np.searchsorted(left, probes, side="right") - 1, 0)
         fitted = (legendre((probes - left[cell]) / widths[cell], order) * modes[cell]).sum(axis=1)

@@ -1,1 +1,1 @@
-"""The command-line application, plots and export."""
+"""The command line: Hydra, run folders, TensorBoard, comparisons and studies."""

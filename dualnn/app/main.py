@@ -30,7 +30,7 @@ from dualnn.choices import trains
 from dualnn.errors import ProblemError, TrainingError
 from dualnn.io.files import cannot_write
 from dualnn.plots.region import plot_region
-from dualnn.solving.monitor import Monitor
+from dualnn.solving.job import Monitor
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 LONGEST_NAME = 100

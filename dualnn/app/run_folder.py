@@ -25,7 +25,7 @@ from dualnn.io.export import FORMATS, write_csv
 from dualnn.io.files import write_text
 from dualnn.plots.animation import can_animate
 from dualnn.results.solution import Solution
-from dualnn.solving.monitor import Monitor
+from dualnn.solving.job import Monitor
 
 FIGURE_SECONDS = 10.0
 PREVIEW_SHARE = 0.1

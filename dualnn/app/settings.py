@@ -22,8 +22,7 @@ from dualnn.nn.models import MLP, MODELS, FixedModel, Model
 from dualnn.results.solution import Solution
 from dualnn.solve import Request, references_for, run
 from dualnn.solving.budget import Budget
-from dualnn.solving.job import Solver
-from dualnn.solving.monitor import Monitor
+from dualnn.solving.job import Monitor, Solver
 from dualnn.training.pinn import PINN
 
 KEYS = (

@@ -10,20 +10,16 @@ from dualnn.analysis.problem import Problem
 from dualnn.dual.base_state import as_field, reset_base
 from dualnn.dual.functional import DualLoss, potential_weights
 from dualnn.dual.output_layer import (
-    Jets,
-    design_matrix,
     loss_value,
     minimise,
+    minimise_confirmed,
     output_weights,
     patch_features,
     primal_function,
-    set_output_weights,
 )
 from dualnn.dual.sliced_solver import SlicedSolver
 from dualnn.dual.splines import SplineForm
-from dualnn.errors import ConvexityError
 from dualnn.mesh.intervals import grid_mesh
-from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
 from dualnn.nn.models import BSpline, FixedModel
 from dualnn.pieces.piece import Piece
@@ -36,8 +32,6 @@ SPARE_POINTS = 3
 """A cell's Gauss points beyond the degree: one for K, and the others for varying coefficients."""
 LEAST_POINTS = 24
 """The Gauss points along an axis, however few cells there are, so that the data are resolved."""
-RIDGES = (0, 1e-14, 1e-11, 1e-8, 1e-5)
-"""Those that are tried on a region, as shares of the mean stiffness."""
 SMALLER = "lower model.n or the degrees, or use the default solver"
 
 
@@ -98,7 +92,7 @@ class ClosedForm(SlicedSolver):
             if problem.region is None:
                 minimise(loss, duals, features)
             else:
-                _minimise_confirmed(loss, loss_at(loss.base, order // 3), duals, features)
+                minimise_confirmed(loss, loss_at(loss.base, order // 3), duals, features)
 
         if isinstance(base, int):
             base = as_field(reset_base(part, base, duals, loss_at, solve))
@@ -110,26 +104,6 @@ class ClosedForm(SlicedSolver):
         return Solution(
             part.kept, [piece], unknowns=len(output_weights(duals)), loss=value, model=duals
         )
-
-
-@torch.no_grad()
-def _minimise_confirmed(loss: DualLoss, finer: DualLoss, duals: DualFields, features: Jets) -> None:
-    """With the ridge that gives the lowest loss on a finer rule.
-
-    Some functions of a box nearly vanish in a region, and would magnify the quadrature's error.
-    """
-    finer.linear = loss.linear
-    finer_features, found = patch_features(finer, duals), []
-    set_output_weights(duals, torch.zeros_like(output_weights(duals)))
-    stiffness = float(design_matrix(loss, duals, features)[0].square().sum(0).mean())
-    for ridge in RIDGES:
-        with suppress(ConvexityError):
-            minimise(loss, duals, features, ridge * stiffness)
-            value = float(loss_value(finer, duals, finer_features))
-            found.append((value, output_weights(duals)))
-    if not found:
-        raise ConvexityError("The Lagrangian is not convex; give a guess nearer to the solution.")
-    set_output_weights(duals, min(found, key=lambda pair: pair[0])[1])
 
 
 def _banded_bytes(problem: Problem, model: FixedModel, order: int) -> float:

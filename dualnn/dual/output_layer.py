@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -15,6 +16,8 @@ from dualnn.pieces.piece import Function
 
 RANK_CUTOFF = 1e-14
 """Singular values of G below this share of the largest are rounding."""
+RIDGES = (0, 1e-14, 1e-11, 1e-8, 1e-5)
+"""Those that are tried on a region, as shares of the mean stiffness."""
 MAX_NEWTON_STEPS = 30
 MAX_HALVINGS = 5
 NEWTON_DECREMENT = 1e-5
@@ -141,6 +144,26 @@ def minimise(loss: DualLoss, duals: DualFields, features: Jets, ridge: float = 0
         set_output_weights(duals, _newton_step(loss, duals, features, ridge)[0])
     else:
         _minimise_by_newton(loss, duals, features, ridge)
+
+
+@torch.no_grad()
+def minimise_confirmed(loss: DualLoss, finer: DualLoss, duals: DualFields, features: Jets) -> None:
+    """With the ridge that gives the lowest loss on a finer rule.
+
+    Some functions of a box nearly vanish in a region, and would magnify the quadrature's error.
+    """
+    finer.linear = loss.linear
+    finer_features, found = patch_features(finer, duals), []
+    set_output_weights(duals, torch.zeros_like(output_weights(duals)))
+    stiffness = float(design_matrix(loss, duals, features)[0].square().sum(0).mean())
+    for ridge in RIDGES:
+        with suppress(ConvexityError):
+            minimise(loss, duals, features, ridge * stiffness)
+            value = float(loss_value(finer, duals, finer_features))
+            found.append((value, output_weights(duals)))
+    if not found:
+        raise ConvexityError("The Lagrangian is not convex; give a guess nearer to the solution.")
+    set_output_weights(duals, min(found, key=lambda pair: pair[0])[1])
 
 
 def _minimise_by_newton(loss: DualLoss, duals: DualFields, features: Jets, ridge: float) -> None:

@@ -16,7 +16,7 @@ import torch
 from dualnn.analysis.system import System
 from dualnn.arrays import Array, grid_points
 from dualnn.geometry.box import BoxFace
-from dualnn.linalg.band import Banded
+from dualnn.linalg.elimination import BandCholesky
 from dualnn.mesh.intervals import grid_mesh
 from dualnn.nn.fields import DualFields
 from dualnn.nn.jets import Field
@@ -240,7 +240,7 @@ class SplineForm:
 
     def solve(self) -> tuple[Piece, float]:
         """The primal fields and −S at the minimum, whose output weights are put into the duals."""
-        factors = Banded(self.stiffness())
+        factors = BandCholesky(self.stiffness())
         shifts = [[0.0] * len(self.potential) for _ in self.grids]
         first, unknowns = self.load(shifts), np.zeros(self.size + 1)
         # The second step recovers the digits that forming K has lost.

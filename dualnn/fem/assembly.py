@@ -15,9 +15,8 @@ from dualnn.fem.basis import Basis, Patch
 from dualnn.fem.elements import Element, is_uniform, projection, table, to_modes
 from dualnn.fem.formulation import Formulation, VariableMap
 from dualnn.fem.space import Space
-from dualnn.fem.tables import in_time
 from dualnn.fem.terms import Term, is_slice_end
-from dualnn.fem.time_basis import TimeRule, time_rule
+from dualnn.fem.time_basis import TimeRule, in_time, time_rule
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.product import Direction
 

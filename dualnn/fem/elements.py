@@ -8,13 +8,33 @@ from typing import Literal
 import numpy as np
 
 from dualnn.arrays import Array
-from dualnn.fem.tables import Table
 from dualnn.mesh.product import Direction
 from dualnn.mesh.reference import Rule, Simplex
 
 Family = Literal["broken", "hierarchical", "nodal", "uniform"]
 """Broken functions are the modes themselves, and jump between cells. The next two are continuous.
 A uniform function is 1 in all cells."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One matrix (points, functions) for each factor of a mesh. Their Kronecker product is applied
+    by sum factorisation. With the cells last, every product of matrices is then a large one."""
+
+    factors: tuple[Array, ...]
+
+    def __call__(self, array: Array) -> Array:
+        """(k, functions, cells) to (k, points, cells). The middle axis may come in its factors."""
+        count, cells = len(array), array.shape[-1]
+        before = count
+        for matrix in self.factors:
+            array = matrix @ array.reshape(before, matrix.shape[1], -1)
+            before *= len(matrix)
+        return array.reshape(count, -1, cells)
+
+    @cached_property
+    def transposed(self) -> "Table":
+        return Table(tuple(np.ascontiguousarray(matrix.T) for matrix in self.factors))
 
 
 @dataclass(frozen=True, eq=False)

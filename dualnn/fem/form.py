@@ -13,8 +13,8 @@ from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart
 from dualnn.fem.assembly import Assembly, Components, Quadrature, variables_in
 from dualnn.fem.elements import projection
-from dualnn.fem.tables import in_time
 from dualnn.fem.terms import Term, Terms, is_slice_end
+from dualnn.fem.time_basis import in_time
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.conversion import at_instant, modes_on, piece_of
 from dualnn.pieces.piece import Piece

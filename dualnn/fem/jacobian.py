@@ -12,9 +12,8 @@ from dualnn.arrays import Array, contract
 from dualnn.fem.basis import Patch, rule_weights
 from dualnn.fem.elements import Element, Rules, table
 from dualnn.fem.form import Form
-from dualnn.fem.tables import in_time
 from dualnn.fem.terms import is_slice_end
-from dualnn.fem.time_basis import time_derivative
+from dualnn.fem.time_basis import in_time, time_derivative
 from dualnn.mesh.product import Direction
 
 CONSTANT = 1e-14

@@ -7,9 +7,8 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.fem.assembly import Quadrature
-from dualnn.fem.elements import projection, table
+from dualnn.fem.elements import Table, projection, table
 from dualnn.fem.form import Form
-from dualnn.fem.tables import Table
 from dualnn.fem.time_basis import time_rule_at
 from dualnn.mesh.reference import gauss_rule
 from dualnn.polynomials.legendre import gauss, legendre_derivative

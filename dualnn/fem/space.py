@@ -9,8 +9,15 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.fem.basis import Basis
-from dualnn.fem.elements import Element, ShapeFunctions, from_modes, inner_marks, on_facet, table
-from dualnn.fem.tables import Table
+from dualnn.fem.elements import (
+    Element,
+    ShapeFunctions,
+    Table,
+    from_modes,
+    inner_marks,
+    on_facet,
+    table,
+)
 from dualnn.mesh.product import Mesh
 from dualnn.mesh.simplicial import SimplicialMesh
 

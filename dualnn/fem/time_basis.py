@@ -48,3 +48,12 @@ def time_derivative(modes: int) -> Array:
     """∂ₜ on the unit slice in the weak form, with the flux at the end the state's own."""
     end = legendre(np.ones(1), modes)[0]
     return legendre_derivative(modes).T - np.outer(end, end)
+
+
+def in_time(matrix: Array, array: Array) -> Array:
+    """A matrix applied along the first axis, to which the array may only broadcast."""
+    if len(array) > 1:
+        return (matrix @ array.reshape(len(array), -1)).reshape(-1, *array.shape[1:])
+    if matrix.shape == (1, 1) and matrix[0, 0] == 1:
+        return array
+    return np.multiply.outer(matrix.sum(axis=1), array[0])

@@ -27,8 +27,7 @@ from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 from dualnn.stepping.choice import scheme_for
-from dualnn.stepping.iteration import Iteration
-from dualnn.stepping.newton import Diverged
+from dualnn.stepping.newton import Diverged, iterate
 from dualnn.stepping.resets import MAX_RESETS
 from dualnn.stepping.stepper import Stepper
 
@@ -62,9 +61,7 @@ class _LinearSlice:
             return -self.inverse.solve(form.residual(self.base + change) - self._residual)
 
         floor = ROUNDING * float(np.linalg.norm(self.weights * self.base))
-        return form.piece(
-            self.base + _FixedPoint(reset, self.weights, accuracy, floor).found(self.base)
-        )
+        return form.piece(self.base + _zero_of(reset, self.base, self.weights, accuracy, floor))
 
     @cached_property
     def _residual(self) -> Array:
@@ -79,40 +76,32 @@ class _LinearSlice:
         def reset(state: Array) -> Array:
             return cotangent + self.form.adjoint(self.base, duals(state))
 
-        return duals(_FixedPoint(reset, 1 / self.weights, ADJOINT_ACCURACY, 0).found(self.base))
+        return duals(_zero_of(reset, self.base, 1 / self.weights, ADJOINT_ACCURACY, 0))
 
 
-class _FixedPoint(Iteration):
-    """Finds the zero of a linear `reset`, to a relative `accuracy` in a weighted norm. Steps below
-    the `floor` need no digits."""
+def _zero_of(
+    reset: Callable[[Array], Array], like: Array, weights: Array, accuracy: float, floor: float
+) -> Array:
+    """The zero of a linear `reset`, to a relative `accuracy` in a weighted norm. Steps below the
+    `floor` need no digits."""
+    anderson, sizes = Anderson(weights), list[float]()
 
-    def __init__(
-        self, reset: Callable[[Array], Array], weights: Array, accuracy: float, floor: float
-    ) -> None:
-        self.reset, self.weights, self.accuracy, self.floor = reset, weights, accuracy, floor
-        self.anderson, self.sizes = Anderson(weights), list[float]()
+    def accepted(state: Array, change: Array) -> Array:
+        sizes.append(float(np.linalg.norm(weights * change)))
+        return anderson(state, change)
 
-    def found(self, like: Array) -> Array:
-        return self.run(np.zeros_like(like))[0]
-
-    def step(self, state: Array) -> Step:
-        return Step(self.reset(state))
-
-    def accepted(self, state: Array, change: Array) -> Array:
-        self.sizes.append(float(np.linalg.norm(self.weights * change)))
-        return self.anderson(state, change)
-
-    def is_finished(self, state: Array) -> bool:
-        sizes, norm = self.sizes, float(np.linalg.norm(self.weights * state))
+    def is_finished(state: Array) -> bool:
+        norm = float(np.linalg.norm(weights * state))
         if sizes[-1] == 0:
             return True
-        if len(sizes) > 1 and sizes[-1] * min(1, 2 * sizes[-1] / sizes[-2]) <= self.accuracy * norm:
+        if len(sizes) > 1 and sizes[-1] * min(1, 2 * sizes[-1] / sizes[-2]) <= accuracy * norm:
             return True
-        is_small = sizes[-1] <= USEFUL * norm + self.floor
+        is_small = sizes[-1] <= USEFUL * norm + floor
         if len(sizes) == MAX_RESETS and not is_small:
             raise Diverged("the linearised equations could not be solved")
-        has_stalled = len(sizes) > 2 and sizes[-1] > STALLED**2 * sizes[-3]
-        return is_small and (has_stalled or len(sizes) == MAX_RESETS)
+        return is_small and len(sizes) > 2 and sizes[-1] > STALLED**2 * sizes[-3]
+
+    return iterate(np.zeros_like(like), lambda state: Step(reset(state)), accepted, is_finished)[0]
 
 
 def varied(

@@ -16,10 +16,9 @@ from scipy.linalg import eigh
 from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
 from dualnn.fem.basis import rule_weights
-from dualnn.fem.elements import on_facet, table
+from dualnn.fem.elements import Table, on_facet, table
 from dualnn.fem.jacobian import Block, Jacobian, integrals
 from dualnn.fem.space import factor_numbering
-from dualnn.fem.tables import Table
 from dualnn.linalg.inverse import Inverse
 from dualnn.linalg.stages import diagonal_stages
 

@@ -130,6 +130,27 @@ class FrontCholesky(Elimination):
         vector[self.inner] = solve(self.factor.T, reduced.conj()).conj()
 
 
+class BandCholesky(Elimination):
+    """The last step, for all `unknowns` that are left. Their Hermitian matrix is in LAPACK's lower
+    band storage, transposed: (unknowns, width)."""
+
+    def __init__(self, band: Array, unknowns: Array | slice = slice(None)) -> None:
+        factorise, self._solve = lapack.get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
+        self.unknowns = unknowns
+        self.factor, failed = factorise(band.T, lower=True, overwrite_ab=True)
+        if failed:
+            raise np.linalg.LinAlgError("a matrix is not positive definite")
+
+    def solve(self, right: Array) -> Array:
+        return self._solve(self.factor, right, lower=True)[0]
+
+    def forward(self, vector: Array, transposed: bool) -> None:
+        vector[self.unknowns] = self.solve(vector[self.unknowns])
+
+    def backward(self, vector: Array, transposed: bool) -> None:
+        """There are no outer unknowns."""
+
+
 @dataclass(frozen=True, eq=False)
 class PivotedLU(Elimination):
     """For matrices that are not symmetric, with unknowns (matrices, n): the `factors` and `pivots`

@@ -1,9 +1,12 @@
-"""Sparse LU factors of a square Jacobian, one for each stage in time."""
+"""LU factors of a square Jacobian."""
 
 import numpy as np
+from scipy.linalg import lapack
 
+from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
 from dualnn.fem.assembly import Assembly
+from dualnn.fem.form import Form
 from dualnn.fem.jacobian import Jacobian
 from dualnn.linalg.elimination import Elimination, PivotedLU, substitute
 from dualnn.linalg.inverse import CheckTime, Inverse
@@ -27,7 +30,7 @@ def lu_bytes(assembly: Assembly) -> int:
 
 
 class SparseLU(Inverse):
-    """`sizes` (size,) are those that the unknowns are expected to have."""
+    """One for each stage in time. The unknowns are expected to have the `sizes` (size,)."""
 
     def __init__(self, jacobian: Jacobian, sizes: Array, check_time: CheckTime) -> None:
         assembly, space = jacobian.assembly, jacobian.assembly.test
@@ -84,3 +87,30 @@ def _staged(matrices: Array, rate: complex) -> Array:
     found = rate * matrices[1]
     found.real += matrices[0]
     return found
+
+
+class DenseLU(Inverse):
+    """Of a slice of an ordinary differential equation. Nothing is averaged over time, so stiff
+    kinetics get true Newton steps, and can take long slices."""
+
+    def __init__(self, form: Form, base: Array) -> None:
+        matrix = np.zeros((*base.shape, *base.shape))
+        for at, term, field, entry in form.derivatives(base):
+            tests = form.assembly.tests_in_time(term, at, form.duration)
+            matrix[:, term.row, :, field] += (tests * entry[:, 0]) @ at.time.values
+        matrix = matrix.reshape(base.size, -1)
+        if not np.isfinite(matrix).all():
+            raise np.linalg.LinAlgError("a coefficient is not finite")
+        # Each field is measured by its own size, and each equation by its largest term.
+        sizes = np.abs(base).max(axis=0)
+        self._columns = np.tile(np.where(sizes > 0, sizes, sizes.max() or 1), len(base))
+        matrix *= self._columns
+        self._rows = 1 / np.maximum(np.abs(matrix).max(axis=1), TINY)
+        self._factors, self._pivots, singular = lapack.dgetrf(matrix * self._rows[:, None])
+        if singular:
+            raise np.linalg.LinAlgError("the linearised equations are singular")
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        found = lapack.dgetrs(self._factors, self._pivots, before * right.ravel(), int(transposed))
+        return np.reshape(after * found[0], right.shape)

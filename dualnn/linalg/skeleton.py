@@ -6,7 +6,6 @@ SciPy's only sparse direct solver is an LU that is some ten times slower on thes
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -15,8 +14,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.fem.space import Space
-from dualnn.linalg.band import Banded
-from dualnn.linalg.elimination import Elimination, FrontCholesky
+from dualnn.linalg.elimination import BandCholesky, Elimination, FrontCholesky
 from dualnn.linalg.inverse import CheckTime
 from dualnn.mesh.product import Mesh
 
@@ -40,20 +38,6 @@ class Front(NamedTuple):
     cells: Array
     inner: Array  # the unknowns eliminated here
     outer: Array  # those shared with the rest of the mesh
-
-
-@dataclass(frozen=True, eq=False)
-class _Band(Elimination):
-    """The last step, for all `unknowns` that are left."""
-
-    unknowns: Array
-    factors: Banded
-
-    def forward(self, vector: Array, transposed: bool) -> None:
-        vector[self.unknowns] = self.factors.solve(vector[self.unknowns])
-
-    def backward(self, vector: Array, transposed: bool) -> None:
-        """There are no outer unknowns."""
 
 
 class Skeleton:
@@ -151,7 +135,7 @@ class Skeleton:
                     band, flat.ravel(), np.broadcast_to(matrices[:, None], flat.shape).ravel()
                 )
             with suppress(np.linalg.LinAlgError):  # only the fronts can shift their diagonals
-                return [_Band(unknowns, Banded(band[:-1].reshape(-1, width)))]
+                return [BandCholesky(band[:-1].reshape(-1, width), unknowns)]
         return self.dissected(parts, FrontCholesky.of, check_time)
 
     def cholesky_bytes(self, count: int) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -17,16 +17,7 @@ from dualnn.mesh.reference import TRIANGLE, Rule
 from dualnn.mesh.simplicial import TANGENT, CellMap, SimplicialMesh
 from dualnn.mesh.tags import Tags
 from dualnn.mesh.triangulation import Triangulation
-from dualnn.polynomials.dubiner import (
-    CORNERS,
-    EDGE_ENDS,
-    EDGE_STARTS,
-    barycentric,
-    dubiner,
-    mode_analysis,
-    mode_count,
-    triangle_rule,
-)
+from dualnn.polynomials.dubiner import EDGE_ENDS, EDGE_STARTS, constant_along_edges, mode_count
 
 CELLS, LAYERS = range(2)
 """The directions of refinement: the cells, and the layers along each edge of the coarse mesh."""
@@ -81,8 +72,8 @@ class TriangleMesh(SimplicialMesh):
         }
         if rule.facet is None:
             return CellMap(self._by_axis(points), metric, determinants(jacobians).T / 2, {})
-        start = CORNERS[EDGE_STARTS[rule.facet]]
-        tangent = CORNERS[EDGE_ENDS[rule.facet]] - start
+        start, end = TRIANGLE.corners[[EDGE_STARTS[rule.facet], EDGE_ENDS[rule.facet]]]
+        tangent = end - start
         shares = (rule.points - start) @ tangent / (tangent @ tangent)
         at = self.triangles.facet_points(cells, np.full(len(cells), rule.facet), shares)
         metric[TANGENT] = [component / at.speeds.T for component in tangent]
@@ -209,7 +200,7 @@ class TriangleMesh(SimplicialMesh):
     def by_direction(self, errors: Array, modes: Array, degree: int) -> list[Array]:
         triangles = self.triangles
         cells, edges = triangles.divisible
-        across = np.square(_across(degree)[edges].swapaxes(1, 2) @ modes[:, cells])
+        across = np.square(constant_along_edges(degree)[edges].swapaxes(1, 2) @ modes[:, cells])
         higher = np.square(modes[:, cells, mode_count(degree // 2) :])
         is_layer = across.sum(axis=(2, 3)) > LAYERED * higher.sum(axis=(2, 3))
         in_cells, in_layers = errors.copy(), np.zeros((len(errors), len(triangles.layers)))
@@ -294,15 +285,6 @@ def triangles_of(mesh: Mesh) -> TriangleMesh:
 def _in_coarse(coarse: CoarseMesh, points: bytes) -> tuple[Array, Array]:
     """An expression takes each of its fields at the same points."""
     return coarse.locate(np.frombuffer(points).reshape(-1, 2))
-
-
-@cache
-def _across(degree: int) -> Array:
-    """Of the higher degrees, the modes (3, modes, n) that are constant along each edge."""
-    shares = barycentric(triangle_rule(degree + 1)[0])
-    points = np.stack([0 * shares.T, shares.T], axis=-1)
-    values = dubiner(points, degree)[..., mode_count(np.arange(degree // 2, degree))]
-    return mode_analysis(degree + 1, degree) @ values
 
 
 def _touching(cells: Bisection, labels: Array) -> Array:

@@ -9,14 +9,8 @@ import numpy as np
 from dualnn.arrays import Array
 from dualnn.geometry.curves import length, turned
 from dualnn.mesh.coarse import CoarseMesh, determinants
-from dualnn.polynomials.dubiner import (
-    CORNERS,
-    EDGE_ENDS,
-    EDGE_STARTS,
-    barycentric,
-    on_edges,
-    triangle_rule,
-)
+from dualnn.mesh.reference import TRIANGLE, gauss_rule
+from dualnn.polynomials.dubiner import CORNERS, EDGE_ENDS, EDGE_STARTS, barycentric, on_edges
 
 GRID = 2**50
 """All corners and midpoints have integer coordinates on this grid over their coarse cell."""
@@ -87,15 +81,9 @@ class Triangles:
         flat = jacobians.reshape(len(edges), 2 * points.shape[1], 2) @ edges
         return Geometry(points, flat.reshape(jacobians.shape))
 
-    @cached_property
-    def _geometries(self) -> dict[int, Geometry]:
-        return {}
-
     def geometry(self, order: int) -> Geometry:
         """At the points of the Gauss rule of an order."""
-        if order not in self._geometries:
-            self._geometries[order] = self.mapped(triangle_rule(order)[0])
-        return self._geometries[order]
+        return self.mapped(gauss_rule(TRIANGLE, order).points)
 
     def facet_points(self, cells: Array, edges: Array, shares: Array) -> FacetPoints:
         """At shares (n,) or (cells, n) of the way along one edge of each of some cells."""
@@ -114,7 +102,7 @@ class Triangles:
     @cached_property
     def areas(self) -> Array:
         """(cells,)"""
-        return self.mapped(triangle_rule(AREA_ORDER)[0]).areas @ triangle_rule(AREA_ORDER)[1]
+        return self.geometry(AREA_ORDER).areas @ gauss_rule(TRIANGLE, AREA_ORDER).weights
 
     @cached_property
     def outline(self) -> Array:

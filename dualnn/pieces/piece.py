@@ -227,10 +227,6 @@ class Piece:
         values = values.reshape(len(values), len(self.mesh), -1)
         return np.einsum("fcm,fcm->fc", values, values) @ self.mesh.volumes
 
-    def largest(self) -> float:
-        """About the largest magnitude of any field."""
-        return float(np.abs(self.coefficients).max())
-
     # Other pieces.
 
     def with_coefficients(self, coefficients: Array) -> "Piece":

@@ -76,22 +76,19 @@ def triangle_rule(order: int) -> tuple[Array, Array]:
     return collapsed(square), 2 * np.outer(weights, weights).ravel() * (1 - square[:, 1])
 
 
-@cache
-def mode_values(order: int, degree: int) -> Array:
-    """The modes (points, modes) at the points of a rule."""
-    return dubiner(triangle_rule(order)[0], degree)
+def _analysis(degree: int) -> Array:
+    """The matrix (modes, points) from values at the points of the least rule to coefficients."""
+    points, weights = triangle_rule(degree + 1)
+    return dubiner(points, degree).T * weights
 
 
 @cache
-def mode_gradients(order: int, degree: int) -> Array:
-    """Their derivatives there, (2, points, modes)."""
-    return dubiner_gradients(triangle_rule(order)[0], degree)
-
-
-@cache
-def mode_analysis(order: int, degree: int) -> Array:
-    """The matrix (modes, points) from values at a rule's points to coefficients."""
-    return mode_values(order, degree).T * triangle_rule(order)[1]
+def constant_along_edges(degree: int) -> Array:
+    """Of the higher degrees, the modes (3, modes, n) that are constant along each edge."""
+    shares = barycentric(triangle_rule(degree + 1)[0])
+    points = np.stack([0 * shares.T, shares.T], axis=-1)
+    values = dubiner(points, degree)[..., mode_count(np.arange(degree // 2, degree))]
+    return _analysis(degree) @ values
 
 
 def on_edges(shares: Array, edges: Array | slice = slice(None)) -> Array:
@@ -117,9 +114,9 @@ def continuous_modes(degree: int) -> tuple[Array, Array]:
             (series[n] - (start + end) ** 2 * series[n - 2]) / np.sqrt(4 * n - 2)
             for n in range(2, degree + 1)
         ]
-    analysis = mode_analysis(degree + 1, degree)
+    analysis = _analysis(degree)
     bubbles = analysis @ (shares.prod(axis=1, keepdims=True) * dubiner(points, degree - 3))
-    gradients = np.concatenate(mode_gradients(degree + 1, degree) * np.sqrt(weights)[:, None])
+    gradients = np.concatenate(dubiner_gradients(points, degree) * np.sqrt(weights)[:, None])
     orthonormal, triangle = np.linalg.qr(gradients @ bubbles)
     bubbles = solve_triangular(triangle, bubbles.T, trans="T").T
     outer = analysis @ np.transpose(shared)

@@ -33,13 +33,6 @@ def scaled_legendre(u: Any, v: Any, degree: int) -> list[Any]:
 
 
 @cache
-def analysis(order: int, modes: int) -> Array:
-    """The matrix (modes, order) from values at Gauss points to Legendre coefficients."""
-    points, weights = gauss(order)
-    return legendre(points, modes).T * weights
-
-
-@cache
 def legendre_derivative(modes: int) -> Array:
     """The matrix (modes, modes) from Legendre coefficients to those of the derivative."""
     norms = np.sqrt(2 * np.arange(modes) + 1)

@@ -1,7 +1,7 @@
 """What every solver is given, and what a solver is."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -15,13 +15,29 @@ from dualnn.analysis.problem import Problem
 from dualnn.nn.models import BSpline, Model
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
-from dualnn.solving.monitor import Monitor
 from dualnn.solving.progress import Keeper
 from dualnn.solving.sharding import Processes
 
 DEFAULT_TOL = 1e-6
 GRACE = 0.05
 """The share of the budget's time that a solver may take beyond it, to finish what it has."""
+
+
+class Monitor:
+    """Listens to a solve. This base class ignores everything.
+
+    Example:
+        `solve(problem, monitor=MyMonitor())`
+    """
+
+    def progress(self, fraction: float, text: str) -> None:
+        """The solver has done about `fraction` of its current sweep."""
+
+    def scalars(self, step: int, values: Mapping[str, float]) -> None:
+        """Points on named curves."""
+
+    def preview(self, solution: Callable[[], Solution]) -> None:
+        """Training has a solution so far, which takes a moment to make, now or later."""
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from dualnn.fem.jacobian import Jacobian
 from dualnn.fem.space import Component
 from dualnn.fem.terms import Term, Terms, system_terms
 from dualnn.linalg.condensation import DualOperator
-from dualnn.linalg.dense import DenseLU
 from dualnn.linalg.inverse import Inverse
+from dualnn.linalg.lu import DenseLU
 from dualnn.linalg.normal_equations import NormalEquations
 from dualnn.mesh.product import Mesh
 from dualnn.solving.job import Job

@@ -10,15 +10,14 @@ from dualnn.fem.elements import is_uniform
 from dualnn.fem.form import Form
 from dualnn.fem.formulation import Formulation
 from dualnn.fem.jacobian import Jacobian
-from dualnn.linalg.dense import DenseLU
 from dualnn.linalg.diagonalisation import FastDiagonalisation
 from dualnn.linalg.inverse import Inverse
 from dualnn.linalg.krylov import GMRES
-from dualnn.linalg.lu import SparseLU, lu_bytes
+from dualnn.linalg.lu import DenseLU, SparseLU, lu_bytes
 from dualnn.linalg.stages import diagonal_stages
 from dualnn.solving.job import Job
 from dualnn.stepping.degrees import galerkin_degrees
-from dualnn.stepping.pseudo_time import PseudoTime
+from dualnn.stepping.pseudo_time import at_rest
 from dualnn.stepping.scheme import Scheme
 
 MANY_SLICES = 100
@@ -102,6 +101,4 @@ class GalerkinScheme(Scheme):
             self.check_time()
             return self._chosen(Jacobian(form, state, decay=rate / diagonal), scales)
 
-        continuation = PseudoTime(form, inverse_at)
-        reached, _ = continuation.run(base)
-        return reached if continuation.is_at_rest else None
+        return at_rest(form, base, inverse_at)

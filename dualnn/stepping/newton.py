@@ -1,4 +1,4 @@
-"""Newton's method on a form, with damping, Anderson acceleration and reused factors."""
+"""The one loop of Newton's method. In the dual scheme, each of its steps is a base-state reset."""
 
 from collections.abc import Callable
 
@@ -9,8 +9,7 @@ from dualnn.arrays import Array
 from dualnn.fem.form import Form
 from dualnn.linalg.anderson import Anderson
 from dualnn.linalg.inverse import CheckTime, Inverse, Step
-from dualnn.stepping.iteration import Iteration
-from dualnn.stepping.resets import ResetControl
+from dualnn.stepping.resets import MAX_RESETS, ResetControl
 
 UNDAMPED_STEP = 1e-6
 """A step below this relative size is taken in full, without a test."""
@@ -31,8 +30,30 @@ def declared_norms(form: Form, base: Array) -> Array:
     return np.sqrt(form.squares(base)[: form.system.declared])
 
 
-class Newton(Iteration):
-    """Makes a form's residual equal to an `offset`, from the base state `start`.
+def iterate(
+    state: Array,
+    step: Callable[[Array], Step],
+    accepted: Callable[[Array, Array], Array | None] = lambda state, change: change,
+    is_finished: Callable[[Array], bool] = lambda state: False,
+    most_steps: int = MAX_RESETS,
+) -> tuple[Array, Step]:
+    """The last state and the last `step`, which an inverse of the Jacobian gives at a state.
+
+    Of a step's change, the part is made that is `accepted`; None gives up.
+    """
+    for _ in range(most_steps):
+        last = step(state)
+        if (change := accepted(state, last.change)) is None:
+            break
+        state = state + change
+        if is_finished(state):
+            break
+    return state, last
+
+
+class Newton:
+    """Makes a form's residual equal to an `offset`, with damping, Anderson acceleration and reused
+    factors. The first factors are those at the base state `start`.
 
     `linearise` gives the inverse at a base state, and the sizes of the primal fields that it takes.
     """
@@ -46,9 +67,7 @@ class Newton(Iteration):
         tol: float,
         check_time: CheckTime,
     ) -> None:
-        self.form = form
-        self.offset = offset
-        self.linearise = linearise
+        self.form, self.offset, self.linearise = form, offset, linearise
         self.check_time = check_time
         self.inverse, self.scales = linearise(start)
         self.control = ResetControl(
@@ -66,14 +85,17 @@ class Newton(Iteration):
         """The L² error (declared,) that the iteration may have left."""
         return self._moved * self.control.remainder()
 
-    def step(self, state: Array) -> Step:
+    def run(self, state: Array) -> tuple[Array, Step]:
+        return iterate(state, self._step, self._accepted, lambda _: self.control.is_finished())
+
+    def _step(self, state: Array) -> Step:
         self.check_time()
         if self.control.sizes and self.control.needs_new_factors():
             del self.inverse  # first, to make room
             self.inverse, self.scales = self.linearise(state)
         return self.inverse.step(self.form.residual(state) - self.offset)
 
-    def accepted(self, state: Array, change: Array) -> Array | None:
+    def _accepted(self, state: Array, change: Array) -> Array | None:
         form, control = self.form, self.control
         if control.needs_acceleration():
             self._anderson = self._anderson or Anderson(form.weights(self.scales))
@@ -86,9 +108,6 @@ class Newton(Iteration):
         if not np.isfinite(size):
             raise Diverged("the base state is not finite")
         return change
-
-    def is_finished(self, state: Array) -> bool:
-        return self.control.is_finished()
 
     def _damped(self, state: Array, change: Array) -> Array | None:
         """The largest part of a step over which the equations stay nearly linear.

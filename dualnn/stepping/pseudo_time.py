@@ -12,8 +12,7 @@ from dualnn.analysis.scaling import largest_ratio, reference_sizes
 from dualnn.arrays import Array
 from dualnn.fem.form import Form
 from dualnn.linalg.inverse import Inverse, Step
-from dualnn.stepping.iteration import Iteration
-from dualnn.stepping.newton import declared_norms
+from dualnn.stepping.newton import declared_norms, iterate
 
 FIRST_RATE, LEAST_RATE, MOST_RATE = 1e3, 0.3, 1e7
 """The inverse of a step, in units of the time in which diffusion crosses the box. Below the least,
@@ -26,35 +25,30 @@ MOST_STEPS = 80
 """Each takes a factorisation. A motion that has not come to rest by then seldom does."""
 
 
-class PseudoTime(Iteration):
-    """`inverse_at` gives the inverse at a base state, for a step of one over a `rate`."""
+def at_rest(form: Form, base: Array, inverse_at: Callable[[Array, float], Inverse]) -> Array | None:
+    """Where the motion from a base state comes to rest, if it does. `inverse_at` gives the inverse
+    at a state, for a step of one over a rate."""
+    rate, linearised = FIRST_RATE, list[tuple[Inverse, Array]]()
 
-    def __init__(self, form: Form, inverse_at: Callable[[Array, float], Inverse]) -> None:
-        self.form, self.inverse_at = form, inverse_at
-        self.rate, self._steps = FIRST_RATE, 0
+    def step(state: Array) -> Step:
+        inverse, residual = inverse_at(state, rate), form.residual(state)
+        linearised.append((inverse, residual))
+        return inverse.step(residual)
 
-    @property
-    def is_at_rest(self) -> bool:
-        return self.rate <= LEAST_RATE
-
-    def step(self, state: Array) -> Step:
-        self._inverse, self._residual = self.inverse_at(state, self.rate), self.form.residual(state)
-        return self._inverse.step(self._residual)
-
-    def accepted(self, state: Array, change: Array) -> Array:
-        form = self.form
+    def accepted(state: Array, change: Array) -> Array:
+        nonlocal rate
+        inverse, start = linearised.pop()
         middle, end = form.residual(state + change / 2), form.residual(state + change)
-        bend = self._inverse.solve(2 * (end - 2 * middle + self._residual))
+        bend = inverse.solve(2 * (end - 2 * middle + start))
         moved, missed = declared_norms(form, change), declared_norms(form, bend)
         reached = np.maximum(declared_norms(form, state + change), declared_norms(form, state))
         sizes = reference_sizes(form.system.problem, moved, reached)
         curvature = largest_ratio(missed, sizes) / (largest_ratio(moved, sizes) or 1)
         if curvature <= LARGEST_CURVATURE:
-            self.rate *= max(curvature / AIMED_CURVATURE, 1 / LARGEST_CHANGE)
+            rate *= max(curvature / AIMED_CURVATURE, 1 / LARGEST_CHANGE)
             return change
-        self.rate *= LARGEST_CHANGE
+        rate *= LARGEST_CHANGE
         return np.zeros_like(change)
 
-    def is_finished(self, state: Array) -> bool:
-        self._steps += 1
-        return self._steps == MOST_STEPS or not LEAST_RATE < self.rate < MOST_RATE
+    base, _ = iterate(base, step, accepted, lambda _: not LEAST_RATE < rate < MOST_RATE, MOST_STEPS)
+    return base if rate <= LEAST_RATE else None

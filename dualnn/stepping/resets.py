@@ -71,7 +71,7 @@ class ResetControl:
         stalled = rate > STALLED_RATE and (size < ROUNDING_STEP or self._is_direct)
         patience = TRANSIENT_RESETS if self.averaged else TRANSIENT_NEWTON_STEPS
         diverging = self.marched and count > patience and rate > DIVERGING_RATE
-        return converged or stalled or diverging or count == MAX_RESETS
+        return converged or stalled or diverging
 
     def effort(self) -> int:
         """The number of resets, in which preconditioned ones count less."""

@@ -16,7 +16,7 @@ from dualnn.analysis.scaling import TINY, covered, natural_scales, reference_siz
 from dualnn.arrays import Array
 from dualnn.fem.fields import ModalFields
 from dualnn.fem.nodes import nodes_of
-from dualnn.linalg.inverse import Inverse, Step
+from dualnn.linalg.inverse import Inverse
 from dualnn.linalg.normal_equations import NormalEquations
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.nn.jets import Field
@@ -24,7 +24,7 @@ from dualnn.pieces.conversion import piece_of, zero_on
 from dualnn.pieces.piece import Piece
 from dualnn.solving.job import Job
 from dualnn.stepping.dual import ENRICHMENT, DualScheme
-from dualnn.stepping.iteration import Iteration
+from dualnn.stepping.newton import iterate
 from dualnn.stepping.stepper import Stepper
 
 AHEAD = 0.1
@@ -50,20 +50,6 @@ class Corrected:
     correction: Array
     higher: Piece
     piece: Piece
-
-
-class _Resets(Iteration):
-    """So many corrections, each of the last one's result."""
-
-    def __init__(self, corrector: "Corrector", inverse: Inverse, count: int) -> None:
-        self.form, self.inverse, self.left = corrector.form, inverse, count
-
-    def step(self, state: Array) -> Step:
-        return self.inverse.step(self.form.residual(state))
-
-    def is_finished(self, state: Array) -> bool:
-        self.left -= 1
-        return not self.left
 
 
 def dual_stepper(job: Job) -> Stepper:
@@ -175,7 +161,9 @@ class Corrector:
         return self._reset(base, self.scheme.inverse(self.form, base, self.scales, True), count)
 
     def _reset(self, base: Array, inverse: Inverse, count: int) -> Corrected:
-        reached, (change, correction) = _Resets(self, inverse, count).run(base)
+        reached, (change, correction) = iterate(
+            base, lambda state: inverse.step(self.form.residual(state)), most_steps=count
+        )
         assert correction is not None
         # Where time is not marched, the piece has room for the modes in time that a companion adds.
         richer = self.discretisation.enriched(ENRICHMENT)

@@ -7,8 +7,7 @@ import dualnn
 from dualnn import MLP, PINN, VariableProjection
 from dualnn.app.gallery import built_in
 from dualnn.solving import progress
-from dualnn.solving.job import Job
-from dualnn.solving.monitor import Monitor
+from dualnn.solving.job import Job, Monitor
 from dualnn.training import optimisation
 
 HEAT = built_in("heat")

@@ -15,8 +15,7 @@ from dualnn.fem.form import Form
 from dualnn.linalg.inverse import Step
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.status import OverBudget, Status, Verdict
-from dualnn.stepping.iteration import Iteration
-from dualnn.stepping.resets import MAX_RESETS
+from dualnn.stepping.newton import iterate
 from dualnn.stepping.stepper import Slab, Stepper
 
 THINNEST_LAYER = 1e-7
@@ -58,31 +57,17 @@ def _is_undone(slab: Slab, share: float) -> bool:
     for field, size in enumerate(sizes):
         modes[field] = share * (size or 1) * form.project(_generic_function(form, field))
     disturbance = form.nearest(modes)
-    decay = _Decay(slab, disturbance)
-    return decay.is_undone(decay.run(disturbance)[0])
+    base, inverse = form.base(None) if form.system.linear else slab.base, slab.inverse
+    residual, first = form.residual(base), form.squares(disturbance)[:declared]
 
+    def step(left: Array) -> Step:
+        assert inverse is not None
+        return inverse.step(form.residual(base + left) - residual)
 
-class _Decay(Iteration):
-    """Newton's method on a `disturbance` of a slab's base state, with that slab's inverse."""
+    def is_gone(left: Array) -> bool:
+        return largest_ratio(form.squares(left)[:declared], first) < UNDONE
 
-    def __init__(self, slab: Slab, disturbance: Array) -> None:
-        assert slab.inverse is not None
-        self.form, self.inverse, self.steps = slab.form, slab.inverse, 0
-        self.base = slab.form.base(None) if slab.form.system.linear else slab.base
-        self.residual, self.first = self.form.residual(self.base), self._squares(disturbance)
-
-    def _squares(self, disturbance: Array) -> Array:
-        return self.form.squares(disturbance)[: self.form.system.declared]
-
-    def is_undone(self, disturbance: Array) -> bool:
-        return largest_ratio(self._squares(disturbance), self.first) < UNDONE
-
-    def step(self, state: Array) -> Step:
-        self.steps += 1
-        return self.inverse.step(self.form.residual(self.base + state) - self.residual)
-
-    def is_finished(self, state: Array) -> bool:
-        return self.steps == MAX_RESETS or self.is_undone(state)
+    return is_gone(iterate(disturbance, step, is_finished=is_gone)[0])
 
 
 def check_uniqueness(

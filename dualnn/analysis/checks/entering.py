@@ -7,22 +7,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polymul, polypow
 from scipy.linalg import ordqz
 
-from dualnn.analysis.checks.symbol import (
-    INFINITE,
-    TRIALS,
-    State,
-    coefficient_unknowns,
-    determinant_order,
-    frozen,
-    leading_unknowns,
-    order_along,
-    pencil,
-    polynomial,
-    probes,
-    roots,
-    stated,
-    stated_state,
-)
+from dualnn.analysis.checks import symbol
+from dualnn.analysis.checks.symbol import INFINITE, TRIALS, State
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import LinearTerm, fields_in, terms, typical_state, vanishes_on
 from dualnn.analysis.singular import Rows
@@ -66,7 +52,7 @@ def free_modes(problem: LocalProblem, rows: Rows, axis: int) -> int:
     Those of v_x = u are such. They have no direction, so either face may take their conditions.
     """
     weights = np.where(np.arange(len(problem.axes)) == axis, 1, ORDER_WEIGHT)
-    return determinant_order(rows, weights) % ORDER_WEIGHT
+    return symbol.determinant_order(rows, weights) % ORDER_WEIGHT
 
 
 def _rates(problem: LocalProblem, size: float) -> Array:
@@ -88,31 +74,33 @@ def _counts(problem: LocalProblem, rows: Rows, face: BoxFace, state: State) -> l
     """At some points of a face, the modes that surely enter, and those that do not surely leave."""
     axis, inward = face[0], 1 - 2 * face[1]
     free = free_modes(problem, rows, axis)
-    order = order_along(problem, rows, axis)
-    coefficients, found = frozen(problem, rows, state.values, face), []
-    for k in probes(rows, coefficients):
-        matrices = polynomial(rows, len(rows), coefficients[:, k], axis, _rates(problem, FAST))
-        entering, leaving = _directions(problem, -inward * roots(matrices)[free:])
+    order = symbol.order_along(problem, rows, axis)
+    coefficients, found = symbol.frozen(problem, rows, state.values, face), []
+    for k in symbol.probes(rows, coefficients):
+        matrices = symbol.polynomial(
+            rows, len(rows), coefficients[:, k], axis, _rates(problem, FAST)
+        )
+        entering, leaving = _directions(problem, -inward * symbol.roots(matrices)[free:])
         found.append(Count(entering, order - free - leaving))
     return found
 
 
 def _corner_states(problem: LocalProblem, rows: Rows, face: BoxFace) -> list[State]:
     """The states on a face at the start: the initial data, and the face's own data."""
-    unknowns = coefficient_unknowns(problem, rows)
+    unknowns = symbol.coefficient_unknowns(problem, rows)
     if problem.time is None or not unknowns:
-        return [stated_state(problem, unknowns, face, [face])]
+        return [symbol.stated_state(problem, unknowns, face, [face])]
     start = problem.time, 0
-    return [stated_state(problem, unknowns, face, s) for s in ([start, face], [face, start])]
+    return [symbol.stated_state(problem, unknowns, face, s) for s in ([start, face], [face, start])]
 
 
 def entering_modes(problem: LocalProblem, rows: Rows, face: BoxFace) -> Count | None:
     """How many conditions the modes with a direction take on a face, as far as that is sure."""
-    typical = stated_state(problem, coefficient_unknowns(problem, rows), face, [])
+    typical = symbol.stated_state(problem, symbol.coefficient_unknowns(problem, rows), face, [])
     usual = _counts(problem, rows, face, typical)
     if not usual:
         return None
-    if not (leading := leading_unknowns(problem, rows)):
+    if not (leading := symbol.leading_unknowns(problem, rows)):
         if problem.time is not None and len({count.least for count in usual}) > 1:
             raise ProblemError(
                 f"The flow enters through only part of {problem.box.label(face)}; "
@@ -140,7 +128,7 @@ def _stays_at_rest(problem: LocalProblem, face: BoxFace) -> bool:
     for equation in problem.equations:
         rates = [n for n in equation.residual.atoms(D) if n.args[1] == problem.axes[problem.time]]
         drive = without(equation.residual, rates)
-        initial = stated(problem, drive, (problem.time, 0))
+        initial = symbol.stated(problem, drive, (problem.time, 0))
         if initial is None or not vanishes_on(problem, initial, face):
             return False
     return True
@@ -155,8 +143,8 @@ def check_determined(
     for state in _corner_states(problem, rows + given, face):
         trials = (state.varied(k) for k in range(TRIALS if state.guessed else 0))
         for trial in chain([state], trials):
-            coefficients = frozen(problem, rows + given, trial.values, face)
-            points = probes(rows + given, coefficients)
+            coefficients = symbol.frozen(problem, rows + given, trial.values, face)
+            points = symbol.probes(rows + given, coefficients)
             cases = [(coefficients[:, k], size) for k in points for size in (MODERATE, FAST)]
             if not cases or not all(_misses(problem, rows, given, face, *c) for c in cases):
                 return
@@ -193,9 +181,9 @@ def _misses(
     """Whether, at one probe and one rate, an entering mode satisfies the homogeneous conditions."""
     axis, inward, fields = face[0], 1 - 2 * face[1], len(rows)
     rates, split = _rates(problem, size), sum(map(len, rows))
-    matrices = polynomial(rows, fields, coefficients[:split], axis, rates)
-    boundary = polynomial(given, fields, coefficients[split:], axis, rates)
-    companion = pencil(matrices)
+    matrices = symbol.polynomial(rows, fields, coefficients[:split], axis, rates)
+    boundary = symbol.polynomial(given, fields, coefficients[split:], axis, rates)
+    companion = symbol.pencil(matrices)
     if companion is None or len(boundary) >= len(matrices):
         return False
 
@@ -224,9 +212,9 @@ def check_region_count(problem: LocalProblem, rows: Rows, part: RegionBoundary) 
     """Refuse too few or too many conditions. Where the count depends on the solution, they must
     be so in every state."""
     given, axes = len(part.conditions), part.region.shapes.axes
-    unknowns = coefficient_unknowns(problem, rows)
+    unknowns = symbol.coefficient_unknowns(problem, rows)
     typical = State(typical_state(problem, unknowns, part), unknowns)
-    trials = TRIALS if leading_unknowns(problem, rows) else 0
+    trials = TRIALS if symbol.leading_unknowns(problem, rows) else 0
     faults = []
     for state in (typical, *map(typical.varied, range(trials))):
         counts = _counts_on_region(problem, rows, part, state)
@@ -260,14 +248,14 @@ def _counts_on_region(
 ) -> list[tuple[Count, Array]]:
     """At some points (2,) of a region's boundary, the conditions that it takes."""
     plane = part.region.plane
-    order = order_along(problem, rows, *plane)
+    order = symbol.order_along(problem, rows, *plane)
     is_transport = all(sum(t.orders[axis] for axis in plane) <= 1 for row in rows for t in row)
-    coefficients = frozen(problem, rows, state.values, part)
+    coefficients = symbol.frozen(problem, rows, state.values, part)
     finite = np.flatnonzero(np.isfinite(coefficients).all(axis=0))
     found = []
     for k in finite[: TRANSPORT_PROBES if is_transport or order % 2 else PROBES]:
         normal = np.array([state.values[component][k] for component in NORMAL])
-        rates = roots(_along_normal(problem, rows, coefficients[:, k], plane, normal))
+        rates = symbol.roots(_along_normal(problem, rows, coefficients[:, k], plane, normal))
         entering, leaving = _directions(problem, rates)
         # Where the highest derivatives vanish, as on an axis, boundedness replaces conditions.
         lacking = max(order - len(rates), 0)

@@ -2,16 +2,8 @@
 
 import numpy as np
 
-from dualnn.analysis.checks.symbol import (
-    TRIALS,
-    State,
-    coefficient_unknowns,
-    frozen,
-    polynomial,
-    probes,
-    roots,
-    stated_state,
-)
+from dualnn.analysis.checks import symbol
+from dualnn.analysis.checks.symbol import TRIALS, State
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import unknowns_in
 from dualnn.analysis.singular import Rows
@@ -38,17 +30,19 @@ def check_growth(problem: LocalProblem, rows: Rows, time: int) -> None:
     """Refuse equations that are ill-posed on their initial data, or later in any state."""
     if len(problem.axes) == 1:
         return
-    start, unknowns = (time, 0), coefficient_unknowns(problem, rows)
+    start, unknowns = (time, 0), symbol.coefficient_unknowns(problem, rows)
     leading = [term.coefficient for row in rows for term in row if any(term.orders)]
     nonlinear = unknowns_in(problem, leading)
     states = []
     if nonlinear:
-        states.append(stated_state(problem, unknowns, start, [start]))
+        states.append(symbol.stated_state(problem, unknowns, start, [start]))
     if not nonlinear or any(coefficient.has(problem.axes[time]) for coefficient in leading):
-        states.append(State(stated_state(problem, unknowns, None, [start]).values, nonlinear))
+        states.append(
+            State(symbol.stated_state(problem, unknowns, None, [start]).values, nonlinear)
+        )
     for state in states:
-        coefficients = frozen(problem, rows, state.values)
-        points = probes(rows, coefficients)
+        coefficients = symbol.frozen(problem, rows, state.values)
+        points = symbol.probes(rows, coefficients)
         for direction in _directions(problem, rows, coefficients[:, points]):
             if _is_ill_posed(problem, rows, state, coefficients, direction):
                 raise _ill_posed(problem, direction)
@@ -91,10 +85,10 @@ def _is_ill_posed(
             return points
         return [k for k, kind in kinds.items() if kind == "leading"]
 
-    points = unstable(coefficients, probes(rows, coefficients))
+    points = unstable(coefficients, symbol.probes(rows, coefficients))
     for trial in range(TRIALS if state.guessed else 0):
         if points:
-            points = unstable(frozen(problem, rows, state.varied(trial).values), points)
+            points = unstable(symbol.frozen(problem, rows, state.varied(trial).values), points)
     return bool(points)
 
 
@@ -105,10 +99,10 @@ def _growth(problem: LocalProblem, rows: Rows, coefficients: Array, direction: A
     fastest = []
     for waves in (LONG, SHORT):
         rates = 1j * np.where(direction == 0, 1 / lengths, waves * direction)
-        matrices = polynomial(rows, len(rows), coefficients, time, rates)
+        matrices = symbol.polynomial(rows, len(rows), coefficients, time, rates)
         if not np.isfinite(matrices).all():
             return ""
-        found = roots(matrices)
+        found = symbol.roots(matrices)
         noise = SCALAR_NOISE if matrices.shape == (2, 1, 1) else NOISE
         found = found[found.real > np.maximum(noise * np.abs(found), E_FOLDINGS / lengths[time])]
         if not len(found):
