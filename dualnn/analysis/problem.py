@@ -67,9 +67,7 @@ class Problem(LocalProblem):
         ('u',)
     """
 
-    _systems: list[
-        System
-    ]  # shared by the problems that differ only in constants which move nothing
+    _systems: list[System]  # shared by problems that differ only in constants which move nothing
     _taken: System | None  # the expressions of its system, if they are not to be derived
 
     def __init__(

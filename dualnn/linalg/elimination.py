@@ -58,21 +58,17 @@ def _shifted_cholesky(matrix: Array, factor: Array) -> None:
     raise np.linalg.LinAlgError("a matrix is not positive definite")
 
 
-def _lower_solve(factor: Array, right: Array) -> Array:
-    solve = blas.ztrsm if np.iscomplexobj(factor) else blas.dtrsm
-    return solve(1.0, factor.T, right.T, side=1).T if right.size else right
-
-
 def condensed_cholesky(matrices: Array, count: int) -> tuple[Array, Array, Array]:
     """Of Hermitian matrices (…, n, n) whose first unknowns are inner ones: the inverse L⁻¹ of A's
     Cholesky factor, the coupling L⁻¹B, and the Schur complement."""
     inverse = np.empty((*matrices.shape[:-2], count, count), matrices.dtype)
-    invert = lapack.ztrtri if np.iscomplexobj(inverse) else lapack.dtrtri
+    is_complex = np.iscomplexobj(inverse)
+    solve, invert = (blas.ztrsm, lapack.ztrtri) if is_complex else (blas.dtrsm, lapack.dtrtri)
     coupling = matrices[..., :count, count:].copy()
     for index in np.ndindex(matrices.shape[:-2]) if count else ():
         _shifted_cholesky(matrices[index][:count, :count], inverse[index])
-        # Solved, not multiplied by the inverse: the complement is a small difference.
-        coupling[index] = _lower_solve(inverse[index], coupling[index])
+        if coupling.size:  # solved, not multiplied: the complement is a small difference
+            coupling[index] = solve(1.0, inverse[index].T, coupling[index].T, side=1).T
         invert(inverse[index].T, overwrite_c=True)
     complement = coupling.conj().swapaxes(-1, -2) @ coupling
     np.subtract(matrices[..., count:, count:], complement, out=complement)
@@ -82,14 +78,20 @@ def condensed_cholesky(matrices: Array, count: int) -> tuple[Array, Array, Array
 
 
 @dataclass(frozen=True, eq=False)
-class CellCholesky(Elimination):
-    """Static condensation. The unknowns are (groups, members, n), and the members of a group share
+class Cholesky(Elimination):
+    """The unknowns are (groups, members, n), and the members of a group share
     their matrices (groups, …) from `condensed_cholesky`."""
 
     inner: Array
     outer: Array
     inverse: Array
     coupling: Array
+
+    @classmethod
+    def of(cls, matrix: Array, inner: Array, outer: Array) -> tuple["Cholesky", Array]:
+        """The step for one matrix with unknowns (n,), and its Schur complement."""
+        inverse, coupling, complement = condensed_cholesky(matrix[None], len(inner))
+        return cls(inner[None, None], outer[None, None], inverse, coupling), complement[0]
 
     def forward(self, vector: Array, transposed: bool) -> None:
         vector[self.inner] = reduced = vector[self.inner] @ self.inverse.swapaxes(1, 2)
@@ -98,36 +100,6 @@ class CellCholesky(Elimination):
     def backward(self, vector: Array, transposed: bool) -> None:
         reduced = vector[self.inner] - vector[self.outer] @ self.coupling.swapaxes(1, 2)
         vector[self.inner] = (reduced.conj() @ self.inverse).conj()
-
-
-@dataclass(frozen=True, eq=False)
-class FrontCholesky(Elimination):
-    """One large matrix, whose `factor` is not worth inverting. The unknowns are (n,)."""
-
-    inner: Array
-    outer: Array
-    factor: Array
-    coupling: Array
-
-    @classmethod
-    def of(cls, matrix: Array, inner: Array, outer: Array) -> tuple["FrontCholesky", Array]:
-        """The step, and its Schur complement."""
-        count = len(inner)
-        _shifted_cholesky(matrix[:count, :count], factor := np.empty((count, count), matrix.dtype))
-        coupling = _lower_solve(factor, matrix[:count, count:])
-        complement = coupling.conj().T @ coupling
-        np.subtract(matrix[count:, count:], complement, out=complement)
-        return cls(inner, outer, factor, coupling), complement
-
-    def forward(self, vector: Array, transposed: bool) -> None:
-        solve = blas.ztrsv if np.iscomplexobj(vector) else blas.dtrsv
-        vector[self.inner] = reduced = solve(self.factor.T, vector[self.inner], trans=1)
-        vector[self.outer] -= (reduced.conj() @ self.coupling).conj()
-
-    def backward(self, vector: Array, transposed: bool) -> None:
-        solve = blas.ztrsv if np.iscomplexobj(vector) else blas.dtrsv
-        reduced = vector[self.inner] - self.coupling @ vector[self.outer]
-        vector[self.inner] = solve(self.factor.T, reduced.conj()).conj()
 
 
 class BandCholesky(Elimination):

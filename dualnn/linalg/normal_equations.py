@@ -14,7 +14,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.linalg.condensation import CellMatrices, DualOperator, KnownCells
-from dualnn.linalg.elimination import CellCholesky, Elimination, substitute
+from dualnn.linalg.elimination import Cholesky, Elimination, substitute
 from dualnn.linalg.inverse import CheckTime, Inverse, Step
 from dualnn.linalg.parity import ParityClass
 from dualnn.linalg.skeleton import Complements
@@ -79,7 +79,7 @@ class NormalEquations(Inverse):
         self.batches.append(_Batch(matrices.spatial, matrices.temporal, rows, columns, to_reset))
         for stage, (steps, found) in enumerate(zip(self.steps, complements, strict=True)):
             factors = matrices.inverse[:, stage], matrices.coupling[:, stage]
-            steps.append(CellCholesky(inner, outer, *factors))
+            steps.append(Cholesky(inner, outer, *factors))
             found.append(Complements(cells, outer, matrices.complement[:, stage]))
 
     def _solved(self, stage: int, right: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.fem.space import Space
-from dualnn.linalg.elimination import BandCholesky, Elimination, FrontCholesky
+from dualnn.linalg.elimination import BandCholesky, Cholesky, Elimination
 from dualnn.linalg.inverse import CheckTime
 from dualnn.mesh.product import Mesh
 
@@ -136,7 +136,7 @@ class Skeleton:
                 )
             with suppress(np.linalg.LinAlgError):  # only the fronts can shift their diagonals
                 return [BandCholesky(band[:-1].reshape(-1, width), unknowns)]
-        return self.dissected(parts, FrontCholesky.of, check_time)
+        return self.dissected(parts, Cholesky.of, check_time)
 
     def cholesky_bytes(self, count: int) -> int:
         """What so many real Cholesky factorisations take, with the work space of one."""

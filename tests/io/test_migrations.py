@@ -103,6 +103,22 @@ def test_unfinished_runs_of_format_version_2(name, options, scheme, largest):
 
 
 @pytest.mark.parametrize(
+    ("name", "options", "scheme", "largest"),
+    [
+        ("box", {"tol": 1e-4}, "dual", 1e-4),
+        ("region", {"tol": 1e-2}, "galerkin", 1e-2),
+        ("learned", {"model": MLP(4, 1), "solver": LearnedBase(20, 2)}, "dual", 1e-3),
+    ],
+)
+def test_unfinished_runs_of_format_version_3(name, options, scheme, largest):
+    path = DATA / f"version_3_{name}.pt"
+    stored = dualnn.load(path)
+    assert (stored.status, stored.scheme) == ("unfinished", scheme) and error(stored) < 0.1
+    solution = dualnn.solve(stored.problem, **options, resume=path)
+    assert solution.whole and error(solution) < largest
+
+
+@pytest.mark.parametrize(
     ("message", "status"),
     [
         ("The tolerance was not met: the time ran out (budget.seconds).", "out_of_time"),
