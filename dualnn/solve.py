@@ -168,8 +168,9 @@ def run(request: Request, references: References) -> Solution:
     earlier_seconds = 0.0
     if earlier is not None:
         earlier.require_same(job.problem, settings)
-        if earlier.progress is None:  # that run was finished
-            solution = load(earlier.path)
+        # A run without progress is finished, unless its time ran out before it had any to keep.
+        solution = load(earlier.path) if earlier.progress is None else None
+        if solution is not None and solution.status is not Status.OUT_OF_TIME:
             if checkpoint and Path(checkpoint).resolve() != Path(earlier.path).resolve():
                 solution.save(checkpoint)
             return solution

@@ -8,7 +8,7 @@ import torch
 from cases import CASES, Ladder, Result
 
 import dualnn
-from dualnn.analysis import sampling, system
+from dualnn.analysis import chain_rule, sampling, system
 from dualnn.app.gallery import built_in
 
 torch.optim.Adam([torch.zeros(1)])  # the first optimiser sets off imports
@@ -17,8 +17,8 @@ torch.optim.Adam([torch.zeros(1)])  # the first optimiser sets off imports
 def _run(name: str, **options: object) -> Result:
     # Nothing derived for an earlier run of the same text may help this one.
     sympy.core.cache.clear_cache()
-    sampling._cached_terms.cache_clear()
-    system._jacobian.cache_clear()
+    for cached in sampling._terms, system._jacobian, chain_rule.partials:
+        cached.cache_clear()
     case = CASES[name]
     problem = built_in(case.built_in)
     if case.parameters:

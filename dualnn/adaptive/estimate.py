@@ -6,10 +6,15 @@ import numpy as np
 
 from dualnn.adaptive.slab import EstimatedSlab
 from dualnn.analysis.scaling import TINY
+from dualnn.analysis.system import System
 from dualnn.arrays import Array
 
 WORST_GAIN = 0.9
 """The largest ratio assumed between the companion's error and the solution's."""
+STUCK, MOST_SHARED = 300, 1e6
+"""The dual scheme hardly feels the gradient in tiny triangles. Both solutions may be stuck at a
+wrong one there, if the squared indicators are so many times their squared difference. The relative
+error is then taken as the square of the gradient's (Aubin and Nitsche), up to the second factor."""
 LAYER_OVERCOUNT = 10
 """In a slice, the jumps that mark a layer count it as if it filled its cell, and so overstate its
 squared error about this much."""
@@ -19,19 +24,43 @@ RESOLVED_JUMP = 0.2
 
 def squared_error(slab: EstimatedSlab, companion: EstimatedSlab, singular_data: bool) -> Array:
     """Of the declared fields (declared,): the difference, plus what the companion may miss."""
-    declared = slab.form.system.declared
-    difference = (companion.piece - slab.piece).energy()[:declared]
-    missed = companion.indicators.total
+    system, squares = slab.form.system, (companion.piece - slab.piece).energy()
+    difference, missed = squares[: system.declared], companion.indicators.total
+    if slab.correction is not None and not slab.discretisation.mesh.is_rectilinear:
+        norms = companion.piece.energy()
+        in_gradient = _by_field(system, squares) / np.maximum(_by_field(system, norms), TINY)
+        shared = np.clip(in_gradient**2 * norms[: system.declared], missed, MOST_SHARED * missed)
+        missed = np.where(missed > STUCK * difference, shared, missed)
     if singular_data:  # quadrature errors, which both solutions share, decay as slowly
         difference = difference / (1 - WORST_GAIN) ** 2
     elif not slab.discretisation.is_marched:
         # Near a singularity the companion gains little, and the difference is only the first
         # term of a geometric series. In time, the slices shrink towards a singularity instead.
         gain = np.sqrt(missed / np.maximum(slab.indicators.total, TINY))
-        difference = difference / (1 - np.minimum(gain, WORST_GAIN)) ** 2
+        # What the cells' indicators do not explain is pollution, which falls as the energy does.
+        in_energy = _energy_error(companion) / np.maximum(_energy_error(slab), TINY)
+        gains = np.minimum([gain, np.maximum(gain, in_energy)], WORST_GAIN)
+        local = np.minimum(difference, slab.indicators.total)
+        difference = np.sum([local, difference - local] / (1 - gains) ** 2, axis=0)
     else:
         missed = missed / LAYER_OVERCOUNT
     return difference + missed + companion.iteration_error**2
+
+
+def _by_field(system: System, squares: Array) -> Array:
+    """For each declared field, the sum of some squares (primal,) over its first derivatives."""
+    found = np.zeros(system.declared)
+    for index, (inner, _) in system.definitions.items():
+        if inner in system.fields[: system.declared]:
+            found[system.fields.index(inner)] += squares[index]
+    return found
+
+
+def _energy_error(slab: EstimatedSlab) -> Array:
+    """In proportion to the squared L² error (declared,) in each field's gradient, near a
+    singularity. There the modes decay as a power, so the missing ones are as many as the degree."""
+    last = slab.piece - slab.piece.with_modes([max(count - 2, 1) for count in slab.piece.modes])
+    return _by_field(slab.form.system, last.energy()) * max(slab.piece.modes)
 
 
 @dataclass(frozen=True)

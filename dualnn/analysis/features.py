@@ -127,7 +127,7 @@ def is_gentle(problem: LocalProblem, node: Expr, order: int) -> bool:
         return False
     rise = 0.0
     for term in sympy.Add.make_args(node.args[0]):
-        factors = [factor for factor in sympy.Mul.make_args(term) if factor.has(*problem.axes)]
+        factors = [part for part in sympy.Mul.make_args(term) if part.has(*problem.axes, *NORMAL)]
         if len(factors) > 1 or any(factor not in problem.axes for factor in factors):
             return False
         for axis in factors:

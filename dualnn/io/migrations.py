@@ -213,7 +213,8 @@ def _verdict(message: str, converged: bool = False) -> Content:
         return {"status": "converged", "detail": "", "notes": (message,) if message else ()}
     found = (status for phrase, status in _STATUS_BY_PHRASE.items() if phrase in message)
     status = next(found, "no_solution" if message else "unverified")
-    detail = message.removeprefix("The tolerance was not met: ").removesuffix(".")
+    detail = message[:1].lower() + message[1:].removesuffix(".")
+    detail = detail.removeprefix("the tolerance was not met: ")
     return {"status": status, "detail": detail, "notes": ()}
 
 

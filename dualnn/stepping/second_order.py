@@ -106,7 +106,10 @@ class _Matching:
         self.derivatives: dict[tuple[int, int], int] = {}
         for index, (inner, axis) in system.definitions.items():
             if inner not in system.fields[: system.declared]:
-                raise NotSecondOrder(f"it has a derivative of {inner}, and so a higher order")
+                raise NotSecondOrder(
+                    f"it needs a derivative of {inner}, as a higher order does, or a second "
+                    "derivative that is not of the form d(k*u_x, x)"
+                )
             self.derivatives[system.fields.index(inner), axis] = index
         self.gradients = [
             index for (_, axis), index in self.derivatives.items() if axis != self.time
@@ -168,8 +171,8 @@ class _Matching:
         for row, column in enumerate(best_match(merits + np.eye(len(fields)) / len(fields))):
             if (kind := kinds[row][column]) is None:
                 raise NotSecondOrder(
-                    f"{self._name(fields[row])} must diffuse along all axes in space, with its "
-                    "value or its flux given on all of the boundary"
+                    f"{self._name(fields[row])} must diffuse along all axes that are not marched, "
+                    "with its value or its flux given on all of the boundary"
                 )
             fixed = self._vanishing(equations[column]) if kind == "continuous" else ()
             found.append(SolvedField(fields[row], equations[column], kind, fixed))
@@ -244,5 +247,5 @@ class _Matching:
         inner, time = system.definitions[field]
         value, axis = self._value(system.fields.index(inner), part), self.problem.axes[time]
         if rough_along(value, axis):
-            raise NotSecondOrder(f"the given value of '{inner}' jumps or kinks in time")
+            raise NotSecondOrder(f"the given value of '{inner}' has a switch or a table in time")
         return value.diff(axis)
