@@ -201,3 +201,10 @@ def test_a_surplus_initial_value_is_checked_on_triangles():
     conditions = "u = 0 on boundary; u = 0 at t = 0; v = 0 at t = 0"
     problem = on_disc(equations, conditions, domain=during(0.2), fields="u v")
     assert dualnn.solve(problem, 1e-2).converged
+
+
+@pytest.mark.parametrize("scheme", ["dual", "galerkin"])
+def test_a_flux_may_be_stated_by_its_components(scheme):
+    problem = on_disc("laplacian(u) = u", "x*u_x + y*u_y = 1 on boundary")
+    solution = dualnn.solve(problem, 1e-5, solver=dualnn.Adaptive(scheme))
+    assert solution(x=0.5, y=0)["u"] == pytest.approx(ive(0, 0.5) / ive(1, 1) / np.e**0.5, 1e-5)

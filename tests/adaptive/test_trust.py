@@ -215,3 +215,33 @@ def test_a_growth_that_never_shows_stops_limiting_the_step():
 def test_a_condition_that_cannot_be_imposed_is_checked(problem):
     solution = dualnn.solve(problem)
     assert not solution.converged and "no freedom" in solution.message
+
+
+@pytest.mark.parametrize("scheme", ["dual", "galerkin"])
+@pytest.mark.parametrize("radius", [1e-7, 1e-10])
+def test_the_slow_convergence_near_a_thin_wire_is_counted(scheme, radius):
+    conditions, exact = (
+        f"u = 1.15 at r = {radius}; u = 1 at r = 1",
+        f"1 + 0.15*log(r)/log({radius})",
+    )
+    problem = state({"r": [radius, 1]}, "d(r*u_r, r) = 0", conditions, exact)
+    solution = dualnn.solve(problem, 1e-2, solver=dualnn.Adaptive(scheme))
+    assert error(solution) < 2 * solution.error_estimate < 0.02
+
+
+@pytest.mark.parametrize(
+    ("scheme", "radius", "rise"), [("galerkin", 1e-6, 0.014), ("dual", 1e-5, 0.03)]
+)
+def test_the_value_on_a_pinhole_is_not_overlooked(scheme, radius, rise):
+    problem = state(
+        {"x": [-1, 1], "y": [-1, 1]},
+        "laplacian(u) = 0",
+        f"u = 1 + {rise} on hole; u = 1 elsewhere",
+        f"1 + {rise}*log(x^2 + y^2)/log({radius}^2)",
+        shapes={"hole": f"circle(0, 0, {radius})"},
+        region="circle(0, 0, 1) - hole",
+    )
+    budget = dualnn.Budget(unknowns=5000)
+    solution = dualnn.solve(problem, 1e-3, solver=dualnn.Adaptive(scheme), budget=budget)
+    assert not solution.converged or error(solution) < 1e-3
+    assert error(solution) < 2 * solution.error_estimate < 1

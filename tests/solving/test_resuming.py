@@ -61,6 +61,12 @@ def test_a_run_out_of_time_goes_on_with_more(tmp_path, monkeypatch):
     assert dualnn.solve(problem, 1e-4, resume=path).converged
 
 
+def test_a_run_whose_time_ran_out_before_any_progress_begins_again(tmp_path):
+    path, problem = tmp_path / "a.pt", built_in("l_shape")
+    stopped = dualnn.solve(problem, 1e-4, budget=dualnn.Budget(seconds=1e-6), checkpoint=path)
+    assert stopped.status == "out_of_time" and dualnn.solve(problem, 1e-4, resume=path).converged
+
+
 def test_training_that_stopped_ahead_of_its_deadline_goes_on(tmp_path, monkeypatch):
     path, problem, solver = tmp_path / "a.pt", built_in("ivp"), PINN(4, 1, steps=20)
     with monkeypatch.context() as patch:

@@ -138,7 +138,7 @@ def test_both_schemes_find_the_same_solution():
         ("u_t + u_xxxx + u_yyyy = 0", "u = 1 at t = 0; periodic in x; periodic in y"),
     ],
 )
-def test_other_systems_keep_richer_duals(equation, conditions):
+def test_other_systems_take_the_dual_scheme(equation, conditions):
     problem = state(SQUARE | TIME, equation, conditions)
     assert default_scheme(problem) == "dual"
     with pytest.raises(dualnn.ProblemError, match="scheme 'galerkin' cannot take"):
