@@ -75,6 +75,7 @@ def draw(curves: dict[str, dict[str, Curve]], path: Path) -> None:
                 *zip(*(p[:2] for p in best), strict=True), "o-", **style
             )
         panel.set(title=name, xlabel="seconds", ylabel="relative L² error")
+        panel.tick_params(which="minor", labelbottom=False)
     for panel in panels[len(curves) :]:
         panel.axis("off")
     panels[-1].legend(handles.values(), handles.keys(), loc="center")
