@@ -1,7 +1,8 @@
 """The type of NumPy arrays, operations on tensor-product ones, and the way to and from torch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,11 @@ def as_kind(values: Array, like: Any) -> Any:
 def concatenated(parts: Sequence[Any]) -> Any:
     """Arrays or tensors, along their first axis."""
     return torch.cat(list(parts)) if isinstance(parts[0], torch.Tensor) else np.concatenate(parts)
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Those of parts that follow each other."""
+    return [slice(*ends) for ends in pairwise(accumulate(map(int, sizes), initial=0))]
 
 
 def grid_points(lines: Sequence[Array]) -> Array:

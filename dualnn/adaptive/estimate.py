@@ -50,9 +50,8 @@ def squared_error(slab: EstimatedSlab, companion: EstimatedSlab, singular_data: 
 def _by_field(system: System, squares: Array) -> Array:
     """For each declared field, the sum of some squares (primal,) over its first derivatives."""
     found = np.zeros(system.declared)
-    for index, (inner, _) in system.definitions.items():
-        if inner in system.fields[: system.declared]:
-            found[system.fields.index(inner)] += squares[index]
+    for (field, _), index in system.derivatives.items():
+        found[field] += squares[index]
     return found
 
 

@@ -166,7 +166,7 @@ def _between_cells(
 ) -> Iterator[tuple[int, Array]]:
     """A field, and the mean squares (cells,) of half its jumps, summed over each cell's facets."""
     basis, factor = fields.basis, fields.basis.mesh.factors[index]
-    facets = [basis.patch(basis.rules(index, k)) for k in range(len(factor.simplex.facets))]
+    facets = basis.facets(index)
     squares = {}
     for field in set(sole.values()):
         traces = np.array([patch.values(basis.modal, fields.modes[field]) for patch in facets])
@@ -237,8 +237,8 @@ def _pollution(fields: ModalFields, index: int, last: Array, before: Array) -> A
     exponents, found = factor.corner_exponents, np.zeros((system.declared, len(factor)))
     size = min(np.ptp(factor.bounds, axis=0).max(), factor.volumes.sum() ** (1 / len(factor.axes)))
     resolved = factor.diameters / (size * (fields.basis.degrees[index] + 1) ** 2)
-    for derivative, (inner, axis) in system.definitions.items():
-        if axis in factor.axes and inner in system.fields[: system.declared]:
+    for (field, axis), derivative in system.derivatives.items():
+        if axis in factor.axes:
             decay = np.minimum(1, last[derivative] / np.maximum(before[derivative], TINY))
-            found[system.fields.index(inner)] += last[derivative] * decay**2
+            found[field] += last[derivative] * decay**2
     return np.where(exponents < 1, size**2 * resolved ** (2 * exponents), 0) * found

@@ -170,11 +170,10 @@ def natural_scales(
 
 def thinnest_layer(system: System) -> float:
     """The shortest length that the operator implies, as a share of the box."""
-    scales, declared = natural_scales(system).fields, system.fields[: system.declared]
+    scales = natural_scales(system).fields
     widths = [
-        scales[declared.index(inner)] / (scales[field] * system.box.lengths[axis])
-        for field, (inner, axis) in system.definitions.items()
-        if inner in declared
+        scales[field] / (scales[derivative] * system.box.lengths[axis])
+        for (field, axis), derivative in system.derivatives.items()
     ]
     return min([1, *widths])
 

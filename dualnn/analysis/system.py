@@ -75,6 +75,16 @@ class System:
         return tuple(field.name for field in self.fields)
 
     @cached_property
+    def derivatives(self) -> dict[tuple[int, int], int]:
+        """By (declared field, axis), the primal field that is its first derivative, if any."""
+        declared = self.fields[: self.declared]
+        return {
+            (declared.index(inner), axis): index
+            for index, (inner, axis) in self.definitions.items()
+            if inner in declared
+        }
+
+    @cached_property
     def variables(self) -> tuple[Symbol, ...]:
         """The primal fields, followed by the tangential derivatives."""
         return (*self.fields, *self.tangential)

@@ -19,11 +19,11 @@ from dualnn.language.expressions import NONLOCAL, NORMAL, RegionIntegral, is_pol
 from dualnn.language.intervals import Interval, enclose
 from dualnn.language.locations import Location
 from dualnn.mesh.curved import triangles_of
-from dualnn.mesh.reference import TRIANGLE
+from dualnn.mesh.reference import TRIANGLE, gauss_rule
 from dualnn.mesh.triangles import Triangles
 from dualnn.mesh.triangulation import Triangulation
 from dualnn.pieces.piece import Piece, Sliced, evaluated, sampled_in
-from dualnn.polynomials.dubiner import on_edges, triangle_rule
+from dualnn.polynomials.dubiner import on_edges
 from dualnn.polynomials.legendre import legendre
 
 SPARE_POINTS = 6
@@ -117,7 +117,8 @@ class PlaneQuadrature:
 
     def _weighted(self, owner: int, cells: Triangles, order: int, times: Any) -> Any:
         """The integrand times the weights of a rule, (cells, points, times)."""
-        (unit, weights), geometry = triangle_rule(order), cells.geometry(order)
+        rule, geometry = gauss_rule(TRIANGLE, order), cells.geometry(order)
+        unit, weights = rule.points, rule.weights
 
         def field(sliced: Sliced) -> Any:
             piece = sliced.pieces[owner]

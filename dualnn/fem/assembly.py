@@ -12,7 +12,7 @@ from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.fem.basis import Basis, Patch
-from dualnn.fem.elements import Element, is_uniform, projection, table, to_modes
+from dualnn.fem.elements import Element, function_count, is_uniform, projection, table, to_modes
 from dualnn.fem.formulation import Formulation, VariableMap
 from dualnn.fem.space import Space
 from dualnn.fem.terms import Term, is_slice_end
@@ -177,7 +177,7 @@ class Assembly:
         if self.trial.is_modal and self.formulation.fields == list(range(count)):
             return base.reshape(len(base), count, -1).swapaxes(0, 1).reshape(shape)
         components = self.components(base)
-        modes = np.zeros((count, len(base), math.prod(map(len, basis.modal)), len(basis.mesh)))
+        modes = np.zeros((count, len(base), function_count(basis.modal), len(basis.mesh)))
         analysis = projection(basis.modal, basis.volume.rules)
         for field, (component, axis) in self._primal_variables:
             element, local = components[component]

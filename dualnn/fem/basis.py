@@ -115,6 +115,11 @@ class Basis:
             self._patches[rules] = Patch(self.mesh, rules, slice(None))
         return self._patches[rules]
 
+    def facets(self, factor: int) -> list[Patch]:
+        """The Gauss points in all cells, on each facet of one factor."""
+        count = len(self.simplices[factor].facets)
+        return [self.patch(self.rules(factor, facet)) for facet in range(count)]
+
     def boundary(self, tag: Hashable) -> list[Patch]:
         """The Gauss points on a part of the boundary."""
         if tag not in self._boundaries:

@@ -1,19 +1,19 @@
 """A finite element space: the global numbering of the shape functions of several fields."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from dualnn.arrays import Array
+from dualnn.arrays import Array, slices
 from dualnn.fem.basis import Basis
 from dualnn.fem.elements import (
     Element,
     ShapeFunctions,
     Table,
     from_modes,
+    function_count,
     inner_marks,
     on_facet,
     table,
@@ -49,7 +49,7 @@ class Space:
         self.is_broken = all(p.family in ("broken", "uniform") for e in self.elements for p in e)
         numbered = {e: _numbered(mesh, e, self.is_modal) for e in set(self.elements)}
         numbers, signs = zip(*map(numbered.__getitem__, self.elements), strict=True)
-        self.spans, self.local = _slices([n.max() + 1 for n in numbers]), _slices(map(len, numbers))
+        self.spans, self.local = slices([n.max() + 1 for n in numbers]), slices(map(len, numbers))
         self.size = self.spans[-1].stop
         shifted = [part + span.start for part, span in zip(numbers, self.spans, strict=True)]
         self.numbers, joined = np.concatenate(shifted), np.concatenate(signs)
@@ -105,10 +105,6 @@ class Space:
         return self.assembled(np.concatenate(local, axis=1) * volumes) / self._sums(volumes[None])
 
 
-def _slices(sizes: Iterable[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(map(int, sizes), initial=0))]
-
-
 def _numbered(mesh: Mesh, element: Element, are_broken: bool) -> tuple[Array, Array]:
     """One field's numbers from 0 on and its signs, each (functions, cells).
 
@@ -116,7 +112,7 @@ def _numbered(mesh: Mesh, element: Element, are_broken: bool) -> tuple[Array, Ar
     are numbered by their mode first, so that their coefficients need no sorting.
     """
     if are_broken:
-        count = int(np.prod([len(part) for part in element]))
+        count = function_count(element)
         return np.arange(count * len(mesh)).reshape(count, -1), np.ones((count, len(mesh)))
     numbers, signs = np.zeros((1, len(mesh)), int), np.ones((1, len(mesh)))
     for factor, functions, position in zip(mesh.factors, element, mesh.positions, strict=True):

@@ -4,12 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from dualnn.arrays import Array
+from dualnn.arrays import Array, slices
 from dualnn.mesh.product import Mesh
 
 HIGHEST_DEGREE = 11
@@ -146,10 +145,9 @@ class Discretisation:
     def refined(self, marks: Sequence[Array], errors: Sequence[Array]) -> Self:
         """The marked parts of each direction cut. The `errors` of all parts decide how."""
         factors = list(self.mesh.factors)
-        ends = accumulate((len(factor.parts) for factor in factors), initial=0)
-        for index, (start, stop) in enumerate(pairwise(list(ends))):
+        for index, span in enumerate(slices(len(factor.parts) for factor in factors)):
             may_raise = self.degrees[index] < HIGHEST_DEGREE and not self.refines_time
-            if may_raise and factors[index].prefers_higher_degree(errors[start:stop]):
+            if may_raise and factors[index].prefers_higher_degree(errors[span]):
                 degrees = (
                     *self.degrees[:index],
                     self.degrees[index] + 2,
@@ -158,7 +156,7 @@ class Discretisation:
                 return replace(self, degrees=degrees)
             # Time slices keep to halves, which can merge again.
             factors[index] = factors[index].refined(
-                marks[start:stop], errors[start:stop], graded=not self.is_marched
+                marks[span], errors[span], graded=not self.is_marched
             )
         finer = self.on(self.mesh.with_factors(factors))
         if self.refines_time and marks[-1].any() and self.time_modes < MOST_TIME_MODES:

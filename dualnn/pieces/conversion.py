@@ -73,9 +73,8 @@ def cells_of(piece: Piece, like: Discretisation) -> Discretisation:
 
 def at_instant(piece: Piece, time: int, instant: float, mesh: Mesh, rules: Sequence[Rule]) -> Array:
     """A piece's values (fields, *points of each rule, cells) in any mesh of its space."""
-    targets = [(IntervalMesh(time, np.full(2, instant)), np.zeros((1, 1)))]
-    found = piece.coefficients
-    for target, unit in *targets, *zip(mesh.factors, (rule.points for rule in rules), strict=True):
+    frozen, found = (IntervalMesh(time, np.full(2, instant)), np.zeros((1, 1))), piece.coefficients
+    for target, unit in frozen, *zip(mesh.factors, (rule.points for rule in rules), strict=True):
         index = piece.mesh.factor_of(target.axes[0])
         found = sampled_in(found, index, piece.mesh.factors[index], target, unit)
     found = found.reshape(len(found), len(mesh), *(len(rule.points) for rule in rules))

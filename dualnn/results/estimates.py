@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
-from dualnn.arrays import Array
+from dualnn.arrays import Array, slices
 from dualnn.language.data.splines import Spline
 
 Estimates = Mapping[str, float | Spline]
@@ -16,8 +15,7 @@ Estimates = Mapping[str, float | Spline]
 def spans(estimates: Estimates) -> dict[str, slice]:
     """Where each unknown lies in the vector of all constants and coefficients."""
     sizes = (v.coefficients.size if isinstance(v, Spline) else 1 for v in estimates.values())
-    ends = pairwise(accumulate(sizes, initial=0))
-    return {name: slice(*span) for name, span in zip(estimates, ends, strict=True)}
+    return dict(zip(estimates, slices(sizes), strict=True))
 
 
 def standard_errors(estimates: Estimates, covariance: Array) -> dict[str, Any]:

@@ -103,14 +103,13 @@ class _Matching:
         self.system, self.problem, self.time = system, system.problem, system.problem.time
         self.space = [axis for axis in range(len(system.box.axes)) if axis != self.time]
         self.boundaries = [part for part in system.boundaries if not is_slice_end(part, self.time)]
-        self.derivatives: dict[tuple[int, int], int] = {}
-        for index, (inner, axis) in system.definitions.items():
-            if inner not in system.fields[: system.declared]:
+        self.derivatives = system.derivatives
+        for index, (inner, _) in system.definitions.items():
+            if index not in self.derivatives.values():
                 raise NotSecondOrder(
                     f"it needs a derivative of {inner}, as a higher order does, or a second "
                     "derivative that is not of the form d(k*u_x, x)"
                 )
-            self.derivatives[system.fields.index(inner), axis] = index
         self.gradients = [
             index for (_, axis), index in self.derivatives.items() if axis != self.time
         ]

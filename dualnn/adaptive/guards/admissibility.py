@@ -82,9 +82,8 @@ def expansion_error(slab: Slab, age: float) -> Array:
 def _visible_jumps(fields: ModalFields, least: Array) -> Iterator[_Jumps]:
     """Those at which some declared field jumps by more than the `least` (declared,)."""
     form, basis = fields.form, fields.basis
-    for index, factor in enumerate(basis.mesh.factors):
-        patches = [basis.patch(basis.rules(index, k)) for k in range(len(factor.simplex.facets))]
-        facets = [Quadrature(None, patch, form.volume.time) for patch in patches]
+    for index in range(len(basis.mesh.factors)):
+        facets = [Quadrature(None, patch, form.volume.time) for patch in basis.facets(index)]
         inside = np.array([fields.values(at) for at in facets])
         for at, before, after in zip(
             facets, inside, fields.across_facets(index, inside), strict=True
