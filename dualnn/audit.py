@@ -81,6 +81,7 @@ def audit(problem: Problem, net: Field) -> Report:
     if len(problem.fields) > len(problem.user_fields) or problem.to_fit:
         raise ProblemError("audit() takes no problem with unknowns, integral(...) or value(...).")
     problem.refuse_four_axes("audit()")
+    problem.refuse_final_values_on_region("audit()")
     declared = checked(net, len(problem.fields))
     primal = in_numpy(partial(primal_fields, problem.system, declared))
     with torch.no_grad():

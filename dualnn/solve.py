@@ -234,6 +234,7 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
     if isinstance(solver, Adaptive):
         return (Fitter(solver) if job.problem.to_fit else solver).run(job)
     job.problem.refuse_four_axes("A given model, a network or a PINN")
+    job.problem.refuse_final_values_on_region("A given model, a network or a PINN")
     if job.problem.to_fit and not isinstance(solver, PINN):
         raise ProblemError("Only the default solver and the PINN fit 'data'; leave out the model.")
     if isinstance(solver, ClosedForm) and not isinstance(job.model, FixedModel):

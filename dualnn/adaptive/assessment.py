@@ -69,7 +69,7 @@ class References:
 
     def check_solvable(self, job: Job) -> None:
         """Refuse a steady linear problem with no unique solution before any training is spent."""
-        if self.problem.to_fit or (self.problem.time is None and self.problem.system.linear):
+        if self.problem.to_fit or (self.problem.sliced_axis is None and self.problem.system.linear):
             self.to(SOLVABLE_TOL, job)
 
 
@@ -131,18 +131,18 @@ def confirm(
 
 def _branch(solution: Solution, job: Job) -> Solution | None:
     """The reference's guess: of several steady solutions, it must be the one that was found."""
-    if job.problem.time is not None or job.problem.system.linear:
+    if job.problem.sliced_axis is not None or job.problem.system.linear:
         return None
     return solution if solution.pieces[0].coefficients.size < LARGEST_GUESS else job.guess
 
 
 def _covers(reference: Solution, solution: Solution) -> bool:
     """Whether the reference reaches as far in time."""
-    time = solution.problem.time
+    time = solution.problem.sliced_axis
     if time is None:
         return True
     rounding = 1e-12 * solution.problem.box.lengths[time]
-    return reference.box.upper[time] >= solution.box.upper[time] - rounding
+    return reference.box.lengths[time] >= solution.box.lengths[time] - rounding
 
 
 def _judged(

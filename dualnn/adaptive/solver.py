@@ -1,7 +1,6 @@
 """Accuracy on request: refine cells and slices until a richer companion solution agrees."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -20,7 +19,9 @@ from dualnn.errors import ProblemError
 from dualnn.evaluation.admissible import check_admissible
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import measure_outputs
+from dualnn.evaluation.reversal import as_stated
 from dualnn.mesh.discretisation import Discretisation
+from dualnn.pieces.conversion import flipped
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver, single_threaded
 from dualnn.solving.marching import march
@@ -85,6 +86,7 @@ class Adaptive(Solver):
         # A run that began on a box goes on there, and by its own scheme.
         if not (earlier and earlier.current.discretisation.mesh.is_rectilinear):
             job = replace(job, problem=job.problem.on_triangles or job.problem)
+        job = _marched(job)
         name = default_scheme(job.problem) if self.scheme == "auto" else self.scheme
         scheme = scheme_for(job, earlier.scheme if earlier else name)
         solution = _solve_by(scheme, earlier)
@@ -92,6 +94,18 @@ class Adaptive(Solver):
             sturdier = _solve_by(scheme_for(job, "dual"), None)
             return sturdier if sturdier.converged else solution
         return solution
+
+
+def _marched(job: Job) -> Job:
+    """A job with final values as one with initial values. Any other stays as it is."""
+    system, guess = job.problem.system, job.guess  # a refusal should speak of the user's own time
+    problem = job.problem.reversed
+    if problem is None:
+        return job
+    if guess is not None:  # only its declared fields are used, and those keep their signs
+        axis = guess.box.axes.index(system.box.axes[problem.time or 0])
+        guess = replace(guess, pieces=flipped(guess.pieces, axis))
+    return replace(job, problem=problem, guess=guess)
 
 
 def _may_retry_by_dual(scheme: Scheme, solution: Solution) -> bool:
@@ -127,7 +141,8 @@ def _solve_by(scheme: Scheme, earlier: Progress | None) -> Solution:
     verdict = decide(estimate, job.tol, best.complete, [miss, unchecked], [cause])
     if verdict.status is not Status.CONVERGED and np.isfinite(estimate) and not unchecked:
         verdict = verdict.with_notes(_fields_at_fault(refiner, best))
-    better = Fields(job.problem, best.companions) if best.companions else None
+    solution = as_stated(solution)
+    better = as_stated(Fields(job.problem, best.companions)) if best.companions else None
     histories = measure_outputs(solution, better, estimate)
     return replace(solution, verdict=verdict, error_estimate=estimate, histories=histories)
 
@@ -205,7 +220,7 @@ def _finish_sweep(refiner: Refiner, plan: Plan, progress: Progress) -> Progress:
 
     def keep(sweep: Sweep) -> None:
         reached = replace(progress, current=sweep, sizes=refiner.sizes.values)
-        job.keep(reached, partial(_solution, job, reached))
+        job.keep(reached, lambda: as_stated(_solution(job, reached)))
 
     earlier = progress.earlier if plan.first.time is None else None
     near = earlier.pieces[0] if earlier and earlier.estimate < PLAUSIBLE_ERROR else None

@@ -300,7 +300,8 @@ class Sweeper(Marcher[Sweep]):
                 cause = IMPULSE
             elif _has_blown_up(state):
                 status, cause = Status.BLOW_UP, "the solution or its slope blows up there"
-            return Stopped(Verdict(status, f"{failure} at t = {state.now:.6g}; {cause}"))
+            when = self.job.problem.instant(state.now)
+            return Stopped(Verdict(status, f"{failure} at {when}; {cause}"))
         return Rejected(
             state.continued_with(discretisation, self.control.after_failure(end - state.now))
         )

@@ -17,6 +17,7 @@ from dualnn.analysis.first_order.reuse import system_of
 from dualnn.analysis.local.evolution import evolution_axis
 from dualnn.analysis.local.posing import posed
 from dualnn.analysis.local.problem import LocalProblem, parts_of
+from dualnn.analysis.local.reversal import backward_axis, reversed_along
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.regions import is_slanted
@@ -68,6 +69,7 @@ class Problem(LocalProblem):
     """
 
     _systems: list[System]  # shared by problems that differ only in constants which move nothing
+    _reversals: list[Self]  # likewise the reversed problem, once it is made
     _taken: System | None  # the expressions of its system, if they are not to be derived
 
     def __init__(
@@ -145,6 +147,20 @@ class Problem(LocalProblem):
             return replace(self._taken, problem=self)
         return system_of(self, self._systems)
 
+    @cached_property
+    def reversed(self) -> Self | None:
+        """If its conditions along an axis are final values, the problem that is marched for it."""
+        if (axis := backward_axis(self)) is None:
+            return None
+        if not self._reversals:
+            self._reversals.append(reversed_along(self, axis).variant(**_nothing_derived()))
+        return self._reversals[0].variant(values=self.values, reverses=self)
+
+    @property
+    def sliced_axis(self) -> int | None:
+        """The axis along which the default solver's slices follow each other."""
+        return (self.reversed or self).time
+
     def with_parameters(self, **values: Any) -> Self:
         """The same problem with some parameters changed. If they are numbers that move nothing,
         it is not parsed or derived again."""
@@ -197,13 +213,14 @@ class Problem(LocalProblem):
     def on_triangles(self) -> Self | None:
         """The same problem as a region, if its data jump along a curve which a tensor mesh cannot
         follow, and if a region takes all that it states."""
-        space, initial = self.scope.space, [c for c in self.conditions if c.face == (self.time, 0)]
+        space, axis = self.scope.space, self.sliced_axis
+        initial = [line for line in self.conditions if line.face and line.face[0] == axis]
         if self.region is not None or len(space) != 2:
             return None
         if is_slanted(space, self.values, [line.residual for line in (*self.equations, *initial)]):
             with suppress(ProblemError):
                 meshed = self._read_again({}, as_region=True)
-                if meshed.time == self.time and meshed.system:  # deriving it may refuse
+                if meshed.sliced_axis == axis and meshed.system:  # deriving it may refuse
                     return meshed
         return None
 
@@ -226,6 +243,13 @@ class Problem(LocalProblem):
         if len(self.axes) > 3:
             raise ProblemError(
                 f"{solver} takes at most three axes, time included; use the default solver."
+            )
+
+    def refuse_final_values_on_region(self, solver: str) -> None:
+        if self.region is not None and self.reversed is not None:
+            raise ProblemError(
+                f"{solver} takes no final values on a region; use the default solver, or reverse "
+                "time by hand."
             )
 
     def refuse_uniform_fields(self, solver: str) -> None:
@@ -270,7 +294,11 @@ KEYS = tuple(inspect.signature(Problem).parameters)
 
 def _parts(specification: Specification, values: Values) -> dict[str, Any]:
     """Those of a problem that shares neither its domain nor its system with another."""
-    return parts_of(posed(specification, values)) | {"_systems": [], "_taken": None}
+    return parts_of(posed(specification, values)) | _nothing_derived()
+
+
+def _nothing_derived() -> dict[str, Any]:
+    return {"_systems": [], "_reversals": [], "_taken": None}
 
 
 def _component(before: InitialState, index: int, *coordinates: Array) -> Array:

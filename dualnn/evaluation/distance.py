@@ -18,7 +18,7 @@ def distance(fields: Fields, reference: Fields) -> float:
     is_alike = (problem.region is None) == (reference.problem.region is None)
     count = len(problem.fields if is_alike else problem.user_fields)
     sums = np.zeros((2, len(problem.fields)))
-    for ours, other in _overlapping(fields.pieces, reference.pieces, problem.time):
+    for ours, other in _overlapping(fields.pieces, reference.pieces, problem.sliced_axis):
         truth = _holding_both(ours, other) + other.first(count)
         sums[:, :count] += (truth - ours.first(count)).energy(), truth.energy()
     errors, norms = np.sqrt(sums)

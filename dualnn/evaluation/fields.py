@@ -60,8 +60,9 @@ class Fields:
     @property
     def whole(self) -> bool:
         """Whether there are values on all of the problem's domain."""
-        reached = self.problem.box.to_unit(np.array(self.box.upper)) > 1 - 1e-12
-        return bool(reached.all() and np.isfinite(self.pieces[-1].coefficients).all())
+        lower, upper = self.problem.box.to_unit(np.array([self.box.lower, self.box.upper]))
+        is_reached = lower.max() < 1e-12 and upper.min() > 1 - 1e-12
+        return bool(is_reached and np.isfinite(self.pieces[-1].coefficients).all())
 
     def edges(self, axis: int) -> Array:
         """The cell edges of all slices along an axis."""

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from dualnn.arrays import Array
+from dualnn.arrays import Array, along
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.intervals import IntervalMesh
 from dualnn.mesh.product import Mesh
@@ -79,3 +79,15 @@ def at_instant(piece: Piece, time: int, instant: float, mesh: Mesh, rules: Seque
         found = sampled_in(found, index, piece.mesh.factors[index], target, unit)
     found = found.reshape(len(found), len(mesh), *(len(rule.points) for rule in rules))
     return np.moveaxis(found, 1, -1)
+
+
+def flipped(pieces: Sequence[Piece], axis: int) -> tuple[Piece, ...]:
+    """The slices of some fields, in the negated coordinate along the axis that they follow."""
+    found = []
+    for piece in reversed(pieces):
+        index = piece.mesh.factor_of(axis)
+        mesh = piece.mesh.with_factor(index, IntervalMesh(axis, 0.0 - piece.edges[axis][::-1]))
+        parity = np.diag((-1.0) ** np.arange(piece.orders[index]))
+        modes = along(np.flip(piece.coefficients, 1 + index), parity, 1 + len(piece.orders) + index)
+        found.append(Piece(mesh, np.ascontiguousarray(modes)))
+    return tuple(found)

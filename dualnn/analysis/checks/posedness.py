@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import sympy
-from sympy import Expr, Symbol
+from sympy import Symbol
 
 from dualnn.analysis.chain_rule import partials
 from dualnn.analysis.checks.dependence import check_independence
@@ -18,6 +18,7 @@ from dualnn.analysis.checks.entering import (
 from dualnn.analysis.checks.growth import check_growth
 from dualnn.analysis.checks.symbol import leading_unknowns, order_along, stated, weighted_orders
 from dualnn.analysis.local.problem import LocalProblem
+from dualnn.analysis.local.reversal import backward_axis, reversed_along
 from dualnn.analysis.sampling import fields_in, sample, terms
 from dualnn.analysis.singular import Rows, degenerate_orders, imposed_on, linearised
 from dualnn.errors import ProblemError
@@ -31,8 +32,9 @@ INCONSISTENT = 1e-3
 
 def check_posedness(problem: LocalProblem) -> None:
     """The equations must be independent and stable, with the right conditions on each face."""
-    if (backward := _reversed_in_time(problem)) is not None:
-        _check_backward(problem, backward)
+    axis = backward_axis(problem)
+    if axis is not None and problem.box.axes[axis] == "t" and len(problem.axes) > 1:
+        _check_backward(problem, axis)
         return
     _check_local(_without_uniform_fields(problem))
     _check_no_free_constant(problem)
@@ -76,38 +78,16 @@ def _check_local(problem: LocalProblem) -> None:
         check_region_count(problem, rows, part)
 
 
-def _reversed_in_time(problem: LocalProblem) -> LocalProblem | None:
-    """A PDE whose conditions in time are all final ones, as the same PDE with initial ones."""
-    if "t" not in problem.box.axes or len(problem.axes) == 1 or problem.region:
-        return None
-    index, time = problem.box.axes.index("t"), Symbol("t")
-    if {c.face for c in problem.conditions} & {(index, 0), (index, 1)} != {(index, 1)}:
-        return None
-
-    def mirrored(node: Expr) -> Expr:
-        if isinstance(node, D):
-            inner = problem.scope.derivative(mirrored(node.args[0]), node.args[1])
-            return -inner if node.args[1] == time else inner
-        if node == time:
-            return problem.box.lower[index] + problem.box.upper[index] - time
-        return node.func(*map(mirrored, node.args)) if node.args else node
-
-    equations = tuple(replace(e, residual=mirrored(e.residual)) for e in problem.equations)
-    conditions = tuple(
-        Statement(c.text, mirrored(c.residual), (index, 0) if c.face == (index, 1) else c.face)
-        for c in problem.conditions
-    )
-    return problem.variant(time=index, equations=equations, conditions=conditions)
-
-
-def _check_backward(problem: LocalProblem, backward: LocalProblem) -> None:
-    start, end = (problem.box.label((problem.box.axes.index("t"), end)) for end in (0, 1))
+def _check_backward(problem: LocalProblem, axis: int) -> None:
+    backward = reversed_along(problem, axis)
+    start, end = (problem.box.label((axis, end)) for end in (0, 1))
     try:
         check_posedness(backward)
     except ProblemError as error:
+        cause = str(error).replace(backward.box.label((axis, 0)), end)
         raise ProblemError(
             f"With conditions at {end} and none at {start}, time runs backwards; if that is not "
-            f"meant, move them to {start}. Backwards: {str(error).replace(start, end)}"
+            f"meant, move them to {start}. Backwards: {cause}"
         ) from None
 
 

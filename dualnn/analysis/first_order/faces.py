@@ -193,7 +193,7 @@ def face_fluxes(conditions: Conditions, face: BoxFace, fluxes: Sequence[Expr]) -
         # On the axis of a cylinder or sphere, a zero derivative only states symmetry.
         given = [value for field, value in solved.items() if field in conditions.symbols.values()]
         constraints -= sum(vanishes_on(problem, derivative, face) for derivative in given)
-    if face == (problem.time, 0):
+    if face == problem.start:
         initial = _initial_fluxes(conditions, face, nonzero, constraints)
         return dict(sorted((initial | zeros).items()))
     # Fluxes may depend on each other, as h·u, u and h do. At a solid wall, one condition may also

@@ -62,7 +62,9 @@ class LocalProblem:
         conditions: those on faces. On a region, `region_boundaries` has all but the initial ones.
         totals: the nonlocal terms, if all of them are integrals over the whole of a box in space.
         time: the axis to march along, all of whose conditions are initial ones: `t`, if it exists.
+            On a region, it is `t` with final values too.
         bounds: the least and the greatest value of each unknown of a fit, whose data are `series`.
+        reverses: the problem with final values of which this is the mirror image in time, if any.
         shaping: the constants that move a face, a shape, a source or a switch that a mesh follows.
     """
 
@@ -82,6 +84,7 @@ class LocalProblem:
     bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     series: tuple[Series, ...] = ()
     shaping: frozenset[Symbol] = frozenset()
+    reverses: "LocalProblem | None" = None
 
     def variant(self, **parts: Any) -> Self:
         """With some parts exchanged. It shares the others, but nothing computed from them."""
@@ -129,6 +132,19 @@ class LocalProblem:
         """Those of the box that bound the domain: on a region, only the two in time."""
         axes = range(len(self.axes)) if self.region is None else [self.time]
         return [(axis, end) for axis in axes if axis is not None for end in (0, 1)]
+
+    @property
+    def start(self) -> BoxFace | None:
+        """The face on which the conditions in time stand."""
+        if self.time is None:
+            return None
+        faces = {condition.face for condition in self.conditions}
+        return self.time, int((self.time, 1) in faces and (self.time, 0) not in faces)
+
+    def instant(self, time: float) -> str:
+        """A coordinate along the marched axis, as the user would write it."""
+        assert self.time is not None
+        return f"{self.box.axes[self.time]} = {(-time if self.reverses else time) + 0.0:.6g}"
 
     @property
     def boundary_parts(self) -> list[BoundaryPart]:
