@@ -4,24 +4,32 @@
     python benchmarks/trust.py PATTERN --scheme galerkin --save outcomes.jsonl
     python benchmarks/trust.py PATTERN --show     # the problems, as problem files
     python benchmarks/trust.py PATTERN --check    # test the true solutions, and solve nothing
+    python benchmarks/trust.py crossed --count 200    # so many draws of each crossed family
+    python benchmarks/trust.py crossed-fits/7 --seed 3 --reduce   # the plainest that fails alike
 
+A crossed draw's full name selects it alone, and may go on as in /geometry=disc,units=none.
 The exit status is 1 if a claim is false, or with --check if a true solution is in doubt.
 """
 
 import argparse
 import re
 import sys
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import nullcontext
-from functools import partial
+from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import TypeVar
 
+from hard.case import Case
 from hard.catalogue import catalogue
+from hard.crossing import families as crossed
 from hard.verdict import Outcome, Verdict, judge
+
+import dualnn
 
 DOUBT = 0.05
 """The share of the tolerance by which a true solution may itself be uncertain."""
@@ -31,13 +39,19 @@ SCHEMES = "auto", "dual", "galerkin"
 Result = TypeVar("Result")
 
 
+def find(seed: int, name: str) -> Case:
+    return crossed.build(seed, name) if crossed.is_crossed(name) else catalogue(seed)[name]
+
+
 def solve_one(seed: int, seconds: float, scheme: str, name: str) -> Outcome:
-    return judge(catalogue(seed)[name], seconds, scheme)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dualnn.ConvergenceWarning)
+        return judge(find(seed, name), seconds, scheme)
 
 
 def check_one(seed: int, name: str) -> tuple[str, float]:
     """The uncertainty of a problem's true solution, as a share of its tolerance."""
-    case = catalogue(seed)[name]
+    case = find(seed, name)
     if case.truth is None:
         return name, 0.0
     return name, case.truth.uncertainty(case) / case.tol
@@ -71,6 +85,16 @@ def table(outcomes: Sequence[Outcome]) -> str:
     return "\n".join(lines)
 
 
+def remarks(outcomes: Sequence[Outcome], seed: int) -> Iterator[str]:
+    """The figures that only the crossed families have."""
+    if drawn := [outcome.name for outcome in outcomes if crossed.is_crossed(outcome.name)]:
+        met, possible = crossed.coverage(seed, drawn)
+        yield f"{len(met)} of {len(possible)} compatible pairs of options have met."
+    if outputs := sum(outcome.outputs for outcome in outcomes):
+        within = sum(outcome.within for outcome in outcomes)
+        yield f"{within} of {outputs} outputs of converged solutions are within the tolerance."
+
+
 def benchmark(names: Sequence[str], options: argparse.Namespace) -> bool:
     """Solve and report. True if no claim is false."""
     finished = {}
@@ -84,6 +108,8 @@ def benchmark(names: Sequence[str], options: argparse.Namespace) -> bool:
                 print(outcome, file=sys.stderr, flush=True)
     outcomes = [finished[name] for name in names]
     print(table(outcomes), end="\n\n")
+    for remark in remarks(outcomes, options.seed):
+        print(remark, end="\n\n")
     for verdict in Verdict.FALSE, Verdict.CRASHED, Verdict.REFUSED, Verdict.FAILED:
         for outcome in outcomes:
             if outcome.verdict is verdict:
@@ -104,6 +130,23 @@ def check(names: Sequence[str], options: argparse.Namespace) -> bool:
     return doubtful == 0
 
 
+def reduce(name: str, options: argparse.Namespace) -> str:
+    """The plainest form of a crossed draw that has the same verdict, as a problem file."""
+    solve = cache(partial(solve_one, options.seed, options.seconds, options.scheme))
+    verdict = solve(name).verdict
+    name = crossed.reduce(options.seed, name, lambda simpler: solve(simpler).verdict is verdict)
+    return f"# {solve(name)}\n{find(options.seed, name).as_file()}"
+
+
+def select(options: argparse.Namespace) -> list[str]:
+    pattern = options.pattern.pattern
+    if crossed.is_crossed(pattern) and re.fullmatch(r"[\w-]+/[1-9]\d*(/[\w=,-]+)?", pattern):
+        crossed.choice_of(options.seed, pattern)
+        return [pattern]
+    names = [*catalogue(options.seed), *crossed.names(options.count)]
+    return [name for name in names if options.pattern.search(name)]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -113,20 +156,29 @@ def main() -> int:
     add("--seconds", type=float, default=10, help="the budget of each solve")
     add("--jobs", type=int, default=1, help="the number of processes")
     add("--seed", type=int, default=0, help="the seed of the generated families")
+    add("--count", type=int, help="the number of draws of each crossed family")
     add("--scheme", choices=SCHEMES, default="auto", help="force one; skip what it cannot take")
     add("--save", type=Path, metavar="FILE", help="write each outcome as a line of JSON")
     add("--verbose", action="store_true", help="print a line for each problem as it finishes")
     add("--show", action="store_true", help="print the problems as problem files")
     add("--check", action="store_true", help="test the true solutions instead of the solver")
+    add("--reduce", action="store_true", help="drop the features that a verdict does not need")
     options = parser.parse_args()
     if options.jobs < 1 or not options.seconds > 0:
         parser.error("--jobs and --seconds must be positive")
-    cases = catalogue(options.seed)
-    names = [name for name in cases if options.pattern.search(name)]
+    try:
+        names = select(options)
+    except ValueError as error:
+        parser.error(str(error))
     if not names:
         parser.error(f"no problem's name matches '{options.pattern.pattern}'")
     if options.show:
-        print("---\n".join(cases[name].as_file() for name in names), end="")
+        print("---\n".join(find(options.seed, name).as_file() for name in names), end="")
+        return 0
+    if options.reduce:
+        if not all(map(crossed.is_crossed, names)):
+            parser.error("only the draws of crossed families can be reduced")
+        print("---\n".join(reduce(name, options) for name in names), end="")
         return 0
     passed = check(names, options) if options.check else benchmark(names, options)
     return 0 if passed else 1

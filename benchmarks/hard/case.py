@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import yaml
 from numpy.typing import NDArray
 
 from hard.region import Region
+
+if TYPE_CHECKING:
+    from hard.verdict import Examiner
 
 Array = NDArray[np.float64]
 Domain = Mapping[str, Sequence[float]]
@@ -50,6 +53,10 @@ class Case:
         may_refuse: whether the text is unusual enough that to refuse it is right too.
         region: the part of x and y, which are the first two axes, where the problem lies.
         unknowns: the constants to be found, with their first guesses.
+        data: the content of the file of measurements.
+        scheme: the one to solve it by, unless the command line forces one.
+        examiner: it judges what is claimed beyond the fields.
+        features: the options that a crossed problem was drawn with, except the plainest.
     """
 
     domain: Domain
@@ -65,6 +72,11 @@ class Case:
     may_refuse: bool = False
     region: Region | None = None
     unknowns: Mapping[str, float] = field(default_factory=dict)
+    outputs: Mapping[str, str] = field(default_factory=dict)
+    data: str = ""
+    scheme: str = "auto"
+    examiner: "Examiner | None" = None
+    features: Mapping[str, str] = field(default_factory=dict)
     name: str = ""
 
     @property
@@ -89,16 +101,27 @@ class Case:
             "equations": list(self.equations),
             "conditions": list(self.conditions),
             "guess": dict(self.guess),
+            "outputs": dict(self.outputs),
+            "data": "data.csv" if self.data else None,
         }
         return {key: value for key, value in keys.items() if value or key == "conditions"}
+
+    def files(self) -> dict[str, str]:
+        """The content of each file that the keys name."""
+        tables = {f"{name}.csv": content for name, content in self.tables.items()}
+        return tables | ({"data.csv": self.data} if self.data else {})
 
     def as_file(self) -> str:
         """Its problem file, with the name, the tolerance and any table in comments."""
         comments = [f"{self.name}, tol={self.tol:g}"]
         if self.truth is None:
             comments.append("ill posed")
-        for name, content in self.tables.items():
-            comments += [f"{name}.csv:", *content.splitlines()]
+        if self.features:
+            comments.append(" ".join(map("=".join, self.features.items())))
+        if self.examiner:
+            comments.append(f"true: {self.examiner}")
+        for name, content in self.files().items():
+            comments += [f"{name}:", *content.splitlines()]
         body = yaml.safe_dump(
             self.keys(), sort_keys=False, allow_unicode=True, default_flow_style=None, width=np.inf
         )

@@ -111,12 +111,12 @@ def _distance(case: Case, values: Values, reference: Reference, blocks: Iterable
     for lines, weights in blocks:
         pairs = zip(values(*lines), reference.values(*lines), strict=True)
         for index, (found, true) in enumerate(pairs):
-            errors[index] += np.sum(weights * (found - true) ** 2)
-            norms[index] += np.sum(weights * true**2)
+            errors[index] += np.sum(weights * np.abs(found - true) ** 2)
+            norms[index] += np.sum(weights * np.abs(true) ** 2)
     if not np.isfinite(norms).all():
         raise ArithmeticError(f"The true solution of {case.name} is not finite.")
     # A field that is exactly zero has no relative error, so the largest field gives its scale.
-    norms[norms == 0] = norms.max()
+    norms[norms == 0] = norms.max() or 1
     return float(np.sqrt(errors / norms).max())
 
 

@@ -2,7 +2,7 @@
 
 import json
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from math import nan
 from pathlib import Path
@@ -25,6 +25,28 @@ class Verdict(StrEnum):
 
 
 @dataclass(frozen=True)
+class Finding:
+    """An examiner's verdict, with the number of outputs and of those within the tolerance."""
+
+    verdict: Verdict
+    message: str = ""
+    outputs: int = 0
+    within: int = 0
+
+
+class Examiner:
+    """Judges what a converged solution claims beyond its fields. As text, it is the truth."""
+
+    measures_fields = True
+
+    def prepare(self, problem: dualnn.Problem) -> dualnn.Problem:
+        return problem
+
+    def examine(self, case: Case, solution: dualnn.Solution) -> Finding:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
 class Outcome:
     """`seconds` run from the text to the answer. `error` is NaN where it was not measured."""
 
@@ -35,6 +57,8 @@ class Outcome:
     message: str
     estimate: float = nan
     error: float = nan
+    outputs: int = 0
+    within: int = 0
 
     @property
     def family(self) -> str:
@@ -45,7 +69,9 @@ class Outcome:
         record = {"name": self.name, "tol": self.tol, "verdict": self.verdict}
         figures = {"seconds": self.seconds, "estimate": self.estimate, "error": self.error}
         record |= {key: value if np.isfinite(value) else None for key, value in figures.items()}
-        return json.dumps(record | {"message": self.message})
+        return json.dumps(
+            record | {"outputs": self.outputs, "within": self.within, "message": self.message}
+        )
 
     def __str__(self) -> str:
         figures = {"tol": self.tol, "estimate": self.estimate, "true error": self.error}
@@ -56,6 +82,7 @@ class Outcome:
 
 def judge(case: Case, seconds: float, scheme: str = "auto") -> Outcome:
     """The true solution is computed only if the solver claims convergence."""
+    scheme = case.scheme if scheme == "auto" else scheme
     start = time.perf_counter()
     try:
         solution = _solve(case, seconds, scheme)
@@ -66,7 +93,7 @@ def judge(case: Case, seconds: float, scheme: str = "auto") -> Outcome:
         elapsed = time.perf_counter() - start
         return Outcome(case.name, case.tol, Verdict.CRASHED, elapsed, repr(crash))
     elapsed = time.perf_counter() - start
-    message, error = solution.message, nan
+    message, error, finding = solution.message, nan, Finding(Verdict.RIGHT)
     if not solution.converged:
         verdict = Verdict.FAILED
     elif case.truth is None:
@@ -75,11 +102,21 @@ def judge(case: Case, seconds: float, scheme: str = "auto") -> Outcome:
         verdict, message = Verdict.FALSE, "The solution does not cover the domain."
     else:
         try:
-            error = _true_error(case, case.truth, solution)
-            verdict = Verdict.RIGHT if error <= case.tol else Verdict.FALSE
+            error, finding = _examine(case, case.truth, solution)
+            verdict, message = finding.verdict, f"{finding.message} {message}"
         except Exception as crash:
             verdict, message = Verdict.CRASHED, f"The claim could not be checked: {crash!r}"
-    return Outcome(case.name, case.tol, verdict, elapsed, message, solution.error_estimate, error)
+    figures = solution.error_estimate, error, finding.outputs, finding.within
+    return Outcome(case.name, case.tol, verdict, elapsed, message, *figures)
+
+
+def _examine(case: Case, truth: Truth, solution: dualnn.Solution) -> tuple[float, Finding]:
+    """The fields' true error, and the verdict on all claims."""
+    finding = case.examiner.examine(case, solution) if case.examiner else Finding(Verdict.RIGHT)
+    if case.examiner and not case.examiner.measures_fields:
+        return nan, finding
+    error = _true_error(case, truth, solution)
+    return error, finding if error <= case.tol else replace(finding, verdict=Verdict.FALSE)
 
 
 def _refused(case: Case, refusal: dualnn.ProblemError, scheme: str) -> Verdict:
@@ -96,11 +133,15 @@ def _solve(case: Case, seconds: float, scheme: str) -> dualnn.Solution:
     solver = None if scheme == "auto" else dualnn.Adaptive(scheme=scheme)
     keys = case.keys()
     with TemporaryDirectory() as folder:
-        for name, content in case.tables.items():
-            path = Path(folder, keys["tables"][name])
-            path.write_text(content, encoding="utf-8")
-            keys["tables"][name] = str(path)
+        for name, content in case.files().items():
+            Path(folder, name).write_text(content, encoding="utf-8")
+        for name in case.tables:
+            keys["tables"][name] = str(Path(folder, keys["tables"][name]))
+        if case.data:
+            keys["data"] = str(Path(folder, keys["data"]))
         problem = dualnn.Problem(**keys)
+        if case.examiner:
+            problem = case.examiner.prepare(problem)
         budget = dualnn.Budget(seconds=seconds)
         return dualnn.solve(problem, tol=case.tol, solver=solver, budget=budget)
 

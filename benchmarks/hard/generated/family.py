@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from math import exp, log
 from typing import TypeVar
 
+import numpy as np
+
 from hard.case import Case
 
 Option = TypeVar("Option")
@@ -33,6 +35,12 @@ class Draw:
 
     def tol(self, most_digits: int = 9, fewest_digits: int = 3) -> float:
         return float(f"1e-{self.whole(fewest_digits, most_digits)}")
+
+    def one_of(self, options: Sequence[Option]) -> Option:
+        return self._random.choice(options)
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self._random.getrandbits(64))
 
     def in_turn(self, options: Sequence[Option]) -> Option:
         """The variants go through the options in order, so that each is used with every seed."""

@@ -72,14 +72,14 @@ class Formula:
             shares.append(residual / (scale or size))
         for condition in case.conditions:
             if not condition.startswith("periodic"):
-                equation, location = _split(condition)
+                equation, location = split_condition(condition)
                 terms = sympy.Add.make_args(reader.residual(equation))
                 residual, scale = largest(list(terms), location)
                 shares.append(residual / max(scale, size))
         return float(np.max(shares))
 
 
-def _split(condition: str) -> tuple[str, str]:
+def split_condition(condition: str) -> tuple[str, str]:
     """What a condition says, and where. One on an integral has no location."""
     text, *location = re.split(r" (?=at |on |elsewhere)", condition.strip(), maxsplit=1)
     return text, "".join(location)
@@ -149,6 +149,6 @@ def forced(domain: Domain, operators: str, formulas: str, fields: str = "u") -> 
 
 def matched(domain: Domain, conditions: str, formulas: str, fields: str = "u") -> str:
     """Conditions such as `u_n + u on rim`, completed with the data that the formulas give."""
-    operators, places = zip(*map(_split, conditions.split(";")), strict=True)
+    operators, places = zip(*map(split_condition, conditions.split(";")), strict=True)
     equations = forced(domain, ";".join(operators), formulas, fields).split(";")
     return ";".join(map(" ".join, zip(equations, places, strict=True)))
