@@ -120,12 +120,9 @@ def _examine(case: Case, truth: Truth, solution: dualnn.Solution) -> tuple[float
 
 
 def _refused(case: Case, refusal: dualnn.ProblemError, scheme: str) -> Verdict:
-    if scheme != "auto":
-        # Imported here, so that the benchmark also runs on releases without a choice of scheme.
-        from dualnn.errors import SchemeError
-
-        if isinstance(refusal, SchemeError):
-            return Verdict.SKIPPED
+    # By its text, since a fit passes the refusal on as a plain ProblemError.
+    if f"The scheme '{scheme}' cannot take" in str(refusal):
+        return Verdict.SKIPPED
     return Verdict.RIGHT if case.truth is None or case.may_refuse else Verdict.REFUSED
 
 

@@ -9,7 +9,7 @@ from sympy import Expr
 
 from hard.case import Array
 from hard.crossing import quadrature
-from hard.crossing.symbols import Rows, Substitution, exact, numeric, t
+from hard.crossing.symbols import Below, Rows, Substitution, a, exact, numeric, t
 from hard.crossing.units import Units
 from hard.region import Curve, Patch, Region
 
@@ -52,11 +52,13 @@ class Draft:
         inverse: if set, the modes of u give the integral of k(u), and this gives u from that.
         definitions: symbols in the modes that stand for piecewise constants.
         switches: where one of these changes sign, the solution or k is not smooth.
+        absent_at_start: factors that are below rounding in the initial values, with their zeros.
         conductivity: k as a factor in the text, with its sign of multiplication.
         needs_reaction: whether a steady problem needs c >= 1 for its solution to be unique.
         terms: of each field's equation.
         conditions: each one's left side, its place, and the axes that are fixed there.
-        values: the true values of the unknowns and of the parameters that the modes depend on.
+        constants: the true values of the unknowns that a condition determines.
+        values: those of the fitted constants, or of the parameter, that the modes depend on.
     """
 
     choice: Mapping[str, str]
@@ -85,6 +87,7 @@ class Draft:
     definitions: dict[Expr, Expr] = field(default_factory=dict)
     switches: list[Expr] = field(default_factory=list)
     sharp: dict[str, list[float]] = field(default_factory=dict)
+    absent_at_start: dict[Expr, Expr] = field(default_factory=dict)
     is_complex: bool = False
     has_pole: bool = False
     has_field_switch: bool = False
@@ -98,6 +101,7 @@ class Draft:
     parameters: dict[str, float | str] = field(default_factory=dict)
     tables: dict[str, tuple[str, Rows]] = field(default_factory=dict)
     unknowns: dict[str, float] = field(default_factory=dict)
+    constants: dict[str, float] = field(default_factory=dict)
     values: dict[Expr, Expr] = field(default_factory=dict)
 
     @property
@@ -154,10 +158,10 @@ class Draft:
             text = text.replace(f"{self.conductivity}u_", "P_")
         kept = {str(symbol) for symbol in (*self.definitions, *self.values)}
         known = {name: value for name, value in self.parameters.items() if name not in kept}
-        known |= {name: str(v) for s, v in self.values.items() if (name := str(s)) == "q"}
+        known |= self.constants
         tables = {name: rows for name, (_, rows) in self.tables.items()}
         reader = Substitution(self.domain, fields, known, tables, self._by_modes, self.definitions)
-        return _multiplied_out(reader.expression(text))
+        return self._with_fixed_switches(_multiplied_out(reader.expression(text)))
 
     def equations(self) -> list[tuple[str, Expr]]:
         sides = []
@@ -191,6 +195,13 @@ class Draft:
             rows[:2] = each[generator.integers(len(each), size=count), :, np.arange(count)].T
         return [row.round(4) for row in rows]
 
+    def _with_fixed_switches(self, data: Expr) -> Expr:
+        """Linear in a tensor a that would move a switch, for which a gradient is refused."""
+        if "a" not in self.parameters or not any(s.args[0].has(a) for s in data.atoms(Below)):
+            return data
+        at = {a: self.values[a]}
+        return data.xreplace(at) + (a - at[a]) * data.diff(a).xreplace(at)
+
     def _by_modes(self, integrand: Expr) -> Expr:
         fixed = [switch for switch in self.switches if switch.free_symbols <= set(self.space)]
         total = sympy.S.Zero
@@ -202,6 +213,8 @@ class Draft:
     def _on_face(self, data: Expr, face: Mapping[Expr, Expr]) -> Expr:
         if set(face) & set(self.space):
             data = data.xreplace(self.definitions)
+        elif face == {t: self.start}:
+            data = data.xreplace(self.absent_at_start)
         return data.xreplace(face)
 
 

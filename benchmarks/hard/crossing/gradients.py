@@ -135,7 +135,8 @@ def with_gradient(draft: Draft, draw: Draw) -> Case:
         others = place(draft, {s: value for s, value in at.items() if s != axis})
         moved = draft.units.text(f" at {axis} = a", 0) + others.replace(" at", ",")
         text, true = f"value({draft.real}{moved})", slope.xreplace(at | {axis: draft.values[a]})
-        size = max(size, np.abs(numeric(draft.explicit(field), draft.axes)(*at.values())), 1e-3)
+        # Where the field is flat, its own size over the length of the axis gives the scale.
+        size = max(size, 1)
     elif draw.one_of([True, False]):
         text, true = f"value({draft.real}{place(draft, at)})", slope.xreplace(at)
     else:
@@ -146,6 +147,6 @@ def with_gradient(draft: Draft, draw: Draw) -> Case:
         size *= volume(draft) * draft.integral(sympy.S.One)
     unit = float(draft.units.of("u"))
     tensor = torch.tensor(draft.parameters["a"], dtype=torch.float64, requires_grad=True)
-    true, may_refuse = unit * float(true), draft.has_field_switch or draft.inverse is not None
+    true, may_refuse = unit * float(true), draft.has_field_switch
     examiner = Gradient(text, true, max(unit * float(size), abs(true)), may_refuse, tensor)
     return replace(stated(draft), examiner=examiner)

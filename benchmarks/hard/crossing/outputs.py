@@ -40,7 +40,12 @@ def point(draft: Draft, draw: Draw, on_wall: bool = False) -> dict[Expr, Expr]:
     found = {axis: exact(row[0]) for axis, row in zip(draft.axes, rows, strict=True)}
     if draft.order and (draft.space or on_wall):
         found[t] = 1 - draft.start
-    return found | (dict(draft.walls[0].face) if on_wall and draft.walls else {})
+    if on_wall and draft.region:
+        corner = draft.walls[0].curves[0](np.array(0.0)).round(4)
+        found |= zip(draft.space, map(exact, corner), strict=True)
+    elif on_wall and draft.walls:
+        found |= draft.walls[0].face
+    return found
 
 
 def place(draft: Draft, at: Mapping[Expr, Expr]) -> str:

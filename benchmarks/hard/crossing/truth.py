@@ -1,7 +1,7 @@
 """A draft's solution in the user's units, and its test against the finished text."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import mpmath
 import numpy as np
@@ -16,8 +16,13 @@ from hard.truths.formula import DIGITS, split_condition
 
 SAMPLES = 6
 """The points at which each residual is evaluated."""
+LEAST = 1e-6
+"""The share of a field's unit against which a condition is measured if all its terms vanish."""
 MOMENT = exact(0.37)
 """The share of the time at which residuals are taken, unless a condition names another."""
+
+NUDGE = exact(1e-8)
+"""The parameters are moved by this, which tests the solution's derivatives by them too."""
 
 Point = dict[Expr, Expr]
 
@@ -47,8 +52,10 @@ class Manufactured:
         """The largest relative residual of the text, or jump where the solution must have none."""
         lines = [(equation, "") for equation in case.equations]
         lines += [_split(line) for line in case.conditions if not line.startswith("periodic")]
+        values = {symbol: value + NUDGE for symbol, value in self.draft.values.items()}
+        nudged = Manufactured(replace(self.draft, values=values))
         with mpmath.workdps(DIGITS):
-            return max([*(self._residual(case, *line) for line in lines), *self._jumps()])
+            return max([*(nudged._residual(case, *line) for line in lines), *self._jumps()])
 
     def _in_units(self, expression: Expr) -> Expr:
         return expression.xreplace({s: s / self.draft.units.of(s) for s in self.draft.axes})
@@ -66,7 +73,8 @@ class Manufactured:
             return volume * (exact(total.real) + i * exact(total.imag))
 
         fields = {name: draft.explicit(field) for name, field in self.fields().items()}
-        parameters = {**case.parameters, **{str(s): str(v) for s, v in draft.values.items()}}
+        parameters = {str(symbol): str(value) for symbol, value in draft.values.items()}
+        parameters = {**case.parameters, **draft.constants, **parameters}
         tables = {
             name: [tuple(map(exact, row.split(","))) for row in content.split()]
             for name, content in case.tables.items()
@@ -75,8 +83,9 @@ class Manufactured:
         left, right = map(reader.expression, _sides(equation))
         terms = [*_terms(left), *_terms(-right)]
         rows = [[_at(term, point) for term in terms] for point in points]
+        unit = min(draft.units.of(name) for name in case.fields) if place else 1e-30
         scale = max(abs(value) for row in rows for value in row)
-        return float(max(abs(sum(row)) for row in rows) / (scale or 1))
+        return float(max(abs(sum(row)) for row in rows) / max(scale, LEAST * unit))
 
     def _points(self, case: Case, place: str) -> Iterator[Point]:
         draft, generator = self.draft, np.random.default_rng(0)

@@ -1,12 +1,10 @@
 """The conditions on the walls, and an unknown constant with one more."""
 
-import sympy
-
 from hard.crossing.choices import Feature, feature, never
 from hard.crossing.draft import Draft
 from hard.crossing.features.geometry import PLANES
 from hard.crossing.features.materials import OF_THE_FIELD
-from hard.crossing.symbols import exact, t, x
+from hard.crossing.symbols import t, x
 from hard.generated.family import Draw
 
 conditions = Feature("conditions", {"value": 2})
@@ -70,7 +68,7 @@ def add_constant(draft: Draft, draw: Draw) -> None:
     """A uniform source, to which the solution responds with one sign."""
     draft.terms["u"].append("q")
     draft.unknowns["q"] = draw.one_of([0, 1, -1])
-    draft.values[sympy.Symbol("q", real=True)] = exact(draw.between(-3, 3))
+    draft.constants["q"] = draw.between(-3, 3)
 
 
 @unknown.option

@@ -73,6 +73,24 @@ def faint_layer(draft: Draft, draw: Draw) -> None:
 never(profile="faint_layer", geometry="ode")
 
 
+ONSET = 50
+"""exp(-50) is far below rounding, also after the fastest growth."""
+
+
+@profile.option
+def skin(draft: Draft, draw: Draw) -> None:
+    """A faint layer that a wall drives late in the time. The initial values do not show it."""
+    size, onset = width(draft, draw, 1e-4) / 4, exp(ONSET * (draft.clock - 1))
+    draft.diffusivity, draft.reaction = size**2 * (ONSET**draft.order + 1), sympy.S.One
+    amplitude = exact(draw.scale(1e-3, 0.3))
+    draft.modes["u"] = [sympy.S.One, amplitude * exp(-draft.depth / size) * onset]
+    draft.absent_at_start = {onset: sympy.S.Zero}
+
+
+never(profile="skin", time="steady")
+never(profile="skin", geometry="ode")
+
+
 @profile.option
 def seed(draft: Draft, draw: Draw) -> None:
     """A constant, and a seed that grows to size one as fast as the options of growth let it."""

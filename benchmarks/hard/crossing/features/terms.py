@@ -71,7 +71,9 @@ def clamped(draft: Draft, draw: Draw) -> None:
     """A beam or plate in mixed form. Its moment v is harmonic, and has no condition of its own."""
     slope = 0 if draft.power else exact(draw.between(1, 3))
     draft.modes["v"] = [(1 + slope * x) * swing(draft, draw)]
-    draft.terms["u"][:0] = [*inertia(draft, "u"), draft.divergence("v"), *reaction(draft, draw)]
+    draft.terms["u"][:0] = [*inertia(draft, "u"), draft.divergence("v")]
+    if draft.reaction:
+        draft.terms["u"].append(times(draft.reaction, "u"))
     draft.terms["v"] = [draft.conductivity + draft.divergence("u"), "-v"]
     for wall in draft.walls:
         draft.require(wall.slope.format("u").lstrip("-"), wall)
