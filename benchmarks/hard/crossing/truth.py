@@ -73,8 +73,8 @@ class Manufactured:
             return volume * (exact(total.real) + i * exact(total.imag))
 
         fields = {name: draft.explicit(field) for name, field in self.fields().items()}
-        parameters = {str(symbol): str(value) for symbol, value in draft.values.items()}
-        parameters = {**case.parameters, **draft.constants, **parameters}
+        parameters = {**case.parameters, **draft.constants}
+        parameters.pop("a", None)
         tables = {
             name: [tuple(map(exact, row.split(","))) for row in content.split()]
             for name, content in case.tables.items()
@@ -82,7 +82,7 @@ class Manufactured:
         reader = Substitution(case.domain, fields, parameters, tables, integral, {})
         left, right = map(reader.expression, _sides(equation))
         terms = [*_terms(left), *_terms(-right)]
-        rows = [[_at(term, point) for term in terms] for point in points]
+        rows = [[_at(term, point | draft.values) for term in terms] for point in points]
         unit = min(draft.units.of(name) for name in case.fields) if place else 1e-30
         scale = max(abs(value) for row in rows for value in row)
         return float(max(abs(sum(row)) for row in rows) / max(scale, LEAST * unit))
