@@ -19,6 +19,8 @@ from dualnn.mesh.product import Direction
 CONSTANT = 1e-14
 """A coefficient that varies by less than this share is a constant, as in a straight cell among
 curved ones."""
+BATCH_ENTRIES = 2**19
+"""Cell matrices are integrated in batches, whose weighted functions have about so many values."""
 
 
 class Block(NamedTuple):
@@ -85,6 +87,11 @@ class Jacobian:
         return sum(
             values.nbytes for found in self.coefficients.values() for values in found.values()
         )
+
+    @property
+    def product_bytes(self) -> int:
+        """What `apply` keeps besides: each coefficient at all points."""
+        return sum(8 * len(found) * math.prod(p.shape) for p, found in self.coefficients.items())
 
     def stiffness(self, slowest_rate: float) -> Array:
         """The sizes (2, components, cells) of each row's own reaction and rate, and diffusion."""
@@ -215,12 +222,18 @@ def reference_products(
 
 def _dense_integrals(test: Element, trial: Element, rules: Rules, parts: Sequence[Part]) -> Array:
     """With one factor there is no sum to factorise. Each table of test functions then takes one
-    product of matrices, for all cells and all the trial tables that it meets."""
-    weights, total = rules[0].weights[:, None], 0.0
+    product of matrices, for a batch of cells and all the trial tables that it meets."""
+    weights, count = rules[0].weights[:, None], parts[0][2].shape[-1]
+    found = np.zeros((len(test[0]), count, len(trial[0])))
+    size = max(1, BATCH_ENTRIES // (len(weights) * len(trial[0])))
     for direction in dict.fromkeys(tested for tested, *_ in parts):
         chosen = [(tried, values) for tested, tried, values in parts if tested == direction]
         densities = np.stack([values * weights for _, values in chosen], axis=2)
         tables = np.stack([table(trial, rules, tried).factors[0] for tried, _ in chosen], axis=1)
-        weighted = (densities @ tables).reshape(len(weights), -1)
-        total = total + table(test, rules, direction).transposed.factors[0] @ weighted
-    return np.reshape(total, (len(test[0]), -1, len(trial[0]))).swapaxes(0, 1)
+        tests = table(test, rules, direction).transposed.factors[0]
+        for start in range(0, count, size):
+            weighted = (densities[:, start : start + size] @ tables).reshape(len(weights), -1)
+            found[:, start : start + size] += (tests @ weighted).reshape(
+                len(tests), -1, len(trial[0])
+            )
+    return found.swapaxes(0, 1)

@@ -6,6 +6,7 @@ couples the fields that have the same functions. Newton's method corrects all th
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cached_property, lru_cache, reduce
 from typing import Any
 
@@ -15,8 +16,8 @@ from scipy.linalg import eigh
 
 from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
-from dualnn.fem.basis import rule_weights
-from dualnn.fem.elements import Table, on_facet, table
+from dualnn.fem.basis import Patch, rule_weights
+from dualnn.fem.elements import Element, Table, on_facet, table
 from dualnn.fem.jacobian import Block, Jacobian, integrals
 from dualnn.fem.space import factor_numbering
 from dualnn.linalg.inverse import Inverse
@@ -31,6 +32,8 @@ FLAT = 1e-9
 coefficient that varies by less than this share is a constant."""
 NEGLIGIBLE = 1e-3
 """A step in the given values below this share of that in the others has no effect worth adding."""
+FACE_BYTES = 40
+"""What the mass matrix on the boundary takes with its factors, for each entry of a facet's."""
 
 
 @lru_cache(maxsize=24)
@@ -209,27 +212,33 @@ class FastDiagonalisation(Inverse):
         self.groups = [_SharedSpace(jacobian, members) for members in alike.values()]
         self.spread = max(group.spread for group in self.groups)
         self.fixed = np.flatnonzero(~self.space.is_free)
-        self.nbytes = sum(group.inverses.nbytes for group in self.groups) + jacobian.nbytes
+        on_faces = sum(rows.size * rows.shape[1] for *_, rows, _ in self._fixed_facets())
+        self.nbytes = sum(group.inverses.nbytes for group in self.groups) + FACE_BYTES * on_faces
+        self.nbytes += jacobian.nbytes + jacobian.product_bytes
+
+    def _fixed_facets(self) -> Iterator[tuple[Patch, Element, Array, Array]]:
+        """Patches on which values are given, with the functions there, their rows (cells,
+        functions) among the fixed ones, and the coefficient."""
+        space, position = self.space, np.cumsum(~self.space.is_free, dtype=np.int32) - 1
+        for patch, entries in self.jacobian.coefficients.items():
+            for (block, *_), values in entries.items():
+                if block.essential and patch.facet:
+                    functions, marks = on_facet(space.elements[block.row], *patch.facet)
+                    numbers = space.numbers[space.local[block.row]][marks][:, patch.cells]
+                    yield patch, functions, position[numbers.T], values
 
     @cached_property
     def _on_faces(self) -> Any:
         """The LU factors of the rows that fix values: a mass matrix on the boundary."""
         from scipy.sparse.linalg import splu  # slow to import
 
-        space, triples = self.space, []
-        position = np.cumsum(~space.is_free) - 1
-        for patch, entries in self.jacobian.coefficients.items():
-            for (block, *_), values in entries.items():
-                if block.essential and patch.facet:
-                    functions, marks = on_facet(space.elements[block.row], *patch.facet)
-                    rows = position[space.numbers[space.local[block.row]][marks][:, patch.cells].T]
-                    masses = integrals(functions, functions, patch.rules, [(None, None, values)])
-                    triple = np.broadcast_arrays(masses, rows[:, :, None], rows[:, None])
-                    triples.append([array.ravel() for array in triple])
-        masses, *indices = map(np.concatenate, zip(*triples, strict=True))
-        return splu(
-            sparse.csc_array((masses, tuple(indices))), "MMD_AT_PLUS_A", diag_pivot_thresh=0
-        )
+        matrix = sparse.csc_array((len(self.fixed),) * 2)
+        for patch, functions, rows, values in self._fixed_facets():
+            masses = integrals(functions, functions, patch.rules, [(None, None, values)])
+            triple = np.broadcast_arrays(masses, rows[:, :, None], rows[:, None])
+            entries, *indices = (array.ravel() for array in triple)
+            matrix += sparse.csc_array((entries, tuple(indices)), matrix.shape)
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
 
     def _inside(self, right: Array, transposed: bool) -> Array:
         spans, found = self.space.spans, np.empty_like(right)

@@ -13,7 +13,7 @@ from dualnn.linalg.inverse import CheckTime, Inverse
 from dualnn.linalg.skeleton import LEAF_UNKNOWNS, Complements, Skeleton, skeleton_of
 from dualnn.linalg.stages import diagonal_stages
 
-BATCH_ENTRIES = 2**21
+BATCH_ENTRIES = 2**19
 """Cells are condensed in batches whose matrices have about so many entries in all stages."""
 STAGED_LEAF_UNKNOWNS = 220
 """In a slice, whose factors are many and complex, the leaves of the dissection are smaller."""

@@ -51,7 +51,7 @@ class GalerkinScheme(Scheme):
             return self.cache.inverse(
                 form, self._diagonalises, lambda: self._chosen(Jacobian(form, base), scales)
             )
-        return self._chosen(Jacobian(form, base), scales)
+        return self.cache.counted(self._chosen(Jacobian(form, base), scales))
 
     def _chosen(self, jacobian: Jacobian, scales: Array) -> Inverse:
         """The cheapest inverse that suits the mesh and the coefficients."""
@@ -63,11 +63,15 @@ class GalerkinScheme(Scheme):
             separable = FastDiagonalisation(jacobian)
             has_uniform = any(map(is_uniform, form.assembly.trial.elements))
             if separable.spread <= EVEN and not has_uniform:
+                self.cache.make_room(form, separable.nbytes)
                 return separable
-        if len(mesh.factors) == 2 and self.cache.affords(lu_bytes(form.assembly)):
+        if len(mesh.factors) == 2 and self.cache.affords(form, lu_bytes(form.assembly)):
             return self._factorised(jacobian, scales)
         separable = separable or FastDiagonalisation(jacobian)
-        return GMRES(jacobian, separable, form.weights(scales), self.check_time)
+        weights, room = form.weights(scales), self.cache.room(form)
+        iterative = GMRES(jacobian, separable, weights, self.check_time, room)
+        self.cache.make_room(form, iterative.nbytes)
+        return iterative
 
     def _factorised(self, jacobian: Jacobian, scales: Array) -> Inverse:
         form = jacobian.form
