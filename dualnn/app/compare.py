@@ -86,15 +86,15 @@ def _curve(folder: _Timed, solution: Solution, error_of: Callable[[Solution], fl
 
 
 class _Comparison:
-    """The methods' solutions and curves, as they are found. Each runs in a subfolder of `path`."""
+    """The methods' solutions and curves, as they are found. Each runs in a subfolder of `top`."""
 
-    def __init__(self, settings: Settings, path: Path, say: Callable[[str], None]) -> None:
-        self.settings, self.path, self.say = settings, path, say
+    def __init__(self, settings: Settings, top: RunFolder, say: Callable[[str], None]) -> None:
+        self.settings, self.top, self.path, self.say = settings, top, top.path, say
         self.solutions: dict[str, Solution] = {}
         self.curves: dict[str, ErrorCurve] = {}
         name = "closed_form"
-        with _Timed(path / name, settings.values | DEFAULT_SOLVER) as folder:
-            self.default = settings.solve(path, folder, None, None, name)
+        with _Timed(self.path / name, settings.values | DEFAULT_SOLVER) as folder:
+            self.default = settings.solve(self.path, folder, None, None, name)
             settings.references.add(self.default)
             self.error_of = _measure(settings, self.default)
             for tol in () if settings.problem.to_fit else LOOSER_TOLERANCES:
@@ -107,7 +107,9 @@ class _Comparison:
     def _record(self, name: str, folder: _Timed, solution: Solution) -> None:
         self.solutions[name] = solution
         self.curves[name] = _curve(folder, solution, self.error_of)
-        folder.record(solution)
+        folder.record(solution, self.settings.clock.restarted(solution.seconds).for_files())
+        self.top.failures += folder.failures
+        self.top.left_out += [f"{name}/{file}" for file in folder.left_out]
 
     def train(self, name: str, model: Any, solver: Any, budget: Budget | None = None) -> None:
         keys = {"method": "pinn", "pinn": asdict(solver)} if name == "pinn" else {"method": "dual"}
@@ -145,7 +147,8 @@ class _Comparison:
             error = self.curves[name][-1][1] if found.whole else math.nan
             rows.append((name, error, found.error_estimate, found.unknowns, found.seconds))
         lines = [",".join(map(str, row)) + "\n" for row in [COLUMNS, *rows]]
-        write_text(self.path / "comparison.csv", "".join(lines))
+        with self.top.optional("comparison.csv"):
+            write_text(self.path / "comparison.csv", "".join(lines))
         self.say("{:<12}{:>10}{:>10}{:>12}{:>10}".format(*COLUMNS))
         for row in rows:
             self.say("{:<12}{:>10.1e}{:>10.1e}{:>12}{:>10.2f}".format(*row))
@@ -168,13 +171,13 @@ class _Comparison:
             fitted = {name: value for name, value in solution.fitted.items() if not callable(value)}
             row |= {"fitted": fitted, "misfit": solution.misfit}
 
-    def audit(self, folder: RunFolder) -> dict[str, float]:
+    def audit(self) -> dict[str, float]:
         """The audit of the PINN, if it has a result; also drawn and printed."""
         pinn = self.solutions.get("pinn")
         if pinn is None or pinn.network is None or not pinn.whole or pinn.problem.to_fit:
             return {}
         report = audit_sampled(pinn.network, pinn.pieces, self.settings.references)
-        folder.picture("audit", report.plot)
+        self.top.picture("audit", report.plot, self.settings.clock.restarted(0).for_files())
         corrected = self.error_of(report.corrected)
         self.say(
             f"audit of the PINN: error {report.error_estimate:.1e}, corrected to "
@@ -201,20 +204,22 @@ def _same_size(trained: Solution, depth: int | None) -> dict[str, Any]:
     return {"width": min(range(1, int(wanted) + 2), key=miss), "depth": depth}
 
 
-def compare(settings: Settings, path: Path, say: Callable[[str], None]) -> Solution:
+def compare(settings: Settings, top: RunFolder, say: Callable[[str], None]) -> Solution:
     """Run each method in a subfolder, write the table and the plot, and return the closed form."""
-    with RunFolder(path, settings.values) as top:
-        top.bar.close()
-        comparison = _Comparison(settings, path, say)
-        if not settings.problem.to_fit:
-            comparison.train("trained", settings.model, settings.solver)
-        comparison.train("pinn", None, *comparison.matched_pinn())
-        rows = comparison.table()
-        top.picture("comparison", partial(_plot, settings.problem.name, comparison.curves))
-        audited = comparison.audit(top)
-        comparison.default.save(path / FILE)
-        top.record(comparison.default, comparison=rows, audit=audited)
-    say(f"files       {path}")
+    top.bar.close()
+    comparison = _Comparison(settings, top, say)
+    if not settings.problem.to_fit:
+        comparison.train("trained", settings.model, settings.solver)
+    comparison.train("pinn", None, *comparison.matched_pinn())
+    rows, seconds = comparison.table(), settings.clock.restarted(0).for_files()
+    top.picture("comparison", partial(_plot, settings.problem.name, comparison.curves), seconds)
+    audited = comparison.audit()
+    with top.optional(FILE):
+        comparison.default.save(top.path / FILE)
+    top.record(comparison.default, seconds, comparison=rows, audit=audited)
+    say(f"files       {top.path}")
+    if top.left_out:
+        say(f"left out    {', '.join(top.left_out)}, for lack of time")
     return comparison.default
 
 

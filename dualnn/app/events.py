@@ -1,4 +1,4 @@
-"""A TensorBoard event file, written at once so that a full disk is reported where it happens."""
+"""A TensorBoard event file, of which each record is written at once."""
 
 import io
 import math
@@ -15,18 +15,21 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from dualnn.errors import ProblemError
 from dualnn.io.files import cannot_write
 
 Hyperparameters = Mapping[str, bool | int | float | str]
 
 
 class Events:
-    """The curves, pictures and hyperparameters of one run in `folder`."""
+    """The curves, pictures and hyperparameters of one run in `folder`.
+
+    They are not worth a solve, so the first failure to write them is only noted in `failures`.
+    """
 
     def __init__(self, folder: Path) -> None:
         # TensorBoard reads a folder's files in the order of their names.
         self.path = folder / f"events.out.tfevents.{time.time():.6f}.{uuid4().hex[:8]}"
+        self.failures: list[str] = []
         self._append(Event(file_version="brain.Event:2"))
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
@@ -67,11 +70,13 @@ class Events:
 
     def _append(self, event: Event) -> None:
         event.wall_time = time.time()
-        size = self.path.stat().st_size if self.path.exists() else 0
+        size = None
         try:
             with self.path.open("ab") as file:
+                size = file.tell()
                 RecordWriter(file).write(event.SerializeToString())
         except OSError as cause:
-            with suppress(OSError):  # half a record would spoil the file
-                os.truncate(self.path, size) if size else self.path.unlink()
-            raise ProblemError(cannot_write(self.path, cause)) from None
+            if size is not None:
+                with suppress(OSError):  # half a record would spoil the file
+                    os.truncate(self.path, size)
+            self.failures = self.failures or [cannot_write(self.path, cause)]

@@ -1,10 +1,12 @@
 """The Hydra application: from command-line overrides to a run and an exit status."""
 
+import errno
 import os
 import re
 import signal
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
@@ -21,9 +23,11 @@ from torch import distributed
 
 from dualnn.adaptive.solver import Adaptive
 from dualnn.app.arguments import for_hydra, unescaped
+from dualnn.app.clock import TimeIsUp, time_limit
 from dualnn.app.compare import compare
 from dualnn.app.composition import composed, given_overrides
-from dualnn.app.run_folder import RunFolder, set_aside
+from dualnn.app.config_file import CONFIG
+from dualnn.app.run_folder import METRICS, RunFolder, set_aside, write_json
 from dualnn.app.settings import Settings, run_folder_of
 from dualnn.app.sweeps import JobResult, read_outcomes, sweep_table
 from dualnn.choices import trains
@@ -31,18 +35,24 @@ from dualnn.errors import ProblemError, TrainingError
 from dualnn.io.files import cannot_write
 from dualnn.plots.region import plot_region
 from dualnn.solving.job import Monitor
+from dualnn.status import Status, Verdict
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 LONGEST_NAME = 100
 """Of a problem's folder, in bytes."""
+UNPOSED = Verdict(
+    Status.OUT_OF_TIME,
+    "the time ran out (budget.seconds) while the problem was being read, meshed and derived",
+)
 
 
 def _problem_name(*, _root_: DictConfig) -> str:
     file = _root_.problem_file
     name = Path(str(file)).stem if file else str(_root_.hydra.runtime.choices.problem)
     # Hydra reads the folder's path again, and would take `${` in it for an interpolation.
-    name = re.sub(r"\$(?=\{)|^\.+$", "_", name)
-    return name.encode(errors="replace")[:LONGEST_NAME].decode(errors="ignore")
+    name = re.sub(r"\$(?=\{)", "_", name)
+    name = name.encode(errors="replace")[:LONGEST_NAME].decode(errors="ignore")
+    return re.sub(r"[. ]+$", "_", name)  # Windows drops these from the end of a name
 
 
 def _run_folder(fresh: str, *, _root_: DictConfig) -> str:
@@ -73,7 +83,7 @@ def _processes(settings: Settings) -> Iterator[bool]:
     if distributed.is_initialized():  # by a script, which may go on to use it
         yield True
         return
-    distributed.init_process_group("nccl" if on_gpu else "gloo")
+    distributed.init_process_group("nccl" if on_gpu and distributed.is_nccl_available() else "gloo")
     try:
         yield True
     finally:
@@ -84,7 +94,9 @@ def _say(text: str) -> None:
     """Print, unless whoever read the output has gone, as `head` does. The run goes on."""
     try:
         print(text, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:  # on Windows
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -98,36 +110,62 @@ def _make_room(path: Path, values: dict[str, Any]) -> None:
             values["start"] = str(earlier)
 
 
-def _run(config: DictConfig, path: Path, outcome: JobResult) -> int:
-    settings = Settings.read(composed(config))
-    values, problem = settings.values, settings.problem
+def _posed(config: DictConfig, path: Path) -> Settings:
+    """The settings, with a problem that has been checked, and described if that was asked for."""
+    started = time.perf_counter()
+    settings = Settings.read(composed(config), started)
+    describes, problem = settings.values["describe"], settings.problem
     # The picture comes first, since it is most wanted where the conditions are refused.
-    if values["describe"] and problem.region is not None and os.environ.get("RANK", "0") == "0":
+    if describes and problem.region is not None and os.environ.get("RANK", "0") == "0":
         plot_region(problem, path / "region.png")
         _say(f"The region and its conditions are drawn in {path / 'region.png'}")
     # Bad input is refused before anything is written. But a fit may leave a guess that is refused.
-    system = problem.system if values["describe"] or not problem.to_fit else None
-    if system is not None and values["describe"]:
+    with time_limit(settings.clock.for_files()):
+        system = problem.system if describes or not problem.to_fit else None
+    if system is not None and describes:
         _say(system.describe())
+    return settings
+
+
+def _give_up(path: Path) -> int:
+    """There is nothing to resume from, and an earlier run in the folder is left as it is."""
+    print(f"dualnn: {UNPOSED.message} Give it more.", file=sys.stderr)
+    if os.environ.get("RANK", "0") == "0" and not (path / CONFIG).exists():
+        verdict = {"converged": False, "status": UNPOSED.status, "message": UNPOSED.message}
+        write_json(path / METRICS, {"error_estimate": None, **verdict})
+    return NOT_CONVERGED
+
+
+def _run(config: DictConfig, path: Path, outcome: JobResult) -> int:
+    try:
+        settings = _posed(config, path)
+    except TimeIsUp:
+        return _give_up(path)
+    values, clock = settings.values, settings.clock
     model, solver = (
         (None, settings.pinn) if values["method"] == "pinn" else (settings.model, settings.solver)
     )
     with _processes(settings) as shard:
         if shard and distributed.get_rank() > 0:
-            settings.solve(path, Monitor(), model, solver, shard=True)
+            settings.solve(path, Monitor(), model, solver, budget=clock.for_solver(), shard=True)
             return 0
         _make_room(path, values)
-        if values["method"] == "compare":
-            solution = compare(settings, path, _say)
-        else:
-            with RunFolder(path, values) as folder:
-                solution = settings.solve(path, folder, model, solver, shard=shard)
-                _say(folder.record(solution))
+        with RunFolder(path, values) as folder:
+            if values["method"] == "compare":
+                solution = compare(settings, folder, _say)
+            else:
+                budget = clock.for_solver()
+                solution = settings.solve(path, folder, model, solver, budget=budget, shard=shard)
+                _say(folder.record(solution, clock.for_files()))
     outcome.take(solution)
+    for failure in folder.failures:
+        print(f"dualnn: {failure}", file=sys.stderr)
+    if folder.failures:
+        return BAD_INPUT
     # A model of a given size promises no accuracy unless a tolerance was asked for.
     is_default = isinstance(solver, Adaptive) or values["method"] == "compare"
     promised = values["tol"] is not None or is_default or not solution.whole
-    return NOT_CONVERGED if promised and not solution.converged else 0
+    return NOT_CONVERGED if (promised and not solution.converged) or folder.lacks_export else 0
 
 
 def _report(error: Exception) -> int:
@@ -152,7 +190,7 @@ def _job(config: DictConfig, scratch: str) -> None:
     except (ProblemError, TrainingError, OSError) as error:
         outcome.status = _report(error)
     except KeyboardInterrupt:
-        if (path / "config.yaml").exists() and os.environ.get("RANK", "0") == "0":
+        if (path / CONFIG).exists() and os.environ.get("RANK", "0") == "0":
             print(f"dualnn: interrupted; go on with resume={path}", file=sys.stderr)
         raise
     finally:
@@ -173,9 +211,10 @@ def _hydras_errors_raised() -> Iterator[None]:
 def main() -> None:
     """Exit with 0 when done, 2 on bad input, 3 when the tolerance was not met, 130 on Ctrl-C."""
     sys.argv[1:] = for_hydra(sys.argv[1:])
-    for number in signal.SIGINT, signal.SIGTERM:  # schedulers send the second
+    # Schedulers send SIGTERM, and on Windows a program can send another nothing but SIGBREAK.
+    for number in signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGINT):
         signal.signal(number, signal.default_int_handler)
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
 
         @hydra.main(config_path="pkg://dualnn.conf", config_name="config", version_base="1.3")
         def application(config: DictConfig) -> None:

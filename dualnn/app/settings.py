@@ -10,8 +10,9 @@ import yaml
 from dualnn.adaptive.assessment import References
 from dualnn.analysis.problem import KEYS as PROBLEM_KEYS
 from dualnn.analysis.problem import Problem
+from dualnn.app.clock import Clock, time_limit
 from dualnn.app.composition import Composition, require_parameter
-from dualnn.app.run_folder import MEASUREMENTS
+from dualnn.app.config_file import CONFIG, with_rows
 from dualnn.choices import SOLVERS, default_solver
 from dualnn.errors import ProblemError
 from dualnn.io.checkpoint import FILE
@@ -104,11 +105,12 @@ def run_folder_of(resume: object) -> Path:
 
 def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     """The configuration of the run to resume. Only what leaves its result alone may change."""
-    file = run_folder_of(values["resume"]) / "config.yaml"
+    file = run_folder_of(values["resume"]) / CONFIG
     try:
         earlier = _checked(yaml.safe_load(file.read_text(encoding="utf-8")), KEYS)
         earlier = upgrade_config(earlier)
         earlier |= {key: earlier[key] for key in KEYS}
+        earlier["problem"] = with_rows(earlier["problem"], file.parent)
     except (OSError, ValueError, KeyError, yaml.YAMLError):
         raise ProblemError(f"{file} is missing or damaged; give resume= a run's folder.") from None
     for key in keys:
@@ -120,8 +122,6 @@ def _earlier(values: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
             raise ProblemError(
                 f"A resumed run keeps its settings; leave out {key}, or start afresh."
             )
-    if earlier["problem"].get("data"):
-        earlier["problem"]["data"] = str(file.with_name(MEASUREMENTS))
     return earlier | {"problem_file": None}
 
 
@@ -138,9 +138,11 @@ class Settings:
     solver: Solver
     pinn: PINN
     references: References
+    clock: Clock
 
     @classmethod
-    def read(cls, composition: Composition) -> "Settings":
+    def read(cls, composition: Composition, started: float) -> "Settings":
+        """Those of a run that has `started`; or TimeIsUp, if its problem takes too long to pose."""
         values, keys = upgrade_config(_checked(composition.values, KEYS)), composition.keys
         if values["resume"]:
             values, keys = _earlier(values, keys), []
@@ -153,7 +155,10 @@ class Settings:
             raise ProblemError(
                 f"method={values['method']} does not use {key}; a PINN's keys are pinn.*."
             )
-        problem = _problem(values, composition.choice)
+        budget = _built(Budget, values["budget"], "budget")
+        clock = Clock(budget, started, bool(values["export"]))
+        with time_limit(clock.for_files()):
+            problem = _problem(values, composition.choice)
         model = _named(MODELS, values["model"], "model")
         _check_export(values, problem)
         if values["method"] == "compare" and isinstance(model, FixedModel):
@@ -164,12 +169,11 @@ class Settings:
             model = MLP()
         solver = _named(SOLVERS, values["solver"], "solver", _solver_for(model, values["solver"]))
         pinn = _built(PINN, values["pinn"], "pinn")
-        budget = _built(Budget, values["budget"], "budget")
         for group, kinds, choice in ("model", MODELS, model), ("solver", SOLVERS, solver):
             label = next(label for label, kind in kinds.items() if type(choice) is kind)
             values[group] = {"name": label, **asdict(choice)}
         values |= {"problem": problem.to_dict(), "pinn": asdict(pinn)}
-        return cls(values, problem, model, solver, pinn, references_for(problem, budget))
+        return cls(values, problem, model, solver, pinn, references_for(problem, budget), clock)
 
     def solve(
         self,

@@ -34,11 +34,11 @@ class JobResult:
     def save(self, folder: str) -> None:
         """A launcher may run jobs in other processes, so outcomes come back as files."""
         with suppress(FileNotFoundError):  # on another machine
-            Path(folder, f"{self.number}.json").write_text(json.dumps(asdict(self)))
+            Path(folder, f"{self.number}.json").write_text(json.dumps(asdict(self)), "utf-8")
 
 
 def read_outcomes(folder: str) -> list[JobResult]:
-    found = [JobResult(**json.loads(file.read_text())) for file in Path(folder).iterdir()]
+    found = [JobResult(**json.loads(file.read_bytes())) for file in Path(folder).iterdir()]
     return sorted(found, key=lambda outcome: outcome.number)
 
 

@@ -2,15 +2,15 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from io import BytesIO
+from io import RawIOBase
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import torch
 
 from dualnn.analysis.problem import Problem
 from dualnn.errors import CheckpointError, ProblemError
-from dualnn.io.files import atomic
+from dualnn.io.files import atomic, patiently
 from dualnn.io.migrations import FORMAT_VERSION, upgrade
 from dualnn.language.data.given import ANY_ARGUMENTS, argument_names
 from dualnn.language.data.splines import Spline
@@ -32,6 +32,22 @@ class _Unsaved:
             f"the callable '{self.name}' is not kept in a checkpoint; "
             f"supply it again by problem.with_parameters({self.name}=...)"
         )
+
+
+class _Stream(RawIOBase):
+    """Passes bytes on to a file, and holds any `failure` back: torch would hide its cause."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.file = file
+        self.failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        try:
+            if self.failure is None:
+                self.file.write(content)
+        except OSError as error:
+            self.failure = error
+        return len(content)
 
 
 def stored_problem(problem: Problem) -> dict[str, Any]:
@@ -64,10 +80,11 @@ def restored_estimates(stored: Mapping[str, Any]) -> dict[str, float | Spline]:
 def write(path: str | Path, solution: dict[str, Any], run: dict[str, Any] | None = None) -> None:
     """Write a solution's state, and the `run` that made it; an earlier file survives failure."""
     content = {"format": "dualnn", "version": FORMAT_VERSION, "solution": solution, "run": run}
-    # torch reports a full disk as a RuntimeError, so it writes to memory.
-    torch.save(content, packed := BytesIO())
     with atomic(path, CheckpointError) as file:
-        file.write(packed.getbuffer())
+        stream = _Stream(file)
+        torch.save(content, cast(BinaryIO, stream))
+        if stream.failure is not None:
+            raise stream.failure
 
 
 def read(path: str | Path) -> dict[str, Any]:
@@ -76,7 +93,12 @@ def read(path: str | Path) -> dict[str, Any]:
     if not file.is_file():
         raise CheckpointError(f"There is no checkpoint at {file}; check the path.")
     try:
-        content = torch.load(file, weights_only=True, map_location="cpu")
+        stream = patiently(lambda: file.open("rb"))  # a run may be replacing it
+    except OSError as cause:
+        raise CheckpointError(f"Cannot read {file}: {cause.strerror or cause}.") from None
+    try:
+        with stream:
+            content = torch.load(stream, weights_only=True, map_location="cpu")
     except Exception:  # torch reports damage through many unrelated exception types
         content = None
     if not isinstance(content, dict) or content.get("format") != "dualnn":

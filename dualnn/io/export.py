@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,8 @@ from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.lattice import Lattice
 from dualnn.io.files import atomic
-from dualnn.io.vtk import write_grid, write_series, write_triangles
+from dualnn.io.vectors import Vector, vectors
+from dualnn.io.vtk import Vectors, write_grid, write_series, write_triangles
 from dualnn.language.parsing.scope import suggestion
 
 FORMATS = ("npz", "csv", "vtk")
@@ -24,6 +25,8 @@ DEFAULT_SIZE = 1_000_000
 """A default grid is thinned to about so many points, …"""
 LARGEST_SIZE = 100_000_000
 """… and no grid may have more than these."""
+CSV_ROWS = 10_000
+"""So many are formatted at once, which is faster than one by one."""
 
 Points = int | Mapping[str, Any] | None
 
@@ -50,36 +53,54 @@ def export_fields(fields: Fields, path: str | Path, points: Points) -> None:
         write_csv(path, {name: column[inside] for name, column in columns.items()})
     else:
         time = fields.box.axes.index("t") if len(lines) == 4 else fields.problem.time
-        _export_grid(path, list(lines.values()), values, time)
+        _export_grid(path, lines, values, vectors(fields.problem), time)
+
+
+def _along(found: Mapping[str, Vector], axes: Iterable[str]) -> Vectors:
+    """Some vectors in a file that has these axes."""
+    position = {axis: index for index, axis in enumerate(axes)}
+    return {
+        name: {position[axis]: field for axis, field in vector.items()}
+        for name, vector in found.items()
+        if vector.keys() <= position.keys()
+    }
 
 
 def _export_grid(
-    path: Path, lines: list[Array], values: Mapping[str, Array], time: int | None
+    path: Path,
+    lines: Mapping[str, Array],
+    values: Mapping[str, Array],
+    found: Mapping[str, Vector],
+    time: int | None,
 ) -> None:
     """With four axes, the file itself holds the last time."""
     if len(lines) < 4:
-        write_grid(path, lines, values)
+        write_grid(path, list(lines.values()), values, _along(found, lines))
     if time is None or len(lines) == 1:
         return
+    space = dict(lines)
+    times = space.pop(list(lines)[time])
 
     def write_frame(file: Path, index: int) -> None:
         frame = {name: array.take(index, time) for name, array in values.items()}
-        write_grid(file, [*lines[:time], *lines[time + 1 :]], frame)
+        write_grid(file, list(space.values()), frame, _along(found, space))
 
     if len(lines) == 4:
         write_frame(path, -1)
-    write_series(path, lines[time], write_frame)
+    write_series(path, times, write_frame)
 
 
 def _export_cells(fields: Fields, path: Path, times: Array | None) -> None:
     """With time, the file itself holds the last time."""
     lattice = Lattice.of(fields)
+    in_plane = _along(vectors(fields.problem), lattice.axes)
     if times is None:
-        write_triangles(path, lattice, lattice.values(fields.real_values))
+        write_triangles(path, lattice, lattice.values(fields.real_values), in_plane)
         return
 
     def write_frame(file: Path, index: int) -> None:
-        write_triangles(file, lattice, lattice.values(fields.real_values, t=times[[index]]))
+        values = lattice.values(fields.real_values, t=times[[index]])
+        write_triangles(file, lattice, values, in_plane)
 
     write_frame(path, -1)
     write_series(path, times, write_frame)
@@ -137,8 +158,11 @@ def _write_npz(path: Path, arrays: Mapping[str, Array]) -> None:
                 np.lib.format.write_array(member, np.asarray(array))
 
 
-def write_csv(path: Path, columns: Mapping[str, Array]) -> None:
+def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
     header = ",".join(f'"{name}"' if "," in name else name for name in columns)
     with atomic(path) as file:
         file.write(f"{header}\n".encode())
-        np.savetxt(file, np.stack([np.ravel(c) for c in columns.values()], 1), "%.17g", ",")
+        table = np.stack([np.ravel(column) for column in columns.values()], 1)
+        line = ",".join(["%.17g"] * len(columns)) + "\n"
+        for rows in np.split(table, range(CSV_ROWS, len(table), CSV_ROWS)):
+            file.write((line * len(rows) % tuple(rows.ravel().tolist())).encode())

@@ -33,6 +33,11 @@ def plot_fields(
 
     With `exact`, its difference from the problem's exact solution is drawn too.
     """
+    if not np.isfinite(fields.pieces[0].coefficients).any():
+        figure, [[panel]] = panels(1, 1)
+        panel.set_axis_off()
+        panel.text(0.5, 0.5, "Nothing was solved.", horizontalalignment="center")
+        return finished(figure, title, path)
     view = View.of(fields)
     names, found = fields.problem.user_fields, view.values(function)
     known = view.values(view.exact) if exact and fields.problem.has_exact else {}

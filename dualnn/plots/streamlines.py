@@ -4,24 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from dualnn.analysis.problem import Problem
-from dualnn.analysis.sampling import terms
+from dualnn.io.vectors import velocities
 from dualnn.plots.views import View
 
 POINTS = 300
 """The velocity is taken on a grid with so many points along the longer axis."""
 STYLE = {"color": "0.15", "linewidth": 0.5, "arrowsize": 0.6, "density": 1.1}
-
-
-def velocities(problem: Problem) -> dict[str, str]:
-    """The velocity's field along each axis in space, if an equation holds its divergence."""
-    space = [index for index, axis in enumerate(problem.box.axes) if axis != "t"]
-    for equation in problem.equations if len(space) > 1 else ():
-        derivatives = {term[:2] for term in terms(equation.residual, problem) if any(term.orders)}
-        along = {orders.index(1): field for field, orders in derivatives if sum(orders) == 1}
-        if sorted(along) == space and len(derivatives) == len(set(along.values())) == len(space):
-            return {problem.box.axes[axis]: problem.fields[along[axis]] for axis in space}
-    return {}
 
 
 def draw_streamlines(panel: Any, view: View, cut: dict[str, float]) -> None:

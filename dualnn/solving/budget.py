@@ -1,5 +1,6 @@
 """Limits on what a solve may spend."""
 
+import ctypes
 import os
 import time
 from dataclasses import asdict, dataclass
@@ -15,15 +16,31 @@ FEW_OPERATIONS = 1e9
 TIMED_SIZE = 300
 
 
+class _MemoryStatus(ctypes.Structure):
+    """The MEMORYSTATUSEX of Windows. The first of its amounts is the physical memory."""
+
+    _fields_ = [
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("amounts", ctypes.c_uint64 * 7),
+    ]
+
+
+def _windows_bytes() -> float:
+    status, libraries = _MemoryStatus(ctypes.sizeof(_MemoryStatus)), getattr(ctypes, "windll", None)
+    is_known = libraries and libraries.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status))
+    return status.amounts[0] if is_known else float("inf")
+
+
 @cache
 def _machine_bytes() -> float:
     """The machine's memory, or its container's limit if that is lower."""
     if not hasattr(os, "sysconf"):
-        return float("inf")
+        return _windows_bytes()
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         file = Path("/sys/fs/cgroup", name)
-        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+        if os.access(file, os.R_OK) and (text := file.read_text("ascii").strip()).isdigit():
             limits.append(int(text))
     return min(limits)
 
@@ -49,8 +66,10 @@ class Budget:
 
     Attributes:
         unknowns: the base state's unknowns in one slice of the default solver.
-        memory_gib: the solver's working memory.
-        seconds: the wall time, with the derivation and the error estimate.
+        memory_gib: the memory that the solve adds to the program's, with its result. It is
+            reckoned from the sizes of the arrays, not measured.
+        seconds: the wall time from the call, with the derivation and the error estimate. A
+            `Problem` is read and meshed as it is made, which is before that.
     """
 
     unknowns: int = 2_000_000

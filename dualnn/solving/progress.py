@@ -1,6 +1,7 @@
 """A solver's progress, kept in a checkpoint so that an interrupted run can resume."""
 
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass, replace
 from enum import Enum
@@ -21,6 +22,14 @@ SAVE_SHARE = 0.05
 """The share of a run's time that saving may take."""
 
 
+class SaveWarning(RuntimeWarning):
+    """A checkpoint could not be written. The solve goes on, and returns its result."""
+
+
+class UnsavedResult(SaveWarning):
+    """That was the checkpoint of the result itself."""
+
+
 def pack(value: Any, known: dict[int, Any] | None = None) -> Any:
     """A solver's progress as the tensors and plain containers that `weights_only` admits.
 
@@ -36,7 +45,8 @@ def pack(value: Any, known: dict[int, Any] | None = None) -> Any:
             known[id(value)] = {"kind": type(value).__name__, "value": parts}
         return known[id(value)]
     if isinstance(value, np.ndarray):
-        return {"kind": "array", "value": torch.tensor(np.ascontiguousarray(value))}
+        shared = np.require(np.ascontiguousarray(value), requirements="W")  # no copy, as a rule
+        return {"kind": "array", "value": torch.from_numpy(shared)}
     if isinstance(value, dict):  # a state_dict
         return {"kind": "plain", "value": value}
     if isinstance(value, tuple):
@@ -67,10 +77,16 @@ def unpack(value: Any, classes: Sequence[type], known: dict[int, Any] | None = N
 
 
 class Keeper:
-    """Saves a solve's progress every few seconds. `settings` identify the solve."""
+    """Saves a solve's progress every few seconds. `settings` identify the solve.
+
+    A path that cannot be right is refused before any work. After that, a failure only warns.
+    """
 
     def __init__(self, path: str | Path, settings: dict[str, Any], started: float) -> None:
+        if Path(path).is_dir() or not Path(path).parent.is_dir():
+            raise CheckpointError(f"Cannot write {path}; name a file in a folder that exists.")
         self.path, self.settings, self.started = path, settings, started
+        self._has_warned = False
         self._due = time.perf_counter() + SAVE_SECONDS
         self._latest: tuple[Any, Callable[[], Solution], float] | None = None
 
@@ -86,15 +102,34 @@ class Keeper:
             return
         start = time.perf_counter()
         _, so_far, seconds = self._latest
-        self.finish(replace(so_far(), seconds=seconds, verdict=UNFINISHED), resumable=True)
+        try:
+            self._save(replace(so_far(), seconds=seconds, verdict=UNFINISHED), resumable=True)
+        except (CheckpointError, OSError) as error:
+            if not self._has_warned:
+                _warn(SaveWarning(f"The progress was not saved. {error}"))
+            self._has_warned = True
         now = time.perf_counter()
         self._due = now + max(SAVE_SECONDS, (now - start) / SAVE_SHARE)
 
     def finish(self, solution: Solution, resumable: bool) -> None:
         """Save a result, with the latest progress if it is worth going on from there."""
+        try:
+            self._save(solution, resumable)
+        except (CheckpointError, OSError) as error:
+            _warn(UnsavedResult(f"The result was not saved. {error}"))
+
+    def _save(self, solution: Solution, resumable: bool) -> None:
         progress = pack(self._latest[0]) if resumable and self._latest else None
         run = {"settings": self.settings, "progress": progress}
         checkpoint.write(self.path, solution.state(), run)
+
+
+def _warn(warning: SaveWarning) -> None:
+    """Where a program has made warnings errors, this one is shown all the same."""
+    try:
+        warnings.warn(warning, stacklevel=2)
+    except SaveWarning:
+        warnings.showwarning(warning, type(warning), __file__, 0)
 
 
 class Interrupted:

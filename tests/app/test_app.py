@@ -148,12 +148,14 @@ for index, choice in enumerate({}):
 """
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its loopback interface has no fixed name")
 def test_two_processes_match_one(run, tmp_path):
     """One launch serves all solvers, since most of its time goes to imports."""
     (tmp_path / "runs.py").write_text(ONE_AFTER_ANOTHER.format(SHARED_OUT))
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
     command = [*launch, "--local-addr=127.0.0.1", "runs.py"]
-    subprocess.run(command, cwd=tmp_path, check=True, env=ONE_THREAD | {"GLOO_SOCKET_IFNAME": "lo"})
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    subprocess.run(command, cwd=tmp_path, check=True, env=ONE_THREAD | loopback)
     for index, choice in enumerate(SHARED_OUT):
         assert run("problem=convective_end", *choice, f"hydra.run.dir=one_{index}") == 0
         one, two = (dualnn.load(tmp_path / f"{name}_{index}") for name in ("one", "two"))

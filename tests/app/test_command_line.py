@@ -49,11 +49,21 @@ def test_outputs_are_printed_saved_and_plotted(run, write, tmp_path, capsys):
     assert len((tmp_path / "out/solution.csv").read_text().splitlines()) == 6
 
 
-@pytest.mark.parametrize("name", ["my stäb (2) [a=b], ~1.yaml", "it's ${a} $\\x$.yaml"])
+ON_WINDOWS = sys.platform == "win32"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "my stäb (2) [a=b], ~1.yaml",
+        "it's ${a} $x$ ..yaml" if ON_WINDOWS else "it's ${a} $\\x$ ..yaml",
+    ],
+)
 def test_odd_file_names(run, write, tmp_path, name):
     write(name)
     assert run(name) == run(f"problem_file={name}", "problem.parameters.κ=sqrt(9)") == 0
     assert rates(tmp_path) == [2, 6]
+    assert not any(folder.name[-1] in ". " for folder in (tmp_path / "checkpoints").iterdir())
 
 
 @pytest.mark.parametrize(
@@ -133,6 +143,7 @@ def test_help_and_version_do_not_import_torch(flag, word):
     assert "dualnn" in done.stdout and word in done.stdout and " torch\n" not in done.stderr
 
 
+@pytest.mark.skipif(ON_WINDOWS, reason="only a console can send Ctrl-C there")
 def test_ctrl_c_during_start_up(tmp_path):
     command = [sys.executable, "-X", "importtime", TRAIN[1]]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
