@@ -40,6 +40,8 @@ from dualnn.status import Status, Verdict
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 LONGEST_NAME = 100
 """Of a problem's folder, in bytes."""
+NOTICED_SECONDS = 3.0
+"""A longer wait for the problem is explained, since the summary's time leaves it out."""
 UNPOSED = Verdict(
     Status.OUT_OF_TIME,
     "the time ran out (budget.seconds) while the problem was being read, meshed and derived",
@@ -124,6 +126,8 @@ def _posed(config: DictConfig, path: Path) -> Settings:
         system = problem.system if describes or not problem.to_fit else None
     if system is not None and describes:
         _say(system.describe())
+    if (seconds := time.perf_counter() - started) > NOTICED_SECONDS:
+        _say(f"Reading, meshing and deriving took {seconds:.1f} s of budget.seconds.")
     return settings
 
 

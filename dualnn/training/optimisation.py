@@ -70,6 +70,8 @@ def optimise(
     objective.module.load_state_dict(state.module)
     objective.use_level(state.level)
     if resumed is not None:
+        # A checkpoint is read onto the CPU, and these are compared with the module's.
+        state = replace(state, module=deepcopy(objective.module.state_dict()))
         objective.use_rule(resumed.rule)
         objective.work = resumed.work
     start = 0
