@@ -241,7 +241,7 @@ def test_the_value_on_a_pinhole_is_not_overlooked(scheme, radius, rise):
         shapes={"hole": f"circle(0, 0, {radius})"},
         region="circle(0, 0, 1) - hole",
     )
-    budget = dualnn.Budget(unknowns=5000)
+    budget = dualnn.Budget(unknowns=50_000)
     solution = dualnn.solve(problem, 1e-3, solver=dualnn.Adaptive(scheme), budget=budget)
     assert not solution.converged or error(solution) < 1e-3
     assert error(solution) < 2 * solution.error_estimate < 1
