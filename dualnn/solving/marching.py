@@ -12,7 +12,7 @@ from dualnn.pieces.storage import PIECES
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 from dualnn.solving.progress import unpack
-from dualnn.status import OUT_OF_TIME, UNFINISHED, Stopped, Verdict
+from dualnn.status import OUT_OF_TIME, UNFINISHED, Status, Stopped, Verdict
 
 MarchState = TypeVar("MarchState")
 
@@ -94,6 +94,11 @@ class Slices:
     def last(self) -> Piece | None:
         return self.pieces[-1] if self.pieces else None
 
+    @property
+    def is_late(self) -> bool:
+        """Whether a fit has ended early for lack of time."""
+        return self.stopped is not None and self.stopped.status is Status.OUT_OF_TIME
+
     def followed_by(self, fit: Solution) -> "Slices":
         return replace(
             self,
@@ -135,12 +140,12 @@ class SliceMarcher(Marcher[Slices]):
         if self.job.resumed is not None:
             done = unpack(self.job.resumed, [Slices, Verdict, *PIECES, *stored])
         done, stopped = march(self, done)
-        return replace(done, stopped=stopped or done.stopped).solution(
-            self.job.problem, self.scheme
-        )
+        if stopped is not None and not done.is_late:  # a fit knows best why time has stopped it
+            done = replace(done, stopped=stopped)
+        return done.solution(self.job.problem, self.scheme)
 
     def keep(self, state: Slices) -> None:
-        if state.stopped != OUT_OF_TIME:  # or else a resumed run goes on within that slice
+        if not state.is_late:  # or else a resumed run goes on within that slice
             self.job.keep(state, partial(state.solution, self.job.problem, self.scheme))
 
     def progress_text(self, state: Slices) -> str:

@@ -15,7 +15,7 @@ from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver
 from dualnn.solving.marching import Rejected, SliceMarcher, Slices
-from dualnn.status import OUT_OF_TIME, Status, Stopped, Verdict
+from dualnn.status import Status, Stopped, Verdict
 
 MAX_HALVINGS = 7
 
@@ -146,4 +146,4 @@ class _Windows(SliceMarcher):
             return False
         if isinstance(self.job.model, FixedModel):
             return self.job.overdue()
-        return state.stopped == OUT_OF_TIME  # training decides for all its processes together
+        return state.is_late  # training decides for all its processes together

@@ -11,7 +11,11 @@ from dualnn.linalg.cache import FactorCache
 from dualnn.linalg.inverse import Inverse
 from dualnn.solving.budget import seconds_for
 from dualnn.solving.job import GRACE, Job
-from dualnn.status import OUT_OF_TIME, OverBudget
+from dualnn.status import OUT_OF_TIME, OverBudget, Status, Verdict
+
+TOO_SLOW = Verdict(
+    Status.OUT_OF_TIME, "the next factorisation would not fit into the time left (budget.seconds)"
+)
 
 
 class Scheme(ABC):
@@ -45,7 +49,7 @@ class Scheme(ABC):
         """Break off work that is past the budget and its grace, or would be after so many
         floating-point `operations` that cannot be interrupted."""
         if self.job.overdue(GRACE - seconds_for(operations) / self.job.budget.seconds):
-            raise OverBudget(OUT_OF_TIME)
+            raise OverBudget(OUT_OF_TIME if self.job.overdue() else TOO_SLOW)
 
     @abstractmethod
     def degrees(self, tol: float) -> tuple[int, int]:

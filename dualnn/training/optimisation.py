@@ -12,7 +12,7 @@ from dualnn.errors import ConvexityError, TrainingError
 from dualnn.pieces.sampling import PREVIEW_POINTS, SAMPLE_POINTS
 from dualnn.results.solution import Solution
 from dualnn.solving.windows import Slice
-from dualnn.status import OUT_OF_TIME, UNFINISHED
+from dualnn.status import UNFINISHED, Status, Verdict
 from dualnn.training import guard
 from dualnn.training.gauss_newton import GaussNewtonSteps
 from dualnn.training.guard import Round
@@ -22,6 +22,9 @@ from dualnn.training.stopping import Stopping
 
 OPEN_STEPS = 5000
 """The most steps of a stage for which none were given."""
+NO_FURTHER_ROUND = Verdict(
+    Status.OUT_OF_TIME, "more training would not fit into the time left (budget.seconds)"
+)
 OPTIMISERS: dict[str, type[Optimiser]] = {
     "adam": AdamSteps,
     "lbfgs": LBFGSSteps,
@@ -163,7 +166,7 @@ class _StageRun:
         state = replace(state, optimiser=memory, rule=rule, work=work, finished=finished)
         self.report(state, curves)
         if state.step < self.stop and not finished and self._any_process_is_late():
-            state = replace(state, stopped=OUT_OF_TIME)
+            state = replace(state, stopped=NO_FURTHER_ROUND)
         return state
 
     def _any_process_is_late(self) -> bool:

@@ -74,6 +74,13 @@ def test_training_that_stopped_ahead_of_its_deadline_goes_on(tmp_path, monkeypat
         stopped = dualnn.solve(problem, solver=solver, checkpoint=path)
     resumed = dualnn.solve(problem, solver=solver, resume=path)
     assert stopped.status == "out_of_time" != resumed.status and resumed.loss < stopped.loss
+    assert "would not fit" in stopped.message
+
+
+def test_a_factorisation_that_is_not_begun_does_not_say_that_the_time_ran_out(monkeypatch):
+    monkeypatch.setattr("dualnn.stepping.scheme.seconds_for", lambda operations: 1e9 * operations)
+    stopped = dualnn.solve(built_in("l_shape"))
+    assert stopped.status == "out_of_time" and "would not fit" in stopped.message
 
 
 def test_progress_is_saved_without_warning(tmp_path, monkeypatch):
