@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
 from dualnn.fitting.least_squares import LeastSquares
+from dualnn.fitting.misfit import Misfit
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
 
 MOST_STEPS = 40
@@ -39,9 +41,15 @@ class Outcome:
     linearised: Linearised | None
     is_settled: bool
 
-    @property
-    def squares(self) -> float:
-        return float(self.trial.residuals @ self.trial.residuals)
+    @cached_property
+    def model(self) -> LeastSquares | None:
+        return None if self.linearised is None else LeastSquares(self.linearised)
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        if self.model is None or self.weights is None:
+            return Misfit(self.trial)
+        return Misfit(self.trial, self.model.freedoms(self.weights))
 
 
 class Descent:
@@ -65,7 +73,7 @@ class Descent:
             effect = (
                 max(model.gain(weights, model.step(weights, variables.bounds, scales)), 0) ** 0.5
             )
-            noise = np.linalg.norm(trial.residuals) / max(model.inverse(weights)[1], 1) ** 0.5
+            noise = np.linalg.norm(trial.residuals) / max(model.freedoms(weights).sum(), 1) ** 0.5
             tol = self._tolerance(trial, effect, noise)
             least_step = COARSE_STEP if self.tol is None else FINAL_STEP
             is_near = effect <= max(least_step * noise, trial.error)
@@ -104,7 +112,7 @@ class Descent:
         """The next trial that lowers the sum of squares. If one that changes a sign fails, all
         signs are kept."""
         variables, vector, keep_sign = trial.variables, trial.vector, trial.variables.keep_sign
-        before = trial.residuals @ trial.residuals + model.penalty(weights, vector)
+        before = trial.squares + model.penalty(weights, vector)
         while self.radius > SMALLEST_RADIUS and not self.trials.job.overdue():
             low, high = variables.bounds
             low = np.where(keep_sign & (vector > 0), np.maximum(low, vector / SHRINKING), low)
@@ -112,7 +120,7 @@ class Descent:
             step = model.step(weights, np.array([low, high]), sizes, self.radius)
             length, share = float(np.abs(step / sizes).max()), -np.inf
             if (found := self.trials.at(variables, vector + step, tol, trial)) is not None:
-                after = found.residuals @ found.residuals + model.penalty(weights, found.vector)
+                after = found.squares + model.penalty(weights, found.vector)
                 error = trial.error + found.error
                 slack = error * (LUCK * noise + error)
                 share = float(before - after + slack) / (model.gain(weights, step) + TINY)

@@ -8,12 +8,11 @@ import numpy as np
 from dualnn.adaptive.solver import Adaptive
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.evaluation.outputs import Output, output_values
 from dualnn.fitting.descent import Descent, Outcome
-from dualnn.fitting.least_squares import LeastSquares
-from dualnn.fitting.misfit import SINGULAR, Misfit, undetermined
+from dualnn.fitting.misfit import SINGULAR, undetermined
 from dualnn.fitting.search import Search
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
+from dualnn.fitting.uncertainty import reweighted, with_errors, without_errors
 from dualnn.fitting.variables import Variables
 from dualnn.io.checkpoint import restored_estimates, stored_estimates
 from dualnn.language.data.splines import Spline
@@ -26,6 +25,8 @@ BELOW_WEAKEST = 100
 """The last solves are so many times more accurate than the weakest direction is strong."""
 MOST_RANGES = 3
 """Splines along a field are laid anew, over the range that it turns out to have, up to so often."""
+MOST_WEIGHTINGS = 4
+"""The quantities are weighted by their noise up to so often. The covariance suits any weights."""
 
 
 @dataclass(frozen=True)
@@ -64,28 +65,37 @@ class _Fit:
         self._check_count()
         if variables.splines and len(variables.spans) > 1:
             self._check_at_guesses(variables)
-        outcome = Search(job, self.trials, self._report)(variables, weights)
-        if outcome is None:
-            return self._without_result()
+        search = Search(job, self.trials, self._report)
+        if (outcome := search(variables, weights)) is None:
+            return self._without_result(variables)
         outcome = self._on_fitting_ranges(outcome)
         refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
         if refusal and not self._refusal_near(outcome.trial.variables, outcome.trial.vector):
             outcome = self._off_saddle(outcome)
             refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
-        if refusal and not Misfit(self.trials, outcome.trial).has_failed:
+        if refusal and not outcome.misfit.has_failed:
             raise refusal
         self._is_final, tol = True, job.tol
-        if outcome.linearised is not None and not refusal:
-            weakest = LeastSquares(outcome.linearised).weakest()[0]
-            tol = min(tol, max(weakest, SINGULAR) / BELOW_WEAKEST)
+        if outcome.model is not None and not refusal:
+            tol = min(tol, max(outcome.model.weakest()[0], SINGULAR) / BELOW_WEAKEST)
         return self._finished(
-            Descent(self.trials, tol, self._report)(outcome.trial, outcome.weights)
+            self._polished(outcome, tol), [] if variables.splines else search.ends
         )
+
+    def _polished(self, outcome: Outcome, tol: float) -> Outcome:
+        """The last descent. It is repeated while the residuals ask for other weights."""
+        trial = reweighted(outcome, tol)
+        for _ in range(MOST_WEIGHTINGS):
+            outcome = Descent(self.trials, tol, self._report)(trial, outcome.weights)
+            if not outcome.is_settled or (trial := reweighted(outcome, tol)) is outcome.trial:
+                break
+        return outcome
 
     def _check_count(self) -> None:
         """A function counts as the linear ones, which no penalty holds."""
         free = sum(1 + len(unknown.arguments) for unknown in self.job.problem.to_fit.values())
-        count, is_stated = len(self.trials.measured), self.trials.series[0].sigmas is not None
+        series = self.trials.series
+        count, is_stated = sum(len(s.values) for s in series), series[0].sigmas is not None
         if count < free or (count == free and not is_stated):
             labels = ", ".join(unknown.label for unknown in self.job.problem.to_fit.values())
             remedy = (
@@ -136,12 +146,12 @@ class _Fit:
         self.job.monitor.progress(
             0.9 if self._is_final else 0.5 - 0.5 / self.steps, f"misfit {misfit:.4g}"
         )
-        if misfit < self._best or self._is_final:
-            self._best = misfit
+        if trial.squares < self._best or self._is_final:
+            self._best = trial.squares
             progress = FitProgress(stored_estimates(values), weights, self.steps)
-            self.job.keep(progress, lambda: replace(trial.solution, misfit=misfit))
+            self.job.keep(progress, lambda: without_errors(replace(trial.solution, misfit=misfit)))
 
-    def _without_result(self) -> Solution:
+    def _without_result(self, variables: Variables) -> Solution:
         failure = self.trials.failure
         note = "at the first guesses, and at all others that were tried"
         if isinstance(failure, ProblemError):
@@ -151,57 +161,46 @@ class _Fit:
             cause = Verdict(Status.NO_SOLUTION)
         verdict = cause.with_notes(f"The problem could not be solved {note}.")
         scheme = failure.scheme if isinstance(failure, Solution) else None
-        return replace(Solution.missing(self.job.problem), verdict=verdict, scheme=scheme)
+        problem = self.job.problem
+        at_guesses = problem.variant(values=problem.values.changed(variables.estimates))
+        missing = replace(Solution.missing(problem), problem=at_guesses)
+        return without_errors(replace(missing, verdict=verdict, scheme=scheme))
 
-    def _finished(self, outcome: Outcome) -> Solution:
-        trial, linearised, weights = outcome.trial, outcome.linearised, outcome.weights
+    def _finished(self, outcome: Outcome, others: list[Trial]) -> Solution:
+        """With its errors and its verdict. The descents from other starts came to `others`."""
+        trial, misfit, objections = outcome.trial, outcome.misfit, []
         solution = replace(trial.solution, misfit=_root_mean_square(trial))
-        misfit, objections = Misfit(self.trials, trial), []
         # A solve may stall short of the fit's own, tighter tolerance and still meet the user's.
         if solution.status not in (Status.CONVERGED, Status.STALLED):
             objections.append(solution.verdict)
         if not outcome.is_settled:
             objections.append(OUT_OF_TIME if self.job.overdue() else Verdict(Status.FIT_UNSETTLED))
-        if linearised is not None and weights is not None:
-            inverse, freedom = LeastSquares(linearised).inverse(weights)
-            misfit = Misfit(self.trials, trial, freedom)
-            noise = 1 if misfit.is_stated and not misfit.exceeds_stated else misfit.noise
-            # Without noise, what is left is the solver's error, which does not average out.
-            covariance = (noise**2 + trial.error**2) * inverse
-            histories = _with_spread(solution, linearised, covariance)
-            solution = replace(solution, covariance=covariance, histories=histories)
         if misfit.has_failed:
             objections.append(Verdict(Status.FIT_UNEXPLAINED))
+        elif outcome.is_settled and (rival := misfit.rival_among(others)) is not None:
+            objections.append(_ambiguous(rival))
         cause = None if solution.converged else solution.verdict
         verdict = decide(solution.error_estimate, self.job.tol, solution.whole, objections, [cause])
-        return replace(solution, verdict=verdict.with_notes(misfit.remark, *_on_bounds(trial)))
+        verdict = verdict.with_notes(misfit.remark, *_on_bounds(trial))
+        return with_errors(replace(solution, verdict=verdict), outcome)
+
+
+def _ambiguous(rival: Trial) -> Verdict:
+    values = ", ".join(f"{k} = {v:.4g}" for k, v in rival.variables.values(rival.vector).items())
+    return Verdict(
+        Status.FIT_UNEXPLAINED,
+        f"quite another fit, with {values}, explains the measurements as well; measure more, or "
+        "give nearer guesses and bounds",
+    )
 
 
 def _root_mean_square(trial: Trial) -> float:
-    return float(np.sqrt(np.mean(trial.residuals**2)))
+    return float(np.sqrt(np.mean((trial.residuals * np.repeat(trial.units, trial.counts)) ** 2)))
 
 
 def _on_bounds(trial: Trial) -> list[str]:
-    touching = np.isclose(trial.vector, trial.variables.bounds, rtol=1e-9, atol=0)
     return [
         f"'{name}' lies on a bound, where its standard error is only a guide."
         for name, span in trial.variables.spans.items()
-        if touching[:, span].any()
+        if trial.on_bounds[span].any()
     ]
-
-
-def _with_spread(
-    solution: Solution, linearised: Linearised, covariance: Array
-) -> dict[str, Output]:
-    """The outputs, whose errors include the standard error that the unknowns' own implies."""
-    found = {}
-    for name, output in solution.histories.items():
-        axes = solution.problem.free_axes(solution.problem.outputs[name])
-        times: dict[str, Any] = dict.fromkeys(axes, output.times)
-        changes = [
-            output_values(fields, name, times)[0] - output.values for fields in linearised.fields
-        ]
-        matrix = np.transpose(changes) / linearised.increments
-        spread = np.sqrt(np.abs(((matrix @ covariance) * matrix).sum(axis=1)))
-        found[name] = replace(output, errors=np.hypot(output.errors, spread))
-    return found

@@ -24,6 +24,8 @@ UNSURE = 3
 """The Jacobian's relative error is taken to be so many times the tolerance."""
 INVOLVED = 1e-3
 """An unknown takes part in a direction of which it has this share."""
+UNTOUCHED = 1e-6
+"""An unknown rests on no quantity that gives less than this share of its variance."""
 DAMPINGS = np.geomspace(RIDGE, 1e8, 61)
 
 
@@ -37,7 +39,9 @@ class LeastSquares:
     def __init__(self, linearised: Linearised) -> None:
         trial, self.count = linearised.trial, len(linearised.jacobian)
         self.variables, self.vector = trial.variables, trial.vector
-        reduced = _triangle(np.column_stack([linearised.jacobian, trial.residuals]))
+        rows = np.column_stack([linearised.jacobian, trial.residuals])
+        self._quantities, self._counts = list(map(_triangle, trial.split(rows))), trial.counts
+        reduced = _triangle(np.vstack(self._quantities))
         self.triangle, self.residuals = reduced[:, :-1], reduced[:, -1]
         # Weaker directions than this may be the solver's error, and would be followed far.
         self._ridge = max(RIDGE, trial.solution.error_estimate, UNSURE * trial.tol)
@@ -123,10 +127,42 @@ class LeastSquares:
             found = damped(DAMPINGS[least])
         return np.clip(self.vector + sizes * found, *bounds) - self.vector
 
-    def inverse(self, weights: Array) -> tuple[Array, float]:
-        """The covariance (n, n) for a noise of 1, and the degrees of freedom that are left."""
-        root = np.linalg.inv(self._factor(weights)[:-1, :-1]) / self._norms()[:, None]
-        return root @ root.T, self.count - float(np.sum((self.triangle @ root) ** 2))
+    def _orthonormal(self, weights: Array, factors: Array) -> tuple[Array, list[Array], Array]:
+        """With each quantity's residuals divided by a factor: the root R (n, n) of the inverse
+        normal matrix, and the rows (…, n + 1) of the quantities and of the rest, with R applied to
+        their first n columns."""
+        matrix, right = self._stacked(weights)
+        ridge = RIDGE * np.diag(np.append(self._norms(), 0))
+        rest = np.vstack([np.column_stack([matrix, right])[len(self.triangle) :], ridge])
+        parts = [*(rows / f for rows, f in zip(self._quantities, factors, strict=True)), rest]
+        triangle = _triangle(np.vstack(parts)[:, :-1] / self._norms())
+        root = np.linalg.inv(triangle) / self._norms()[:, None]
+        *own, rest = (np.column_stack([rows[:, :-1] @ root, rows[:, -1]]) for rows in parts)
+        return root, own, rest
+
+    def freedoms(self, weights: Array) -> Array:
+        """The degrees of freedom (quantities,) that are left: the rows less their leverages."""
+        return self.refitted(weights, np.ones(len(self._counts)))[1]
+
+    def refitted(self, weights: Array, factors: Array) -> tuple[Array, Array]:
+        """Each quantity's sum of squares and its freedom, at the optimum that there would be if its
+        residuals were divided by a factor. Bounds are ignored."""
+        _, own, rest = self._orthonormal(weights, factors)
+        step = np.append(-sum(rows[:, -1] @ rows[:, :-1] for rows in (*own, rest)), 1)
+        squares = factors**2 * [np.sum((rows @ step) ** 2) for rows in own]
+        return squares, self._counts - np.array([np.sum(rows[:, :-1] ** 2) for rows in own])
+
+    def covariance(self, weights: Array, variances: Array) -> Array:
+        """(n, n), for residuals with some variances (quantities,), which need not be equal. It is
+        infinite for the unknowns that rest on an infinite one."""
+        root, own, rest = self._orthonormal(weights, np.ones(len(variances)))
+        *shares, prior = ((part := rows[:, :-1] @ root.T).T @ part for rows in (*own, rest))
+        is_known = np.isfinite(variances)
+        known = np.where(is_known, variances, 0)
+        found = np.tensordot(known, shares, 1) + np.average(known, weights=self._counts) * prior
+        unknown = np.diag(np.tensordot(~is_known, shares, 1)) > UNTOUCHED * np.sum(root**2, axis=1)
+        found[unknown, unknown] = np.inf
+        return found
 
     def weakest(self) -> tuple[float, list[str]]:
         """The least singular value of the Jacobian in unit columns, and the unknowns that its

@@ -7,7 +7,6 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.fitting.descent import Descent, Outcome
-from dualnn.fitting.misfit import Misfit
 from dualnn.fitting.trials import LOOSEST, Trial, Trials
 from dualnn.fitting.variables import Variables
 from dualnn.solving.job import Job
@@ -31,10 +30,14 @@ BETTER = 0.99
 
 class Search:
     """Descends roughly from the guesses. If the residuals then look like more than noise, it fits a
-    short time first and lengthens it, from the guesses and from other starts."""
+    short time first and lengthens it, from the guesses and from other starts.
+
+    `ends` are the trials at which all those descents have ended.
+    """
 
     def __init__(self, job: Job, trials: Trials, report: Callable[[Trial, Array], None]) -> None:
         self.job, self.trials, self.report = job, trials, report
+        self.ends: list[Trial] = []
 
     def __call__(self, variables: Variables, weights: Array | None) -> Outcome | None:
         start = time.perf_counter()
@@ -44,12 +47,14 @@ class Search:
         if best is not None and not self._needs_more_starts(best):
             return best
         windows = [
-            *(Trials(self.job, self.trials.solver, end) for end in self._ends(variables)),
+            *(Trials(self.job, self.trials.solver, end) for end in self._window_ends(variables)),
             self.trials,
         ]
         for vector in self._starts(variables, windows):
             found = self._descended(windows, variables, vector, None)
-            if found is not None and (best is None or found.squares < BETTER * best.squares):
+            if found is not None and (
+                best is None or found.trial.squares < BETTER * best.trial.squares
+            ):
                 best = found
             is_late = time.perf_counter() > start + spent + seconds
             if is_late or (best is not None and not self._needs_more_starts(best)):
@@ -61,7 +66,7 @@ class Search:
         if outcome.linearised is None:
             return True
         effects = outcome.trial.variables.sizes(np.abs(outcome.linearised.jacobian).max(axis=0))
-        return not effects.all() or Misfit(self.trials, outcome.trial).is_suspicious
+        return not effects.all() or outcome.misfit.is_suspicious
 
     def _descended(
         self, windows: list[Trials], variables: Variables, vector: Array, weights: Array | None
@@ -74,13 +79,14 @@ class Search:
             descent = Descent(trials, None, report)
             steps = min(PROBATION, 1 + PROBATION_SLICES // len(trial.solution.pieces))
             outcome = descent(trial, weights, steps)
-            is_promising = variables.splines or not Misfit(trials, outcome.trial).is_suspicious
+            is_promising = variables.splines or not outcome.misfit.is_suspicious
             if not outcome.is_settled and (is_promising or self.job.problem.time is None):
                 outcome = descent(outcome.trial, outcome.weights)
             vector, weights = outcome.trial.vector, outcome.weights
+        self.ends += [outcome.trial] if outcome else []
         return outcome
 
-    def _ends(self, variables: Variables) -> list[float]:
+    def _window_ends(self, variables: Variables) -> list[float]:
         """Each window holds twice the measurements of the one before, and the first two for each
         unknown and two more."""
         problem = self.job.problem
@@ -116,7 +122,7 @@ class Search:
 
         def squares(tried: Array) -> float:
             trial = None if self.job.overdue() else trials.at(variables, tried, 10 * LOOSEST)
-            return np.inf if trial is None else float(trial.residuals @ trial.residuals)
+            return np.inf if trial is None else trial.squares
 
         lowest = squares(vector)
         for span in variables.spans.values():

@@ -1,8 +1,10 @@
 """The residuals of the measurements at some values of the unknowns, and their derivatives."""
 
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from sympy import Symbol
@@ -13,8 +15,10 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import predicted
+from dualnn.fitting.noise import spreads
 from dualnn.fitting.variables import Variables
 from dualnn.gradients.sensitivity import varied
+from dualnn.language.data.measurements import Series
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
 from dualnn.status import OverBudget
@@ -39,14 +43,58 @@ MOVES = (1e-4, 1e-2)
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A solution to some `tol`, with its `fitted` values and `residuals` (N,) over the noise."""
+    """A solution to some `tol`, and the values (N,) that it has `predicted` for the `series`.
+
+    Residuals are taken over any stated noise, and over the `units` (quantities,).
+    """
 
     variables: Variables
     vector: Array
     solution: Solution
     tol: float
-    fitted: Array
-    residuals: Array
+    series: Sequence[Series]
+    predicted: Array
+    units: Array
+
+    @cached_property
+    def counts(self) -> Array:
+        """The measurements of each quantity."""
+        return np.array([len(series.values) for series in self.series])
+
+    def split(self, rows: Array) -> list[Array]:
+        """Some rows (N, …), by quantity."""
+        return np.split(rows, np.cumsum(self.counts)[:-1])
+
+    @property
+    def on_bounds(self) -> Array:
+        """Marks (n,) for the unknowns that lie on a bound."""
+        lower, upper = np.isclose(self.vector, self.variables.bounds, rtol=1e-9, atol=0)
+        return lower | upper
+
+    @property
+    def is_noise_stated(self) -> bool:
+        return self.series[0].sigmas is not None
+
+    @cached_property
+    def sigmas(self) -> Array:
+        stated = [np.ones_like(s.values) if s.sigmas is None else s.sigmas for s in self.series]
+        return np.concatenate(stated) * np.repeat(self.units, self.counts)
+
+    @cached_property
+    def measured(self) -> Array:
+        return np.concatenate([series.values for series in self.series]) / self.sigmas
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.predicted / self.sigmas
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.fitted - self.measured
+
+    @property
+    def squares(self) -> float:
+        return float(self.residuals @ self.residuals)
 
     @property
     def error(self) -> float:
@@ -77,23 +125,25 @@ class Trials:
             timed = [series for series in self.series if axis in series.points]
             early = [series.only(series.points[axis] <= end) for series in timed]
             self.series = [series for series in early if len(series.values)]
-        sigmas = [np.ones_like(s.values) if s.sigmas is None else s.sigmas for s in self.series]
-        self.sigmas = np.concatenate(sigmas)
-        self.measured = np.concatenate([series.values for series in self.series]) / self.sigmas
+        self._units = np.ones(len(self.series))
+        if len(self.series) > 1 and self.series[0].sigmas is None:
+            names = [series.name for series in self.series]
+            self._units = spreads([s for s in job.problem.series if s.name in names])
         self.failure: Exception | Solution | None = None
         self._slowest = 0.0
+        self._last: Linearised | None = None
 
     def _job(self, problem: Problem, tol: float, seconds: float, guess: Solution | None) -> Job:
         budget = replace(self.job.budget, seconds=max(min(seconds, self.job.seconds_left()), 1e-3))
         return Job(problem, tol=tol, budget=budget, guess=guess)
 
-    def _fitted(self, fields: Fields) -> Array:
-        return np.concatenate([predicted(fields, series) for series in self.series]) / self.sigmas
+    def _predicted(self, fields: Fields) -> Array:
+        return np.concatenate([predicted(fields, series) for series in self.series])
 
     def at(
         self, variables: Variables, vector: Array, tol: float, near: Trial | None = None
     ) -> Trial | None:
-        """A steady nonlinear problem stays on the branch of the trial that it is `near`."""
+        """It takes the units of a trial that it is `near`, and its branch of steady solutions."""
         seconds, start = np.inf, time.perf_counter()
         if self._slowest and not (near is not None and tol < near.tol / 2):
             seconds = max(LEAST_SECONDS, PATIENCE * self._slowest)
@@ -108,17 +158,26 @@ class Trials:
             self.failure = solution
             if not (solution.whole and solution.error_estimate < max(USABLE, tol)):
                 return None
-            fitted = self._fitted(solution)
+            values = self._predicted(solution)
         except ProblemError as error:
             self.failure = error
             return None
         self._slowest = max(self._slowest, time.perf_counter() - start)
-        if not np.isfinite(fitted).all():
+        if not np.isfinite(values).all():
             return None
-        return Trial(variables, vector, solution, tol, fitted, fitted - self.measured)
+        units = self._units if near is None else near.units
+        return Trial(variables, vector, solution, tol, self.series, values, units)
 
     def linearised(self, trial: Trial, sizes: Array) -> Linearised | None:
         """For unknowns of some `sizes` (n,), which are zero where nothing is known of them."""
+        last = self._last  # one descent often begins where another has ended
+        if last is not None and last.trial.solution is trial.solution:
+            factors = last.trial.sigmas / trial.sigmas
+            return replace(last, trial=trial, jacobian=last.jacobian * factors[:, None])
+        self._last = self._linearised(trial, sizes)
+        return self._last
+
+    def _linearised(self, trial: Trial, sizes: Array) -> Linearised | None:
         variables, shaping = trial.variables, trial.solution.problem.shaping
         moves = variables.spread({name: Symbol(name) in shaping for name in variables.spans})
         default_sizes = np.where(moves, min(self.job.problem.box.lengths), 1.0)
@@ -128,13 +187,14 @@ class Trials:
         fields: list[Fields] = [trial.solution] * len(increments)
         changes = np.zeros((len(trial.fitted), len(increments)))
         pending = np.arange(len(increments))
-        size = np.linalg.norm(trial.fitted) + np.linalg.norm(self.measured)
+        size = np.linalg.norm(trial.fitted) + np.linalg.norm(trial.measured)
         for round_ in range(INCREMENT_ROUNDS + 1):
             found = self._perturbed(trial, increments, pending, moves)
             if found is None:
                 return None
             for index, perturbed in found.items():
-                fields[index], changes[:, index] = perturbed, self._fitted(perturbed) - trial.fitted
+                fields[index] = perturbed
+                changes[:, index] = (self._predicted(perturbed) - trial.predicted) / trial.sigmas
             effects = np.linalg.norm(changes, axis=0) / size
             effects = variables.spread(
                 {k: effects[span].max() for k, span in variables.spans.items()}

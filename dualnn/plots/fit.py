@@ -20,6 +20,7 @@ MOST_CURVES = 10
 MOST_MARKS = 5000
 CURVE_POINTS = 400
 MAP_POINTS = 60
+CONSTANTS_IN_A_LINE = 3
 BAND = 1.96
 """So many standard errors to either side hold 95 %."""
 
@@ -32,18 +33,36 @@ def plot_fit(
     path: str | Path | None,
 ) -> Any:
     problem = fields.problem
-    if not problem.to_fit or not fields.whole:
-        raise ProblemError("There is no fit to draw; it needs 'data', and a solution throughout.")
+    if not problem.to_fit:
+        raise ProblemError("There is no fit to draw; the problem needs 'data' and 'unknowns'.")
     splines = {name: value for name, value in estimates.items() if isinstance(value, Spline)}
     figure, rows = panels(len(problem.series) + len(splines), 2)
     for series, row in zip(problem.series, rows, strict=False):
         count = len(series.values)
         chosen = np.random.default_rng(0).permutation(count)[:MOST_MARKS]
-        _draw_series(fields, series.only(np.sort(chosen)), *row)
+        if fields.whole:
+            _draw_series(fields, series.only(np.sort(chosen)), *row)
+        else:
+            _draw_unfitted(series.only(np.sort(chosen)), *row)
     for (name, spline), row in zip(splines.items(), rows[len(problem.series) :], strict=True):
         unknown = problem.to_fit[name]
         _draw_function(spline, errors.get(name), unknown.arguments, unknown.label, row)
-    return finished(figure, title, path)
+    constants = [
+        f"{name} = {value:.6g}" + (f" ± {errors[name]:.2g}" if name in errors else "")
+        for name, value in estimates.items()
+        if name not in splines
+    ]
+    starts = range(0, len(constants), CONSTANTS_IN_A_LINE)
+    lines = [",  ".join(constants[start : start + CONSTANTS_IN_A_LINE]) for start in starts]
+    return finished(figure, "\n".join([title, *lines]), path)
+
+
+def _draw_unfitted(series: Series, panel: Any, residuals: Any) -> None:
+    """The readings alone, along their last axis."""
+    *_, (axis, line) = ("row", np.arange(len(series.values))), *series.points.items()
+    panel.plot(line, series.values, ".", markersize=4)
+    panel.set(title=f"{series.name}, with no solution to compare", xlabel=axis)
+    residuals.set_visible(False)
 
 
 def _draw_series(fields: Fields, series: Series, panel: Any, residuals: Any) -> None:
@@ -105,9 +124,11 @@ def _draw_function(
     arguments = [*np.ix_(*lines), *spline.ranges[2:].mean(axis=1)]
     values = spline(*arguments)
     draw(row[0], names, lines, values, label)
-    row[1].set_visible(error is not None)
-    if error is not None:
-        draw(row[1], names, lines, band := error(*arguments), "its standard error")
-        if len(names) == 1:
-            row[0].fill_between(lines[0], values - BAND * band, values + BAND * band, alpha=0.3)
-            row[0].set_title(f"{label}, with its 95 % band")
+    if error is None or not np.isfinite(band := error(*arguments)).all():
+        row[0].set_title(label if error is None else f"{label}, with an infinite standard error")
+        row[1].set_visible(False)
+        return
+    draw(row[1], names, lines, band, "its standard error")
+    if len(names) == 1:
+        row[0].fill_between(lines[0], values - BAND * band, values + BAND * band, alpha=0.3)
+        row[0].set_title(f"{label}, with its 95 % band")

@@ -31,15 +31,22 @@ def standard_errors(estimates: Estimates, covariance: Array) -> dict[str, Any]:
 
 
 def correlations(estimates: Estimates, covariance: Array) -> dict[str, dict[str, float]]:
-    """Between the constants."""
+    """Between the constants. They are NaN for one whose variance is infinite."""
     indices = {k: span.start for k, span in spans(estimates).items() if not callable(estimates[k])}
     sizes = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):
         matrix = covariance / np.outer(sizes, sizes)
+    matrix[np.isinf(sizes)] = matrix[:, np.isinf(sizes)] = np.nan
     return {a: {b: float(matrix[j, k]) for b, k in indices.items()} for a, j in indices.items()}
 
 
 def _band(spline: Spline, covariance: Array, *arguments: Any) -> Array:
     lines = np.broadcast_arrays(*(np.asarray(line, float) for line in arguments))
-    design = spline.design(*lines)
-    return np.sqrt(np.abs(((design @ covariance) * design).sum(axis=1))).reshape(lines[0].shape)
+    return propagated(spline.design(*lines), covariance).reshape(lines[0].shape)
+
+
+def propagated(matrix: Array, covariance: Array) -> Array:
+    """The standard errors (m,) of a matrix (m, n) times a vector, whose own may be infinite."""
+    is_infinite = np.isinf(np.diag(covariance))
+    variances = ((matrix @ np.where(np.isinf(covariance), 0, covariance)) * matrix).sum(axis=1)
+    return np.where(matrix[:, is_infinite].any(axis=1), np.inf, np.sqrt(np.abs(variances)))

@@ -3,25 +3,36 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy
 import torch
 from sympy import Symbol
 from torch import Tensor, nn
 
+from dualnn.adaptive.assessment import SOLVABLE_TOL
 from dualnn.analysis.problem import Problem
+from dualnn.analysis.sampling import magnitude
+from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.outputs import predicted
+from dualnn.fitting.noise import as_units, estimated, spreads
 from dualnn.fitting.variables import Variables
 from dualnn.language.data.splines import Spline
 from dualnn.language.expressions import NONLOCAL
 from dualnn.nn.layers import Affine
 from dualnn.results.solution import Solution
+from dualnn.solving.job import Job
 from dualnn.training.collocation import Collocation, Group
+from dualnn.training.strong_form import Residual
 
 MOST_MEASUREMENTS = 4000
 """Of more in one series, so many are drawn."""
+LIGHTEST = 0.03
+"""A series' residuals count at least this share of another's, or training would neglect the
+unknowns that it alone determines."""
 SMOOTHING = 1e-4
 """The weight of a function's squared second differences, in units of its size."""
 
@@ -113,26 +124,54 @@ def check_pinn_can_fit(problem: Problem) -> None:
             )
 
 
+def _noises(job: Job) -> list[Array]:
+    """Each reading's standard deviation, by series, but for a common factor. Where none is stated,
+    it is that about the default solver's fit, since a network may bend to follow the noise."""
+    series = job.problem.series
+    units, counts = np.ones(len(series)), np.array([len(s.values) for s in series])
+    if len(series) > 1 and series[0].sigmas is None:
+        units = spreads(series)
+        if job.reference is not None and (fit := job.reference(SOLVABLE_TOL)).whole:
+            squares = np.array([np.sum((predicted(fit, s) - s.values) ** 2) for s in series])
+            freedoms = counts * (1 - len(job.problem.to_fit) / counts.sum())
+            units = as_units(estimated(squares, freedoms)[0], series, fit.error_estimate)
+    return [
+        unit * (np.ones(count) if s.sigmas is None else s.sigmas)
+        for s, unit, count in zip(series, units, counts, strict=True)
+    ]
+
+
 class InverseCollocation(Collocation):
-    """Each series of measurements weighs as a condition does."""
+    """Readings weigh by their noise. The series that then weighs most does so as a condition."""
 
     def __init__(self, *arguments: Any, **keys: Any) -> None:
         super().__init__(*arguments, **keys)
         self.unknowns = UnknownLayers(self.part.problem).to(self.part.job.device)
         self.module = nn.ModuleDict({"network": self.network, "unknowns": self.unknowns})
 
+    @cached_property
+    def _measured(self) -> list[tuple[Residual, Array]]:
+        """For each series, its residual and the factors (n,) on its rows."""
+        problem, residuals, factors = self.part.problem, [], []
+        for series, noise in zip(problem.series, _noises(self.part.job), strict=True):
+            residual = self.form.of_measured(problem.measured(series.name))
+            size = magnitude(problem, residual.size)
+            residuals.append(replace(residual, size=sympy.Float(size)))
+            factors.append(len(noise) ** 0.5 * size / noise)  # a group takes the mean of its rows
+        means = np.array([np.sqrt(np.mean(rows**2)) for rows in factors])
+        scales = np.maximum(means / means.max(), LIGHTEST) / means
+        return list(zip(residuals, map(np.multiply, scales, factors), strict=True))
+
     def _groups(self, inside: Tensor, draw: int) -> list[Group]:
         problem, groups = self.part.problem, super()._groups(inside, draw)
-        for series in problem.series:
+        for series, (residual, shares) in zip(problem.series, self._measured, strict=True):
             chosen = np.random.default_rng(draw).permutation(len(series.values))[:MOST_MEASUREMENTS]
-            sample = series.only(np.sort(chosen))
+            sample = series.only(chosen := np.sort(chosen))
             points = problem.domain.scattered(np.full((len(sample.values), len(problem.axes)), 0.5))
             for axis, line in sample.points.items():
                 points[:, problem.box.axes.index(axis)] = line
-            residual = self.form.of_measured(problem.measured(sample.name))
             group = self._group([residual], [inside.new_tensor(points)], self.weight)
-            shares = np.ones(len(points)) if sample.sigmas is None else 1 / sample.sigmas
-            factors = self.processes.rows(inside.new_tensor(shares / np.sqrt(np.mean(shares**2))))
+            factors = self.processes.rows(inside.new_tensor(shares[chosen]))
             values = self.processes.rows(inside.new_tensor(sample.values))
             groups.append(
                 replace(group, sqrt_weights=group.sqrt_weights * factors, measured=values)
