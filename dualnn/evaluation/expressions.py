@@ -15,6 +15,7 @@ from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, as_kind
 from dualnn.domain.breaks import breaks_in
 from dualnn.errors import ProblemError
+from dualnn.evaluation.jumps import ANY_NORMAL, jumps, switches_on
 from dualnn.evaluation.plane_quadrature import Lookup, PlaneQuadrature, normals_at
 from dualnn.evaluation.quadrature import integrate
 from dualnn.language.compiler import INSIDE
@@ -22,8 +23,10 @@ from dualnn.language.expressions import (
     NONLOCAL,
     NORMAL,
     D,
+    Given,
     IntegralAlong,
     Value,
+    Where,
     is_polynomial,
     outermost,
 )
@@ -38,6 +41,8 @@ INNER_TOL, LOOSENING = 1e-11, 30
 """The tolerance of an innermost integral. Each one around it is looser, to see no noise."""
 MOST_POINTS = 10_000_000
 """After so many values of its integrands, some seconds' work, an expression's panels stay."""
+JUMP_SAMPLES = 5000
+"""An integrand's jumps are sought among about so many of the Gauss points."""
 OFF_FACE = 1e-12
 """A value on a face takes its coefficients from this share of the axis inside."""
 
@@ -111,8 +116,57 @@ class Evaluator:
     def _nonlocal(self, node: Expr, lines: Lines) -> Any:
         if isinstance(node, Value):
             return self._value(node, lines)
-        if isinstance(node, IntegralAlong):
-            return self._integral(node, lines)
+        kind = self._integral if isinstance(node, IntegralAlong) else self._plane_integral
+        return self._guarded(node, lines, kind(node, lines))
+
+    def _guarded(self, node: Expr, lines: Lines, values: Any) -> Any:
+        """An integral's values, whose gradient is refused if it would miss the motion of a jump."""
+        if not isinstance(values, torch.Tensor):
+            return values
+        problem = self.problem
+        tracked = {a: x for a, x in lines.items() if a in problem.axes and x.requires_grad}
+        tracked.pop(node.args[1] if isinstance(node, IntegralAlong) else None, None)
+        tensors = [*tracked.values(), *(self.fields.tracked or ())[:1]]
+        tensors = [tensor for tensor in tensors if tensor.requires_grad]
+        causes = {*problem.scope.fields, *tracked, *map(Symbol, problem.values.tensors)}
+        if not (tensors and switches_on(node.args[0], problem.values, causes)):
+            return values
+
+        def refuse(gradient: torch.Tensor) -> None:
+            if self._jumps(node.args[0], causes):
+                raise ProblemError(
+                    "An integrand jumps, and the jump's motion has no gradient by a coordinate or "
+                    "by a module's weights; smooth the switch by tanh, or detach them."
+                )
+
+        zero = torch.stack([tensor.flatten()[:0].sum() for tensor in tensors]).sum()
+        if zero.requires_grad:
+            zero.register_hook(refuse)
+        return values + zero.to(values)
+
+    def _jumps(self, integrand: Expr, causes: set[Expr]) -> bool:
+        """Anywhere in the domain, also if it is taken at one place only."""
+        problem, pieces = self.problem, self.fields.pieces
+        points = np.vstack([piece.rule(0).points for piece in pieces])
+        points = points[:: 1 + len(points) // JUMP_SAMPLES]
+        lines: Lines = dict(zip(problem.axes, points.T, strict=True))
+        lines |= {n: np.full(len(points), part) for n, part in zip(NORMAL, ANY_NORMAL, strict=True)}
+        integrand = integrand.replace(
+            lambda node: isinstance(node, Value) and node.has(Where, Given),
+            lambda node: node.args[0],
+        )
+        hidden = {node: sympy.Dummy() for node in outermost(integrand, NONLOCAL)}
+        flat = pointwise(problem, integrand.xreplace(hidden))
+        leaves = {dummy: node for node, dummy in hidden.items()}
+        leaves |= {node: node for node in (*outermost(flat, (D,)), *problem.scope.fields)}
+        plain = Evaluator(problem, self.names, Sliced(pieces), is_strict=False)
+        samples = lines | {
+            key: plain(node, lines) + 0 * points[:, 0] for key, node in leaves.items()
+        }
+        switches = switches_on(flat, problem.values, {*causes, *hidden.values()})
+        return jumps([flat], switches, problem.values, samples)
+
+    def _plane_integral(self, node: Expr, lines: Lines) -> Any:
         times = lines.get(Symbol("t")) if "t" in self.problem.free_axes(node) else None
         integral = PlaneQuadrature(self.problem, node, self.fields.pieces, self)
         values, left = integral(times, _like(lines))

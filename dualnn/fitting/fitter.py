@@ -9,7 +9,7 @@ from dualnn.adaptive.solver import Adaptive
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fitting.descent import Descent, Outcome
-from dualnn.fitting.misfit import SINGULAR, undetermined
+from dualnn.fitting.misfit import SINGULAR, Misfit, undetermined
 from dualnn.fitting.search import Search
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
 from dualnn.fitting.uncertainty import reweighted, with_errors, without_errors
@@ -25,6 +25,8 @@ BELOW_WEAKEST = 100
 """The last solves are so many times more accurate than the weakest direction is strong."""
 MOST_RANGES = 3
 """Splines along a field are laid anew, over the range that it turns out to have, up to so often."""
+USELESS_DERIVATIVE = 0.1
+"""With a larger relative error in a derivative, neither the optimum nor its errors are known."""
 MOST_WEIGHTINGS = 4
 """The quantities are weighted by their noise up to so often. The covariance suits any weights."""
 
@@ -70,6 +72,9 @@ class _Fit:
             return self._without_result(variables)
         outcome = self._on_fitting_ranges(outcome)
         refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
+        if refusal and self.trials.refine_for_derivatives(outcome.trial):
+            outcome = Descent(self.trials, None, self._report)(outcome.trial, outcome.weights)
+            refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
         if refusal and not self._refusal_near(outcome.trial.variables, outcome.trial.vector):
             outcome = self._off_saddle(outcome)
             refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
@@ -78,17 +83,18 @@ class _Fit:
         self._is_final, tol = True, job.tol
         if outcome.model is not None and not refusal:
             tol = min(tol, max(outcome.model.weakest()[0], SINGULAR) / BELOW_WEAKEST)
-        return self._finished(
-            self._polished(outcome, tol), [] if variables.splines else search.ends
-        )
+        return self._finished(self._polished(outcome, tol), search)
 
     def _polished(self, outcome: Outcome, tol: float) -> Outcome:
-        """The last descent. It is repeated while the residuals ask for other weights."""
+        """The last descent. It is repeated while the residuals ask for other weights, and if the
+        derivatives ask for finer meshes."""
         trial = reweighted(outcome, tol)
         for _ in range(MOST_WEIGHTINGS):
             outcome = Descent(self.trials, tol, self._report)(trial, outcome.weights)
             if not outcome.is_settled or (trial := reweighted(outcome, tol)) is outcome.trial:
                 break
+        if self.trials.refine_for_derivatives(outcome.trial):
+            return self._polished(outcome, tol)
         return outcome
 
     def _check_count(self) -> None:
@@ -166,8 +172,8 @@ class _Fit:
         missing = replace(Solution.missing(problem), problem=at_guesses)
         return without_errors(replace(missing, verdict=verdict, scheme=scheme))
 
-    def _finished(self, outcome: Outcome, others: list[Trial]) -> Solution:
-        """With its errors and its verdict. The descents from other starts came to `others`."""
+    def _finished(self, outcome: Outcome, search: Search) -> Solution:
+        """With its errors and its verdict."""
         trial, misfit, objections = outcome.trial, outcome.misfit, []
         solution = replace(trial.solution, misfit=_root_mean_square(trial))
         # A solve may stall short of the fit's own, tighter tolerance and still meet the user's.
@@ -175,23 +181,34 @@ class _Fit:
             objections.append(solution.verdict)
         if not outcome.is_settled:
             objections.append(OUT_OF_TIME if self.job.overdue() else Verdict(Status.FIT_UNSETTLED))
+        errors = outcome.linearised.errors if outcome.linearised else {}
+        if rough := [name for name, error in errors.items() if error > USELESS_DERIVATIVE]:
+            outcome = replace(outcome, linearised=None)
+            detail = f"no mesh resolved the derivative by {', '.join(rough)}"
+            objections.append(
+                OUT_OF_TIME if self.job.overdue() else Verdict(Status.UNRESOLVED, detail)
+            )
         if misfit.has_failed:
             objections.append(Verdict(Status.FIT_UNEXPLAINED))
-        elif outcome.is_settled and (rival := misfit.rival_among(others)) is not None:
-            objections.append(_ambiguous(rival))
+        elif outcome.is_settled and not trial.variables.splines:
+            objections += _ambiguities(misfit, search)
         cause = None if solution.converged else solution.verdict
         verdict = decide(solution.error_estimate, self.job.tol, solution.whole, objections, [cause])
         verdict = verdict.with_notes(misfit.remark, *_on_bounds(trial))
         return with_errors(replace(solution, verdict=verdict), outcome)
 
 
-def _ambiguous(rival: Trial) -> Verdict:
-    values = ", ".join(f"{k} = {v:.4g}" for k, v in rival.variables.values(rival.vector).items())
-    return Verdict(
-        Status.FIT_UNEXPLAINED,
-        f"quite another fit, with {values}, explains the measurements as well; measure more, or "
-        "give nearer guesses and bounds",
-    )
+def _ambiguities(misfit: Misfit, search: Search) -> list[Verdict]:
+    """The objection, if any, to an optimum that does not stand out among the others."""
+    if (rival := misfit.rival_among([end.trial for end in search.ends])) is not None:
+        values = rival.variables.values(rival.vector).items()
+        named = ", ".join(f"{name} = {value:.4g}" for name, value in values)
+        cause = f"quite another fit, with {named}, explains the measurements as well"
+    elif search.is_rugged and misfit.may_be_luck:
+        cause = "the fit has many optima, and this one explains no more than luck could"
+    else:
+        return []
+    return [Verdict(Status.FIT_UNEXPLAINED, f"{cause}; measure more, or give guesses and bounds")]
 
 
 def _root_mean_square(trial: Trial) -> float:

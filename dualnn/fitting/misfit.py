@@ -32,6 +32,9 @@ of it, or if the fitted values vary by less than the other share of the misfit."
 AS_GOOD, DISTINCT = 4.0, 12.0
 """Another fit is a rival if its sum of squares is higher by less than the one number of variances,
 and its squared distance more than the other. On one parabola, the two would be equal."""
+LUCK = 1e-3
+"""A wrong fit comes within a share of the spread with a chance of about that share to the power of
+the degrees of freedom. Among many optima, a greater chance than this proves nothing."""
 SOLVER_ERROR = 10
 """Residuals within so many times the solver's error say nothing."""
 WEAK, SINGULAR = 1e-2, 3e-5
@@ -92,6 +95,11 @@ class _Quantity:
         return is_stated and _exceeds_one(self.squares, self.freedom, deviations)
 
     @property
+    def shows_only_a_level(self) -> bool:
+        """Whether the fitted values are constant beside the misfit."""
+        return self._variation(self.fitted) < CONSTANT**2 * self.squares
+
+    @property
     def explains_nothing(self) -> bool:
         """Whether a constant does as well, where the fit has more than a level to show."""
         if self.is_exact or self.freedom < NO_FREEDOM:
@@ -103,10 +111,9 @@ class _Quantity:
         is_worse = gain < -WORTH * variance
         if self.series.sigmas is not None:
             return self.exceeds_stated(DOUBTFUL) or (is_worse and gain < -WORTH)
-        is_constant = self._variation(self.fitted) < CONSTANT**2 * self.squares
         is_level = self.squares < LEVEL**2 * whole
         return is_worse or not (
-            is_level or (is_constant and whole - self.squares > WORTH * variance)
+            is_level or (self.shows_only_a_level and whole - self.squares > WORTH * variance)
         )
 
     def correlation(self, box: Box) -> float:
@@ -190,6 +197,15 @@ class Misfit:
         if self.trial.is_noise_stated:
             return bool(self.excesses.max() > FAR_ABOVE)
         return any(quantity.share > LARGE for quantity in self._patterned)
+
+    @property
+    def may_be_luck(self) -> bool:
+        """Whether one of many wrong optima could explain some quantity as well."""
+        return any(
+            q.share**q.freedom > LUCK and not q.shows_only_a_level
+            for q in self._quantities
+            if q.share
+        )
 
     def rival_among(self, others: Sequence[Trial]) -> Trial | None:
         """A trial that fits about as well, with quite other values at the measurements."""

@@ -17,6 +17,10 @@ DECADES = (1e-1, 1e1, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8, -1)
 """… or these, of 1 in the place of zero."""
 RANDOM_STARTS, SCATTER = 6, 10.0
 """Then so many starts are drawn within that factor of the guesses."""
+WIDE_STARTS, WIDE_SCATTER = 24, 300.0
+"""If those have shown many optima, a better one is likely, and so many more are drawn."""
+MANY_OPTIMA, APART = 3, 0.3
+"""So many count as many. Two differ if their fitted values do, by this share of the residuals."""
 MOST_WINDOWS = 6
 PROBATION, PROBATION_SLICES = 10, 120
 """In time, a descent in constants is left after so many steps, or slices in all of them, unless its
@@ -32,12 +36,12 @@ class Search:
     """Descends roughly from the guesses. If the residuals then look like more than noise, it fits a
     short time first and lengthens it, from the guesses and from other starts.
 
-    `ends` are the trials at which all those descents have ended.
+    `ends` are the outcomes of all those descents.
     """
 
     def __init__(self, job: Job, trials: Trials, report: Callable[[Trial, Array], None]) -> None:
         self.job, self.trials, self.report = job, trials, report
-        self.ends: list[Trial] = []
+        self.ends: list[Outcome] = []
 
     def __call__(self, variables: Variables, weights: Array | None) -> Outcome | None:
         start = time.perf_counter()
@@ -83,7 +87,7 @@ class Search:
             if not outcome.is_settled and (is_promising or self.job.problem.time is None):
                 outcome = descent(outcome.trial, outcome.weights)
             vector, weights = outcome.trial.vector, outcome.weights
-        self.ends += [outcome.trial] if outcome else []
+        self.ends += [outcome] if outcome else []
         return outcome
 
     def _window_ends(self, variables: Variables) -> list[float]:
@@ -114,6 +118,22 @@ class Search:
                 {name: SCATTER ** rng.uniform(-1, 1) for name in variables.spans}
             )
             yield np.clip(factors * centre, *variables.bounds)
+        if variables.splines or not self.is_rugged:
+            return
+        # Each unknown has one start in each equal part of its range.
+        parts = np.array([rng.permutation(WIDE_STARTS) for _ in centre]).T
+        for exponents in 2 * (parts + rng.uniform(size=parts.shape)) / WIDE_STARTS - 1:
+            yield np.clip(WIDE_SCATTER**exponents * centre, *variables.bounds)
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether the sum of squares has many local minima, as it does along a frequency."""
+        optima: list[Trial] = []
+        for trial in (end.trial for end in self.ends if end.is_settled):
+            gaps = (np.sum((trial.fitted - other.fitted) ** 2) for other in optima)
+            if min(gaps, default=np.inf) > APART**2 * trial.squares:
+                optima.append(trial)
+        return len(optima) >= MANY_OPTIMA
 
     def _scanned(
         self, variables: Variables, trials: Trials, vector: Array, is_zero: Array

@@ -109,10 +109,12 @@ def _with_spread(
     for name, output in solution.histories.items():
         axes = solution.problem.free_axes(solution.problem.outputs[name])
         times: dict[str, Any] = dict.fromkeys(axes, output.times)
-        before, *after = (
-            output_values(fields, name, times)[0]
-            for fields in (linearised.trial.solution, *linearised.fields)
-        )
-        spread = propagated((after - before).T / linearised.increments, covariance)
+        values = {
+            fields: output_values(fields, name, times)[0]
+            for fields in {*linearised.fields, *linearised.origins}
+        }
+        pairs = zip(linearised.fields, linearised.origins, strict=True)
+        changes = np.transpose([values[after] - values[before] for after, before in pairs])
+        spread = propagated(changes / linearised.increments, covariance)
         found[name] = replace(output, errors=np.hypot(output.errors, spread))
     return found

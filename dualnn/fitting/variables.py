@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import sympy
@@ -13,6 +13,7 @@ from dualnn.analysis.sampling import field_range, terms
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
+from dualnn.gradients.resolution import Direction
 from dualnn.language.data.splines import Spline
 from dualnn.language.expressions import Given
 from dualnn.results.estimates import Estimates, spans
@@ -92,6 +93,17 @@ class Variables:
     def sizes(self, vector: Array) -> Array:
         """Each constant's magnitude, and for a coefficient that of its function."""
         return self.spread({k: np.sqrt(np.mean(vector[s] ** 2)) for k, s in self.spans.items()})
+
+    def directions(self, vector: Array) -> list[Direction]:
+        """One for each unknown. A function is raised by a ramp, as its penalty keeps it smooth."""
+
+        def value(name: str, step: float) -> float | Spline:
+            span, moved = self.spans[name], vector.copy()
+            moved[span] += step * np.linspace(1, 2, span.stop - span.start)
+            return self.values(moved)[name]
+
+        sizes = {name: float(self.sizes(vector)[span.start]) for name, span in self.spans.items()}
+        return [Direction(k, partial(value, k), size, size == 0) for k, size in sizes.items()]
 
     @cached_property
     def bounds(self) -> Array:

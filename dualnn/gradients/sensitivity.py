@@ -5,8 +5,9 @@ a change b in the residual moves c by the s for which P(Js + b) = 0. The adjoint
 at once, as λ·b with λ = Pᵀy and Jᵀλ = −g.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from dualnn.adaptive.planning import discretisation_of
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.reversal import as_marched, mirrored_pieces
 from dualnn.fem.form import Form, Pairing
 from dualnn.linalg.anderson import Anderson
 from dualnn.linalg.inverse import Step
@@ -105,31 +107,47 @@ def _zero_of(
 
 
 def varied(
-    job: Job, solution: Solution, problems: Sequence[Problem], accuracy: float
+    job: Job, solution: Solution, changes: Sequence[Mapping[str, Any]], accuracy: float
 ) -> list[Fields]:
-    """The solutions of slightly different problems, each change to a relative `accuracy`."""
-    stepper = Stepper(scheme_for(job, solution.scheme))
+    """The solutions with slightly other values of some names, each change to a relative
+    `accuracy`."""
+    marched = as_marched(solution)
+    stepper = Stepper(scheme_for(replace(job, problem=marched.problem), solution.scheme))
+    problems = [marched.problem.nudged(values) for values in changes]
     found: list[list[Piece]] = [[] for _ in problems]
-    for index in range(len(solution.pieces)):
-        linearised = _LinearSlice(stepper, solution.pieces, index)
+    for index in range(len(marched.pieces)):
+        linearised = _LinearSlice(stepper, marched.pieces, index)
         for problem, done in zip(problems, found, strict=True):
             stepper.scheme.check_time()
             done.append(linearised.changed(problem, done[-1] if done else None, accuracy))
+    if is_pinned(marched.problem):
+        found = [
+            [shifted(p, piece) for piece in done] for p, done in zip(problems, found, strict=True)
+        ]
+    if marched is solution:
+        return list(map(Fields, problems, found))
     return [
-        Fields(problem, list(map(partial(shifted, problem), done)) if is_pinned(problem) else done)
-        for problem, done in zip(problems, found, strict=True)
+        Fields(
+            solution.problem.nudged(values),
+            mirrored_pieces(done, marched.problem, solution.problem),
+        )
+        for values, done in zip(changes, found, strict=True)
     ]
 
 
 def gradients(
-    job: Job, solution: Solution, cotangents: Sequence[Array], tensors: Sequence[Tensor]
+    job: Job, solution: Solution, cotangents: Sequence[Piece], tensors: Sequence[Tensor]
 ) -> list[Tensor]:
     """The gradients of Σ cotangents × the pieces' coefficients, by the problem's tensors."""
-    pieces, stepper = solution.pieces, Stepper(scheme_for(job, solution.scheme))
+    marched = as_marched(solution)
+    if marched is not solution:
+        cotangents = mirrored_pieces(cotangents, solution.problem, marched.problem)
+    job = replace(job, problem=marched.problem)
+    pieces, stepper = marched.pieces, Stepper(scheme_for(job, solution.scheme))
     totals = list(map(torch.zeros_like, tensors))
     handed_back = np.zeros(())
     for index in reversed(range(len(pieces))):
-        cotangent = cotangents[index] + handed_back
+        cotangent = cotangents[index].coefficients + handed_back
         if not cotangent.any():
             handed_back = np.zeros(())
             continue

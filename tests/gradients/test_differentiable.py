@@ -152,17 +152,10 @@ def test_a_parameter_computed_from_another_counts_once():
     assert kappa.grad.item() == pytest.approx(2, rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("equation", "keys", "words"),
-    [
-        ("u_xx = (x < p)", {}, "moves a face"),
-        ("u_xx = p", {"model": "polynomial"}, "Only the default"),
-    ],
-)
-def test_a_missing_gradient_is_refused(equation, keys, words):
-    problem = state(LINE, equation, "u = 0 on boundary", parameters={"p": tensor(0.5, True)})
-    with pytest.raises(dualnn.ProblemError, match=words):
-        dualnn.solve(problem, **keys)(x=tensor(0.3))["u"].backward()
+def test_a_missing_gradient_is_refused():
+    problem = state(LINE, "u_xx = p", "u = 0 on boundary", parameters={"p": tensor(0.5, True)})
+    with pytest.raises(dualnn.ProblemError, match="Only the default"):
+        dualnn.solve(problem, model="polynomial")(x=tensor(0.3))["u"].backward()
 
 
 def test_new_parameters_keep_the_derivation_and_the_checks(monkeypatch):

@@ -1,0 +1,98 @@
+"""Gradients that need finer meshes than the solution does."""
+
+import numpy as np
+import pytest
+import torch
+from problems import DISC, LINE, PLANE, SQUARE, rod, state
+from scipy.special import erfc
+from torch import nn
+
+import dualnn
+from dualnn.gradients import resolution
+
+TIME = {"t": [0, 5]}
+AT_REST = {
+    "zero": (TIME, "u'' = -100*u", "u(0) = a; u'(0) = 0", "u(5)", 0, np.cos(50)),
+    "a constant": (TIME, "u'' = -100*(u - 300)", "u(0) = a; u'(0) = 0", "u(5)", 300, np.cos(50)),
+    "nearly": (TIME, "u'' = -100*sin(u - 1)", "u(0) = 1 + a; u'(0) = 0", "u(5)", 1e-9, np.cos(50)),
+    "unstable": ({"t": [0, 20]}, "u' = u*(1 - u)", "u(0) = a", "u(20)", 0, np.exp(20)),
+    "final values": (TIME, "u'' = -100*u", "u(5) = a; u'(5) = 0", "u(0)", 0, np.cos(50)),
+    "a polynomial": (
+        LINE,
+        "u_xx = 2 + 1e4*(u - x^2)",
+        "u = a - 1 at x = 0; u = 1 at x = 1",
+        "integral(u)",
+        1,
+        0.01,
+    ),
+    "a fast mode": (
+        rod(),
+        "u_tt = u_xx",
+        "u = sin(pi*x) + a*sin(12*pi*x) at t = 0; u_t = 0 at t = 0; u = 0 on boundary",
+        "value(u at x = 0.125, t = 0.9)",
+        0,
+        -np.cos(10.8 * np.pi),
+    ),
+    "a sudden heating": (
+        rod(0.02),
+        "u_t = u_xx",
+        "u = 0 at t = 0; u = a at x = 0; u = 0 at x = 1",
+        "value(u at x = 0.1, t = 0.01)",
+        0,
+        erfc(0.5),
+    ),
+    "a plate": (
+        SQUARE,
+        "laplacian(u) = 400*(u - 1)",
+        "u = 1 + a*sin(2*pi*y) at x = 0; u = 1 at x = 1; periodic in y",
+        "value(u at x = 0.05, y = 0.25)",
+        0,
+        np.exp(-0.05 * np.hypot(20, 2 * np.pi)),
+    ),
+    "a narrow source on a region": (
+        PLANE,
+        "-laplacian(u) = 4 + a*exp(-((x - 0.3)^2 + y^2)/1e-4)",
+        "u = 0 on boundary",
+        "value(u at x = 0, y = 0)",
+        0,
+        -0.5e-4 * np.log(0.3),
+    ),
+    "no effect": (
+        SQUARE,
+        "a*laplacian(u) = 0",
+        "u = exp(x)*cos(y) on boundary",
+        "integral(u)",
+        1,
+        0,
+    ),
+}
+
+
+def gradient(domain, equation, conditions, text, value, scheme="auto"):
+    a = torch.tensor(float(value), dtype=torch.float64, requires_grad=True)
+    keys = {"region": DISC} if domain is PLANE else {}
+    problem = state(domain, equation, conditions, parameters={"a": a}, **keys)
+    dualnn.solve(problem, 1e-4, solver=dualnn.Adaptive(scheme)).evaluate(text).backward()
+    return a.grad.item()
+
+
+@pytest.mark.parametrize(("name", "scheme"), [*((k, "auto") for k in AT_REST), ("a plate", "dual")])
+def test_a_gradient_that_the_solution_does_not_show(name, scheme):
+    *stated, truth = AT_REST[name]
+    assert gradient(*stated, scheme) == pytest.approx(truth, rel=1e-3, abs=1e-9)
+
+
+def test_a_module_that_is_zero():
+    net = nn.Linear(1, 1).double()
+    for weight in net.parameters():
+        nn.init.zeros_(weight)
+    problem = state(TIME, "u'' = -100*u + f(t)", "u(0) = 0; u'(0) = 0", parameters={"f": net})
+    dualnn.solve(problem).evaluate("u(5)").backward()
+    truth = (5 - np.sin(50) / 10) / 100, (1 - np.cos(50)) / 100
+    assert (net.weight.grad.item(), net.bias.grad.item()) == pytest.approx(truth, rel=1e-4)
+
+
+def test_a_gradient_that_stays_unresolved_gives_a_warning(monkeypatch):
+    monkeypatch.setattr(resolution, "PROBES", 0)
+    with pytest.warns(dualnn.ConvergenceWarning, match="The gradient by 'a'"):
+        gradient(*AT_REST["zero"][:-1])
