@@ -1,6 +1,7 @@
 """Features, their options, and random choices among them in which every pair of options meets."""
 
 import random
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
@@ -16,7 +17,8 @@ Pair = frozenset[tuple[str, str]]
 CANDIDATES = 3
 """Of so many random choices, a draw takes the one with the most pairs that have not met yet."""
 
-_EXCLUDED: list[dict[str, set[str]]] = []
+_EXCLUDED: dict[tuple[str, str], list[dict[str, set[str]]]] = defaultdict(list)
+"""For a feature and one of its options, the options of other features that exclude it together."""
 
 
 @dataclass
@@ -51,11 +53,19 @@ def feature(name: str, nothing: str, odds: float) -> Feature:
 
 def never(**options: str) -> None:
     """Exclude the choices that take, of each of these features, one of the listed options."""
-    _EXCLUDED.append({name: set(listed.split()) for name, listed in options.items()})
+    for name, listed in options.items():
+        others = {other: set(options[other].split()) for other in options if other != name}
+        for option in listed.split():
+            _EXCLUDED[name, option].append(others)
+
+
+def _admits(choice: Choice, name: str, option: str) -> bool:
+    rules = _EXCLUDED[name, option]
+    return not any(all(choice.get(other) in rule[other] for other in rule) for rule in rules)
 
 
 def is_allowed(choice: Choice) -> bool:
-    return not any(all(choice.get(name) in rule[name] for name in rule) for rule in _EXCLUDED)
+    return all(_admits(choice, *item) for item in choice.items())
 
 
 def complete(
@@ -63,7 +73,7 @@ def complete(
 ) -> Choice | None:
     """The choice with a random option of each feature that it lacks, if any are allowed."""
     left = {
-        item.name: [o for o in item.shuffled(generator) if is_allowed({**choice, item.name: o})]
+        item.name: [o for o in item.shuffled(generator) if _admits(choice, item.name, o)]
         for item in features
         if item.name not in choice
     }
