@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import compress
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import sympy
@@ -17,7 +16,7 @@ from dualnn.domain.shapes import Shapes
 from dualnn.domain.sources import Source
 from dualnn.errors import ProblemError
 from dualnn.geometry.curves import Segment
-from dualnn.geometry.outline import BESIDE, CUT_SAMPLES, Arc, Outline
+from dualnn.geometry.outline import CUT_SAMPLES, Arc, Outline
 from dualnn.geometry.shapes import Shape
 from dualnn.geometry.tracing import Untraceable
 from dualnn.language.expressions import NORMAL, EdgeIntegral, Given, Where, switches_in
@@ -38,16 +37,22 @@ PROBE = np.array([0.41])
 """What an edge of the boundary belongs to is tested at this share of it."""
 CHECK_ORDER = 5
 """Whether a cell straddles an edge is tested at its Gauss points of this order."""
+LEAST_CHECKED = 1e-9
+"""A cell below this share of the region's square may be the tip of a cusp, which it only nears."""
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The coarse `mesh` of an `outline`. Each of the `switches` keeps its sign in every cell."""
+    """The coarse `mesh` of an `outline`. Each of the `switches` keeps its sign in every cell.
+
+    `facet_arcs` (coarse cells, 3) has the index of the arc on which each facet lies, or −1.
+    """
 
     shapes: Shapes
     shape: Shape
     outline: Outline
     mesh: Triangulation
+    facet_arcs: Array
     switches: frozenset[Expr]
 
     @property
@@ -83,22 +88,29 @@ class Region:
         """
         coarse = self.coarse if coarse is None else coarse
         marks = np.zeros(coarse.edges.shape, bool)
-        cells, edges = np.nonzero(coarse.is_boundary)
-        if not len(cells):
+        if not coarse.is_boundary.any():
             return marks
-        facets = Triangulation.of(coarse).facet_points(cells, edges, PROBE)
-        points, normals = facets.points[:, 0], facets.normals[:, 0]
+        points, normals, arcs = self._probes(coarse)
         found = _values(self.shapes, location.part, points, normals) > 0
         if location.edge not in (None, BOUNDARY, ELSEWHERE):
-            offsets = BESIDE * self.outline.tolerance * normals
-            shape = self.shapes(str(location.edge))
-            found &= shape.contains(points + offsets) != shape.contains(points - offsets)
+            sides = self.outline.sides(self.outline.arcs, [self.shapes(str(location.edge))])
+            found &= sides[arcs, 0, 0] != sides[arcs, 1, 0]
         for axis, position in location.fixed:
             index = self.shapes.axes.index(axis)
             found &= np.abs(points[:, index] - position) <= self.outline.tolerance
             found &= np.abs(normals[:, 1 - index]) <= self.outline.tolerance / coarse.size
-        marks[cells, edges] = found
+        marks[coarse.is_boundary] = found
         return marks
+
+    @lru_cache(maxsize=2)  # noqa: B019
+    def _probes(self, coarse: CoarseMesh) -> tuple[Array, Array, Array]:
+        """A point (n, 2) on each edge of a coarse mesh's boundary, its normal, and its arc (n,)."""
+        cells, edges = np.nonzero(coarse.is_boundary)
+        facets = Triangulation.of(coarse).facet_points(cells, edges, PROBE)
+        if not coarse.equals(self.coarse):
+            cells, unit = self.coarse.locate(facets.points[:, 0])
+            edges = barycentric(unit).argmin(axis=1)
+        return facets.points[:, 0], facets.normals[:, 0], self.facet_arcs[cells, edges]
 
     def boundary_at(self, text: str, values: Values) -> Array:
         """As `lies_at`, for a text such as "on pipe"."""
@@ -124,11 +136,7 @@ class Region:
 
     def arcs_on(self, marks: Array) -> list[Arc]:
         """The arcs of the outline on which some marked edges (coarse cells, 3) lie."""
-        marked = np.isin(self.coarse.edges, self.coarse.edges[marks])
-        arcs = self.outline.arcs
-        cells, unit = self.coarse.locate(np.concatenate([arc.at(PROBE) for arc in arcs]))
-        edges = barycentric(unit).argmin(axis=1)
-        return list(compress(arcs, marked[cells, edges]))
+        return [self.outline.arcs[k] for k in np.unique(self.facet_arcs[marks]) if k >= 0]
 
     @cached_property
     def interfaces(self) -> Array:
@@ -267,13 +275,14 @@ def meshed(
         )
     _cut_at_other_switches(shapes, outline, located, set(cuts))
     joined = _joined_axes(shapes, outline, periodic)
-    mesh = Triangulation.of(coarse_mesh(outline, joined))
+    coarse, facet_arcs = coarse_mesh(outline, joined)
+    mesh = Triangulation.of(coarse)
     points = mesh.geometry(CHECK_ORDER).points
-    _check_followed(points, shape, layers)
+    _check_followed(points[mesh.areas > LEAST_CHECKED * coarse.size**2], shape, layers)
     steps = [Symbol(shapes.levels.box.axes[axis]) - position for axis, position in sources.values()]
     steps = [step for step in steps if step.has(*shapes.axes)]
     followed = [s for s in steps if not _straddles(shapes.levels.at([s], points)[0] > 0).any()]
-    return Region(shapes, shape, outline, mesh, frozenset([*materials, *followed]))
+    return Region(shapes, shape, outline, mesh, facet_arcs, frozenset([*materials, *followed]))
 
 
 def _straddles(inside: Array) -> Array:

@@ -49,7 +49,7 @@ class Shapes:
 
     def region(self, text: str) -> Shape:
         with quoting(f"region: {text}"):
-            return self._box.joined("*", self(text))
+            return self._box.joined(["*"], [self(text)])
 
     @cached_property
     def _box(self) -> Shape:
@@ -58,10 +58,8 @@ class Shapes:
     def _shape(self, text: str) -> Shape:
         node = parse_shape(text, self.specification.scope)
         if isinstance(node, Joined):
-            shape = self(node.parts[0])
-            for sign, part in zip(node.signs, node.parts[1:], strict=True):
-                shape = shape.joined(sign, self(part))
-            return shape
+            first, *others = map(self, node.parts)
+            return first.joined(node.signs, others)
         if isinstance(node, Primitive):
             self.used.update(*(argument.free_symbols for argument in node.arguments))
             return _PRIMITIVES[node.kind](*map(self.values.number, node.arguments))

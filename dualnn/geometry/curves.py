@@ -1,7 +1,7 @@
 """Smooth curves in the plane. Each has a parameter, and is also where a level function is zero."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -68,6 +68,10 @@ class Curve(ABC):
         value, *partials = self.level(points)
         return np.stack([entry + 0 * value for entry in partials], axis=-1)
 
+    def distance(self, points: Array) -> Array:
+        """To first order, how far points (…, 2) are to the left of where the level is zero."""
+        return self.level(points)[0] / length(self.gradient(points))
+
     def tangents(self, points: Array) -> Array:
         """The unit tangents (…, 2) at points on the curve."""
         return -turned(unit_vectors(self.gradient(points)))
@@ -82,6 +86,11 @@ class Curve(ABC):
         points = self.at(self.samples)
         margin = 0 if isinstance(self, Segment) else length(np.diff(points, axis=0)).max() / 2
         return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+
+    @cached_property
+    def size(self) -> float:
+        """The longer side of that rectangle."""
+        return float(np.ptp(self.bounds, axis=0).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,17 +161,42 @@ class Ellipse(Curve):
 
 @dataclass(frozen=True, eq=False)
 class Traced(Curve):
-    """The zeros of a `function` along a polygon (n, 2), whose corners the parameter counts."""
+    """The zeros of a `function` along a polygon (n, 2), whose corners the parameter counts.
+
+    `singular` says whether it begins and whether it ends at a singular point, such as a cusp. There
+    rounding hides the zeros, and it runs straight along that edge of the polygon.
+    """
 
     function: Level
     polygon: Array
     closed: bool
+    singular: tuple[bool, bool] = (False, False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "end", len(self.polygon) - 1.0)
 
     def level(self, points: Any) -> tuple[Any, Any, Any]:
         return self.function(points)
+
+    def _straight_ends(self, points: Array) -> Iterator[tuple[Array, Segment, Array]]:
+        """For each singular end: marks (…) for the points (…, 2) near it, its edge, and the corner
+        (2,) at which that leaves the zeros."""
+        for is_singular, tip, inner in zip(self.singular, (0, -1), (1, -2), strict=True):
+            if is_singular:
+                reach = length(self.polygon[inner] - self.polygon[tip])
+                edge = Segment(*self.polygon[sorted((tip, inner))])
+                yield length(points - self.polygon[tip]) < reach, edge, self.polygon[inner]
+
+    def gradient(self, points: Array) -> Array:
+        for is_near, _, corner in self._straight_ends(points):
+            points = np.where(is_near[..., None], corner, points)
+        return super().gradient(points)
+
+    def distance(self, points: Array) -> Array:
+        found = super().distance(points)
+        for is_near, edge, _ in self._straight_ends(points):
+            found = np.where(is_near, edge.distance(points), found)
+        return found
 
     def _on_polygon(self, parameters: Any) -> Array:
         parameters = np.asarray(parameters) % self.end if self.closed else parameters
@@ -171,12 +205,15 @@ class Traced(Curve):
 
     def _projected(self, points: Array, direction: Array | None = None) -> Array:
         """Points moved onto the curve, along a unit direction or else along the gradient."""
+        is_kept = np.zeros(points.shape[:-1], bool)
+        for is_near, _, _ in self._straight_ends(points):
+            is_kept |= is_near
         for _ in range(NEWTON_STEPS):
             value, *partials = self.function(points)
             gradient = np.stack([entry + 0 * value for entry in partials], axis=-1)
             way = gradient if direction is None else direction
             step = (value / (gradient * way).sum(axis=-1))[..., None] * way
-            step = np.nan_to_num(step, posinf=0, neginf=0)
+            step = np.where(is_kept[..., None], 0, np.nan_to_num(step, posinf=0, neginf=0))
             points = points - step
             if np.abs(step).max(initial=0) <= SETTLED * np.abs(self.polygon).max():
                 break
@@ -217,4 +254,5 @@ class Traced(Curve):
     def part(self, start: float, end: float) -> "Traced":
         """The open curve from one parameter to a larger one."""
         inner = np.arange(np.floor(start + 0.25) + 1, end - 0.25)
-        return Traced(self.function, self.at(np.array([start, *inner, end])), closed=False)
+        singular = self.singular[0] and start < 0.75, self.singular[1] and end > self.end - 0.75
+        return Traced(self.function, self.at(np.array([start, *inner, end])), False, singular)

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import cached_property
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -49,6 +50,25 @@ class Arc:
     def at(self, shares: Array) -> Array:
         return self.curve.at(self.start + shares * (self.stop - self.start))
 
+    @property
+    def samples(self) -> Array:
+        """Parameters from `start` to `stop`, between which it turns little."""
+        samples = np.append(self.curve.samples, self.curve.samples + self.curve.end)
+        inner = samples[(self.start < samples) & (samples < self.stop)]
+        return np.union1d(inner, [self.start, self.stop])
+
+    @cached_property
+    def probes(self) -> Array:
+        """Points (n, 2) at the shares PROBES of its length."""
+        samples = self.samples
+        lengths = np.append(0, np.cumsum(length(np.diff(self.curve.at(samples), axis=0))))
+        return self.curve.at(np.interp(PROBES * lengths[-1], lengths, samples))
+
+    @cached_property
+    def leftwards(self) -> Array:
+        """The unit normals (n, 2) to the left, at those points."""
+        return turned(self.curve.tangents(self.probes))
+
     def normals(self, points: Array) -> Array:
         """Out of the region, at points (n, 2) of a boundary."""
         return turned(self.curve.tangents(points)) * (-1 if self.inside[0] else 1)
@@ -79,13 +99,14 @@ class Outline:
         size = max(np.ptp(rectangle, axis=0).max(), np.abs(rectangle).max() / 100)
         self.rectangle, self.tolerance = rectangle, TOUCHING * float(size)
         self.vertices: list[Array] = []
+        self._by_square: dict[tuple[int, int], list[int]] = defaultdict(list)
         shapes = [region, *materials, *named]
         curves = dict.fromkeys(curve for shape in shapes for curve in shape.curves)
         near = [curve for curve in curves if self._overlap(curve.bounds, rectangle)]
         # Straight lines come first, since their vertices are exact and others are merged into them.
         near.sort(key=lambda curve: not isinstance(curve, Segment))
         arcs = self._distinct(self._arcs(near))
-        sides = self._sides(arcs, shapes)
+        sides = self.sides(arcs, shapes)
         differs = (sides[:, 0] != sides[:, 1])[:, : 1 + len(materials)].any(axis=1)
         kept = np.flatnonzero(differs & sides[:, :, 0].any(axis=1))
         arcs = [replace(arcs[k], inside=tuple(sides[k, :, 0].tolist())) for k in kept]
@@ -99,9 +120,15 @@ class Outline:
 
     def _vertex(self, point: Array) -> int:
         """The vertex at a point, which is a new one unless an earlier one touches it."""
-        gaps = length(np.reshape(self.vertices, (-1, 2)) - point)
-        if len(gaps) and gaps.min() <= 4 * self.tolerance:
-            return int(gaps.argmin())
+        x, y = map(int, point // (8 * self.tolerance))
+        squares = product((x - 1, x, x + 1), (y - 1, y, y + 1))
+        near = (k for square in squares for k in self._by_square.get(square, ()))
+        gap, nearest = min(
+            ((length(self.vertices[k] - point), k) for k in near), default=(np.inf, 0)
+        )
+        if gap <= 4 * self.tolerance:
+            return nearest
+        self._by_square[x, y].append(len(self.vertices))
         self.vertices.append(np.array(point))
         return len(self.vertices) - 1
 
@@ -114,23 +141,24 @@ class Outline:
         for one, other in np.argwhere(np.triu(self._overlap(bounds[:, None], bounds), 1)):
             for point in meetings(curves[one], curves[other], self.tolerance):
                 self._vertex(point)
+        points, arcs = np.reshape(self.vertices, (-1, 2)), []
         for curve in curves:
-            if not self._stops(curve):
+            # A closed curve that meets nothing begins anywhere, but as any that coincides with it.
+            if not (stops := self._stops(curve, points)):
                 self._vertex(curve.at(0.0))
-        arcs = []
-        for curve in curves:
-            stops = self._stops(curve)
+                points = np.append(points, self.vertices[-1][None], axis=0)[: len(self.vertices)]
+                stops = self._stops(curve, points)
             if curve.closed:
                 stops.append((stops[0][0] + curve.end, stops[0][1]))
             arcs += [Arc(curve, a, b, (first, last)) for (a, first), (b, last) in pairwise(stops)]
         return arcs
 
-    def _stops(self, curve: Curve) -> list[tuple[float, int]]:
-        """(parameter, vertex) along a curve."""
-        points, reach = np.reshape(self.vertices, (-1, 2)), 5 * self.tolerance
-        near = self._overlap(np.stack([points - reach, points + reach], axis=1), curve.bounds)
-        near &= ~(np.abs(curve.level(points)[0]) > reach * length(curve.gradient(points)))
-        found = [k for k in np.flatnonzero(near).tolist() if curve.gap(points[k]) <= reach]
+    def _stops(self, curve: Curve, points: Array) -> list[tuple[float, int]]:
+        """(parameter, vertex) along a curve, from the points (n, 2) of the vertices."""
+        reach, (low, high) = 5 * self.tolerance, curve.bounds
+        near = np.flatnonzero(((low - reach <= points) & (points <= high + reach)).all(axis=1))
+        near = near[~(np.abs(curve.distance(points[near])) > reach)]
+        found = [k for k in near.tolist() if curve.gap(points[k]) <= reach]
         return sorted((curve.parameter(points[k]), k) for k in found)
 
     def _distinct(self, arcs: list[Arc]) -> list[Arc]:
@@ -138,7 +166,7 @@ class Outline:
         by_ends: dict[frozenset[int], list[Arc]] = defaultdict(list)
         for arc in arcs:
             earlier = by_ends[frozenset(arc.vertices)]
-            if not any(self._holds(other, arc.at(PROBES[0])) for other in earlier):
+            if not any(self._holds(other, arc.probes[0]) for other in earlier):
                 earlier.append(arc)
         return [arc for group in by_ends.values() for arc in group]
 
@@ -147,11 +175,10 @@ class Outline:
             arc.curve.gap(point) <= self.tolerance and arc.start < arc.parameter(point) < arc.stop
         )
 
-    def _sides(self, arcs: list[Arc], shapes: list[Shape]) -> Array:
+    def sides(self, arcs: Sequence[Arc], shapes: Sequence[Shape]) -> Array:
         """Marks (arcs, 2, shapes) for what lies to the left and to the right of each arc."""
-        points = [arc.at(PROBES) for arc in arcs]
-        tangents = [arc.curve.tangents(line) for arc, line in zip(arcs, points, strict=True)]
-        offsets = BESIDE * self.tolerance * turned(np.array(tangents))
+        points = np.array([arc.probes for arc in arcs])
+        offsets = BESIDE * self.tolerance * np.array([arc.leftwards for arc in arcs])
         beside = np.stack([points + offsets, points - offsets], axis=1)
         votes = np.stack([shape.contains(beside).sum(axis=2) for shape in shapes], axis=-1)
         return 2 * votes > len(PROBES)

@@ -1,7 +1,7 @@
 """Sets in the plane. Each can tell its points, and names curves among which its edge lies."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,24 +11,41 @@ from dualnn.geometry.curves import Curve, Ellipse, Segment, cross, length
 
 FLAT = 1e-12
 """Three corners lie on a line if their triangle is below this share of the polygon's square."""
-_JOINS: dict[str, Callable[[Array, Array], Array]] = {
-    "+": np.logical_or,
-    "-": lambda kept, removed: kept & ~removed,
-    "*": np.logical_and,
-}
+EVERYWHERE = np.array([[-np.inf] * 2, [np.inf] * 2])
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """`contains` takes points (…, 2) to marks (…). On its edge, those may be either."""
+    """`contains` takes points (…, 2) to marks (…). On its edge, those may be either.
+
+    All its points lie between the two corners (2, 2) of its `bounds`.
+    """
 
     contains: Callable[[Array], Array]
     curves: tuple[Curve, ...]
+    bounds: Array = field(default_factory=EVERYWHERE.copy)
 
-    def joined(self, sign: str, other: "Shape") -> "Shape":
-        """The union for the sign `+`, the difference for `-`, and the intersection for `*`."""
-        join, curves = _JOINS[sign], tuple(dict.fromkeys((*self.curves, *other.curves)))
-        return Shape(lambda points: join(self.contains(points), other.contains(points)), curves)
+    def joined(self, signs: Sequence[str], others: Sequence["Shape"]) -> "Shape":
+        """With each other shape in turn, the union for the sign `+`, the difference for `-`, and
+        the intersection for `*`."""
+
+        def contains(points: Array) -> Array:
+            # In the order of their first coordinate, each of many holes looks at few points.
+            flat = points.reshape(-1, 2)
+            order = np.argsort(flat[:, 0])
+            flat = np.asfortranarray(flat[order])
+            inside, found = np.array(self.contains(flat)), np.empty(len(flat), bool)
+            for sign, other in zip(signs, others, strict=True):
+                if sign == "*":
+                    inside &= other.contains(flat)
+                    continue
+                near = slice(*np.searchsorted(flat[:, 0], other.bounds[:, 0]))
+                inside[near][other.contains(flat[near])] = sign == "+"
+            found[order] = inside
+            return found.reshape(points.shape[:-1])
+
+        curves = (curve for shape in (self, *others) for curve in shape.curves)
+        return Shape(contains, tuple(dict.fromkeys(curves)))
 
     def __call__(self, first: Array, second: Array) -> Array:
         """1 inside and −1 outside, from the two coordinates."""
@@ -40,7 +57,7 @@ def ellipse(x: float, y: float, a: float, b: float) -> Shape:
     if not min(a, b) > 0:
         raise ProblemError("a radius or half axis must be positive")
     curve = Ellipse(np.array([x, y]), np.diag([a, b]))
-    return Shape(lambda points: curve.level(points)[0] > 0, (curve,))
+    return Shape(lambda points: curve.level(points)[0] > 0, (curve,), curve.bounds)
 
 
 def circle(x: float, y: float, radius: float) -> Shape:
@@ -71,7 +88,8 @@ def polygon(corners: Sequence[tuple[float, float]]) -> Shape:
             inside ^= spans & ((cross(end - start, points - start) > 0) == (end[1] > start[1]))
         return inside
 
-    return Shape(contains, tuple(map(Segment, starts, ends)))
+    bounds = np.array([starts.min(axis=0), starts.max(axis=0)])
+    return Shape(contains, tuple(map(Segment, starts, ends)), bounds)
 
 
 def _check_simple(starts: Array, ends: Array) -> None:

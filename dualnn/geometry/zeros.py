@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dualnn.arrays import Array
-from dualnn.geometry.curves import Curve, Ellipse, Segment, cross, length
+from dualnn.geometry.curves import Curve, Ellipse, Segment, cross
 
 BRANCHING = 32
 ROUNDS = 11
@@ -54,11 +54,7 @@ def meetings(one: Curve, other: Curve, tolerance: float) -> list[Array]:
 
 
 def _simplicity(curve: Curve) -> tuple[bool, bool, float]:
-    return (
-        isinstance(curve, Segment),
-        isinstance(curve, Ellipse),
-        float(np.ptp(curve.bounds, 0).max()),
-    )
+    return isinstance(curve, Segment), isinstance(curve, Ellipse), curve.size
 
 
 def _crossing_of_lines(one: Segment, other: Segment, tolerance: float) -> list[Array]:
@@ -73,8 +69,7 @@ def _zeros_of_level(curve: Curve, other: Curve, tolerance: float) -> Array:
     so no pair of zeros is lost between samples."""
 
     def distance(parameters: Array) -> Array:
-        points = curve.at(parameters)
-        return other.level(points)[0] / length(other.gradient(points))
+        return other.distance(curve.at(parameters))
 
     def rises(parameters: Array) -> Array:
         points = curve.at(parameters)

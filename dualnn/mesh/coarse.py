@@ -5,7 +5,7 @@ cover exactly the same points.
 """
 
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,14 @@ from numpy.polynomial.chebyshev import chebder, chebvander
 from dualnn.arrays import Array
 from dualnn.geometry.curves import cross, length
 from dualnn.geometry.outline import ON_BOUNDARY
-from dualnn.polynomials.dubiner import EDGE_ENDS, EDGE_STARTS, barycentric, on_edges
+from dualnn.polynomials.dubiner import (
+    CORNERS,
+    EDGE_ENDS,
+    EDGE_STARTS,
+    barycentric,
+    on_edges,
+    triangle_rule,
+)
 
 BULGE_MODES = 18
 DIFFERENTIATION = chebder(np.eye(BULGE_MODES))
@@ -69,6 +76,23 @@ def determinants(jacobians: Array) -> Array:
     return cross(jacobians[..., 0], jacobians[..., 1])
 
 
+@cache
+def _derivative_table() -> Array:
+    """What each corner and each mode of a bulge adds to the derivatives of a coordinate, at Gauss
+    points and beside the corners; (terms, points, 2)."""
+    terms = np.eye(3 + 3 * BULGE_MODES)[..., None].repeat(2, axis=2)
+    corners, bulges = terms[:, :3], terms[:, 3:].reshape(len(terms), 3, BULGE_MODES, 2)
+    within = np.concatenate([triangle_rule(8)[0], 0.999 * CORNERS + 0.001 / 3])[None]
+    return blended(corners, bulges, within.repeat(len(terms), axis=0))[1][:, :, 0]
+
+
+def least_jacobians(corners: Array, bulges: Array) -> Array:
+    """The least determinant of each triangle's map, as a share of its mean magnitude; (n,)."""
+    series = np.concatenate([corners - corners[:, :1], *bulges.swapaxes(0, 1)], axis=1)
+    areas = determinants(np.tensordot(series, _derivative_table(), (1, 0)).swapaxes(1, 2))
+    return areas.min(axis=1) / np.abs(areas).mean(axis=1)
+
+
 def inverses(jacobians: Array) -> Array:
     """Of matrices (…, 2, 2); not finite where one is singular."""
     (a, b), (c, d) = np.moveaxis(jacobians, (-2, -1), (0, 1))
@@ -76,9 +100,42 @@ def inverses(jacobians: Array) -> Array:
     return adjugates / determinants(jacobians)[..., None, None]
 
 
-def _clipped(unit: Array, overhang: float = 0.0) -> Array:
-    shares = np.maximum(barycentric(unit), -overhang)
+def _clipped(unit: Array) -> Array:
+    shares = np.maximum(barycentric(unit), 0)
     return (shares / shares.sum(axis=-1, keepdims=True))[..., 1:]
+
+
+def _by_newton(corners: Array, bulges: Array, points: Array, unit: Array) -> tuple[Array, Array]:
+    """The unit points (n, 2) of one curved triangle that give some points, from first guesses, and
+    marks (n,) for those that were reached.
+
+    The unknowns are the way out from its sharpest corner, and the way across. In a cusp or a thin
+    channel, the map is nearly linear in the second.
+    """
+    apex = length(corners[0, EDGE_ENDS] - corners[0, EDGE_STARTS]).argmin()
+    origin, first, last = CORNERS[[apex, EDGE_STARTS[apex], EDGE_ENDS[apex]]]
+    frame = np.array([first - origin, last - first])
+    inverse, settled = inverses(frame), ROUNDING * np.abs(corners).max()
+    out, across = ((unit - origin) @ inverse).T
+    out = out.clip(OVERHANG, 1)
+    across = (across / out).clip(OVERHANG, 1 - OVERHANG)
+    unit = origin + np.stack([out, out * across], axis=1) @ frame
+    active, is_exact = np.arange(len(points)), np.zeros(len(points), bool)
+    for _ in range(NEWTON_STEPS):
+        (reached,), (jacobians,) = blended(corners, bulges, unit[None, active])
+        misses = points[active] - reached
+        steps = np.nan_to_num(inverses(jacobians) @ misses[..., None], posinf=0, neginf=0)
+        outwards, sideways = (steps[..., 0] @ inverse).T
+        across = (across + (sideways - across * outwards) / out).clip(-OVERHANG, 1 + OVERHANG)
+        out = (out + outwards).clip(OVERHANG * out, 1 + OVERHANG)
+        moved = origin + np.stack([out, out * across], axis=1) @ frame
+        is_exact[active] = length(misses) <= settled
+        moving = ~is_exact[active] & (length(moved - unit[active]) > STALLED)
+        unit[active] = moved
+        active, out, across = active[moving], out[moving], across[moving]
+        if not len(active):
+            break
+    return unit, is_exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,11 +210,11 @@ class CoarseMesh:
     def rectangles(self) -> Array:
         """The corners (n, 2, 2) of a rectangle around each."""
         samples = on_edges(np.linspace(0, 1, EDGE_SAMPLES)).reshape(1, -1, 2)
-        points = self.mapped(np.arange(len(self)), samples.repeat(len(self), axis=0))[0]
-        curved = self.is_curved.any(axis=1, keepdims=True)
-        margins = np.where(curved, PADDING * np.ptp(points, axis=1).max(axis=1, keepdims=True), 0)
-        lower = np.where(curved, points.min(axis=1), self.corners.min(axis=1)) - margins
-        upper = np.where(curved, points.max(axis=1), self.corners.max(axis=1)) + margins
+        lower, upper = self.corners.min(axis=1), self.corners.max(axis=1)
+        curved = np.flatnonzero(self.is_curved.any(axis=1))
+        points = self.mapped(curved, samples.repeat(len(curved), axis=0))[0]
+        margins = PADDING * np.ptp(points, axis=1).max(axis=1, keepdims=True)
+        lower[curved], upper[curved] = points.min(axis=1) - margins, points.max(axis=1) + margins
         return np.stack([lower, upper], axis=1)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
@@ -187,21 +244,9 @@ class CoarseMesh:
         """Points (n, 2) of the unit triangle, and the distances (n,) by which they miss."""
         corners, bulges = self.corners[[cell]], self.bulges[[cell]]
         unit = (points - corners[0, 0]) @ inverses(corners[0, 1:] - corners[0, :1])
-        settled = ROUNDING * np.abs(corners).max()
         is_exact = np.ones(len(points), bool)
         if self.is_curved[cell].any():
-            unit, active = _clipped(unit, -OVERHANG), np.arange(len(points))
-            is_exact[:] = False
-            for _ in range(NEWTON_STEPS):
-                (reached,), (jacobians,) = blended(corners, bulges, unit[None, active])
-                misses = points[active] - reached
-                steps = np.nan_to_num(inverses(jacobians) @ misses[..., None], posinf=0, neginf=0)
-                moved = _clipped(unit[active] + steps[..., 0], OVERHANG)
-                is_exact[active] = length(misses) <= settled
-                moving = ~is_exact[active] & (length(moved - unit[active]) > STALLED)
-                unit[active], active = moved, active[moving]
-                if not len(active):
-                    break
+            unit, is_exact = _by_newton(corners, bulges, points, unit)
         gaps, beyond = np.zeros(len(points)), ~is_exact | (barycentric(unit) < 0).any(axis=1)
         unit[beyond] = _clipped(unit[beyond])
         gaps[beyond] = length(blended(corners, bulges, unit[None, beyond])[0][0] - points[beyond])

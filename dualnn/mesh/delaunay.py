@@ -1,392 +1,363 @@
 """From an outline to a coarse mesh of curved triangles, by Delaunay refinement (Ruppert, 1995).
 
-The mesh need only be valid and well shaped; the solver refines it. Across a narrow gap, triangles
-may be slender, and in a sharp wedge or a cusp they must be.
+The mesh need only be valid and well shaped; the solver refines it. Good shapes grade it towards
+every small feature. In a sharp wedge or a cusp, triangles must be slender. Along a channel between
+two arcs they may be, since the points on both sides are lined up, and so no angle is near π.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebfit, chebval
+from numpy.polynomial.chebyshev import chebvander
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.curves import Segment, cross, length, turned
-from dualnn.geometry.outline import Arc, Outline
-from dualnn.mesh.coarse import BULGE_MODES, CoarseMesh, blended, determinants
-from dualnn.polynomials.dubiner import CORNERS, EDGE_ENDS, EDGE_STARTS, triangle_rule
+from dualnn.geometry.curves import cross, length, turned
+from dualnn.geometry.delaunay import Delaunay
+from dualnn.geometry.outline import Outline
+from dualnn.mesh.coarse import BULGE_MODES, CoarseMesh, least_jacobians
+from dualnn.mesh.edges import LONGEST_EDGE, Cuts, Edge, OutlineEdges
+from dualnn.polynomials.dubiner import EDGE_ENDS, EDGE_STARTS
 
-LARGEST_TURN = 1.1
-"""The radians through which one edge may turn: a circle gets six."""
-LONGEST_EDGE = 0.55
-"""As a share of the region's extent."""
-EXACT = 2e-14
-"""A curved edge follows its curve to this share of the coordinates."""
 SLENDER, SLENDER_IN_GAP = 1.6, 6.0
 """The largest ratio of a triangle's circumradius to its shortest edge; the second holds where that
 edge bridges a gap between two arcs."""
-SHARP = 0.6
-"""Between arcs that meet at fewer radians, no triangle could be well shaped."""
+NARROW = 0.2
+"""Two edges that face each other bound a channel if it is less than this share of them wide."""
+GROWTH, WIDENING = 3.0, 5.0
+"""Along a channel or a wedge, triangles may be more slender still, if each is at most so many times
+as long as the next, and a channel grows at most so many times wider along it."""
+BESIDE = 0.05
+"""An edge is cut below a point that is nearer to it than this share of the way to its end."""
 OBTUSE = -0.6
 """The least cosine of an angle opposite an edge of the outline."""
 LEAST_JACOBIAN = 0.2
 """As a share of its mean in a curved triangle, unless that lies in a wedge."""
-SHORTEST_EDGE = 1e-7
-"""As a share of the extent. Nearer points are beyond the precision of a Delaunay test."""
-WELL_SHAPED_POINTS, MOST_POINTS = 2_000, 6_000
-"""Beyond the first number of points, triangles need only be valid."""
+NEGLIGIBLE_AREA = 1e-13
+"""The tip of a very sharp cusp folds however short it is. It gets straight edges once that moves
+less than this share of the extent's square."""
+FINEST_GRADING = 10
+"""A triangle need not be well shaped if an edge is below so many times the shortest allowed."""
+WELL_SHAPED_POINTS, MOST_POINTS = 10_000, 20_000
+"""Beyond the first number of points on the outline, triangles need only be valid."""
 MOST_ROUNDS = 300
 FRAME = np.array([[-3.0, -3.1], [4.1, -3.0], [4.0, 4.2], [-3.2, 4.0]])
 """Points far around the region, in units of its extent, keep its straight edges off the hull."""
+MIRROR = (-1.0) ** np.arange(BULGE_MODES)[:, None]
+"""The factors on a bulge whose edge is reversed."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Edge:
-    """A part of the outline's arc `owner`, with the Chebyshev series (modes, 2) of its bulge."""
+@dataclass
+class _Changes:
+    """Edges to cut or to make `straight`, and new free `points` (n, 2)."""
 
-    arc: Arc
-    owner: int
-    bulge: Array
+    cuts: Cuts
+    points: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    straight: Sequence[Edge] = ()
 
-
-Cuts = dict[_Edge, float]
-"""Edges to cut, each at a share of its way."""
-
-
-@cache
-def _fit() -> tuple[Array, Array, Array]:
-    """Shares of an edge, the matrix from offsets there to a bulge, and the one back."""
-    nodes = -np.cos(np.pi * (np.arange(2 * BULGE_MODES) + 0.5) / (2 * BULGE_MODES))
-    factors = (1 - nodes**2) / 4
-    matrix = chebfit(nodes, np.diag(1 / factors), BULGE_MODES - 1, w=factors)
-    return (nodes + 1) / 2, matrix, factors[:, None] * chebval(nodes, np.eye(BULGE_MODES)).T
+    def __bool__(self) -> bool:
+        return bool(self.cuts or len(self.points) or self.straight)
 
 
-def coarse_mesh(outline: Outline, periodic: Sequence[int]) -> CoarseMesh:
-    """The coarse mesh of a region. Its faces across the `periodic` axes of the plane are joined."""
-    mesher = _Mesher(outline, periodic)
+def coarse_mesh(outline: Outline, periodic: Sequence[int]) -> tuple[CoarseMesh, Array]:
+    """The coarse mesh of a region, and the arc on which each facet lies, or −1; (cells, 3).
+
+    The faces across the `periodic` axes of the plane are joined.
+    """
+    edges, free = OutlineEdges(outline, periodic), np.zeros((0, 2))
     for _ in range(MOST_ROUNDS):
-        attempt = _Attempt(mesher)
-        cuts, points = attempt.missing(), np.zeros((0, 2))
-        if not cuts:
-            cuts, points = attempt.unfolding()
-        if not cuts and not len(points) and len(mesher.points) < WELL_SHAPED_POINTS:
-            cuts, points = attempt.improvements()
-        if not cuts and not len(points):
-            return attempt.result()
-        mesher.cut(cuts)
-        mesher.free = np.concatenate([mesher.free, points])
-        if len(mesher.points) > MOST_POINTS:
+        if len(edges.points) > MOST_POINTS:
             break
+        attempt = _Attempt(edges, free)
+        changes = attempt.missing()
+        if len(edges.points) < WELL_SHAPED_POINTS:
+            changes = changes or attempt.unfolding(SLENDER_IN_GAP) or attempt.improvements()
+        if not (changes := changes or attempt.unfolding(np.inf)):
+            return attempt.result()
+        edges.straighten(changes.straight)
+        # A free point close to an edge would only force further cuts (Chew, 1993).
+        close = _encroaching(edges.cut(changes.cuts), free)[1]
+        free = np.concatenate([np.delete(free, close, axis=0), changes.points])
     raise ProblemError(
         f"The region needs more than {MOST_POINTS} points for a first mesh; simplify its shapes."
     )
 
 
-class _Mesher:
-    """The `edges` of the outline, the `points` at their ends, and the `free` points within."""
+def _within(centres: Array, radii: Array, points: Array) -> tuple[Array, Array]:
+    """All pairs of a disc (n,) and a point (n,) in it, in the order of the discs."""
+    from scipy.spatial import KDTree  # slow to import, and only regions need it
 
-    def __init__(self, outline: Outline, periodic: Sequence[int]) -> None:
-        self.outline, self.periodic = outline, periodic
-        self.points, self.free = list(outline.vertices), np.zeros((0, 2))
-        samples = np.concatenate([arc.at(np.linspace(0, 1, 9)) for arc in outline.arcs])
-        self.lower, self.extent = samples.min(axis=0), float(np.ptp(samples, axis=0).max())
-        self.exact = EXACT * max(self.extent, np.abs(samples).max())
-        self.edges = [
-            edge
-            for owner, arc in enumerate(outline.arcs)
-            for part in self._evenly(arc)
-            for edge in self._resolved(part, owner)
-        ]
-        self.wedges = _wedges(outline)
-
-    def _parted(self, arc: Arc, parameter: float) -> tuple[Arc, Arc]:
-        point = arc.curve.at(parameter)
-        if min(length(point - self.points[k]) for k in arc.vertices) < SHORTEST_EDGE * self.extent:
-            raise ProblemError(
-                f"The region cannot be meshed near ({point[0]:.6g}, {point[1]:.6g}): an edge is "
-                "not smooth there, or two edges nearly touch. Let them touch, overlap or part "
-                "clearly, and make a corner by joining or intersecting shapes."
-            )
-        self.points.append(point)
-        return arc.cut(parameter, len(self.points) - 1)
-
-    def _evenly(self, arc: Arc) -> list[Arc]:
-        """An arc in parts of about equal turn, or length where that needs more."""
-        curve = arc.curve
-        samples = np.append(curve.samples, curve.samples + curve.end)
-        inner = samples[(arc.start < samples) & (samples < arc.stop)]
-        parameters = np.union1d(inner, [arc.start, arc.stop])
-        points = curve.at(parameters)
-        turns = length(np.diff(curve.tangents(points), axis=0)) / LARGEST_TURN
-        lengths = length(np.diff(points, axis=0)) / (LONGEST_EDGE * self.extent)
-        measure = np.append(0, np.cumsum(np.fmax(turns, lengths)))
-        count, parts = int(np.ceil(measure[-1])), [arc]
-        for parameter in np.interp(measure[-1] * np.arange(1, count) / count, measure, parameters):
-            parts[-1:] = self._parted(parts[-1], parameter)
-        return parts
-
-    def _resolved(self, arc: Arc, owner: int) -> list[_Edge]:
-        """An arc as edges, halved until their series follow it."""
-        if isinstance(arc.curve, Segment):
-            return [_Edge(arc, owner, np.zeros((BULGE_MODES, 2)))]
-        shares, matrix, back = _fit()
-        points = arc.curve.between(arc.start, arc.stop, np.append(shares, [0, 1]))
-        offsets = points[:-2] - points[-2] - np.outer(shares, points[-1] - points[-2])
-        if np.abs(offsets).max() <= self.exact:
-            return [_Edge(arc, owner, np.zeros((BULGE_MODES, 2)))]
-        if np.abs(back @ (bulge := matrix @ offsets) - offsets).max() <= self.exact:
-            return [_Edge(arc, owner, bulge)]
-        halves = self._parted(arc, self._parameter(arc, 0.5))
-        return [edge for half in halves for edge in self._resolved(half, owner)]
-
-    def _parameter(self, arc: Arc, share: float) -> float:
-        """That of the point of an arc above a share of its chord."""
-        parameters = np.linspace(arc.start, arc.stop, 2 if isinstance(arc.curve, Segment) else 65)
-        offsets = arc.curve.at(parameters) - self.points[arc.vertices[0]]
-        reached = np.maximum.accumulate(offsets @ offsets[-1]) / (offsets[-1] @ offsets[-1])
-        return float(np.interp(share, reached, parameters))
-
-    def twins(self) -> dict[_Edge, tuple[_Edge, bool]]:
-        """For each edge on a periodic face, the opposite one, and whether that runs backward."""
-        found: dict[_Edge, tuple[_Edge, bool]] = {}
-        for axis in self.periodic:
-            faces = []
-            for end in (0, 1):
-                positions = {
-                    edge: [self.points[k][1 - axis] for k in edge.arc.vertices]
-                    for edge in self.edges
-                    if self.outline.on_face(self.outline.arcs[edge.owner], axis, end)
-                }
-                order = sorted(positions.items(), key=lambda item: sum(item[1]))
-                faces.append([(edge, first < last) for edge, (first, last) in order])
-            for (one, rises), (other, also) in zip(*faces, strict=True):
-                found |= {one: (other, rises != also), other: (one, rises != also)}
-        return found
-
-    def cut(self, cuts: Cuts) -> None:
-        cuts = dict(cuts)
-        for edge, (twin, backward) in self.twins().items():
-            if edge in cuts:
-                cuts[twin] = 1 - cuts[edge] if backward else cuts[edge]
-        self.edges = [edge for edge in self.edges if edge not in cuts]
-        for edge, share in cuts.items():
-            # A free point close to an edge would only force further cuts (Chew, 1993).
-            first, last = (self.points[k] for k in edge.arc.vertices)
-            self.free = self.free[((self.free - first) * (self.free - last)).sum(axis=1) > 0]
-            for part in self._parted(edge.arc, self._parameter(edge.arc, share)):
-                self.edges += self._resolved(part, edge.owner)
+    found = KDTree(points).query_ball_point(centres, radii) if len(centres) else []
+    discs = np.repeat(np.arange(len(found)), [len(members) for members in found])
+    return discs, np.fromiter(chain.from_iterable(found), int)
 
 
-def _wedges(outline: Outline) -> set[frozenset[int]]:
-    """The pairs of arcs that meet at a sharp angle."""
-    leaving: dict[int, list[tuple[int, Array]]] = {}
-    for owner, arc in enumerate(outline.arcs):
-        tangents = arc.curve.tangents(arc.at(np.array([0.0, 1.0]))) * [[1], [-1]]
-        for vertex, tangent in zip(arc.vertices, tangents, strict=True):
-            leaving.setdefault(vertex, []).append((owner, tangent))
-    return {
-        frozenset((one, other))
-        for rays in leaving.values()
-        for index, (one, first) in enumerate(rays)
-        for other, second in rays[:index]
-        if length(first - second) < SHARP
-    }
+def _encroaching(ends: Array, points: Array) -> tuple[Array, Array]:
+    """All pairs of a chord (n,) and a point (n,) in the circle that has it as its diameter, from
+    the ends (chords, 2, 2)."""
+    chords, near = _within(ends.mean(axis=1), 0.51 * length(ends[:, 1] - ends[:, 0]), points)
+    is_in = ((points[near] - ends[chords, 0]) * (points[near] - ends[chords, 1])).sum(axis=1) < 0
+    return chords[is_in], near[is_in]
 
 
 class _Attempt:
-    """The Delaunay triangles of a mesher's points, and what is still wrong with them."""
+    """The Delaunay triangles of an outline's points and some free ones, and what is still wrong.
 
-    def __init__(self, mesher: _Mesher) -> None:
-        from scipy.spatial import Delaunay  # slow to import, and only regions need it
+    Attributes:
+        ends: the points (edges, 2) of the outline's edges.
+        all: those (triangles, 3) of the triangles, within the region or not.
+        on: for each of their facets, the edge that it is, or −1.
+        backward: marks for the facets that run against their edge.
+    """
 
-        self.mesher, self.edges = mesher, mesher.edges
+    def __init__(self, outline: OutlineEdges, free: Array) -> None:
+        self.outline, self.edges = outline, outline.edges
         ends = np.array([edge.arc.vertices for edge in self.edges])
         used, self.ends = np.unique(ends, return_inverse=True)
-        frame = mesher.lower + mesher.extent * FRAME
-        self.points = np.concatenate([np.array(mesher.points)[used], mesher.free, frame])
-        self.delaunay = Delaunay((self.points - mesher.lower) / mesher.extent)
-        self.all = self.delaunay.simplices  # SciPy lists them anticlockwise
-        by_ends = {tuple(pair): k for k, pair in enumerate(np.sort(self.ends).tolist())}
-        pairs = np.sort(np.stack([self.all[:, EDGE_STARTS], self.all[:, EDGE_ENDS]], -1), axis=-1)
-        # For each facet of a triangle, the edge of the outline that it is, or −1.
-        self.on = np.array([[by_ends.get(tuple(p), -1) for p in cell] for cell in pairs.tolist()])
+        self.on_outline, frame = len(used), outline.lower + outline.extent * FRAME
+        self.points = np.concatenate([np.array(outline.points)[used], free, frame])
+        self.delaunay = Delaunay(self.points, outline.lower, outline.extent)
+        self.all, self.neighbours = self.delaunay.triangles, self.delaunay.neighbours
+        self.edge_keys = self._keys(*self.ends.T)
+        order = np.argsort(self.edge_keys, kind="stable")
+        self.keys = self._keys(self.all[:, EDGE_STARTS], self.all[:, EDGE_ENDS])
+        found = order[np.searchsorted(self.edge_keys[order], self.keys, side="right") - 1]
+        self.on = np.where(self.edge_keys[found] == self.keys, found, -1)
         self.backward = self.all[:, EDGE_STARTS] != self.ends[self.on, 0]
-        self.inside = self._inside()
-        self.owners: list[set[int]] = [set() for _ in self.points]
-        for edge, pair in zip(self.edges, self.ends, strict=True):
-            for vertex in pair:
-                self.owners[vertex].add(edge.owner)
+        self.edge_bulges = np.array([edge.bulge for edge in self.edges])
+        self.corners = self.points[self.all]
+        self.lengths = length(self.corners[:, EDGE_ENDS] - self.corners[:, EDGE_STARTS])
 
-    def _inside(self) -> Array:
+    def _keys(self, starts: Array, ends: Array) -> Array:
+        """Numbers that are equal for the same two points."""
+        return np.minimum(starts, ends) * len(self.points) + np.maximum(starts, ends)
+
+    @cached_property
+    def inside(self) -> Array:
         """Marks for the triangles that are connected to an edge's side which is in the region."""
-        cells, facet = np.nonzero((self.on < 0) & (self.delaunay.neighbors >= 0))
-        links = (np.ones(len(cells)), (cells, self.delaunay.neighbors[cells, facet]))
+        cells, facet = np.nonzero((self.on < 0) & (self.neighbours >= 0))
+        links = (np.ones(len(cells)), (cells, self.neighbours[cells, facet]))
         labels = connected_components(sparse.coo_array(links, (len(self.all),) * 2))[1]
         sides = np.array([edge.arc.inside for edge in self.edges])
         is_in = (self.on >= 0) & sides[self.on, np.where(self.backward, 1, 0)]
         return np.isin(labels, labels[is_in.any(axis=1)])
 
-    def _over_chord(self, index: int, points: Array) -> tuple[Array, Array]:
-        """The points' shares along an edge's chord, and their heights in units of it."""
-        first, last = self.points[self.ends[index]]
-        chord = (last - first) / length(last - first) ** 2
-        return (points - first) @ chord, (points - first) @ turned(chord)
+    def _over_chord(self, edges: Array, points: Array) -> tuple[Array, Array]:
+        """The shares (n,) of points along the chords of edges, and their heights in such units."""
+        first, last = self.points[self.ends[edges].T]
+        chords = (last - first) / length(last - first)[:, None] ** 2
+        return ((points - first) * chords).sum(axis=1), cross(chords, points - first)
 
-    def _share_below_nearest(self, index: int) -> float:
-        """Where to cut an edge: below the point that is nearest to it, so that those line up."""
-        shares, heights = self._over_chord(index, self.points)
-        heights = np.abs(heights)
-        above = heights < np.minimum(shares, 1 - shares) - SHORTEST_EDGE
-        above[self.ends[index]] = False
-        return float(shares[above][heights[above].argmin()]) if above.any() else 0.5
+    @cached_property
+    def _near(self) -> tuple[Array, Array, Array, Array]:
+        """The edges (n,) and the points (n,) that encroach upon them, with shares and heights."""
+        edges, near = _encroaching(self.points[self.ends], self.points)
+        return edges, near, *self._over_chord(edges, self.points[near])
 
-    def _covers_a_point(self, index: int) -> bool:
-        """Whether a point lies between an edge and its chord."""
-        shares, heights = self._over_chord(index, self.points)
-        over = (shares > 0) & (shares < 1)
-        over[self.ends[index]] = False
-        first = self.points[self.ends[index, 0]]
-        bulges = first + chebval(2 * shares[over] - 1, self.edges[index].bulge).T
-        tops = self._over_chord(index, bulges)[1] * shares[over] * (1 - shares[over])
-        return bool((heights[over] * (heights[over] - tops) <= 0).any())
-
-    def _bulges(self, triangles: Array) -> Array:
-        bulges = np.array([edge.bulge for edge in self.edges])[self.on[triangles]]
-        mirror = (-1.0) ** np.arange(BULGE_MODES)[:, None]
-        bulges = np.where(self.backward[triangles, :, None, None], mirror * bulges, bulges)
-        return np.where(self.on[triangles, :, None, None] >= 0, bulges, 0.0)
-
-    def _in_wedge(self, one: int, other: int) -> bool:
-        """Whether two points lie on the two sides of a wedge."""
-        pairs = (frozenset((a, b)) for a in self.owners[one] for b in self.owners[other])
-        return not self.mesher.wedges.isdisjoint(pairs)
-
-    def missing(self) -> Cuts:
-        """The edges that are in no triangle, or whose chords are on the wrong side of a point."""
-        curved = [k for k, edge in enumerate(self.edges) if edge.bulge.any()]
-        missing = set(range(len(self.edges))) - set(self.on.ravel().tolist())
-        doubles = {frozenset(self.ends[k].tolist()) for k in missing}
-        missing |= {k for k in curved if frozenset(self.ends[k].tolist()) in doubles}
-        missing |= set(filter(self._covers_a_point, curved))
-        return {self.edges[k]: self._share_below_nearest(k) for k in sorted(missing)}
-
-    def _folded(self) -> list[int]:
-        """The triangles whose curved edges make their maps singular, or nearly so."""
-        triangles = np.flatnonzero(self.inside)
-        unit = np.concatenate([triangle_rule(8)[0], 0.999 * CORNERS + 0.001 / 3])
-        corners, units = self.points[self.all[triangles]], unit[None].repeat(len(triangles), 0)
-        areas = determinants(blended(corners, self._bulges(triangles), units)[1])
-        ratios, found = areas.min(axis=1) / np.abs(areas).mean(axis=1), []
-        for triangle, ratio in zip(triangles, ratios, strict=True):
-            owners = frozenset(self.edges[k].owner for k in self.on[triangle] if k >= 0)
-            in_wedge = any(wedge <= owners for wedge in self.mesher.wedges)
-            if ratio <= (0 if in_wedge else LEAST_JACOBIAN):
-                found.append(int(triangle))
+    @cached_property
+    def _cut_shares(self) -> Array:
+        """Where to cut each edge: below the point that is nearest to it, so that those line up."""
+        edges, _, shares, heights = self._near
+        margins = self.outline.shortest / length(np.diff(self.points[self.ends], axis=1))[edges, 0]
+        above = np.flatnonzero(np.abs(heights) < np.minimum(shares, 1 - shares) - margins)
+        above = above[np.argsort(np.abs(heights[above]), kind="stable")]
+        chosen, nearest = np.unique(edges[above], return_index=True)
+        found = np.full(len(self.edges), 0.5)
+        found[chosen] = shares[above[nearest]]
         return found
 
-    def unfolding(self) -> tuple[Cuts, Array]:
-        """The cuts and the new free points (n, 2) that mend folded triangles.
+    def _cuts(self, edges: Array) -> Cuts:
+        return {self.edges[k]: float(self._cut_shares[k]) for k in edges}
 
-        No cut helps one between two edges of a smooth curve: it needs a point inside.
+    def missing(self) -> _Changes:
+        """Cut the edges that are in no triangle, or have a point of the outline just beside them,
+        or any point between them and their chord."""
+        is_curved = self.edge_bulges.any(axis=(1, 2))
+        is_missing = ~np.isin(np.arange(len(self.edges)), self.on)
+        is_missing |= is_curved & np.isin(self.edge_keys, self.edge_keys[is_missing])
+        edges, points, shares, heights = self._near
+        series = chebvander(2 * shares - 1, BULGE_MODES - 1)[:, None] @ self.edge_bulges[edges]
+        tops = self._over_chord(edges, self.points[self.ends[edges, 0]] + series[:, 0])[1]
+        beyond = heights - tops * shares * (1 - shares)
+        is_beside = np.abs(beyond) < BESIDE * np.minimum(shares, 1 - shares)
+        is_missing[edges[(is_beside & (points < self.on_outline)) | (heights * beyond <= 0)]] = True
+        return _Changes(self._cuts(np.flatnonzero(is_missing)))
+
+    @cached_property
+    def _channels(self) -> tuple[Array, Array, Array, Array]:
+        """The triangles (n,) that each fill half a stretch of a channel, and three facets of each:
+        its wall, its diagonal, and the one that spans the channel. The other half is among them."""
+        rows, spans = np.arange(len(self.all)), self.lengths.argmin(axis=1)
+        first, second = EDGE_STARTS[spans], EDGE_ENDS[spans]
+        is_first = self.on[rows, first] >= 0
+        walls, diagonals = np.where(is_first, [first, second], [second, first])
+        is_half = self.inside & (is_first != (self.on[rows, second] >= 0))
+        is_half &= self.lengths[rows, spans] < NARROW * self.lengths[rows, walls]
+        others = self.neighbours[rows, diagonals]
+        is_half &= is_half[others] & (others[others] == rows)
+        # The two walls start from opposite ends of the diagonal.
+        is_half &= is_first == is_first[others]
+        return rows[is_half], walls[is_half], diagonals[is_half], spans[is_half]
+
+    @cached_property
+    def bulges(self) -> Array:
+        """(triangles, 3, modes, 2). A diagonal of a channel bends as its walls do."""
+        found = np.zeros((*self.on.shape, BULGE_MODES, 2))
+        on = self.on >= 0
+        bulges = self.edge_bulges[self.on[on]]
+        found[on] = np.where(self.backward[on, None, None], MIRROR * bulges, bulges)
+        halves, walls, diagonals, _ = self._channels
+        others = np.searchsorted(halves, self.neighbours[halves, diagonals])
+        bulges = found[halves, walls]
+        found[halves, diagonals] = (MIRROR * bulges + bulges[others]) / 2
+        return found
+
+    def _is_tip(self, triangle: int) -> bool:
+        """Whether two of its facets are the two sides of a wedge."""
+        owners = [self.edges[k].owner for k in self.on[triangle] if k >= 0]
+        pairs = (frozenset((a, b)) for k, a in enumerate(owners) for b in owners[:k])
+        return not self.outline.wedges.isdisjoint(pairs)
+
+    @cached_property
+    def _folded(self) -> list[int]:
+        """The triangles whose curved edges make their maps singular, or nearly so."""
+        curved = np.flatnonzero(self.inside & self.bulges.any(axis=(1, 2, 3)))
+        ratios = least_jacobians(self.corners[curved], self.bulges[curved])
+        is_low = ratios <= LEAST_JACOBIAN
+        pairs = zip(curved[is_low].tolist(), ratios[is_low], strict=True)
+        return [triangle for triangle, ratio in pairs if ratio <= 0 or not self._is_tip(triangle)]
+
+    def unfolding(self, most_slender: float) -> _Changes:
+        """What mends folded triangles.
+
+        No cut helps one between two edges of a smooth curve: it needs a point inside. So does one
+        whose base is a short edge of the outline; beyond `most_slender`, it is left for later.
         """
         cuts: Cuts = {}
-        ears = []
-        for triangle in self._folded():
-            on, corners = self.on[triangle], self.points[self.all[triangle]]
-            heights = length(self._bulges(np.array([triangle]))[0, :, 0])
-            halved = {
-                self.edges[k]: self._share_below_nearest(k) for k in on[heights > heights.max() / 2]
-            }
-            longest = length(corners[EDGE_ENDS] - corners[EDGE_STARTS]).argmax()
-            if np.count_nonzero(on >= 0) == 2 and on[longest] < 0:
-                centre = _circumcentre(corners)
-                ears.append((float(length(centre - corners[0])), centre, halved))
+        ears, straight = {}, []
+        for triangle in self._folded:
+            on, lengths = self.on[triangle], self.lengths[triangle]
+            if on[lengths.argmin()] >= 0 and lengths.max() > most_slender * lengths.min():
+                continue
+            heights = np.where(on >= 0, length(self.bulges[triangle, :, 0]), 0)
+            halved = self._cuts(on[(on >= 0) & (heights >= heights.max() / 2)])
+            is_negligible = heights @ lengths < NEGLIGIBLE_AREA * self.outline.extent**2
+            if is_negligible and self._is_tip(triangle):
+                straight += [self.edges[k] for k in on[on >= 0]]
+            elif np.count_nonzero(on >= 0) == 2 and on[lengths.argmax()] < 0:
+                ears[triangle] = halved
             else:
                 cuts |= halved
-        points = self._admitted([ear[:2] for ear in ears], cuts)
+        points = self._admitted(np.array(list(ears), int), cuts)
         if not cuts and not len(points):
-            cuts = {edge: share for *_, halved in ears for edge, share in halved.items()}
-        return cuts, points
+            cuts = {edge: share for halved in ears.values() for edge, share in halved.items()}
+        return _Changes({}, straight=straight) if straight else _Changes(cuts, points)
 
-    def improvements(self) -> tuple[Cuts, Array]:
-        """The cuts and the new free points (n, 2) that mend slender, obtuse or large triangles."""
-        cuts, centres = {}, []
-        for triangle in np.flatnonzero(self.inside).tolist():
-            vertices = self.all[triangle]
-            corners = self.points[vertices]
-            lengths = length(corners[EDGE_ENDS] - corners[EDGE_STARTS])
-            longest, (a, b, c) = int(lengths.argmax()), np.sort(lengths)
-            cosine, on = (a * a + b * b - c * c) / (2 * a * b), self.on[triangle, longest]
-            centre = _circumcentre(corners)
-            radius = float(length(centre - corners[0]))
-            is_poor = radius > self._most_slender(triangle, int(lengths.argmin())) * a
-            is_poor = is_poor and a > 100 * SHORTEST_EDGE * self.mesher.extent
-            if on >= 0 and cosine < (0 if is_poor else OBTUSE):
-                share = float(self._over_chord(on, corners[longest])[0])
-                cuts[self.edges[on]] = (
-                    0.5 if is_poor and not self.owners[vertices[longest]] else share
-                )
-            elif is_poor or radius > LONGEST_EDGE * self.mesher.extent:
-                centres.append((radius, centre))
-        points = self._admitted(sorted(centres, key=lambda entry: -entry[0]), cuts)
-        return cuts, points
+    @cached_property
+    def _circumcircles(self) -> tuple[Array, Array]:
+        """The centres (triangles, 2) and radii (triangles,)."""
+        first, second = (self.corners[:, k] - self.corners[:, 0] for k in (1, 2))
+        squares = [np.vecdot(side, side)[:, None] for side in (first, second)]
+        offsets = turned(squares[0] * second - squares[1] * first)
+        centres = self.corners[:, 0] - offsets / (2 * cross(first, second))[:, None]
+        return centres, length(centres - self.corners[:, 0])
 
-    def _most_slender(self, triangle: int, shortest: int) -> float:
-        one, other = (self.all[triangle, ends[shortest]] for ends in (EDGE_STARTS, EDGE_ENDS))
-        if self.on[triangle, shortest] >= 0 or not (self.owners[one] and self.owners[other]):
-            return SLENDER
-        return np.inf if self._in_wedge(one, other) else SLENDER_IN_GAP
+    def improvements(self) -> _Changes:
+        """What mends slender, obtuse or large triangles."""
+        rows, longest = np.arange(len(self.all)), self.lengths.argmax(axis=1)
+        (a, b, c), on = np.sort(self.lengths).T, self.on[rows, longest]
+        cosines, radii = (a * a + b * b - c * c) / (2 * a * b), self._circumcircles[1]
+        is_poor, apices = self._too_slender(), self.all[rows, longest]
+        # Where the points of a channel are lined up already, an angle is just about a right one.
+        least = np.where(is_poor & ((a > NARROW * c) | (apices >= self.on_outline)), 0, OBTUSE)
+        is_obtuse = self.inside & (on >= 0) & (cosines < least)
+        shares = self._over_chord(on[is_obtuse], self.points[apices[is_obtuse]])[0]
+        shares[(is_poor & (apices >= self.on_outline))[is_obtuse]] = 0.5
+        cuts = {self.edges[k]: s for k, s in zip(on[is_obtuse], shares.tolist(), strict=True)}
+        is_large = self.inside & (radii > LONGEST_EDGE * self.outline.extent)
+        chosen = np.flatnonzero((is_poor | is_large) & ~is_obtuse)
+        points = self._admitted(chosen[np.argsort(-radii[chosen], kind="stable")], cuts)
+        return _Changes(cuts, points)
 
-    def _admitted(self, centres: list[tuple[float, Array]], cuts: Cuts) -> Array:
-        """Of circumcentres, those that keep clear of the edges and of each other. An edge that
-        one is too near to is added to the cuts instead."""
-        points = np.zeros((0, 2))
-        firsts, lasts = self.points[self.ends[:, 0]], self.points[self.ends[:, 1]]
-        for radius, centre in centres:
-            encroached = np.flatnonzero(((centre - firsts) * (centre - lasts)).sum(axis=1) < 0)
-            for index in encroached:
-                cuts.setdefault(self.edges[index], 0.5)
-            if len(encroached) or (length(points - centre) < radius).any():
-                continue
-            owner = self.delaunay.find_simplex((centre - self.mesher.lower) / self.mesher.extent)
-            if owner >= 0 and self.inside[owner]:
-                points = np.append(points, centre[None], axis=0)
-        return points
+    def _too_slender(self) -> Array:
+        """Marks (triangles,) for those in the region."""
+        rows, shortest = np.arange(len(self.all)), self.lengths.argmin(axis=1)
+        widths, lengths = self.lengths.min(axis=1), self.lengths.max(axis=1)
+        ends = self.all[rows, [EDGE_STARTS[shortest], EDGE_ENDS[shortest]]]
+        is_in_gap = (self.on[rows, shortest] < 0) & (ends < self.on_outline).all(axis=0)
+        found = self._circumcircles[1] > np.where(is_in_gap, SLENDER_IN_GAP, SLENDER) * widths
+        found &= self.inside & (widths > FINEST_GRADING * self.outline.shortest)
+        is_graded = is_in_gap & (lengths <= GROWTH * lengths[self.neighbours[rows, shortest]])
+        halves, _, diagonals, _ = self._channels
+        is_even = widths[self.neighbours[halves, diagonals]] <= WIDENING * widths[halves]
+        found[halves[is_even & is_graded[halves]]] = False
+        for triangle in np.flatnonzero(found & is_graded).tolist():
+            found[triangle] = not self._lies_in_wedge(triangle, shortest[triangle])
+        return found
 
-    def result(self) -> CoarseMesh:
-        """The triangles in the region, each turned so that its longest edge is its first."""
+    @cached_property
+    def _owners(self) -> list[set[int]]:
+        """The arcs on which each point lies."""
+        found: list[set[int]] = [set() for _ in self.points]
+        for edge, pair in zip(self.edges, self.ends.tolist(), strict=True):
+            for point in pair:
+                found[point].add(edge.owner)
+        return found
+
+    def _lies_in_wedge(self, triangle: int, facet: int) -> bool:
+        """Whether a facet joins the two sides of a wedge, and the third corner is on one."""
+        third, one, other = (self._owners[k] for k in np.roll(self.all[triangle], -facet))
+        pairs = {frozenset((a, b)) for a in one for b in other} & self.outline.wedges
+        return any(third & pair for pair in pairs)
+
+    def _admitted(self, triangles: Array, cuts: Cuts) -> Array:
+        """The circumcentres (n, 2) of some triangles that keep clear of the edges, and of those
+        before them. An edge that one is too near to is added to the cuts instead."""
+        centres, radii = (part[triangles] for part in self._circumcircles)
+        is_finite = np.isfinite(radii)
+        triangles, centres, radii = triangles[is_finite], centres[is_finite], radii[is_finite]
+        edges, near = _encroaching(self.points[self.ends], centres)
+        for index in edges[np.argsort(near, kind="stable")]:
+            cuts.setdefault(self.edges[index], 0.5)
+        triangles, centres, radii = (np.delete(a, near, 0) for a in (triangles, centres, radii))
+        discs, members = _within(centres, radii, centres)
+        stops = np.searchsorted(discs, np.arange(len(centres) + 1))
+        is_admitted = np.zeros(len(centres), bool)
+        for index, triangle in enumerate(triangles.tolist()):
+            if not is_admitted[members[stops[index] : stops[index + 1]]].any():
+                owner = self.delaunay.containing(centres[index].tolist(), triangle)
+                is_admitted[index] = owner >= 0 and self.inside[owner]
+        return centres[is_admitted]
+
+    def result(self) -> tuple[CoarseMesh, Array]:
+        """The triangles in the region, each turned so that its longest edge is its first, and the
+        arcs of their facets."""
         triangles = np.flatnonzero(self.inside)
         vertices, on = self.all[triangles], self.on[triangles]
-        starts, ends = vertices[:, EDGE_STARTS], vertices[:, EDGE_ENDS]
-        keys = np.minimum(starts, ends) * len(self.points) + np.maximum(starts, ends)
         numbers = {edge: index for index, edge in enumerate(self.edges)}
         joined, reverses = np.arange(len(self.edges)), np.zeros(len(self.edges), bool)
-        for edge, (twin, backward) in self.mesher.twins().items():
+        for edge, (twin, backward) in self.outline.twins().items():
             if numbers[twin] < numbers[edge]:
                 joined[numbers[edge]], reverses[numbers[edge]] = numbers[twin], backward
-        keys = np.where(on >= 0, -1 - joined[on], keys)
-        backward = np.where(on >= 0, self.backward[triangles] != reverses[on], starts > ends)
-        longest = length(self.points[ends] - self.points[starts]).argmax(axis=1)
+        keys = np.where(on >= 0, -1 - joined[on], self.keys[triangles])
+        descends = vertices[:, EDGE_STARTS] > vertices[:, EDGE_ENDS]
+        backward = np.where(on >= 0, self.backward[triangles] != reverses[on], descends)
+        longest = self.lengths[triangles].argmax(axis=1)
         order = np.arange(len(triangles))[:, None], (longest[:, None] + np.arange(3)) % 3
-        rectangle = self.mesher.outline.rectangle
+        rectangle = self.outline.outline.rectangle
         coarse = CoarseMesh(
             self.points[vertices][order],
-            self._bulges(triangles)[order],
+            self.bulges[triangles][order],
             np.unique(keys, return_inverse=True)[1][order],
             backward[order],
             (on >= 0)[order],
             rectangle,
         )
         bounds = [coarse.rectangles[:, 0].min(axis=0), coarse.rectangles[:, 1].max(axis=0)]
-        return replace(coarse, bounds=np.clip(bounds, *rectangle))
-
-
-def _circumcentre(corners: Array) -> Array:
-    first, second = corners[1:] - corners[0]
-    offset = turned((first @ first) * second - (second @ second) * first)
-    return corners[0] - offset / (2 * cross(first, second))
+        arcs = np.array([*(edge.owner for edge in self.edges), -1])[on]
+        return replace(coarse, bounds=np.clip(bounds, *rectangle)), arcs[order]
