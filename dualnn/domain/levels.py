@@ -12,9 +12,10 @@ from sympy import Expr, Symbol
 from dualnn.arrays import Array
 from dualnn.domain.breaks import breaks_in
 from dualnn.geometry.box import Box
+from dualnn.geometry.continuation import Untraceable
 from dualnn.geometry.curves import Curve, Ellipse, Segment, Traced, length, turned
 from dualnn.geometry.shapes import Shape
-from dualnn.geometry.tracing import Untraceable, traced
+from dualnn.geometry.tracing import traced
 from dualnn.geometry.zeros import sign_changes
 from dualnn.language.expressions import Given, Inside, Where, outermost, without
 from dualnn.language.intervals import Interval, enclose
@@ -28,6 +29,8 @@ FACTORED_OPERATIONS = 30
 """Polynomials up to this size are factorised, since two curves that cross cannot be traced."""
 SHORTEST_PART = 1e-9
 """A part of a traced curve below this share of one of its polygon's edges is a touch."""
+MEAN_VALUE_REACH = 0.6
+"""From the middle of a rectangle, its points are half its sides away; the rest is for rounding."""
 
 Guards = tuple[tuple[Expr, bool], ...]
 """Switches, each with whether it must be positive."""
@@ -125,7 +128,11 @@ class Levels:
             ]
         partials = [level.diff(axis) for axis in self.axes]
         function: Any = partial(self.at, [level, *partials])
-        curves = traced(function, partial(self._bounds, level, partials, guards), self.rectangle)
+        # Only a polynomial's second derivatives are cheap enough to narrow the bounds on the first.
+        is_polynomial = level.is_polynomial(*self.axes)
+        bends = [[entry.diff(axis) for axis in self.axes if is_polynomial] for entry in partials]
+        bounds = partial(self._bounds, level, partials, bends, guards)
+        curves = traced(function, bounds, self.rectangle)
         return [part for curve in curves for part in self._guarded(curve, guards)]
 
     def _line_or_ellipse(self, level: Expr) -> list[Curve] | None:
@@ -152,16 +159,39 @@ class Levels:
         return [Ellipse(centre, directions * np.sqrt(squares) @ directions.T)]
 
     def _bounds(
-        self, level: Expr, partials: list[Expr], guards: Guards, lows: Array, highs: Array
+        self,
+        level: Expr,
+        partials: list[Expr],
+        bends: list[list[Expr]],
+        guards: Guards,
+        lows: Array,
+        highs: Array,
     ) -> tuple[Array, Array, Array]:
         known = {axis: Interval(lows[:, k], highs[:, k]) for k, axis in enumerate(self.axes)}
-        heights, *steep = (enclose(self.values, part, known) for part in (level, *partials))
-        may_vanish = (heights.low <= 0) & (heights.high >= 0) & np.ones(len(lows), bool)
+
+        def bounded(expression: Expr, derivatives: list[Interval]) -> Interval:
+            """Where terms cancel, the mean value theorem gives much narrower bounds."""
+            low, high = (
+                end + np.zeros(len(lows)) for end in enclose(self.values, expression, known)
+            )
+            if not derivatives:
+                return Interval(low, high)
+            pairs = zip(derivatives, (highs - lows).T, strict=True)
+            change = MEAN_VALUE_REACH * sum(entry.magnitude * width for entry, width in pairs)
+            (middle,) = self.at([expression], (lows + highs) / 2)
+            return Interval(np.fmax(low, middle - change), np.fmin(high, middle + change))
+
+        steep = [
+            bounded(entry, [bounded(bend, []) for bend in row])
+            for entry, row in zip(partials, bends, strict=True)
+        ]
+        heights = bounded(level, steep)
+        may_vanish = (heights.low <= 0) & (heights.high >= 0)
         for switch, is_positive in guards:
-            bounds = enclose(self.values, switch, known)
+            bounds = bounded(switch, [])
             may_vanish &= bounds.high >= 0 if is_positive else bounds.low <= 0
-        least, greatest = ([entry[end] + 0 * lows[:, 0] for entry in steep] for end in (0, 1))
-        return may_vanish, np.transpose(least), np.transpose(greatest)
+        least, greatest = np.transpose(steep, (1, 2, 0))
+        return may_vanish, least, greatest
 
     def _guarded(self, curve: Traced, guards: Guards) -> list[Traced]:
         """The parts of a curve on which its guards hold."""

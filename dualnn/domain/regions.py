@@ -15,10 +15,10 @@ from dualnn.domain.levels import is_stepwise
 from dualnn.domain.shapes import Shapes
 from dualnn.domain.sources import Source
 from dualnn.errors import ProblemError
+from dualnn.geometry.continuation import Untraceable
 from dualnn.geometry.curves import Segment
 from dualnn.geometry.outline import CUT_SAMPLES, Arc, Outline
 from dualnn.geometry.shapes import Shape
-from dualnn.geometry.tracing import Untraceable
 from dualnn.language.expressions import NORMAL, EdgeIntegral, Given, Where, switches_in
 from dualnn.language.locations import BOUNDARY, ELSEWHERE, Location
 from dualnn.language.parsing.parser import normalise, parse_locations

@@ -4,12 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 from sympy import Expr, Symbol
 
 from dualnn.domain.levels import Levels
 from dualnn.errors import ProblemError
+from dualnn.geometry.continuation import Untraceable
+from dualnn.geometry.outline import check_width
 from dualnn.geometry.shapes import Shape, circle, ellipse, polygon, rectangle
-from dualnn.geometry.tracing import Untraceable
 from dualnn.language.parsing.scope import suggestion
 from dualnn.language.parsing.shapes import Joined, Primitive, parse_shape
 from dualnn.language.specification import Specification
@@ -62,8 +64,18 @@ class Shapes:
             return first.joined(node.signs, others)
         if isinstance(node, Primitive):
             self.used.update(*(argument.free_symbols for argument in node.arguments))
-            return _PRIMITIVES[node.kind](*map(self.values.number, node.arguments))
-        return self._named(node) if isinstance(node, str) else self._inequality(node)
+            shape = _PRIMITIVES[node.kind](*map(self.values.number, node.arguments))
+            if len(shape.curves) > 1:
+                check_width(
+                    np.array([side.at(0.0) for side in shape.curves]), self.levels.rectangle
+                )
+        elif isinstance(node, str):
+            return self._named(node)
+        else:
+            shape = self._inequality(node)
+        for curve in (curve for curve in shape.curves if curve.closed):
+            check_width(curve.at(curve.samples), self.levels.rectangle)
+        return shape
 
     def _named(self, name: str) -> Shape:
         if name not in self.texts:

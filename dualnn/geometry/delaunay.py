@@ -15,12 +15,15 @@ CROWDED = 2e-5
 """A point is left to insertion if another is within this share of the extent."""
 ROUNDING = 2e-15
 """A determinant has no sure sign below this share of its terms."""
+FRAME = np.array([[-3.0, -3.1], [4.1, -3.0], [4.0, 4.2], [-3.2, 4.0]])
+"""Points far around the others, in units of their extent, keep straight rows off the hull."""
 
 
 class Delaunay:
-    """Of `points` (n, 2), whose hull's corners are not crowded.
+    """Of some points (n, 2) in a square, given by its lower corner and its side.
 
     Attributes:
+        points: those, and then the four of the frame.
         triangles: their corners (m, 3), anticlockwise.
         neighbours: the triangle opposite each corner, or −1; (m, 3).
     """
@@ -28,7 +31,8 @@ class Delaunay:
     def __init__(self, points: Array, origin: Array, extent: float) -> None:
         from scipy import spatial  # slow to import, and only regions need it
 
-        self.points, unit = points, (points - origin) / extent
+        self.points = np.concatenate([points, origin + extent * FRAME])
+        unit = (self.points - origin) / extent
         nearest = spatial.KDTree(unit).query(unit, k=2)[0][:, 1]
         apart, crowded = np.flatnonzero(nearest >= CROWDED), np.flatnonzero(nearest < CROWDED)
         first = spatial.Delaunay(unit[apart])

@@ -10,7 +10,7 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.geometry.curves import Curve, Segment, length, turned
+from dualnn.geometry.curves import Curve, Segment, cross, length, turned
 from dualnn.geometry.shapes import Shape
 from dualnn.geometry.zeros import meetings, sign_changes
 
@@ -19,6 +19,8 @@ ON_BOUNDARY = 2e-7
 
 TOUCHING = 1e-11
 """Curves and points touch if they are within this share of the box, or of its coordinates."""
+NARROWEST = 5e-9
+"""A shape must be this share of that wide. Its edges then have eight digits."""
 BESIDE = 0.3
 """What lies to either side of an arc is tested at this share of that distance."""
 PROBES = np.array([0.37, 0.52, 0.69])
@@ -28,6 +30,24 @@ CUT_SAMPLES = 2000
 
 BoundaryTest = Callable[[Array, Array], Array]
 """From points (n, 2) of the boundary and its outward normals (n, 2) to marks (n,)."""
+
+
+def _size(rectangle: Array) -> float:
+    """Its longer side; or more, if it is so far from the origin that rounding tells."""
+    return float(max(np.ptp(rectangle, axis=0).max(), np.abs(rectangle).max() / 100))
+
+
+def check_width(loop: Array, rectangle: Array) -> None:
+    """Refuse a shape that is too small or too thin for a box, from points (n, 2) around it."""
+    offsets, following = loop - loop[0], np.roll(loop, -1, axis=0) - loop[0]
+    area, least = abs(cross(offsets, following).sum()) / 2, NARROWEST * _size(rectangle)
+    # That is the width of a strip or a square, and most of that of a circle.
+    width = area / max(np.ptp(loop, axis=0).max(), np.finfo(float).tiny)
+    if width < 0.99 * least:
+        raise ProblemError(
+            f"it is about {width:.1g} wide, and in this domain a shape must be at least "
+            f"{least:.2g} wide, or float64 cannot place its edge. Widen it, or shrink the domain"
+        )
 
 
 @dataclass(frozen=True)
@@ -96,8 +116,7 @@ class Outline:
     def __init__(
         self, rectangle: Array, region: Shape, materials: Sequence[Shape], named: Sequence[Shape]
     ) -> None:
-        size = max(np.ptp(rectangle, axis=0).max(), np.abs(rectangle).max() / 100)
-        self.rectangle, self.tolerance = rectangle, TOUCHING * float(size)
+        self.rectangle, self.tolerance = rectangle, TOUCHING * _size(rectangle)
         self.vertices: list[Array] = []
         self._by_square: dict[tuple[int, int], list[int]] = defaultdict(list)
         shapes = [region, *materials, *named]

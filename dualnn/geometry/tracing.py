@@ -2,6 +2,7 @@
 
 A rectangle is quartered until, in each part, the function cannot be zero or its gradient keeps
 about one direction (Plantinga and Vegter, 2004). The signs at the corners then show every curve.
+Near a singular point no part is small enough for that, and curves are continued into such parts.
 """
 
 from collections.abc import Callable
@@ -9,13 +10,18 @@ from collections.abc import Callable
 import numpy as np
 
 from dualnn.arrays import Array, grid_points
-from dualnn.geometry.curves import Level, Traced, cross, length
+from dualnn.geometry.continuation import Untraceable, continued
+from dualnn.geometry.curves import Level, Traced, length
+from dualnn.geometry.delaunay import Delaunay
 from dualnn.geometry.zeros import bisected
 
 FIRST_PARTS = 8
 """Along each axis, to begin with."""
-MOST_QUARTERINGS = 18
-"""Parts of 5e-7 of the rectangle are left as they are: they hold a singular point."""
+MOST_QUARTERINGS = 36
+"""Parts of 4e-12 of the rectangle are left open: they hold a singular point."""
+SQUARES, CROWD, CROWDED_SIZE = 32, 150, 2.0**-12
+"""Towards a cusp, ever more parts are needed. They are left open too, once one of so many squares
+along each axis has so many of them, below this size."""
 MOST_PARTS = 30_000
 STEADY_GRADIENT = 0.4
 """The gradient keeps its direction if it varies by less than this share of its length."""
@@ -27,30 +33,27 @@ Bounds = Callable[[Array, Array], tuple[Array, Array, Array]]
 function may be zero, and the least and greatest derivatives (n, 2) there."""
 
 
-class Untraceable(Exception):
-    """A function's zeros are too many, or are no smooth curves."""
-
-
 def traced(level: Level, bounds: Bounds, rectangle: Array) -> list[Traced]:
     """The curves within a rectangle, given by its corners (2, 2), on which a level is zero."""
-    from scipy.spatial import Delaunay  # slow to import, and only regions need it
-
-    nodes, near = _corners(bounds, rectangle)
-    if not near:
-        return []
+    nodes, is_open, crowded = _corners(bounds, rectangle)
     points = _scaled(nodes, rectangle)
     values = level(points)[0]
-    triangles = Delaunay(nodes).simplices
-    edges = nodes[triangles[:, 1:]] - nodes[triangles[:, :1]]
-    areas = cross(edges[:, 0], edges[:, 1])
-    triangles = np.where(areas[:, None] > 0, triangles, triangles[:, ::-1])
-    triangles = triangles[np.isfinite(values[triangles]).all(axis=1)]
-    curves = []
+    triangles = Delaunay(nodes, np.zeros(2), 1.0).triangles
+    triangles = triangles[(triangles < len(nodes)).all(axis=1)]
+    triangles = triangles[np.isfinite(values[triangles]).all(1) & ~is_open[triangles].all(1)]
+    loops, lines = [], []
     for chain, closed in _chains(triangles, values > 0):
         zeros = bisected(lambda at: level(at)[0][:, None] > 0, *points[chain.T])
         polygon = _thinned(zeros, closed)
-        if len(polygon) > (3 if closed else 1):
-            curves.append(Traced(level, polygon, closed))
+        if closed and len(polygon) > 3:
+            loops.append(Traced(level, polygon, closed))
+        elif not closed and len(polygon) > 1:
+            lines.append(polygon)
+    curves = loops + continued(level, lines, rectangle)
+    reached = np.concatenate([np.zeros((0, 2)), *(curve.polygon for curve in curves)])
+    for centre in _scaled((crowded + 0.5) / SQUARES, rectangle):
+        if not (np.abs(reached - centre) < 1.5 * np.ptp(rectangle, 0) / SQUARES).all(1).any():
+            raise Untraceable  # a whole curve may lie hidden there
     return curves
 
 
@@ -58,12 +61,13 @@ def _scaled(unit: Array, rectangle: Array) -> Array:
     return np.where(unit == 1, rectangle[1], rectangle[0] + unit * (rectangle[1] - rectangle[0]))
 
 
-def _corners(bounds: Bounds, rectangle: Array) -> tuple[Array, bool]:
-    """The corners (n, 2) of all parts in the unit square, and whether any part may hold a zero."""
+def _corners(bounds: Bounds, rectangle: Array) -> tuple[Array, Array, Array]:
+    """The corners (n, 2) of all parts in the unit square, marks (n,) for those of open parts, and
+    the indices (m, 2) of the crowded squares."""
     quarters = grid_points([np.arange(2.0)] * 2)
     lows, size = grid_points([np.arange(FIRST_PARTS) / FIRST_PARTS] * 2), 1 / FIRST_PARTS
-    corners, near = [], False
-    for _ in range(MOST_QUARTERINGS):
+    corners, left_open, crowded = [], [], [np.zeros((0, 2))]
+    for remaining in reversed(range(MOST_QUARTERINGS)):
         corners.append((lows[:, None] + size * quarters).reshape(-1, 2))
         if sum(map(len, corners)) > len(quarters) * MOST_PARTS:
             raise Untraceable
@@ -72,12 +76,21 @@ def _corners(bounds: Bounds, rectangle: Array) -> tuple[Array, bool]:
         )
         shortest = length(np.maximum(0, np.maximum(least, -greatest)))
         is_steady = length(greatest - least) < STEADY_GRADIENT * shortest
-        near = near or bool((may_vanish & is_steady).any())
+        lows = lows[may_vanish & ~is_steady]
+        squares, square, counts = np.unique(
+            np.floor(SQUARES * lows), axis=0, return_inverse=True, return_counts=True
+        )
+        is_crowded = (counts > CROWD) & (size <= CROWDED_SIZE)
+        stays = is_crowded[square.ravel()] | (remaining == 0)
+        crowded.append(squares[is_crowded])
+        left_open.append((lows[stays, None] + size * quarters).reshape(-1, 2))
         size /= 2
-        lows = (lows[may_vanish & ~is_steady, None] + size * quarters).reshape(-1, 2)
+        lows = (lows[~stays, None] + size * quarters).reshape(-1, 2)
         if not len(lows):
             break
-    return np.unique(np.concatenate(corners), axis=0), near
+    # As complex numbers, points can be sorted and compared.
+    nodes, of_open = (np.unique(np.concatenate(found) @ [1, 1j]) for found in (corners, left_open))
+    return np.column_stack([nodes.real, nodes.imag]), np.isin(nodes, of_open), np.vstack(crowded)
 
 
 def _chains(triangles: Array, positive: Array) -> list[tuple[Array, bool]]:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dualnn.arrays import Array
-from dualnn.geometry.curves import Curve, Ellipse, Segment, cross
+from dualnn.geometry.curves import Curve, Ellipse, Segment, Traced, cross
 
 BRANCHING = 32
 ROUNDS = 11
@@ -44,6 +44,8 @@ def meetings(one: Curve, other: Curve, tolerance: float) -> list[Array]:
 
     Curves within the `tolerance` of each other touch. Those that coincide do not meet.
     """
+    if isinstance(one, Traced) and isinstance(other, Traced) and one.function is other.function:
+        return []  # they are parts of one set of zeros, which end wherever they meet
     if isinstance(one, Segment) and isinstance(other, Segment):
         points = _crossing_of_lines(one, other, tolerance)
     else:
@@ -82,7 +84,12 @@ def _zeros_of_level(curve: Curve, other: Curve, tolerance: float) -> Array:
     undefined = sign_changes(lambda parameters: np.isnan(distance(parameters)), samples)
     stops = np.union1d(sign_changes(rises, samples), [0, *undefined, curve.end])
     distances = distance(stops)
-    found = list(stops[np.abs(distances) <= tolerance])
+    touching, found = np.flatnonzero(np.abs(distances) <= tolerance), []
+    # Rounding makes many extremes of one flat touch. If that reaches an end, it is placed there.
+    for run in np.split(touching, np.flatnonzero(np.diff(touching) > 1) + 1):
+        found += list(stops[np.intersect1d(run, [0, len(stops) - 1])]) or list(
+            stops[run[len(run) // 2 :][:1]]
+        )
     for (start, end), pair in zip(pairwise(stops), pairwise(distances), strict=True):
         if not (pair[0] * pair[1] >= 0 or np.abs(pair).min() <= tolerance):
             found += list(sign_changes(lambda s: distance(s) > 0, np.array([start, end])))

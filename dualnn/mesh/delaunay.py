@@ -41,13 +41,11 @@ LEAST_JACOBIAN = 0.2
 NEGLIGIBLE_AREA = 1e-13
 """The tip of a very sharp cusp folds however short it is. It gets straight edges once that moves
 less than this share of the extent's square."""
-FINEST_GRADING = 10
+FINEST_GRADING = 4
 """A triangle need not be well shaped if an edge is below so many times the shortest allowed."""
 WELL_SHAPED_POINTS, MOST_POINTS = 10_000, 20_000
 """Beyond the first number of points on the outline, triangles need only be valid."""
 MOST_ROUNDS = 300
-FRAME = np.array([[-3.0, -3.1], [4.1, -3.0], [4.0, 4.2], [-3.2, 4.0]])
-"""Points far around the region, in units of its extent, keep its straight edges off the hull."""
 MIRROR = (-1.0) ** np.arange(BULGE_MODES)[:, None]
 """The factors on a bulge whose edge is reversed."""
 
@@ -119,9 +117,9 @@ class _Attempt:
         self.outline, self.edges = outline, outline.edges
         ends = np.array([edge.arc.vertices for edge in self.edges])
         used, self.ends = np.unique(ends, return_inverse=True)
-        self.on_outline, frame = len(used), outline.lower + outline.extent * FRAME
-        self.points = np.concatenate([np.array(outline.points)[used], free, frame])
-        self.delaunay = Delaunay(self.points, outline.lower, outline.extent)
+        points = np.concatenate([np.array(outline.points)[used], free])
+        self.delaunay = Delaunay(points, outline.lower, outline.extent)
+        self.points, self.on_outline = self.delaunay.points, len(used)
         self.all, self.neighbours = self.delaunay.triangles, self.delaunay.neighbours
         self.edge_keys = self._keys(*self.ends.T)
         order = np.argsort(self.edge_keys, kind="stable")
