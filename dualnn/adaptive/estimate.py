@@ -15,6 +15,8 @@ STUCK, MOST_SHARED = 300, 1e6
 """The dual scheme hardly feels the gradient in tiny triangles. Both solutions may be stuck at a
 wrong one there, if the squared indicators are so many times their squared difference. The relative
 error is then taken as the square of the gradient's (Aubin and Nitsche), up to the second factor."""
+GRADED = 0.05
+"""A cell at a corner is taken to hold its singularity if it is below this share of the region."""
 LAYER_OVERCOUNT = 10
 """In a slice, the jumps that mark a layer count it as if it filled its cell, and so overstate its
 squared error about this much."""
@@ -35,16 +37,33 @@ def squared_error(slab: EstimatedSlab, companion: EstimatedSlab, singular_data: 
         difference = difference / (1 - WORST_GAIN) ** 2
     elif not slab.discretisation.is_marched:
         # Near a singularity the companion gains little, and the difference is only the first
-        # term of a geometric series. In time, the slices shrink towards a singularity instead.
+        # term of a geometric series. In time, the slices shrink towards all but corners.
         gain = np.sqrt(missed / np.maximum(slab.indicators.total, TINY))
+        gain = np.maximum(gain, _gain_at_corners(slab))
         # What the cells' indicators do not explain is pollution, which falls as the energy does.
         in_energy = _energy_error(companion) / np.maximum(_energy_error(slab), TINY)
         gains = np.minimum([gain, np.maximum(gain, in_energy)], WORST_GAIN)
         local = np.minimum(difference, slab.indicators.total)
         difference = np.sum([local, difference - local] / (1 - gains) ** 2, axis=0)
     else:
+        difference = difference / (1 - np.minimum(_gain_at_corners(slab), WORST_GAIN)) ** 2
         missed = missed / LAYER_OVERCOUNT
     return difference + missed + companion.iteration_error**2
+
+
+def _gain_at_corners(slab: EstimatedSlab) -> Array:
+    """The least ratio (declared,) of the companion's error to the slab's that corners allow.
+
+    What r^α causes in L² falls only as the power 4α of the degree (Babuška and Suri).
+    """
+    mesh, degrees = slab.discretisation.mesh, slab.discretisation.degrees
+    if mesh.is_rectilinear:
+        return np.zeros(slab.form.system.declared)
+    cells = mesh.factors[0]
+    is_graded = cells.diameters < GRADED * np.ptp(cells.bounds, axis=0).max()
+    gains = ((degrees[0] + 2) / (degrees[0] + 4)) ** (4 * cells.corner_exponents)
+    left = slab.indicators.space[0] @ (gains**2 * (is_graded & (cells.corner_exponents < 1)))
+    return np.sqrt(left / np.maximum(slab.indicators.total, TINY))
 
 
 def _by_field(system: System, squares: Array) -> Array:

@@ -72,7 +72,7 @@ def _walk(
     """A polygon continued with or against the `sense` of the curve, whether it then ends at a
     singular point, and which of some `heads` (n, 2) of polygons comes next, if any."""
     points, size = list(polygon), np.ptp(rectangle, axis=0).max()
-    step, clean = length(polygon[-1] - polygon[-2]) / 2, len(polygon)
+    step, clean = float(length(polygon[-1] - polygon[-2])) / 2, len(polygon)
     for _ in range(MOST_STEPS):
         here = points[-1]
         if not ((rectangle[0] < here) & (here < rectangle[1])).all():
@@ -85,7 +85,7 @@ def _walk(
             step *= TRIALS[0] / 2
             continue
         chord, noise = taken[0] - here, taken[1]
-        step = length(chord)
+        step = float(length(chord))
         # A head just beyond the step is joined at once, so that no edge is very short.
         shares = (heads - here) @ chord / step**2
         is_met = (shares > 0) & (shares < 1.2) & (np.abs(cross(chord, heads - here)) < step**2 / 10)

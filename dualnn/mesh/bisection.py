@@ -14,14 +14,18 @@ from dualnn.mesh.coarse import CoarseMesh
 from dualnn.mesh.triangles import Triangles, half
 from dualnn.polynomials.dubiner import CORNERS, barycentric
 
-DEEPEST = 56
-"""Cells are marked down to so many bisections, 4e-9 of a coarse cell. Neighbours may need a few
-more, and a path holds 62."""
+DEEPEST = 92
+"""Cells are marked down to so many bisections, 1e-14 of a coarse cell, which r^(1/4) needs for
+eight digits. Neighbours may need a few more, and the grid of their corners holds 98."""
+WORD = 2**62
 
 
 @dataclass(frozen=True, eq=False)
 class Bisection(Triangles):
-    """Each cell has a `coarse_cell` and a `path`: a 1, then a bit for each half taken."""
+    """Each cell has a `coarse_cell` and a `path`: a 1, then a bit for each half taken.
+
+    The paths are (cells,), or (cells, 2) in digits of the base WORD once one is too long for that.
+    """
 
     coarse: CoarseMesh
     coarse_cell: Array
@@ -32,27 +36,38 @@ class Bisection(Triangles):
         return Bisection(self.coarse, self.coarse_cell[cells], self.path[cells])
 
     @cached_property
+    def _numbers(self) -> Array:
+        """The paths (cells,) as Python's integers, which have no limit."""
+        digits = self.path.astype(object)
+        return digits if digits.ndim == 1 else digits[:, 0] * WORD + digits[:, 1]
+
+    def _of(self, coarse_cell: Array, numbers: Array) -> "Bisection":
+        if numbers.max() >= WORD:
+            numbers = np.column_stack([numbers // WORD, numbers % WORD])
+        return Bisection(self.coarse, coarse_cell, numbers.astype(np.int64))
+
+    @cached_property
     def _paths(self) -> list[tuple[int, int]]:
-        return list(zip(self.coarse_cell.tolist(), self.path.tolist(), strict=True))
+        return list(zip(self.coarse_cell.tolist(), self._numbers.tolist(), strict=True))
 
     @cached_property
     def depth(self) -> Array:
-        return np.searchsorted(2 ** np.arange(63), self.path, side="right") - 1
+        return np.array([number.bit_length() - 1 for number in self._numbers], int)
 
     @cached_property
     def corners(self) -> Array:  # type: ignore[override]
         corners = np.repeat(CORNERS[None], len(self), axis=0)
         for level in range(self.depth.max(initial=0) - 1, -1, -1):
             deep = np.flatnonzero(self.depth > level)
-            corners[deep] = half(corners[deep], self.path[deep] >> level & 1 == 1)
+            corners[deep] = half(corners[deep], self._numbers[deep] >> level & 1 == 1)
         return corners
 
     def _halved(self, marks: Array) -> "Bisection":
         """The marked cells bisected and no others, which may leave vertices hanging."""
         counts = np.where(marks, 2, 1)
-        path = np.repeat(np.where(marks, 2 * self.path, self.path), counts)
+        path = np.repeat(np.where(marks, 2 * self._numbers, self._numbers), counts)
         path[np.cumsum(counts)[marks] - 1] += 1
-        return Bisection(self.coarse, np.repeat(self.coarse_cell, counts), path)
+        return self._of(np.repeat(self.coarse_cell, counts), path)
 
     def refined(self, marks: Array) -> "Bisection":
         """The marked cells bisected, and as many others as keep the mesh conforming."""
@@ -100,10 +115,9 @@ class Bisection(Triangles):
         joined = np.isin(self.vertices[:, 0], vertices)
         if not joined.any():
             return self
-        kept = ~joined | (self.path % 2 == 0)
-        return Bisection(
-            self.coarse, self.coarse_cell, np.where(joined, self.path // 2, self.path)
-        ).among(kept)
+        numbers = self._numbers
+        kept = ~joined | (numbers % 2 == 0)
+        return self._of(self.coarse_cell[kept], np.where(joined, numbers // 2, numbers)[kept])
 
     @cached_property
     def _tree(self) -> tuple[Array, Array]:

@@ -26,8 +26,10 @@ CONCENTRATED = 20
 the cells around them. They are then bisected several times at once, …"""
 GAIN_PER_BISECTION = 6.0
 """… each of which lowers that error at most so much, as for r² log r; …"""
-MOST_BISECTIONS = 14
-"""… but no more often than this."""
+GAIN_PER_EXPONENT, LEAST_EXPONENT = 8.0, 0.25
+"""… and for r^α by 4^α. More is assumed, as the corner's exponent may be half the true one; …"""
+MOST_GAIN = 7e10
+"""… but no more often than would gain this."""
 FAR_OFF = 1e4
 """Any cell with so many times its share of the squared error is cut twice."""
 SPREAD = 4
@@ -232,11 +234,14 @@ class TriangleMesh(SimplicialMesh):
         return self.on(self.triangles.with_bisection(_deepened(parents, depths, depths)))
 
     def refined(self, marks: Sequence[Array], errors: Sequence[Array], graded: bool) -> Self:
+        """Corners are graded even in time, since bisections can always be undone."""
         triangles, parents = self.triangles, self.triangles.bisection
         is_marked = triangles.in_parents(marks[CELLS]) > 0
         excess = len(parents) * triangles.in_parents(errors[CELLS])
         depths = parents.depth + np.where(excess > FAR_OFF, 2, 1) * is_marked
-        at_corners = _graded(parents, depths, excess) if graded else depths
+        exponents = np.ones(len(parents))
+        np.minimum.at(exponents, triangles.parent, self.corner_exponents)
+        at_corners = _graded(parents, depths, excess, exponents)
         finer = triangles.with_bisection(_deepened(parents, depths, at_corners))
         more = np.where(len(parents) * errors[LAYERS] > FAR_OFF, 2, 1) * marks[LAYERS]
         return self.on(finer.with_layers(triangles.layers + more))
@@ -310,7 +315,7 @@ def _deepened(cells: Bisection, depths: Array, at_corners: Array) -> Bisection:
             return finer
 
 
-def _graded(cells: Bisection, depths: Array, excess: Array) -> Array:
+def _graded(cells: Bisection, depths: Array, excess: Array, exponents: Array) -> Array:
     """How deep each cell's parts at a coarse corner should become, (cells,)."""
     is_marked, depths = (depths > cells.depth) & (cells.depth > 1), depths.copy()
     for vertex in np.unique(cells.vertices[(cells.coarse_corners >= 0) & is_marked[:, None]]):
@@ -318,6 +323,8 @@ def _graded(cells: Bisection, depths: Array, excess: Array) -> Array:
         around = np.isin(cells.vertices, cells.vertices[fan]).any(axis=1) & ~fan
         worst = excess[fan].max()
         if worst > CONCENTRATED * excess[around].max(initial=0) and worst > 1:
-            count = min(np.log(worst) / np.log(GAIN_PER_BISECTION), MOST_BISECTIONS)
+            exponent = max(exponents[fan].min(), LEAST_EXPONENT)
+            gain = min(GAIN_PER_BISECTION, GAIN_PER_EXPONENT**exponent)
+            count = np.log(min(worst, MOST_GAIN)) / np.log(gain)
             depths[fan] = np.maximum(depths[fan], cells.depth[fan].min() + int(np.ceil(count)))
     return depths

@@ -15,6 +15,8 @@ from dualnn.polynomials.dubiner import CORNERS, EDGE_ENDS, EDGE_STARTS, barycent
 GRID = 2**50
 """All corners and midpoints have integer coordinates on this grid over their coarse cell."""
 AREA_ORDER = 12
+BLURRED = 1e-12
+"""Rounding blurs the corners of a cell below this share of the coordinates, but not its map."""
 
 
 class Geometry(NamedTuple):
@@ -111,7 +113,13 @@ class Triangles:
 
     @cached_property
     def diameters(self) -> Array:
-        return length(self.outline[:, EDGE_ENDS] - self.outline[:, EDGE_STARTS]).max(axis=1)
+        found = length(self.outline[:, EDGE_ENDS] - self.outline[:, EDGE_STARTS]).max(axis=1)
+        tiny = np.flatnonzero(found < BLURRED * np.abs(self.coarse.bounds).max())
+        if len(tiny):
+            jacobians = self.mapped(CORNERS.mean(axis=0)[None], tiny).jacobians[:, 0]
+            sides = (CORNERS[EDGE_ENDS] - CORNERS[EDGE_STARTS]) @ jacobians.swapaxes(1, 2)
+            found[tiny] = length(sides).max(axis=1)
+        return found
 
     @cached_property
     def thicknesses(self) -> Array:
