@@ -17,8 +17,8 @@ OVERTIME = 0.1
 RESERVE, LONGEST_RESERVE = 0.1, 5.0
 """The solver leaves this share of the budget for the pictures, up to so many seconds, and as much
 again for an export."""
-LEAST_SECONDS = 2.5
-"""Reading and drawing each get so long under any budget. A small problem needs about one second."""
+LEAST_READING, LEAST_DRAWING = 5.0, 2.5
+"""These get so many seconds under any budget. A small problem needs about one for each."""
 SHORTEST_SOLVE = 1e-3
 """With no time left, the solver still runs for so long, to give a verdict and a checkpoint."""
 REMINDER_SECONDS = 0.05
@@ -87,9 +87,13 @@ class Clock:
     def _reserve(self) -> float:
         return (1 + self.exports) * min(RESERVE * self.budget.seconds, LONGEST_RESERVE)
 
-    def for_files(self) -> float:
-        """The seconds that reading or drawing may take from now."""
-        return max(self._left(OVERTIME), LEAST_SECONDS)
+    def for_reading(self) -> float:
+        """The seconds that reading, meshing and deriving may take from now."""
+        return max(self._left(OVERTIME), self.started + LEAST_READING - time.perf_counter())
+
+    def for_drawing(self) -> float:
+        """The same for pictures and exports."""
+        return max(self._left(OVERTIME), LEAST_DRAWING)
 
     def for_solver(self) -> Budget:
         return replace(self.budget, seconds=max(self._left() - self._reserve, SHORTEST_SOLVE))

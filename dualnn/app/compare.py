@@ -107,7 +107,7 @@ class _Comparison:
     def _record(self, name: str, folder: _Timed, solution: Solution) -> None:
         self.solutions[name] = solution
         self.curves[name] = _curve(folder, solution, self.error_of)
-        folder.record(solution, self.settings.clock.restarted(solution.seconds).for_files())
+        folder.record(solution, self.settings.clock.restarted(solution.seconds).for_drawing())
         self.top.failures += folder.failures
         self.top.left_out += [f"{name}/{file}" for file in folder.left_out]
 
@@ -177,7 +177,7 @@ class _Comparison:
         if pinn is None or pinn.network is None or not pinn.whole or pinn.problem.to_fit:
             return {}
         report = audit_sampled(pinn.network, pinn.pieces, self.settings.references)
-        self.top.picture("audit", report.plot, self.settings.clock.restarted(0).for_files())
+        self.top.picture("audit", report.plot, self.settings.clock.restarted(0).for_drawing())
         corrected = self.error_of(report.corrected)
         self.say(
             f"audit of the PINN: error {report.error_estimate:.1e}, corrected to "
@@ -211,7 +211,7 @@ def compare(settings: Settings, top: RunFolder, say: Callable[[str], None]) -> S
     if not settings.problem.to_fit:
         comparison.train("trained", settings.model, settings.solver)
     comparison.train("pinn", None, *comparison.matched_pinn())
-    rows, seconds = comparison.table(), settings.clock.restarted(0).for_files()
+    rows, seconds = comparison.table(), settings.clock.restarted(0).for_drawing()
     top.picture("comparison", partial(_plot, settings.problem.name, comparison.curves), seconds)
     audited = comparison.audit()
     with top.optional(FILE):

@@ -122,7 +122,7 @@ def _posed(config: DictConfig, path: Path) -> Settings:
         plot_region(problem, path / "region.png")
         _say(f"The region and its conditions are drawn in {path / 'region.png'}")
     # Bad input is refused before anything is written. But a fit may leave a guess that is refused.
-    with time_limit(settings.clock.for_files()):
+    with time_limit(settings.clock.for_reading()):
         system = problem.system if describes or not problem.to_fit else None
     if system is not None and describes:
         _say(system.describe())
@@ -160,7 +160,7 @@ def _run(config: DictConfig, path: Path, outcome: JobResult) -> int:
             else:
                 budget = clock.for_solver()
                 solution = settings.solve(path, folder, model, solver, budget=budget, shard=shard)
-                _say(folder.record(solution, clock.for_files()))
+                _say(folder.record(solution, clock.for_drawing()))
     outcome.take(solution)
     for failure in folder.failures:
         print(f"dualnn: {failure}", file=sys.stderr)

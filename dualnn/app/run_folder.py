@@ -17,7 +17,7 @@ from uuid import uuid4
 import numpy as np
 from tqdm import tqdm
 
-from dualnn.app.clock import LEAST_SECONDS, TimeIsUp, time_limit
+from dualnn.app.clock import LEAST_DRAWING, TimeIsUp, time_limit
 from dualnn.app.config_file import CONFIG, MEASUREMENTS, TABLE, write_config
 from dualnn.app.curves import (
     above_best,
@@ -131,7 +131,7 @@ class RunFolder(Monitor):
             self._preview_due = start + (time.perf_counter() - start) / PREVIEW_SHARE
             if start > self._figure_due:
                 with suppress(WriteError, OSError, TimeIsUp):  # a later one takes its place
-                    self._picture("solution", so_far.plot, LEAST_SECONDS)
+                    self._picture("solution", so_far.plot, LEAST_DRAWING)
                 self._figure_due = start + FIGURE_SECONDS
 
     def picture(self, name: str, plot: Callable[[Path], object], seconds: float) -> None:
@@ -236,12 +236,12 @@ class RunFolder(Monitor):
                 self.log(step, {"log10/training/loss_above_best": value})
 
     def _write_views(self, solution: Solution, left: Callable[[], float]) -> None:
-        """What was asked for comes first, and what takes longest last."""
+        """What is most wanted comes first."""
+        self.picture("solution", solution.plot, left())
         if suffix := self.settings["export"]:
             with self.optional(name := f"solution.{suffix}"), time_limit(left()):
                 solution.export(self.path / name, self.settings["export_points"])
             self.lacks_export = name in self.left_out
-        self.picture("solution", solution.plot, left())
         if any(output.times is not None for output in solution.histories.values()):
             self.picture("outputs", solution.plot_outputs, left())
         if solution.problem.to_fit and solution.whole:

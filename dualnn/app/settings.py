@@ -157,7 +157,7 @@ class Settings:
             )
         budget = _built(Budget, values["budget"], "budget")
         clock = Clock(budget, started, bool(values["export"]))
-        with time_limit(clock.for_files()):
+        with time_limit(clock.for_reading()):
             problem = _problem(values, composition.choice)
         model = _named(MODELS, values["model"], "model")
         _check_export(values, problem)

@@ -71,7 +71,7 @@ def test_the_solver_has_what_reading_leaves_less_a_reserve(run, monkeypatch):
 
 
 def test_reading_that_outlasts_the_budget(run, monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(clock, "LEAST_SECONDS", 0.01)
+    monkeypatch.setattr(clock, "LEAST_READING", 0.01)
     monkeypatch.setattr(settings, "_problem", endless)
     assert run(*HEAT, "budget.seconds=0.01") == 3
     assert "being read" in capsys.readouterr().err and metrics(tmp_path)["status"] == "out_of_time"
@@ -90,7 +90,8 @@ def test_what_takes_too_long_is_left_out(
     assert run("resume=out") == 0 and (tmp_path / f"out/solution.{file}").exists()
 
 
-def test_nothing_is_drawn_of_an_empty_result(run, tmp_path, capsys):
+def test_nothing_is_drawn_of_an_empty_result(run, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(clock, "LEAST_READING", 1e3)
     assert run("problem=l_shape", "budget.seconds=1e-6", "hydra.run.dir=out") == 3
     assert "nothing was solved" in capsys.readouterr().out
     assert not (tmp_path / "out/solution.png").exists()
