@@ -10,10 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from dualnn.errors import ProblemError, make_plain, require_number
+from dualnn.linalg.memory import LIBRARY_SHARE
 
 FEW_OPERATIONS = 1e9
 """Less work than this takes no time that a budget would notice."""
 TIMED_SIZE = 300
+MODEL_OVERHEAD = 128 * 2**20
+"""What a model takes besides its own arrays: torch's first use, and the solve for its estimate."""
 
 
 class _MemoryStatus(ctypes.Structure):
@@ -87,9 +90,14 @@ class Budget:
         return min(self.memory_gib * 2**30, 0.8 * _machine_bytes())
 
     def require(self, needed: float, remedy: str) -> None:
-        """Refuse a request for more bytes than may be used."""
-        if needed > self.memory:
+        """Refuse a model that needs more bytes than may be used."""
+        if (needed := with_overhead(needed, self)) > self.memory:
             raise ProblemError(
                 f"This needs about {needed / 2**30:.3g} GiB of memory, and budget.memory_gib and "
                 f"the machine allow {self.memory / 2**30:.3g} GiB; {remedy}."
             )
+
+
+def with_overhead(needed: float, budget: Budget) -> float:
+    """The bytes that count against a budget, for a model whose arrays have those `needed`."""
+    return needed + min(MODEL_OVERHEAD, LIBRARY_SHARE * budget.memory)

@@ -33,6 +33,7 @@ from dualnn.nn.models import KAN, MLP, Model
 from dualnn.pieces.sampling import sampled
 from dualnn.pieces.storage import from_state
 from dualnn.results.solution import Solution
+from dualnn.solving.budget import with_overhead
 from dualnn.solving.windows import Slice
 from dualnn.training import records
 from dualnn.training.gauss_newton import gram
@@ -176,7 +177,8 @@ class DualObjective(Objective):
     def use_level(self, level: int) -> bool:
         density = 1 if self.part.problem.region is None else DENSITY
         many = self._count(level) > density * MAX_POINTS[len(self.edges) - 1]
-        if level and (many or self._bytes(level) > self.part.job.budget.memory):
+        budget = self.part.job.budget
+        if level and (many or with_overhead(self._bytes(level), budget) > budget.memory):
             return False
         self.level, self._losses = level, {}
         return True

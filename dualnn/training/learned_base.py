@@ -19,6 +19,7 @@ from dualnn.nn.primal import PrimalNetwork
 from dualnn.pieces.piece import Piece
 from dualnn.pieces.sampling import SAMPLE_POINTS
 from dualnn.results.solution import Solution
+from dualnn.solving.budget import with_overhead
 from dualnn.solving.job import Job, single_threaded
 from dualnn.solving.windows import Slice, WindowSolver
 from dualnn.status import OverBudget
@@ -220,7 +221,8 @@ class ErrorObjective(Objective):
         self._error = error
         if step >= PROBATION and not error < HOPELESS and self.part.may_halve and not self.frozen:
             raise SliceTooLong("The network does not learn the solution.")
-        affordable = self._bytes(finer) <= self.part.job.budget.memory
+        budget = self.part.job.budget
+        affordable = with_overhead(self._bytes(finer), budget) <= budget.memory
         fits = finer.size <= MAX_NODES[len(self.system.box.axes) - 1] and affordable
         if finer.differs_from(corrector.discretisation) and fits:
             self.corrector = corrector.on(finer)

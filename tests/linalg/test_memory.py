@@ -56,6 +56,11 @@ def test_the_slices_of_a_long_march_count(scheme):
     assert 0 < sum(piece.coefficients.nbytes for piece in solution.pieces) < limit.memory
 
 
+def test_a_model_leaves_room_for_the_libraries():
+    with pytest.raises(dualnn.ProblemError, match="0.175 GiB"):
+        dualnn.Budget(memory_gib=0.15).require(0.1 * 2**30, "use a smaller model")
+
+
 def test_windows_is_asked_for_its_memory(monkeypatch):
     def answer(status):
         assert status.contents.length == 64
