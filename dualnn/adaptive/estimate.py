@@ -9,8 +9,9 @@ from dualnn.analysis.scaling import TINY
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 
-WORST_GAIN = 0.9
-"""The largest ratio assumed between the companion's error and the solution's."""
+WORST_GAIN, WORST_CORNER_GAIN = 0.9, 0.999
+"""The largest ratio assumed between the companion's error and the solution's, and the largest that
+the exponent of a corner may imply."""
 STUCK, MOST_SHARED = 300, 1e6
 """The dual scheme hardly feels the gradient in tiny triangles. Both solutions may be stuck at a
 wrong one there, if the squared indicators are so many times their squared difference. The relative
@@ -39,14 +40,14 @@ def squared_error(slab: EstimatedSlab, companion: EstimatedSlab, singular_data: 
         # Near a singularity the companion gains little, and the difference is only the first
         # term of a geometric series. In time, the slices shrink towards all but corners.
         gain = np.sqrt(missed / np.maximum(slab.indicators.total, TINY))
-        gain = np.maximum(gain, _gain_at_corners(slab))
         # What the cells' indicators do not explain is pollution, which falls as the energy does.
         in_energy = _energy_error(companion) / np.maximum(_energy_error(slab), TINY)
         gains = np.minimum([gain, np.maximum(gain, in_energy)], WORST_GAIN)
+        gains = np.maximum(gains, _gain_at_corners(slab))
         local = np.minimum(difference, slab.indicators.total)
         difference = np.sum([local, difference - local] / (1 - gains) ** 2, axis=0)
     else:
-        difference = difference / (1 - np.minimum(_gain_at_corners(slab), WORST_GAIN)) ** 2
+        difference = difference / (1 - _gain_at_corners(slab)) ** 2
         missed = missed / LAYER_OVERCOUNT
     return difference + missed + companion.iteration_error**2
 
@@ -63,7 +64,7 @@ def _gain_at_corners(slab: EstimatedSlab) -> Array:
     is_graded = cells.diameters < GRADED * np.ptp(cells.bounds, axis=0).max()
     gains = ((degrees[0] + 2) / (degrees[0] + 4)) ** (4 * cells.corner_exponents)
     left = slab.indicators.space[0] @ (gains**2 * (is_graded & (cells.corner_exponents < 1)))
-    return np.sqrt(left / np.maximum(slab.indicators.total, TINY))
+    return np.minimum(np.sqrt(left / np.maximum(slab.indicators.total, TINY)), WORST_CORNER_GAIN)
 
 
 def _by_field(system: System, squares: Array) -> Array:

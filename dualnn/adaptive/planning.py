@@ -1,10 +1,11 @@
 """The first meshes of a problem, on its box or on its region, before anything is solved."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+import sympy
 
 from dualnn.analysis.features import FINEST, UNSEEN_SHARE, Features, find_features
 from dualnn.analysis.problem import Problem
@@ -15,14 +16,17 @@ from dualnn.mesh.curved import TriangleMesh, triangles_of
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.intervals import IntervalMesh
 from dualnn.mesh.product import Mesh
-from dualnn.mesh.tags import Tags
+from dualnn.mesh.tags import Diffusion, Tags
 from dualnn.pieces.conversion import cells_of, zero_on
 from dualnn.pieces.piece import Piece
 from dualnn.pieces.storage import PIECES
+from dualnn.polynomials.dubiner import CORNERS
 from dualnn.stepping.scheme import Scheme
 
 STORED = (Discretisation, *PIECES)
 """The meshes and pieces that a checkpoint may hold."""
+BESIDE_CORNER = 1e-2
+"""A material's coefficient at a corner is taken at this share of the way to the cell's centre."""
 
 
 @dataclass(frozen=True)
@@ -155,8 +159,29 @@ def _tags(system: System) -> Tags:
     switches = list(region.switches)
     sides = [values > 0 for values in problem.evaluate(switches, at_centres)]
     return Tags(
-        {p: p.edges for p in problem.region_boundaries}, dict(zip(switches, sides, strict=True))
+        {p: p.edges for p in problem.region_boundaries},
+        dict(zip(switches, sides, strict=True)),
+        list(_diffusions(system)) if switches else (),
     )
+
+
+def _diffusions(system: System) -> Iterator[Diffusion]:
+    """Those whose coefficients vary in space, at the end of time and with all fields at 1."""
+    problem, region = system.problem, system.problem.region
+    assert region is not None
+    points = region.mesh.mapped(CORNERS + BESIDE_CORNER * (1 / 3 - CORNERS)).points
+    known = dict(zip(problem.axes, problem.box.upper, strict=True))
+    known |= {problem.axes[axis]: points[..., index] for index, axis in enumerate(region.plane)}
+    first, ones = region.plane[0], dict.fromkeys(system.variables, sympy.S.One)
+    gradients = [index for (_, axis), index in system.derivatives.items() if axis == first]
+    for row, fluxes in enumerate(system.flux[: system.declared]):
+        given, vanishing = np.zeros_like(region.coarse.is_boundary), system.vanishing(row)
+        for part in (part for part in problem.region_boundaries if part in vanishing):
+            given |= part.edges
+        for index, entry in system.jacobian(fluxes[first]).items():
+            if index in gradients and entry.has(*region.shapes.axes):
+                (values,) = problem.evaluate([entry.xreplace(ones)], known)
+                yield Diffusion(np.abs(values) + np.zeros(given.shape), given)
 
 
 def _divided(mesh: Mesh) -> Mesh:

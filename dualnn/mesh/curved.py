@@ -26,7 +26,7 @@ CONCENTRATED = 20
 the cells around them. They are then bisected several times at once, …"""
 GAIN_PER_BISECTION = 6.0
 """… each of which lowers that error at most so much, as for r² log r; …"""
-GAIN_PER_EXPONENT, LEAST_EXPONENT = 8.0, 0.25
+GAIN_PER_EXPONENT, LEAST_EXPONENT = 8.0, 0.1
 """… and for r^α by 4^α. More is assumed, as the corner's exponent may be half the true one; …"""
 MOST_GAIN = 7e10
 """… but no more often than would gain this."""
