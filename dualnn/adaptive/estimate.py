@@ -17,7 +17,8 @@ STUCK, MOST_SHARED = 300, 1e6
 wrong one there, if the squared indicators are so many times their squared difference. The relative
 error is then taken as the square of the gradient's (Aubin and Nitsche), up to the second factor."""
 GRADED = 0.05
-"""A cell at a corner is taken to hold its singularity if it is below this share of the region."""
+"""In a steady problem, a cell at a corner is taken to hold its singularity if it is below this
+share of the region. In larger ones, the measured gain is relied on."""
 LAYER_OVERCOUNT = 10
 """In a slice, the jumps that mark a layer count it as if it filled its cell, and so overstate its
 squared error about this much."""
@@ -43,17 +44,18 @@ def squared_error(slab: EstimatedSlab, companion: EstimatedSlab, singular_data: 
         # What the cells' indicators do not explain is pollution, which falls as the energy does.
         in_energy = _energy_error(companion) / np.maximum(_energy_error(slab), TINY)
         gains = np.minimum([gain, np.maximum(gain, in_energy)], WORST_GAIN)
-        gains = np.maximum(gains, _gain_at_corners(slab))
+        gains = np.maximum(gains, _gain_at_corners(slab, GRADED))
         local = np.minimum(difference, slab.indicators.total)
         difference = np.sum([local, difference - local] / (1 - gains) ** 2, axis=0)
     else:
         difference = difference / (1 - _gain_at_corners(slab)) ** 2
-        missed = missed / LAYER_OVERCOUNT
+        missed = np.maximum(missed / LAYER_OVERCOUNT, _left_at_corners(slab))
     return difference + missed + companion.iteration_error**2
 
 
-def _gain_at_corners(slab: EstimatedSlab) -> Array:
-    """The least ratio (declared,) of the companion's error to the slab's that corners allow.
+def _left_at_corners(slab: EstimatedSlab, largest: float = np.inf) -> Array:
+    """The squared error (declared,) that two more degrees leave of the indicators at corners, in
+    cells up to the `largest` share of the region.
 
     What r^α causes in L² falls only as the power 4α of the degree (Babuška and Suri).
     """
@@ -61,10 +63,15 @@ def _gain_at_corners(slab: EstimatedSlab) -> Array:
     if mesh.is_rectilinear:
         return np.zeros(slab.form.system.declared)
     cells = mesh.factors[0]
-    is_graded = cells.diameters < GRADED * np.ptp(cells.bounds, axis=0).max()
+    is_small = cells.diameters < largest * np.ptp(cells.bounds, axis=0).max()
     gains = ((degrees[0] + 2) / (degrees[0] + 4)) ** (4 * cells.corner_exponents)
-    left = slab.indicators.space[0] @ (gains**2 * (is_graded & (cells.corner_exponents < 1)))
-    return np.minimum(np.sqrt(left / np.maximum(slab.indicators.total, TINY)), WORST_CORNER_GAIN)
+    return slab.indicators.space[0] @ (gains**2 * (is_small & (cells.corner_exponents < 1)))
+
+
+def _gain_at_corners(slab: EstimatedSlab, largest: float = np.inf) -> Array:
+    """The least ratio (declared,) of the companion's error to the slab's that follows from that."""
+    squares = _left_at_corners(slab, largest) / np.maximum(slab.indicators.total, TINY)
+    return np.minimum(np.sqrt(squares), WORST_CORNER_GAIN)
 
 
 def _by_field(system: System, squares: Array) -> Array:

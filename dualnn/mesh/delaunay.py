@@ -39,8 +39,8 @@ OBTUSE = -0.6
 LEAST_JACOBIAN = 0.2
 """As a share of its mean in a curved triangle, unless that lies in a wedge."""
 NEGLIGIBLE_AREA = 1e-13
-"""The tip of a very sharp cusp folds however short it is. It gets straight edges once that moves
-less than this share of the extent's square."""
+"""At a very sharp cusp or nose, a triangle folds however short it is. It gets straight edges once
+that moves less than this share of the extent's square."""
 FINEST_GRADING = 4
 """A triangle need not be well shaped if an edge is below so many times the shortest allowed."""
 WELL_SHAPED_POINTS, MOST_POINTS = 10_000, 20_000
@@ -245,8 +245,9 @@ class _Attempt:
             heights = np.where(on >= 0, length(self.bulges[triangle, :, 0]), 0)
             halved = self._cuts(on[(on >= 0) & (heights >= heights.max() / 2)])
             is_negligible = heights @ lengths < NEGLIGIBLE_AREA * self.outline.extent**2
-            if is_negligible and self._is_tip(triangle):
-                straight += [self.edges[k] for k in on[on >= 0]]
+            noses = [edge for edge in halved if self.outline.noses.intersection(edge.arc.vertices)]
+            if is_negligible and (noses or self._is_tip(triangle)):
+                straight += noses or [self.edges[k] for k in on[on >= 0]]
             elif np.count_nonzero(on >= 0) == 2 and on[lengths.argmax()] < 0:
                 ears[triangle] = halved
             else:

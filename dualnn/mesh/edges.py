@@ -19,6 +19,8 @@ LONGEST_EDGE = 0.55
 """As a share of the region's extent."""
 SHORTEST_EDGE = 10
 """As a multiple of the distance at which points touch."""
+NOSE = 10
+"""Where a curve turns that far within so many of the shortest edges, it is given a corner."""
 EXACT = 2e-14
 """A curved edge follows its curve to this share of the coordinates."""
 SHORT = 1e-2
@@ -57,7 +59,8 @@ def _fit() -> tuple[Array, Array, Array]:
 class OutlineEdges:
     """The `edges` of an outline, and the `points` at their ends.
 
-    `wedges` are the pairs of its arcs that meet at a sharp angle.
+    `wedges` are the pairs of its arcs that meet at a sharp angle, and `noses` the points at which
+    one turns too tightly to be followed, as the end of a very slender ellipse does.
     """
 
     def __init__(self, outline: Outline, periodic: Sequence[int]) -> None:
@@ -66,6 +69,7 @@ class OutlineEdges:
         self.lower, self.extent = samples.min(axis=0), float(np.ptp(samples, axis=0).max())
         self.exact = EXACT * max(self.extent, np.abs(samples).max())
         self.shortest = SHORTEST_EDGE * outline.tolerance
+        self.noses: set[int] = set()
         self.edges = [
             edge
             for owner, arc in enumerate(outline.arcs)
@@ -95,7 +99,11 @@ class OutlineEdges:
         measure = np.append(0, np.cumsum(np.fmax(turns, lengths)))
         count, parts = int(np.ceil(measure[-1])), [arc]
         for parameter in np.interp(measure[-1] * np.arange(1, count) / count, measure, parameters):
-            parts[-1:] = self._parted(parts[-1], parameter)
+            point, ends = arc.curve.at(parameter), parts[-1].vertices
+            near = {k for k in ends if length(self.points[k] - point) < NOSE * self.shortest}
+            self.noses |= near
+            if not near:
+                parts[-1:] = self._parted(parts[-1], parameter)
         return parts
 
     def _resolved(self, arc: Arc, owner: int) -> list[Edge]:

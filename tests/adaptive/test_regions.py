@@ -114,6 +114,86 @@ def test_solved_and_estimated(name, scheme):
     assert error(solution) < max(2 * solution.error_estimate, 1e-11)
 
 
+def wire(condition):
+    """One of radius 1e-7, off the centre, with the potential 1."""
+    potential = "log((x - 0.3)^2 + (y - 0.4)^2)/log(1e-14)"
+    return state(
+        PLANE,
+        "laplacian(u) = 0",
+        f"{condition} on wire; u = {potential} elsewhere",
+        potential,
+        shapes={"wire": "circle(0.3, 0.4, 1e-7)"},
+        region="box - wire",
+    )
+
+
+def notch(slope, in_time=False):
+    """A value on one wall and no flux on the other. They meet at the origin, on y = ±slope x."""
+    half = np.pi - np.arctan(slope)
+    power = np.pi / (4 * half)
+    mode = f"{R2}^{power / 2}*sin({power}*(atan2(y, x) + {half}))"
+    walls = "u = 0 on cut where n_y > 0; u_n = 0 on cut where n_y < 0; u = e elsewhere"
+    return state(
+        during(1) if in_time else PLANE,
+        f"u_t = laplacian(u) + {mode}" if in_time else "laplacian(u) = 0",
+        f"{walls}; u = 0 at t = 0" if in_time else walls,
+        "e",
+        parameters={"e": f"t*{mode}" if in_time else mode},
+        shapes={"cut": f"polygon((0, 0), (-2, {2 * slope}), (-2, {-2 * slope}))"},
+        region="box - cut",
+    )
+
+
+def checkerboard(contrast):
+    """Kellogg's solution, where four squares of two materials meet."""
+    power = 4 / np.pi * np.arctan(contrast**-0.5)
+    phase = f"{power}*(atan2(abs(y), abs(x)) - pi/4)"
+    around = f"where(x*y > 0, sign(x)*cos({phase}), sign(y)*{contrast**0.5}*sin({phase}))"
+    exact = f"{R2}^{power / 2}*{around}"
+    equation = f"div(where(x*y > 0, {contrast}, 1)*grad(u)) = 0"
+    return state(PLANE, equation, f"u = {exact} on boundary", exact, region="box")
+
+
+def cardioid():
+    """The torsion of a bar with an inward cusp. The map (1 + w)²/4 takes the disc to it."""
+    radius = f"sqrt({R2})"
+    real = f"(sqrt(2*({radius} + x)) - 1)"
+    square = f"(4*{radius} - 2*{real} - 1)"
+    exact = f"(1 - {square})*(5 + {square} + 4*{real})/64"
+    region = f"({R2} - x/2)^2 < {R2}/4"
+    return state(PLANE, "-laplacian(u) = 1", "u = 0 on boundary", exact, region=region)
+
+
+SINGULAR = {
+    "a value on a wire": (lambda: wire("u = 1"), 1e-4),
+    "a flux on a wire": (lambda: wire("u_n = -2e7/log(1e-14)"), 1e-4),
+    "a change at a re-entrant corner": (lambda: notch(1), 1e-4),
+    "a change at a slit": (lambda: notch(1e-6), 1e-3),
+    "a change at a corner, in time": (lambda: notch(1, in_time=True), 1e-2),
+    "unequal materials at a corner": (lambda: checkerboard(160), 1e-2),
+    "an inward cusp": (cardioid, 1e-4),
+}
+
+
+@pytest.mark.parametrize("scheme", ["galerkin"])
+@pytest.mark.parametrize("name", SINGULAR)
+def test_singularities_are_solved_and_estimated(name, scheme):
+    problem, tol = SINGULAR[name]
+    solution = dualnn.solve(problem(), tol, solver=dualnn.Adaptive(scheme))
+    assert solution.converged and error(solution) < 1.5 * solution.error_estimate
+
+
+def test_a_very_deep_mesh_is_stored(tmp_path):
+    solution = dualnn.solve(notch(1e-6), 1e-6, checkpoint=tmp_path / "run.pt")
+    assert (
+        solution.converged
+        and solution.pieces[0].mesh.factors[0].triangles.bisection.depth.max() > 62
+    )
+    stored, points = dualnn.load(tmp_path / "run.pt"), {"x": np.geomspace(1e-9, 1, 9), "y": 0}
+    assert np.array_equal(stored(**points)["u"], solution(**points)["u"])
+    assert stored(x=0.5, y=0)["u"] == pytest.approx(0.5**0.75, rel=2e-6)
+
+
 def test_an_eigenvalue():
     drum = on_disc("-laplacian(u) = E*u", "u = 0 on boundary; integral(u^2) = 1", unknowns={"E": 5})
     assert dualnn.solve(drum, 1e-4).fitted["E"] == pytest.approx(jn_zeros(0, 1)[0] ** 2, rel=1e-7)
@@ -159,6 +239,8 @@ def test_an_interrupted_run_resumes(tmp_path):
 BOUND = "u = 0 on boundary"
 REFUSED = [
     ("is empty", lambda: harmonic("circle(5, 5, 1)")),
+    ("at least 1e-08 wide", lambda: harmonic("box - circle(0, 0, 1e-9)")),
+    ("about 1e-10 wide", lambda: harmonic("box - rectangle(0, 0, 1, 1e-10)")),
     ("crosses itself", lambda: harmonic("polygon((0, 0), (1, 1), (1, 0), (0, 1))")),
     ("unknown shape 'hol'", lambda: harmonic("box - hol", shapes={"hole": DISC})),
     ("defined by itself", lambda: harmonic("a", shapes={"a": "box - a"})),

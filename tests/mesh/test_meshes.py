@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from problems import DISC, harmonic
 
+from dualnn.geometry.delaunay import Delaunay
+from dualnn.language.expressions import Where
+from dualnn.language.locations import Location
 from dualnn.mesh.curved import TriangleMesh
-from dualnn.polynomials.dubiner import dubiner, triangle_rule
+from dualnn.polynomials.dubiner import CORNERS, dubiner, triangle_rule
 from dualnn.polynomials.legendre import gauss
 
 PI = np.pi
@@ -20,6 +23,20 @@ REGIONS = {
     "polygon((-1, -1), (1, -1), (0, -0.9), (0, 1))": 1.05,
     "abs(x) + abs(y) < 1": 2,
     "y < 0.2*sin(2*pi*x)": 2,
+    # Tiny shapes, grooves and gaps
+    "box - circle(0.3, -1 + 3e-7, 1e-7)": 4 - 1e-14 * PI,
+    "box - rectangle(-2, -1e-6, 0, 1e-6)": 4 - 2e-6,
+    "box - (circle(0, -1, 0.5 + 1e-6) - circle(0, -1, 0.5))*(x < 0)": 4 - PI / 4 * (1e-6 + 1e-12),
+    "box - ellipse(0.1, 0.2, 0.5, 1e-6)": 4 - 5e-7 * PI,
+    "rectangle(-1, -1, 0, 1) + rectangle(0, 0.1, 1, 0.1 + 1e-6)": 2 + 1e-6,
+    "circle(0, 0, 1) - circle(0.6*(0.3 - 1e-6), 0.8*(0.3 - 1e-6), 0.7)": 0.51 * PI,
+    # Cusps and crossings
+    "(x^2 + y^2 - 0.4*x)^2 < 0.16*(x^2 + y^2)": 0.24 * PI,
+    "abs(x - 0.1)^(2/3) + abs(y - 0.2)^(2/3) < 0.7": 0.343 * 3 * PI / 8,
+    "y^2 < x^3*(1 - x)": PI / 8,
+    "(y > 0)*(y < x^3)": 0.25,
+    "(x^2 + y^2)^2 < 0.81*(x^2 - y^2)": 0.81,
+    "circle(0, 0, 1) - circle(0.06, 0.08, 0.9)": 0.19 * PI,
 }
 
 
@@ -34,7 +51,44 @@ def test_the_area_from_the_cells_and_from_the_boundary(region):
     facets = cells.facet_points(*cells.within(cells.coarse.is_boundary), shares)
     flux = (facets.points * facets.normals).sum(axis=2) * facets.speeds @ weights
     assert [cells.areas.sum(), flux.sum() / 2] == pytest.approx([REGIONS[region]] * 2, rel=1e-12)
-    assert (cells.geometry(8).areas > 0).all()
+    assert (cells.geometry(8).areas > 0).all() and len(cells) < 800
+
+
+@pytest.mark.parametrize(
+    "region", [f"{DISC} - circle(0.5, 0, 0.5)", f"{DISC} - circle(0, 0, 1 - 1e-6)"]
+)
+def test_points_are_found_in_cusps_and_thin_rings(region):
+    cells = harmonic(region).region.mesh
+    unit = np.concatenate([triangle_rule(4)[0], 0.999 * CORNERS + 0.001 / 3])
+    found = cells.coarse.locate(cells.mapped(unit).points.reshape(-1, 2))[0]
+    assert (found == np.repeat(cells.coarse_cell, len(unit))).all()
+
+
+def test_a_tiny_curve_of_an_inequality_is_not_lost():
+    region = harmonic("box - ((x - 0.3)^4 + (y - 0.4)^4 < 1e-28)").region
+    assert region.mesh.diameters.min() < 1e-6
+
+
+def test_another_coarse_mesh_has_the_same_boundary_parts():
+    keys = {"shapes": {"hole": "circle(0.2, 0, 0.3)"}}
+    region = harmonic("box - hole", **keys).region
+    other = region.fitted_mesh(Where(sum(region.shapes.axes), 1, 0))
+    marks = region.lies_at(Location(edge="hole"), other.coarse)
+    shares, weights = gauss(20)
+    speeds = other.facet_points(*np.nonzero(marks), shares).speeds
+    assert (speeds @ weights).sum() == pytest.approx(0.6 * PI)
+
+
+def test_triangles_are_delaunay_on_all_scales():
+    rng = np.random.default_rng(0)
+    points = 0.3 + rng.uniform(-0.3, 0.3, (300, 2)) * np.geomspace(1, 1e-10, 300)[:, None]
+    found = Delaunay(points, np.zeros(2), 1.0)
+    assert len(found.triangles) == 2 * len(found.points) - 6  # by Euler's formula
+    offsets = found.points[found.triangles] - found.points[found.triangles[:, :1]]
+    assert (np.linalg.det(offsets[:, 1:]) > 0).all()
+    centres = np.linalg.solve(offsets[:, 1:], (offsets[:, 1:] ** 2).sum(2, keepdims=True) / 2)
+    others = found.points - found.points[found.triangles[:, :1]]
+    assert ((others**2).sum(axis=2) >= (1 - 1e-4) * 2 * (others @ centres)[..., 0]).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -70,6 +124,17 @@ def test_coarsening_undoes_bisection():
     while len(vertices := cells.removable(first)):
         cells = cells.without(vertices)
     assert cells.names == first.names
+
+
+def test_paths_may_be_longer_than_a_word():
+    cells = first = harmonic("box").region.mesh.bisection
+    for _ in range(90):
+        cells = cells.refined((cells.coarse_corners == 1).any(axis=1))
+    assert cells.depth.max() >= 90 and cells.path.dtype == np.int64
+    assert cells.diameters.min() == pytest.approx(first.diameters.min() * 2.0**-45, rel=0.5, abs=0)
+    while len(vertices := cells.removable(first)):
+        cells = cells.without(vertices)
+    assert cells.names == first.names and cells.path.ndim == 1
 
 
 def test_the_modes_are_orthonormal():
