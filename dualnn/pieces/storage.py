@@ -4,6 +4,7 @@ from dataclasses import fields
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 
 from dualnn.mesh.bisection import Bisection
@@ -21,7 +22,8 @@ PIECES = (Piece, Mesh, IntervalMesh, TriangleMesh, Triangulation, Bisection, Coa
 def state_of(piece: Piece) -> dict[str, Any]:
     """The `edges` are those of its intervals, by axis."""
     lines = [factor for factor in piece.mesh.factors if isinstance(factor, IntervalMesh)]
-    state: dict[str, Any] = {"coefficients": torch.tensor(piece.coefficients)}
+    shared = np.require(piece.coefficients, requirements=["C", "W"])  # a copy doubles the memory
+    state: dict[str, Any] = {"coefficients": torch.from_numpy(shared)}
     state["edges"] = {line.axis: torch.tensor(line.edges) for line in lines}
     if not piece.mesh.is_rectilinear:
         cells = triangles_of(piece.mesh).triangles
