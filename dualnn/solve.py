@@ -29,6 +29,7 @@ from dualnn.status import Status
 from dualnn.training.network import network_of
 from dualnn.training.pinn import PINN
 from dualnn.training.solvers import VariableProjection
+from dualnn.verification.verdict import verified
 
 TRAINING_SHARE = 0.9
 """Training leaves the rest of the budget's time for sampling its result and for the estimate."""
@@ -178,7 +179,7 @@ def run(request: Request, references: References) -> Solution:
     if checkpoint:
         job = replace(job, keeper=Keeper(checkpoint, settings, job.started - earlier_seconds))
     try:
-        solution = _solved(job, solver, references)
+        solution = verified(_solved(job, solver, references), job.tol)
     except BaseException:  # Ctrl-C among them: what was done is kept
         if job.keeper is not None:
             job.keeper.flush()

@@ -26,6 +26,7 @@ class Status(StrEnum):
     STALLED = "stalled"
     UNRESOLVED = "unresolved"
     MISSED_CONDITION = "missed_condition"
+    MISSED_EQUATION = "missed_equation"
     MODEL_TOO_SMALL = "model_too_small"
     UNVERIFIED = "unverified"
     FIT_UNSETTLED = "fit_unsettled"
@@ -43,6 +44,7 @@ _REASONS = {
     Status.STALLED: "refinement no longer helps, as round-off or a singularity limits it",
     Status.UNRESOLVED: "the mesh leaves a wave unresolved, whose error the estimate cannot see",
     Status.MISSED_CONDITION: "the solution misses a condition",
+    Status.MISSED_EQUATION: "the solution misses an equation",
     Status.MODEL_TOO_SMALL: "this model does not reach the tolerance",
     Status.UNVERIFIED: "its error is unknown: no better solution was found to compare with",
     Status.FIT_UNSETTLED: "the fit does not settle; give nearer guesses, or bounds",

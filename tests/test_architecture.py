@@ -27,6 +27,7 @@ LAYERS = [
     "results",
     "nn",
     "solving",
+    "verification",
     "dual",
     "stepping",
     "adaptive",

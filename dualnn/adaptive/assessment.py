@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dualnn.adaptive.guards.conditions import missed_condition
 from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.problem import Problem
 from dualnn.evaluation.distance import distance
@@ -119,8 +118,6 @@ def confirm(
     goal, estimate = job.tol / SAFETY, solution.error_estimate
     if not (solution.whole and meets(estimate, job.tol)):
         return _judged(solution, estimate, job.tol), None
-    if miss := missed_condition(solution, job.tol):
-        return _judged(solution, np.inf, job.tol, miss), None
     reference = references.to(goal / MARGIN, job, _branch(solution, job))
     if reference.whole:
         with single_threaded():

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualnn.adaptive.estimate import Ringing
-from dualnn.adaptive.guards.conditions import missed_condition
 from dualnn.adaptive.guards.growth import GrowthLimit
 from dualnn.adaptive.guards.uniqueness import check_uniqueness
 from dualnn.adaptive.pinning import POINT_MARGIN, is_pinned, pinned
@@ -129,16 +128,13 @@ def _solve_by(scheme: Scheme, earlier: Progress | None) -> Solution:
         progress = _sweep_until(goal / margin, refiner, plan, earlier)
     best, solution = progress.best, _solution(job, progress)
     check_admissible(solution, solution.error_estimate, job.tol)
-    estimate, miss = solution.error_estimate, None
+    estimate = solution.error_estimate
     if is_pinned(job.problem) and best.pieces:
         best, distance = pinned(job.problem, best)
         solution, estimate = replace(solution, pieces=best.pieces), max(best.estimate, distance)
-    if best.complete and best.estimate < 1:
-        miss = missed_condition(solution, max(job.tol, best.estimate))
-        estimate = np.inf if miss else estimate
     unchecked = (refiner.stopped or Verdict(Status.UNRESOLVED)) if refiner.unchecked else None
     cause = refiner.stopped or _singular_pressure(refiner)
-    verdict = decide(estimate, job.tol, best.complete, [miss, unchecked], [cause])
+    verdict = decide(estimate, job.tol, best.complete, [unchecked], [cause])
     if verdict.status is not Status.CONVERGED and np.isfinite(estimate) and not unchecked:
         verdict = verdict.with_notes(_fields_at_fault(refiner, best))
     solution = as_stated(solution)

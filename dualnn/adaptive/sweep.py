@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from dualnn.adaptive.continuation import continued
 from dualnn.adaptive.estimate import Ringing, erased_vibration, squared_error
 from dualnn.adaptive.guards.admissibility import check_roots, expansion_error
 from dualnn.adaptive.guards.growth import GrowthLimit
 from dualnn.adaptive.guards.uniqueness import has_kernel
 from dualnn.adaptive.guards.waves import Spectra, Spectrum
-from dualnn.adaptive.planning import Plan
+from dualnn.adaptive.planning import Plan, discretisation_of
 from dualnn.adaptive.refinement import Excess, Refiner
 from dualnn.adaptive.slab import EstimatedSlab
 from dualnn.adaptive.step_control import StepControl, StepSize
@@ -159,7 +160,7 @@ class Sweeper(Marcher[Sweep]):
             companion = self._companion(trial, slab)
         except OverBudget:  # the solution is worth having, even without an estimate
             return self._extended(trial.state, trial.end, slab, slab, np.inf)
-        if not self.system.linear and has_kernel(companion):
+        if not self.system.linear and has_kernel(companion.form, companion.base, companion.inverse):
             raise Diverged("the linearised equations are singular")
         advanced = self._extended(trial.state, trial.end, slab, companion, 0.0)
         if self.refiner.scheme.is_sharp or advanced.estimate <= trial.target:
@@ -276,24 +277,11 @@ class Sweeper(Marcher[Sweep]):
     def _after_failure(
         self, state: Sweep, end: float, discretisation: Discretisation, failure: str
     ) -> Rejected | Stopped:
-        """A slice is halved. A steady solve is tried with other scales, then a bisected mesh."""
+        """A slice is halved, while it can be."""
         if self.refiner.stopped:
             return Stopped(self.refiner.stopped)
         if self.time is None:
-            stepper = self.refiner.solve.stepper
-            if self.system.definitions and stepper.scheme.is_weighted and not self.system.linear:
-                stepper.measures_derivatives = not stepper.measures_derivatives
-            if stepper.measures_derivatives:
-                return Rejected(state)
-            self.steady_failures += 1
-            if self.steady_failures <= STEADY_RETRIES[len(self.system.box.axes) - 1]:
-                return Rejected(replace(state, discretisation=discretisation.bisected()))
-            return Stopped(
-                Verdict(
-                    Status.NO_SOLUTION,
-                    f"{failure}; there may be no solution, no unique one, or none near the guess",
-                )
-            )
+            return self._after_steady_failure(state, discretisation, failure)
         if self.control.is_shortest(state.now, end):
             status, cause = Status.NO_SOLUTION, "the equations may be singular there"
             if self.refiner.watch.pressures and state.now in self.control.jumps:
@@ -305,6 +293,31 @@ class Sweeper(Marcher[Sweep]):
         return Rejected(
             state.continued_with(discretisation, self.control.after_failure(end - state.now))
         )
+
+    def _after_steady_failure(
+        self, state: Sweep, discretisation: Discretisation, failure: str
+    ) -> Rejected | Stopped:
+        """The solve is tried with other scales, then by continuation, then on bisected meshes."""
+        stepper, problem = self.refiner.solve.stepper, self.job.problem
+        if self.system.definitions and stepper.scheme.is_weighted and not self.system.linear:
+            stepper.measures_derivatives = not stepper.measures_derivatives
+        if stepper.measures_derivatives:
+            return Rejected(state)
+        self.steady_failures += 1
+        has_guess = self.near or self.job.guess or problem.specification.text["guess"]
+        if self.steady_failures == 1 and not (self.system.linear or has_guess):
+            try:
+                self.near = continued(stepper.scheme, discretisation)
+            except OverBudget as error:
+                return Stopped(error.verdict)
+            if self.near is not None:
+                stepper.measures_derivatives = stepper.scheme.is_weighted
+                mesh = discretisation_of(problem, self.near, is_marched=False)
+                return Rejected(replace(state, discretisation=mesh))
+        if self.steady_failures <= STEADY_RETRIES[len(self.system.box.axes) - 1]:
+            return Rejected(replace(state, discretisation=discretisation.bisected()))
+        detail = f"{failure}; there may be no solution, no unique one, or none near the guess"
+        return Stopped(Verdict(Status.NO_SOLUTION, detail))
 
     def _extended(
         self,

@@ -17,7 +17,10 @@ MAX_GROUPS = 24
 MAX_SINGLE_POINTS = 40
 """Up to so many points are each examined."""
 FAINTEST = 1e-9
-"""Coefficients below this share of their largest value fall into one group."""
+"""Coefficients below this share of their usual size fall into one group."""
+USUAL_RANK, HIGHEST_PEAK = 0.9, 1e4
+"""That size is exceeded at a tenth of the points, and at most so many times. The largest value
+would not do, as it may be that of a pole."""
 SHIFT = 0.618 + 0.3j
 """Eigenvalues are found through the inverse at this multiple of a rate, which is none itself."""
 SHIFT_RANGE = 1e6
@@ -87,8 +90,9 @@ def _groups(columns: Array) -> tuple[Array, Array]:
 
     The points at which a coefficient is largest or least stand for themselves.
     """
-    floor = FAINTEST * np.abs(columns).max(axis=1, keepdims=True) + np.finfo(float).tiny
-    octaves = np.log2(1 + np.abs(columns) / floor)
+    sizes, rank = np.abs(columns), int(USUAL_RANK * columns.shape[1])
+    usual = np.maximum(np.partition(sizes, rank)[:, rank], sizes.max(axis=1) / HIGHEST_PEAK)
+    octaves = np.log2(1 + sizes / (FAINTEST * usual[:, None] + np.finfo(float).tiny))
     mixer = np.sqrt(np.arange(2, 2 + len(columns)) * np.pi)  # sums that differ if any term does
     for coarseness in count():
         levels = np.sign(columns) * np.ceil(octaves / 2**coarseness)

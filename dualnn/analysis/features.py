@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ MAX_SLANTED_EDGES = 2_000
 """The same for a function of several axes, which the solver goes on to check by itself."""
 FINEST = 1e-9
 """The share of an axis at which bisection gives up: the data are singular there."""
+FINEST_AT_POLE = 1e-2
+"""The same at a pole in several axes. The solver refines there only as far as it matters."""
 SEEN = 1e-2
 """A cell sees a function if its Gauss points predict it to this share of its range there. The
 solver's own refinement does the rest."""
@@ -58,6 +61,19 @@ class Features(NamedTuple):
 def is_function(node: Expr) -> bool:
     """Whether a node is an elementary function, a power, a table or a callable."""
     return bool(node.is_Pow or node.is_Function) and not isinstance(node, Where | D)
+
+
+@lru_cache(maxsize=256)
+def is_weak_pole(problem: LocalProblem, node: Expr) -> bool:
+    """Whether a node is one over a root of a function of the axes that may reach zero, as 1/r is in
+    a plane. A stronger pole may have no integral."""
+    if not (node.is_Pow and node.exp.is_number and -0.5 <= node.exp < 0):
+        return False
+    if not node.free_symbols <= {*problem.axes, *problem.constants}:
+        return False
+    ends = map(Interval, np.array(problem.box.lower), np.array(problem.box.upper))
+    bounds = enclose(problem.values, node.base, dict(zip(problem.axes, ends, strict=True)))
+    return bool(bounds.low <= 0 <= bounds.high)
 
 
 def find_features(
@@ -102,6 +118,8 @@ def refined_for(
             complete = complete and seen
             continue
         for line in lines:
+            if is_weak_pole(problem, node):
+                line.finest = FINEST_AT_POLE * (line.high - line.low)
             edges, _ = _resolve(line, edges, order, NEGLIGIBLE, given + MAX_SLANTED_EDGES)
     return Features(edges, complete)
 

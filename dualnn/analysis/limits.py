@@ -41,10 +41,12 @@ def with_inner_coefficients(
 ) -> Statement:
     """A condition in which what multiplies a field is a limit from inside. Data stay as typed."""
     fields = problem.scope.fields
+    # The derivative of a product such as k*u_xx is one quantity, which the equations may hold too.
+    fluxes = {node for equation in problem.equations for node in equation.residual.atoms(D)}
     inside = partial(from_inside, problem, boundary=boundary)
 
     def limit(expression: Expr) -> Expr:
-        if not expression.has(Where) or not expression.has(*fields):
+        if not expression.has(Where) or not expression.has(*fields) or expression in fluxes:
             return expression
         if isinstance(expression, Where):
             switch, above, below = expression.args

@@ -147,13 +147,17 @@ class Problem(LocalProblem):
             return replace(self._taken, problem=self)
         return system_of(self, self._systems)
 
+    def restated(self, **parts: Any) -> Self:
+        """A `variant` with other equations or conditions, whose system is derived anew."""
+        return self.variant(**parts, **_nothing_derived())
+
     @cached_property
     def reversed(self) -> Self | None:
         """If its conditions along an axis are final values, the problem that is marched for it."""
         if (axis := backward_axis(self)) is None:
             return None
         if not self._reversals:
-            self._reversals.append(reversed_along(self, axis).variant(**_nothing_derived()))
+            self._reversals.append(reversed_along(self, axis).restated())
         return self._reversals[0].variant(values=self.values, reverses=self)
 
     @property

@@ -130,6 +130,7 @@ def coefficient_values(
     return np.where(np.abs(on_face) < ROUNDED_ZERO * np.abs(nearby), 0.0, on_face)
 
 
+@lru_cache(maxsize=1024)
 def magnitude(problem: LocalProblem, expression: Expr, part: BoundaryPart | None = None) -> float:
     """The root mean square of the finite samples."""
     if expression.is_Number:

@@ -1,4 +1,4 @@
-"""Typical sizes of the primal fields and equations, and the fields that nothing drives."""
+"""Typical sizes of the primal fields and equations."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -6,15 +6,20 @@ from functools import lru_cache
 import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
-from sympy import Expr, Symbol
+from sympy import Expr
 
+from dualnn.analysis.governing import (
+    governing,
+    have_enough_conditions,
+    term_sizes,
+)
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import best_match, magnitude, terms
+from dualnn.analysis.sampling import magnitude, terms
 from dualnn.analysis.singular import regular
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart
-from dualnn.language.expressions import D, without
+from dualnn.language.expressions import D
 
 NOISE = 1e-11
 """A field that cancels to this share of its expected size may be rounding and nothing else."""
@@ -24,9 +29,6 @@ SCALE_BASE = 8.0
 """Sizes are rounded to its powers: they are rough, and like fields should weigh the same."""
 TINY = 1e-300
 """Stands for zero in a denominator."""
-_Governing = tuple[Expr, BoundaryPart | None, float]
-"""A residual, where it holds, and the size of the term in the field that it governs."""
-_magnitude = lru_cache(maxsize=1024)(magnitude)
 
 
 @dataclass(frozen=True)
@@ -41,58 +43,10 @@ class Scales:
     amplitude: float
 
 
-def _term_sizes(
-    problem: LocalProblem, residual: Expr, lengths: Array, part: BoundaryPart | None = None
-) -> list[tuple[int, tuple[int, ...], float]]:
-    """(field, orders, size) of each term, for fields of size 1 that vary over `lengths`."""
-    sizes = [
-        (field, orders, _magnitude(problem, coefficient, part) / float(np.prod(lengths**orders)))
-        for field, orders, coefficient in terms(residual, problem)
-    ]
-    return [term for term in sizes if term[2] > 0]
-
-
 def _data(problem: LocalProblem, residual: Expr, part: BoundaryPart | None = None) -> float:
     """The size of what is left of a residual when the fields are zero."""
     zero = dict.fromkeys([*residual.atoms(D), *problem.scope.fields], sympy.S.Zero)
-    return _magnitude(problem, residual.xreplace(zero), part)
-
-
-@lru_cache(maxsize=16)
-def governing(problem: LocalProblem) -> tuple[Array, list[list[_Governing]]]:
-    """Each field is governed by the equation and the conditions that hold its highest derivative.
-
-    Returns the sizes (fields, fields) of the terms in each field's equation, and for each field
-    those statements.
-    """
-    count, lengths = len(problem.fields), np.array(problem.box.lengths)
-    residuals = [regular(problem, equation.residual) for equation in problem.equations]
-    sizes, orders = np.zeros((2, count, count))
-    for i, residual in enumerate(residuals):
-        for field, derivative, size in _term_sizes(problem, residual, lengths):
-            sizes[i, field] = max(sizes[i, field], size)
-            in_time = 0 if problem.time is None else derivative[problem.time]
-            orders[i, field] = max(orders[i, field], 10 * in_time + sum(derivative))
-    # The order decides, time first; then the size of the term; an absent field comes last of all.
-    merit = 1e4 * orders + np.log(np.maximum(sizes, TINY)) - np.where(sizes == 0, 1e7, 0)
-    matched = best_match(np.round(merit.T))
-    statements: list[list[_Governing]] = [
-        [(residuals[i], None, max(sizes[i, field], TINY))] for field, i in enumerate(matched)
-    ]
-    for condition, part in problem.located_conditions:
-        row = _term_sizes(problem, condition.residual, lengths, part)
-        field = max(row or terms(condition.residual, problem), key=lambda term: sum(term[1]))[0]
-        size = max((term[2] for term in row if term[0] == field), default=np.inf)
-        statements[field].append((condition.residual, part, size))
-    for part in problem.region_boundaries:
-        for equation, integrand in part.sources.items():
-            # The field is as large as its integrand makes it, on a part as long as the region.
-            field = list(matched).index(equation)
-            drive = integrand * part.lengths.sum() / part.region.area
-            statements[field].append((drive, part, 1.0))
-            for other, _, size in _term_sizes(problem, drive, lengths, part):
-                sizes[equation, other] = max(sizes[equation, other], size)
-    return sizes[matched], statements
+    return magnitude(problem, residual.xreplace(zero), part)
 
 
 @lru_cache(maxsize=16)
@@ -106,9 +60,8 @@ def _driven_sizes(problem: LocalProblem, nonlinear: bool) -> Array:
     data = np.array(
         [max(_data(problem, e, part) / size for e, part, size in rows) for rows in statements]
     )
-    for field, name in enumerate(problem.fields):
-        if Symbol(name) in problem.guess:
-            data[field] = max(data[field], _magnitude(problem, problem.guess[Symbol(name)]))
+    guesses = [problem.guess.get(field, sympy.S.Zero) for field in problem.scope.fields]
+    guessed = np.array([magnitude(problem, guess) for guess in guesses])
     coupling = sizes / diagonal[:, None] - np.eye(count)
     if not nonlinear:
         coupling *= [_linear_terms(problem, rows[0][0]) for rows in statements]
@@ -117,9 +70,27 @@ def _driven_sizes(problem: LocalProblem, nonlinear: bool) -> Array:
     for loop in np.flatnonzero(np.bincount(loops) > 1):
         block = np.ix_(loops == loop, loops == loop)
         coupling[block] /= np.abs(np.linalg.eigvals(coupling[block])).max()
-    for _ in range(count - 1):
-        data = np.maximum(data, (coupling * data).max(axis=1))
-    return data
+    return _spread(coupling, np.maximum(_with_reactions(problem, coupling, data), guessed))
+
+
+def _spread(coupling: Array, sizes: Array) -> Array:
+    """Sizes (fields,) with what each field's size makes of those that it drives."""
+    for _ in range(len(sizes) - 1):
+        sizes = np.maximum(sizes, (coupling * sizes).max(axis=1))
+    return sizes
+
+
+def _with_reactions(problem: LocalProblem, coupling: Array, data: Array) -> Array:
+    """A field that lacks conditions of its own, as an unknown constant does, takes the size that
+    it needs to act on the fields that have those conditions."""
+    sizes = _spread(coupling, data)
+    undriven = np.flatnonzero(sizes == 0).tolist()
+    pending = [field for field in undriven if not have_enough_conditions(problem, [field])]
+    for field in pending * len(pending):  # one may act only through another
+        acted_on = (coupling[:, field] > 0) & (sizes > 0)
+        if sizes[field] == 0 and acted_on.any():
+            sizes[field] = (sizes[acted_on] / coupling[acted_on, field]).min()
+    return sizes
 
 
 def _declared_sizes(problem: LocalProblem, nonlinear: bool = True) -> Array:
@@ -182,7 +153,7 @@ def peclet_number(problem: LocalProblem) -> float:
     """The largest ratio of a field's convection along an axis to its diffusion along that axis."""
     largest, lengths = 0.0, np.array(problem.box.lengths)
     for equation in problem.equations:
-        found = _term_sizes(problem, regular(problem, equation.residual), lengths)
+        found = term_sizes(problem, regular(problem, equation.residual), lengths)
         sizes = {(field, orders): size for field, orders, size in found}
         for (field, orders), size in sizes.items():
             diffusion = sizes.get((field, tuple(2 * order for order in orders)))
@@ -196,7 +167,7 @@ def _layers(problem: LocalProblem, lengths: Array, sizes: Array) -> Array:
     one, for declared fields of the given sizes."""
     ratios = np.ones(len(lengths))
     for equation in problem.equations:
-        found = _term_sizes(problem, regular(problem, equation.residual), lengths)
+        found = term_sizes(problem, regular(problem, equation.residual), lengths)
         row = [(orders, size * sizes[field]) for field, orders, size in found]
         for axis in range(len(lengths)):
             top, leading = max((orders[axis], value) for orders, value in row)
@@ -244,33 +215,4 @@ def reference_sizes(problem: LocalProblem, errors: Array, norms: Array) -> Array
 def variation(system: System, expression: Expr, sizes: Array) -> float:
     """How much an expression varies when the primal fields vary by `sizes`."""
     entries = system.jacobian(sympy.S.Zero + expression).items()
-    return float(sum(_magnitude(system.problem, entry) * sizes[m] for m, entry in entries))
-
-
-def idle_part(system: System) -> tuple[list[int], list[int]]:
-    """The primal fields that stay zero if they start so, and the equations in them alone."""
-    problem, statements = system.problem, governing(system.problem)[1]
-    nothing = {
-        name: sympy.S.Zero
-        for name, value in problem.constants.items()
-        if isinstance(value, float) and value == 0
-    }
-    idle = list(range(system.declared))
-    for _ in range(system.declared):
-        zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
-        idle = [m for m in idle if all(_is_zero(residual, zero) for residual, *_ in statements[m])]
-    for m, (inner, _) in system.definitions.items():
-        if _is_zero(inner, nothing | {system.fields[k]: sympy.S.Zero for k in idle}):
-            idle.append(m)
-    zero = nothing | {system.fields[m]: sympy.S.Zero for m in idle}
-    terms = [t for p in (None, *problem.region_boundaries) for t in system.lagrangian(p).items()]
-    active = {i for (i, _), e in terms if not _is_zero(e, zero)}
-    return idle, sorted(set(range(len(system.duals))) - active)
-
-
-def _is_zero(expression: Expr, zero: dict[Symbol, Expr]) -> bool:
-    """Decided on the symbols, since samples can miss narrow data."""
-    left = expression.xreplace(zero)
-    while nodes := [node for node in left.atoms(D) if node.args[0] == 0]:
-        left = without(left, nodes)
-    return bool(left == 0)
+    return float(sum(magnitude(system.problem, entry) * sizes[m] for m, entry in entries))

@@ -12,6 +12,7 @@ from sympy import Expr, Symbol
 
 from dualnn.analysis.chain_rule import expanded, partials
 from dualnn.analysis.limits import coordinate_near
+from dualnn.analysis.local.evolution import total_order
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.analysis.sampling import (
     NEAR,
@@ -243,3 +244,18 @@ def _is_homogeneous(problem: LocalProblem, statement: Statement) -> bool:
     unknowns = unknowns_in(problem, [statement.residual])
     data = without(statement.residual, unknowns)
     return vanishes_on(problem, data, statement.face)
+
+
+def unimposed_conditions(problem: LocalProblem) -> list[Statement]:
+    """The redundant conditions; and where there are more initial values than rates of change,
+    those of the fields that a constraint determines."""
+    time, redundant = problem.time, list(redundant_conditions(problem))
+    if time is None:
+        return redundant
+    initial = [condition for condition in problem.conditions if condition.face == problem.start]
+    rates = [term for row in linearised(problem) for term in row if term.orders[time]]
+    evolving = {term.field for term in rates if term.orders[time] == sum(term.orders)}
+    residuals = [equation.residual for equation in problem.equations]
+    if len(initial) <= total_order(residuals, problem.scope.fields, problem.axes[time]):
+        return redundant
+    return redundant + [line for line in initial if fields_in(problem, [line]) - evolving]

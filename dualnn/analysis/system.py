@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import chain
 from typing import Any
 
 import sympy
@@ -97,6 +98,12 @@ class System:
     def has_constant_coefficients(self) -> bool:
         entries = self.lagrangian(None, 1).values()
         return not any(entry.has(*self.problem.axes, *self.fields) for entry in entries)
+
+    @cached_property
+    def has_switches(self) -> bool:
+        """Whether any term, inside or on the boundary, switches with the solution."""
+        terms = (self.lagrangian(part).values() for part in (None, *self.boundaries))
+        return any(map(self.switches, chain(*terms)))
 
     @lru_cache(maxsize=64)  # noqa: B019
     def linear_on(self, boundary: BoundaryPart | None) -> bool:

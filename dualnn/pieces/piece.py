@@ -27,7 +27,7 @@ from dualnn.mesh.simplicial import SimplicialMesh
 
 GATHERED = 4_000
 """Up to so many numbers for each cell are gathered point by point; more are multiplied by cell."""
-BATCH = 4_000_000
+BATCH = 500_000
 """Points are taken in batches, whose modes have about so many values."""
 CACHED_POINTS = 1_000
 """Slice after slice asks for the modes at the same few points, so those are kept."""
@@ -53,7 +53,7 @@ def _cached_modes(simplex: Simplex, unit: bytes, degree: int) -> Array:
     return simplex.modes(np.frombuffer(unit).reshape(-1, simplex.dimension), degree)
 
 
-def _modes(simplex: Simplex, unit: Array, degree: int) -> Array:
+def modes_at(simplex: Simplex, unit: Array, degree: int) -> Array:
     """The modes (n, modes) at unit points (n, dimension)."""
     if len(unit) > CACHED_POINTS:
         return simplex.modes(unit, degree)
@@ -63,7 +63,7 @@ def _modes(simplex: Simplex, unit: Array, degree: int) -> Array:
 def _analysis(simplex: Simplex, order: int, degree: int) -> Array:
     """The matrix (modes, points) from values at the points of a Gauss rule to coefficients."""
     rule = gauss_rule(simplex, order)
-    return _modes(simplex, rule.points, degree).T * rule.weights
+    return modes_at(simplex, rule.points, degree).T * rule.weights
 
 
 def evaluated(modes: Array, simplex: Simplex, cells: Array, unit: Array) -> Array:
@@ -71,11 +71,11 @@ def evaluated(modes: Array, simplex: Simplex, cells: Array, unit: Array) -> Arra
     cells (n,). They are NaN where the cell is −1."""
     degree, step = simplex.degree(modes.shape[-1]), BATCH // modes.shape[-1]
     if modes[..., 0, :].size * len(cells) < GATHERED * modes.shape[-2]:
-        found = np.einsum("...nm,nm->...n", modes[..., cells, :], _modes(simplex, unit, degree))
+        found = np.einsum("...nm,nm->...n", modes[..., cells, :], modes_at(simplex, unit, degree))
     else:
         found, order = np.empty((*modes.shape[:-2], len(cells))), np.argsort(cells, kind="stable")
         for batch in np.split(order, range(step, len(order), step)):
-            basis = _modes(simplex, unit[batch], degree)
+            basis = modes_at(simplex, unit[batch], degree)
             labels, firsts = np.unique(cells[batch], return_index=True)
             for cell, first, last in zip(labels, firsts, [*firsts[1:], len(batch)], strict=True):
                 found[..., batch[first:last]] = modes[..., cell, :] @ basis[first:last].T
@@ -99,7 +99,7 @@ def sampled_in(
     """Coefficients (fields, *cells, *modes), with the cells and modes of one factor, `source`,
     replaced by the cells of `target` and the values at their unit points (n, dimension)."""
     simplex, axis = source.simplex, (1 + array.ndim) // 2 + index
-    table = _modes(simplex, unit, simplex.degree(array.shape[axis]))
+    table = modes_at(simplex, unit, simplex.degree(array.shape[axis]))
     if source.has_cells_of(target):
         return along(array, table, axis)
     modes, same = _factor_last(array, index), source.index(target)
@@ -170,7 +170,7 @@ class Piece:
             )
             for factor, unit, order in zip(factors[1:], units[1:], self.orders[1:], strict=True):
                 values = np.einsum(
-                    "fm...n,nm->f...n", values, _modes(factor.simplex, unit, order - 1)
+                    "fm...n,nm->f...n", values, modes_at(factor.simplex, unit, order - 1)
                 )
             found[start : start + step] = values.T
         return found
@@ -208,7 +208,7 @@ class Piece:
         for factor, modes in zip(mesh.factors, self.orders, strict=True):
             orders.append(max(modes + more, mesh.is_rectilinear * LEAST_POINTS // len(factor)))
             unit = gauss_rule(factor.simplex, orders[-1]).points
-            tables.append(_modes(factor.simplex, unit, modes - 1))
+            tables.append(modes_at(factor.simplex, unit, modes - 1))
         points, weights, _ = gauss_points(mesh, orders)
         # The rule has each factor's points right after its cells.
         order = 1 + np.arange(2 * len(tables)).reshape(2, -1).T.ravel()

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from dualnn.analysis.scaling import idle_part, variation
+from dualnn.analysis.idle import idle_part
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart
@@ -25,8 +25,8 @@ from dualnn.linalg.condensation import DualOperator
 from dualnn.linalg.inverse import Inverse
 from dualnn.linalg.lu import DenseLU
 from dualnn.linalg.normal_equations import NormalEquations
-from dualnn.mesh.product import Mesh
 from dualnn.solving.job import Job
+from dualnn.stepping.cell_sizes import sizes_in_cells
 from dualnn.stepping.degrees import dual_degrees
 from dualnn.stepping.scheme import Scheme
 
@@ -35,13 +35,6 @@ ENRICHMENT = 2
 stalls near 1e-7, and three gain nothing."""
 EPSILON = 1e-4
 """The weight of the base space in the potential. A reset leaves about this share of the error."""
-CELL_WAVES = 5.0
-"""In a curved cell, a derivative is expected to be at least as large as that of a wave with so many
-radians across the cell. The dual fields then answer an error in that cell alone, which keeps the
-indicators true."""
-STEEPEST = 1e3
-"""Beyond so many radians across the whole region, that size grows only as the square root. With no
-growth, the matrices of tiny cells lose their sign; with all of it, their constants."""
 
 
 class DualFormulation(Formulation):
@@ -98,14 +91,12 @@ class DualScheme(Scheme):
         return dual_degrees(self.system, tol)
 
     def inverse(self, form: Form, base: Array, scales: Array, is_forced: bool) -> Inverse:
-        mesh = form.basis.mesh
-        if not mesh.factors:
+        if not form.basis.mesh.factors:
             return DenseLU(form, base)
         idle = [] if is_forced else self._idle[0]
         if any(base[:, form.assembly.trial.spans[field]].any() for field in idle):
             idle = []
-        sizes = scales[:, None] * _growth_in_cells(self.system, mesh, scales)
-        return self._factorised(form, base, sizes, EPSILON, idle)
+        return self._factorised(form, base, sizes_in_cells(form, scales), EPSILON, idle)
 
     def for_given_base(self, form: Form, base: Array, scales: Array) -> NormalEquations:
         """The factors of the plain dual problem, whose base state is not solved for."""
@@ -135,40 +126,3 @@ class DualScheme(Scheme):
         found = self.cache.inverse(form, (sizes.tobytes(), epsilon, *idle), build)
         assert isinstance(found, NormalEquations)
         return found
-
-
-def _growth_in_cells(system: System, mesh: Mesh, scales: Array) -> Array:
-    """How much larger each primal field is expected to be in each cell than in the whole region,
-    (fields, cells)."""
-    growth = np.ones((len(scales), len(mesh)))
-    for factor, position in zip(mesh.factors, mesh.positions, strict=True):
-        if factor.simplex.dimension == 1:
-            continue
-        natural = [
-            scales[index] / (variation(system, inner, scales) or 1)
-            for index, (inner, axis) in system.definitions.items()
-            if axis in factor.axes
-        ]
-        size = np.ptp(factor.bounds, axis=0).max()
-        radians = CELL_WAVES * size / factor.thicknesses[position]
-        numbers = np.minimum(radians, np.sqrt(STEEPEST * radians)) / size
-        ratios = np.maximum(1, numbers / max(natural, default=np.inf))
-        growth *= ratios ** _derivative_orders(system.origin, factor.axes)[:, None]
-    return growth
-
-
-@lru_cache(maxsize=16)
-def _derivative_orders(system: System, axes: tuple[int, ...]) -> Array:
-    """How many derivatives along some axes each primal field stands for, (primal,).
-
-    A field that shares a flux with derivatives and has none of its own, as a pressure, is one too.
-    """
-    orders, differentiated = np.zeros(len(system.fields)), set()
-    for index, (inner, axis) in system.definitions.items():
-        orders[index] = max(orders[list(system.jacobian(inner))], default=0) + (axis in axes)
-        differentiated |= set(system.jacobian(inner)) if axis in axes else set()
-    for flux in (row[axis] for row in system.flux for axis in axes):
-        for field in system.jacobian(flux).keys() - differentiated - system.definitions.keys():
-            orders[field] = orders[list(system.jacobian(flux))].max()
-    orders[list(system.problem.uniform.fields)] = 0
-    return orders

@@ -90,10 +90,13 @@ class Newton:
 
     def _step(self, state: Array) -> Step:
         self.check_time()
-        if self.control.sizes and self.control.needs_new_factors():
+        if self.control.sizes and self._needs_new_factors():
             del self.inverse  # first, to make room
             self.inverse, self.scales = self.linearise(state)
         return self.inverse.step(self.form.residual(state) - self.offset)
+
+    def _needs_new_factors(self) -> bool:
+        return self.control.needs_new_factors()
 
     def _accepted(self, state: Array, change: Array) -> Array | None:
         form, control = self.form, self.control
@@ -130,3 +133,16 @@ class Newton:
                 return share * change
             share /= 2 if curvature < WILD_CURVATURE else 10
         return None
+
+
+class SemismoothNewton(Newton):
+    """For equations with a kink, such as max(−u, 0), across which no step is nearly linear.
+
+    Each step is taken in full, with new factors. That is the primal-dual active set method.
+    """
+
+    def _needs_new_factors(self) -> bool:
+        return True
+
+    def _damped(self, state: Array, change: Array) -> Array:
+        return change

@@ -14,7 +14,7 @@ from dualnn.fem.form import Form
 from dualnn.linalg.inverse import Inverse
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.piece import Piece
-from dualnn.stepping.newton import Diverged, Newton, declared_norms
+from dualnn.stepping.newton import Diverged, Newton, SemismoothNewton, declared_norms
 from dualnn.stepping.scheme import Scheme
 
 KEPT_ASSEMBLIES = 4
@@ -114,8 +114,8 @@ class Stepper:
             offset = form.residual(first) + source(form)
         linearise = partial(self.linearised, form, is_forced=source is not None)
 
-        def solved(base: Array) -> tuple[Slab, bool]:
-            newton = Newton(form, offset, linearise, base, tol, scheme.check_time)
+        def solved(base: Array, method: type[Newton] = Newton) -> tuple[Slab, bool]:
+            newton = method(form, offset, linearise, base, tol, scheme.check_time)
             base, step = newton.run(base)
             control, fields = newton.control, ModalFields.of(form, base)
             found = step.correction, newton.remaining_error, control.is_settled(), control.effort()
@@ -125,9 +125,12 @@ class Stepper:
         if was_slow and scheme.try_harder(form) and not slab.is_settled:
             slab.release()
             slab, _ = solved(first)
+        if not slab.is_settled and is_marched:
+            raise Diverged("the base-state resets do not converge")
+        if not slab.is_settled and self.system.has_switches:
+            slab.release()
+            slab, _ = solved(first, SemismoothNewton)
         if not slab.is_settled:
-            if is_marched:
-                raise Diverged("the base-state resets do not converge")
             guess = scheme.steady_guess(form, first, self._field_scales(form, first))
             slab = slab if guess is None else solved(guess)[0]
         return slab

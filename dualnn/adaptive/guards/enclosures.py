@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.analysis.features import is_function, is_gentle
+from dualnn.analysis.features import is_function, is_gentle, is_weak_pole
 from dualnn.analysis.scaling import TINY
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
@@ -25,6 +25,10 @@ ROUNDING = 1e-12
 SMOOTH = ("sin", "cos", "atan", "sinh", "cosh", "tanh", "exp", "erf", "erfc")
 GENTLE_RISE = 2.0
 """These functions have no feature while their argument changes by less than this."""
+KINK = 1 / 8
+"""A kink is so many times its change of slope times the width from a chord, in the mean at most."""
+POLE_MEAN = 10
+"""The mean of a weak pole over a box is within so many times its least value at a corner."""
 CANCELLATION = 0.25
 """The errors of n boxes cancel as the n-th part to this power: halfway between errors of one sign,
 as along a diagonal, and independent ones."""
@@ -117,6 +121,34 @@ def _is_unresolved(system: System, node: Expr, boxes: Boxes) -> Array:
     return (ranges.width > STEEP * span + ROUNDING * ranges.magnitude) | np.isinf(ranges.width)
 
 
+def _range(system: System, node: Expr, boxes: Boxes) -> Interval:
+    """A node's bounds in each box; for a weak pole, those of its mean."""
+    bounds = enclose(system.problem.values, node, boxes.bounds)
+    if not is_weak_pole(system.problem, node):
+        return bounds
+    (at_corners,) = system.problem.evaluate([node], boxes.corners)
+    reach = POLE_MEAN * _hull(np.abs(at_corners)).low
+    return Interval(np.maximum(bounds.low, -reach), np.minimum(bounds.high, reach))
+
+
+def _kinks(system: System, node: Expr, boxes: Boxes) -> Array:
+    """How far a table may be from a smooth function in the mean over each box, (cells, …). Its
+    slope jumps at each row that its argument passes there, and its value at a repeated one."""
+    values, found = system.problem.values, np.zeros(())
+    table = values.tables.get(node.args[0].name, ()) if isinstance(node, Given) else ()
+    for index, rows in enumerate(table[:-1]):
+        rises = np.diff(np.moveaxis(table[-1], index, 0).reshape(len(rows), -1), axis=0)
+        is_step = (np.diff(rows) == 0)[:, None]
+        slopes = np.where(is_step, 0, rises / np.diff(rows)[:, None])
+        bends, steps = np.abs([np.diff(slopes, axis=0), (rises * is_step)[1:]]).max(axis=2)
+        argument = enclose(values, node.args[1 + index], boxes.bounds)
+        first, last = (np.searchsorted(rows[1:-1], end) for end in argument)
+        for sizes, reach in (bends, KINK * argument.width), (steps, 1):
+            sums = np.append(0, np.cumsum(sizes))
+            found = found + (sums[last] - sums[first]) * reach
+    return np.nan_to_num(found)
+
+
 def _is_suspect(system: System, node: Expr, bounds: dict[Expr, Interval]) -> Array:
     """Marks for cells, from the bounds of the axes and fields on the whole of them."""
     if isinstance(node, Where):
@@ -143,14 +175,18 @@ def hidden_error(
     # Only the unresolved nodes range over a box; all else is held at its middle.
     known = {name: Interval(*[(low + high) / 2] * 2) for name, (low, high) in boxes.bounds.items()}
     marked, blame = np.zeros(shape, bool), np.zeros((shape[0], boxes.shares.ndim))
+    is_tripped = False
     for node in nodes:
         marks = np.broadcast_to(_is_unresolved(system, node, boxes), shape)
-        if marks.any():
-            ranging = enclose(problem.values, node, boxes.bounds)
-            held = enclose(problem.values, node, known)
+        kinks = _kinks(system, node, boxes)
+        is_tripped |= bool(marks.any() and system.depends_on_fields(varying(node)))
+        if marks.any() or kinks.any():
+            ranging, held = _range(system, node, boxes), enclose(problem.values, node, known)
+            held = Interval(held.low - kinks / 2, held.high + kinks / 2)
             known[node] = Interval(
                 *(np.where(marks, a, b) for a, b in zip(ranging, held, strict=True))
             )
+            marks = marks | (kinks > 0)
             marked |= marks
             touched = marks.reshape(len(marks), -1).any(axis=1)
             blame[touched] += _directions(system, node, boxes)[touched]
@@ -161,7 +197,7 @@ def hidden_error(
         at_corners = _hull(problem.evaluate([expression], boxes.corners)[0]).width
         spread = np.where(np.isfinite(spread), spread, np.nan_to_num(at_corners, posinf=0))
     errors = np.where(marked, np.fmax(spread, _weakened(system, expression, boxes, known)), 0)
-    if cells.has_time and any(map(system.depends_on_fields, map(varying, nodes))):
+    if cells.has_time and is_tripped:
         # A switch that the solution trips can hasten itself, to any instant of the slice.
         errors = errors.max(axis=1, keepdims=True)
     errors = errors * boxes.shares

@@ -12,17 +12,20 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fem.fields import ModalFields
 from dualnn.fem.form import Form
-from dualnn.linalg.inverse import Step
+from dualnn.linalg.inverse import Inverse, Step
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.status import OverBudget, Status, Verdict
 from dualnn.stepping.newton import iterate
-from dualnn.stepping.stepper import Slab, Stepper
+from dualnn.stepping.stepper import Stepper
 
 THINNEST_LAYER = 1e-7
 """Below this share of the box, a layer can slow the resets as much as a kernel does."""
 DISTURBANCES = (1e-7, 1e-4)
 """Small enough for the equations to be linear over one, and large enough to outweigh rounding. The
 second is for a field whose equation holds a large constant, such as the air's pressure."""
+LINEAR_DISTURBANCE = 1e8
+"""Linear equations allow any size. Between near walls with given values, the probe's response is so
+small that only this outweighs the rounding of those values."""
 UNDONE = 1e-8
 """A disturbance is undone when this share of its squared norm is left."""
 PROBE_TARGET = 1e-2
@@ -40,28 +43,29 @@ CHIRP_REACH = 1.6
 """The chirp ends at this multiple of the operator's wave number, and so passes it well inside."""
 
 
-def has_kernel(slab: Slab) -> bool:
+def has_kernel(form: Form, base: Array, inverse: Inverse | None) -> bool:
     """Whether resets fail to undo a generic disturbance of the base state.
 
     A singular operator lets the resets settle on a least-squares fit or on one solution of
     many, and no comparison of meshes would show that.
     """
-    return not any(_is_undone(slab, share) for share in DISTURBANCES)
+    shares = (*DISTURBANCES, LINEAR_DISTURBANCE) if form.system.linear else DISTURBANCES
+    assert inverse is not None
+    return not any(_is_undone(form, base, inverse, share) for share in shares)
 
 
-def _is_undone(slab: Slab, share: float) -> bool:
-    form, modes, declared = slab.form, np.zeros_like(slab.fields.modes), slab.form.system.declared
-    sizes = np.abs(slab.fields.modes[:declared]).reshape(declared, -1).max(axis=1)
+def _is_undone(form: Form, base: Array, inverse: Inverse, share: float) -> bool:
+    modes, declared = form.assembly.modes(base), form.system.declared
+    sizes, modes = np.abs(modes[:declared]).reshape(declared, -1).max(axis=1), np.zeros_like(modes)
     # A field that is only rounding is disturbed as much as its terms would make it.
     sizes = reference_sizes(form.system.problem, sizes, sizes)
     for field, size in enumerate(sizes):
         modes[field] = share * (size or 1) * form.project(_generic_function(form, field))
     disturbance = form.nearest(modes)
-    base, inverse = form.base(None) if form.system.linear else slab.base, slab.inverse
+    base = form.base(None) if form.system.linear else base
     residual, first = form.residual(base), form.squares(disturbance)[:declared]
 
     def step(left: Array) -> Step:
-        assert inverse is not None
         return inverse.step(form.residual(base + left) - residual)
 
     def is_gone(left: Array) -> bool:
@@ -118,7 +122,7 @@ def _settled_mesh(
         slab, _ = prober.adapt(first, None, None, target, rounds)
         slab.release()
         companion = prober.solve(slab.discretisation.enriched(), None, None, target)
-        if has_kernel(companion) and not prober.stopped:
+        if has_kernel(companion.form, companion.base, companion.inverse) and not prober.stopped:
             return None
         companion.release()
         richer = companion.piece.first(declared)

@@ -8,6 +8,7 @@ from dualnn.analysis.dispersion import Frozen, freeze
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.fem.fields import ModalFields
+from dualnn.mesh.product import Mesh
 
 WAVE_RATIO = 1.5
 MAX_WAVES = 24
@@ -136,8 +137,25 @@ def steady_wave_numbers(fields: ModalFields) -> Array:
         rates = frozen.rates(axis, across[None], 1 / length)[:, 0]
         numbers = np.abs(rates.imag)
         numbers = np.where(np.abs(rates.real) < RESONANT_DAMPING * numbers, numbers, 0)
-        found.append(numbers.max(axis=1)[frozen.group].mean(axis=1))
+        numbers = numbers.max(axis=1)[frozen.group].mean(axis=1)
+        found.append(np.minimum(numbers, _largest_held(fields.basis.mesh, numbers)))
     return np.stack(found, axis=1)
+
+
+def _largest_held(mesh: Mesh, numbers: Array) -> float:
+    """The largest wave number that the zones with some local `numbers` (cells,) can hold.
+
+    Beside a pole such as 1/r these grow without bound, but in ever thinner zones. A zone of width w
+    with the number k holds at most k × kw as a well, or k × √(w/L) in the mean over a length L.
+    """
+    found = []
+    for index, factor in enumerate(mesh.factors):
+        local = mesh.reduced(index, numbers, np.maximum)
+        descending = np.argsort(-local)
+        local, zones = local[descending], np.cumsum(factor.volumes[descending])
+        phases = local * zones ** (1 / factor.simplex.dimension)
+        found.append(np.max(local * np.maximum(phases, np.sqrt(zones / zones[-1]))))
+    return min(found, default=np.inf)
 
 
 def too_wide_for_waves(fields: ModalFields) -> list[Array]:

@@ -11,13 +11,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.analysis.local.evolution import orders_along, total_order
+from dualnn.analysis.local.evolution import orders_along, singular_equations, total_order
 from dualnn.analysis.local.problem import Gauge, LocalProblem, Total
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import BoxFace
@@ -140,14 +141,40 @@ class Localiser:
                 continue
             if not self._off_faces:
                 raise one_more(unknown)
-            residual, volume = -self._off_faces.pop(0).residual, self.box.volume
+            residual = -self._in_units_of(unknown, self._off_faces.pop(0).residual)
+            volume = self.box.volume
             for index, axis in enumerate(self.axes):
                 residual += volume ** (2 / len(self.axes)) * D(D(unknown, axis), axis)
                 for end in () if axis in self.periodic else (0, 1):
                     self.conditions.append(Statement(text, D(unknown, axis), (index, end)))
             self.equations.append(Statement(text, residual))
         if unknowns and self._line is not None and self._lacking() > len(self._off_faces):
-            raise one_more(unknowns[-1])
+            spared = self._release_singular_faces(self._line)
+            if self._lacking() - spared > len(self._off_faces):
+                raise one_more(unknowns[-1])
+
+    def _in_units_of(self, unknown: Symbol, condition: Expr) -> Expr:
+        """A condition's residual, as about the change in an unknown that would cause it."""
+        for equation, field in product(self.equations, self.fields):
+            gains = [self._gain(equation.residual, name) for name in (field, unknown)]
+            if field != unknown and all(gains) and (gain := self._gain(condition, field)):
+                return gains[0] / (gains[1] * gain) * condition
+        return condition
+
+    def _release_singular_faces(self, axis: Symbol) -> int:
+        """How many conditions boundedness stands for, as it does on the axis of a pipe. A value
+        other than zero that is stated there is one more condition, as at any other point."""
+        spared = 0
+        for face in ((self.axes.index(axis), end) for end in (0, 1)):
+            singular = singular_equations(self.stated, face)
+            position = exact_float(self.box.position(face))
+            for line in [c for c in self.conditions if singular and c.face == face]:
+                if not line.residual.has(D) and without(line.residual, self.fields) != 0:
+                    at_point = Value(line.residual, axis, position)
+                    self.conditions.remove(line)
+                    self._off_faces.append(Statement(line.text, at_point))
+            spared += max(singular - self._on(face), 0)
+        return spared
 
     def _release_surplus_value(self) -> None:
         """On a steady line with both derivatives given, a value at an end fixes the constant."""

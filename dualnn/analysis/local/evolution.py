@@ -11,10 +11,13 @@ from dualnn.analysis.chain_rule import partials
 from dualnn.analysis.local.problem import LocalProblem
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D
 
 ABSENT = -1000
 """The order of a field in an equation that lacks it: lower than any sum of true orders."""
+NEAR_FACE = 1e-6
+"""A pole's order is measured between this share of the axis and ten times as much."""
 
 
 def evolution_axis(problem: LocalProblem) -> int | None:
@@ -35,7 +38,7 @@ def evolution_axis(problem: LocalProblem) -> int | None:
     residuals = [equation.residual for equation in problem.equations]
     orders = {j: total_order(residuals, fields, axes[j]) for j in started}
     found = [j for j in started if 0 < orders[j] <= faces.count((j, 0))]
-    found = [j for j in found if not _starts_singular(problem, j)]
+    found = [j for j in found if not singular_equations(problem, (j, 0))]
     if len(found) > 1:
         found = [j for j in found if all(_is_explicit(r, axes[j], axes, fields) for r in residuals)]
     return min(reversed(found), key=lambda j: orders[j], default=None)
@@ -65,33 +68,42 @@ def orders_along(expression: Expr, fields: Collection[Symbol], axis: Symbol) -> 
     return found
 
 
-def _starts_singular(problem: LocalProblem, axis: int) -> bool:
-    """Whether a coefficient is not finite at the start, or a highest derivative's is zero."""
-    fields, along = problem.scope.fields, problem.axes[axis]
+def singular_equations(problem: LocalProblem, face: BoxFace) -> int:
+    """In how many a coefficient has a pole on a face, or a highest derivative's is zero.
+
+    A pole does not count if the solutions stay finite beside it, as with u_rr + u/r.
+    """
+    fields, along = problem.scope.fields, problem.axes[face[0]]
     point = dict(zip(problem.axes, problem.domain.plain_point, strict=True))
-    point[along] = np.float64(problem.box.lower[axis])
-    for equation in problem.equations:
-        has_order = any(orders_along(equation.residual, fields, along).values())
-        for factor, leads in _factors(equation.residual, fields, along, has_order):
+    inwards = (1 - 2 * face[1]) * problem.box.lengths[face[0]]
+    point[along] = problem.box.position(face) + inwards * np.array([0, NEAR_FACE, 10 * NEAR_FACE])
+
+    def is_singular(residual: Expr) -> bool:
+        highest = max(orders_along(residual, fields, along).values())
+        for factor, order in _factors(residual, fields, along, highest):
             with suppress(ProblemError):  # a callable that a checkpoint has not kept
-                (value,) = problem.evaluate([factor], point)
-                if not np.isfinite(value) or (leads and value == 0):
+                value, near, far = np.abs(problem.evaluate([factor], point)[0])
+                is_weak = np.isinf(value) and near < 10 ** (highest - order - 0.5) * far
+                if not (np.isfinite(value) or is_weak) or (0 < order == highest and value == 0):
                     return True
-    return False
+        return False
+
+    return sum(is_singular(equation.residual) for equation in problem.equations)
 
 
 def _factors(
-    expression: Expr, fields: Sequence[Symbol], axis: Symbol, leads: bool
-) -> Iterator[tuple[Expr, bool]]:
-    """The factors of fields that vary along an axis, and whether of its highest derivative."""
+    expression: Expr, fields: Sequence[Symbol], axis: Symbol, order: int
+) -> Iterator[tuple[Expr, int]]:
+    """The factors of fields that vary along an axis, each with the order of its whole term, in an
+    expression of some `order`."""
     orders = [
         max(orders_along(part, fields, axis).values(), default=ABSENT) for part in expression.args
     ]
-    for part, order in zip(expression.args, orders, strict=True):
-        if order != ABSENT:
-            yield from _factors(part, fields, axis, leads and order == max(orders))
+    for part, found in zip(expression.args, orders, strict=True):
+        if found != ABSENT:
+            yield from _factors(part, fields, axis, order + found - max(orders))
         elif expression.is_Mul and part.has(axis):
-            yield part, leads
+            yield part, order
 
 
 def _is_explicit(

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from sympy import Expr, Symbol
 
-from dualnn.analysis.local.evolution import evolution_axis
+from dualnn.analysis.local.evolution import evolution_axis, singular_equations
 from dualnn.analysis.local.problem import Gauge, LocalProblem
 from dualnn.domain.boundary import RegionBoundary
 from dualnn.domain.domain import Domain
@@ -23,10 +23,15 @@ Mirror = Callable[[Expr], Expr]
 
 
 def backward_axis(problem: LocalProblem) -> int | None:
-    """The axis along which a problem evolves from the upper end, if it does."""
+    """The axis along which a problem evolves from the upper end, if it does.
+
+    One that ends on a singular face in space, such as r = 0, is solved better as a steady problem.
+    """
     faces = {condition.face for condition in problem.conditions}
     for axis in reversed(range(len(problem.axes))):
         is_final = (axis, 1) in faces and (axis, 0) not in faces and problem.time in (None, axis)
+        if is_final and problem.box.axes[axis] != "t":
+            is_final = not singular_equations(problem, (axis, 0))
         if is_final and evolution_axis(reversed_along(problem, axis)) == axis:
             return axis
     return None

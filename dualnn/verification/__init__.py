@@ -1,0 +1,1 @@
+"""The test of a finished solution against the user's own text, before convergence is claimed."""

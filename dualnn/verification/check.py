@@ -1,0 +1,137 @@
+"""Whether a solution meets each of the user's lines as well as its tolerance requires.
+
+A line's miss is its integral against a test function. If an error of norm e were its only cause,
+it could be at most e times the norm of its gradient by the fields. A random change of that size in
+every mode has an effect of just that size, in the root mean square. So the miss is held against the
+effect of such changes. That needs no knowledge of the line's terms, units or derivatives.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from dualnn.analysis.scaling import covered, reference_sizes
+from dualnn.analysis.singular import unimposed_conditions
+from dualnn.arrays import Array
+from dualnn.evaluation.fields import Fields
+from dualnn.geometry.box import Box
+from dualnn.pieces.piece import Piece
+from dualnn.verification.moments import Quadrature, Versions
+from dualnn.verification.weak_forms import WeakForm, weak_forms
+
+SLACK = 4
+"""A miss counts if it is so many times what the tolerance explains. That allows for the scatter of
+the random changes, and for an error in modes that the solution lacks."""
+DRAWS = 8
+"""The random changes. Nearly always, the first one explains all."""
+SPARE_POINTS, MORE_POINTS = 1, 4
+"""The points that the rule has to spare, and those of the rule that checks it."""
+STEP = 1e-6
+"""The changes are scaled down to this share of a field, so that their effect is linear."""
+FINEST_TOL = 1e-12
+"""Below this, the rounding of the sums would count as a miss."""
+UNCOVERED_TOL = 0.1
+"""The relative error assumed of a field that the tolerance does not cover."""
+MOST_SLICES, WINDOWS = 6, 3
+"""Of more slices than that, two are tested at each of so many places, from the first to the last. A
+fault of the derivation would be in all of them."""
+
+
+def missed_line(fields: Fields, tol: float) -> WeakForm | None:
+    """The first condition or equation whose miss no relative error of `tol` explains, if any."""
+    errors, forms = _allowed_errors(fields, tol), list(weak_forms(fields.problem))
+    windows = [_Window(fields, pieces, errors) for pieces in _windows(fields.pieces)]
+    # No indicator has watched these, so a miss of one cannot be put down to a thin layer.
+    unimposed = {condition.text for condition in unimposed_conditions(fields.problem)}
+    for form, window in product(forms, windows):
+        if window.misses(form) or (form.text in unimposed and window.misses_smoothly(form)):
+            return form
+    return None
+
+
+def _allowed_errors(fields: Fields, tol: float) -> Array:
+    """For the fields that the user has named, (2, fields): their root mean squares, and the
+    relative errors that they may have."""
+    problem = fields.problem
+    norms = np.sqrt(sum(piece.first(len(problem.fields)).energy() for piece in fields.pieces))
+    sizes = reference_sizes(problem, norms, norms) / np.sqrt(problem.volume)
+    errors = np.where(covered(problem), max(tol, FINEST_TOL), max(tol, UNCOVERED_TOL))
+    return np.array([sizes, errors])[:, : len(problem.specification.scope.real.fields)]
+
+
+def _windows(pieces: Sequence[Piece]) -> Iterator[Sequence[Piece]]:
+    if len(pieces) <= MOST_SLICES:
+        yield pieces
+        return
+    for start in np.linspace(0, len(pieces) - 2, WINDOWS).astype(int):
+        yield pieces[start : start + 2]
+
+
+class _Window:
+    """Some slices that follow each other."""
+
+    def __init__(self, fields: Fields, pieces: Sequence[Piece], errors: Array) -> None:
+        self.problem, (self.sizes, self.errors) = fields.problem, errors
+        self.pieces = [piece.first(len(self.sizes)) for piece in pieces]
+        lower = tuple(line[0] for line in pieces[0].edges)
+        self.box = Box(fields.box.axes, lower, tuple(line[-1] for line in pieces[-1].edges))
+        self.quadrature = Quadrature(self.problem, self.box, SPARE_POINTS)
+
+    def misses(self, form: WeakForm) -> bool:
+        """A miss that is not a number, as where a root is not real, is no evidence."""
+        miss, squares = np.zeros(()), np.zeros(())
+        for draw in range(DRAWS):
+            miss, changed = self.quadrature.moments(form, self._changed(draw))
+            squares = squares + ((changed - miss) / STEP) ** 2 / DRAWS
+            if not (np.abs(miss) > SLACK * np.sqrt(squares)).any():
+                return False
+        explained = np.sqrt(squares) + self._unresolved(form, miss)
+        return bool((np.abs(miss) > SLACK * explained).any())
+
+    def misses_smoothly(self, form: WeakForm) -> bool:
+        """The same, if the only errors are smooth ones and the modes that a singularity needs."""
+        versions = [Versions(self.problem, [p, *self._shifted(p)]) for p in self.pieces]
+        miss, *changed = self.quadrature.moments(form, versions)
+        explained = np.abs(changed - miss).sum(axis=0) + self._unresolved(form, miss)
+        return bool((np.abs(miss) > max(self.pieces[0].modes) * explained).any())
+
+    def _shifted(self, piece: Piece) -> Iterator[Piece]:
+        """With each field in turn changed by a smooth function of the size of its error."""
+        smooth = piece.interpolating(lambda x: np.exp(self.box.to_unit(x).sum(1, keepdims=True)))
+        for errors in np.diag(self.sizes * self.errors):
+            change = np.multiply.outer(errors, smooth.coefficients[0])
+            yield piece.with_coefficients(piece.coefficients + change)
+
+    def _unresolved(self, form: WeakForm, miss: Array) -> Array:
+        """What may be due to the quadrature, or to modes that decay slowly near a singularity."""
+        pairs = [Versions(self.problem, [piece, _truncated(piece)]) for piece in self.pieces]
+        finer, truncated = Quadrature(self.problem, self.box, MORE_POINTS).moments(form, pairs)
+        return np.abs(finer - miss) + np.abs(truncated - finer)
+
+    def _changed(self, draw: int) -> list[Versions]:
+        """Each slice, and the same with a random change."""
+        return self._first_draw if draw == 0 else self._drawn(draw)
+
+    @cached_property
+    def _first_draw(self) -> list[Versions]:
+        """All lines need it, so its derivatives are kept."""
+        return self._drawn(0)
+
+    def _drawn(self, draw: int) -> list[Versions]:
+        generator, found = np.random.default_rng(draw), []
+        for piece in self.pieces:
+            # All of the error may be in one cell, but is then no larger than the field.
+            shares = np.outer(self.errors, np.sqrt(self.problem.volume / piece.mesh.volumes))
+            deviations = STEP * self.sizes[:, None] * np.minimum(shares, 1)
+            noise = generator.standard_normal(piece.coefficients.shape)
+            change = noise.reshape(*deviations.shape, -1) * deviations[..., None]
+            changed = piece.with_coefficients(piece.coefficients + change.reshape(noise.shape))
+            found.append(Versions(self.problem, [piece, changed]))
+        return found
+
+
+def _truncated(piece: Piece) -> Piece:
+    """With zeros in place of its last two degrees."""
+    return piece.with_modes([max(count - 2, 1) for count in piece.modes]).with_modes(piece.modes)

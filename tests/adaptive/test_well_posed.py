@@ -1,0 +1,161 @@
+"""Problems with one solution that are easy to refuse, to give up on, or to get wrong."""
+
+import numpy as np
+import pytest
+from problems import DISC, LINE, PLANE, SQUARE, error, state
+from scipy.optimize import brentq
+
+import dualnn
+
+RADIUS = {"r": [0, 1]}
+LAYERS = "(min(x, 0.3) + min(max(x - 0.3, 0), 0.4)/K + max(x - 0.7, 0))"
+
+
+def beam(length, stiffness):
+    """Only the conditions on u drive M."""
+    return state(
+        {"x": [0, "L"]},
+        "EI*u_xx = M; M_xx = 0",
+        "u = 0 at x = 0; u_x = 0 at x = 0; u = 1 at x = L; u_x = 0 at x = L",
+        {"u": "3*(x/L)^2 - 2*(x/L)^3", "M": "EI*(6 - 12*x/L)/L^2"},
+        "u M",
+        parameters={"L": length, "EI": stiffness},
+    )
+
+
+def layered(contrast, equations, conditions, exact, fields="u"):
+    parameters = {"K": contrast, "k": "where(0.3 < x < 0.7, K, 1)", "R": "0.6 + 0.4/K"}
+    return state(LINE, equations, conditions, exact, fields, parameters=parameters)
+
+
+def stiff_floor(stiffness):
+    """u is a parabola outside the contact |x| < a, and a hyperbolic cosine inside it."""
+    k = stiffness**0.5
+    a = brentq(lambda a: (1 - a) ** 2 + 2 / k * np.tanh(k * a) * (1 - a) - 0.25, 0, 1, xtol=1e-15)
+    return state(
+        {"x": [-1, 1]},
+        "-u_xx + 2 = k^2*max(-u, 0)",
+        "u = 0.25 on boundary",
+        "where(abs(x) < a, 2/k^2*(cosh(k*x)/cosh(k*a) - 1), s^2 + 2/k*tanh(k*a)*s)",
+        parameters={"k": k, "a": a, "s": "abs(x) - a"},
+    )
+
+
+SOLVED = {
+    "a clamped beam": beam(1, 1),
+    "a stiff beam": beam(10, 2e7),
+    "a tiny beam": beam(1e-4, 1e-9),
+    "a clamped plate": state(
+        SQUARE,
+        "laplacian(u) = M; laplacian(M) = 0",
+        "u = x^3*y on boundary; u_n = 3*x^2*y*n_x + x^3*n_y on boundary",
+        {"u": "x^3*y", "M": "6*x*y"},
+        "u M",
+    ),
+    "a shot": state({"t": [0, 1]}, "u' = v; v' = 0", "u(0) = 0; u(1) = 2", {"v": "2"}, "u v"),
+    "Darcy's law": state(
+        LINE, "q_x = 0; q = -1e-9*p_x", "p(0) = 1e5; p(1) = 0", {"q": "1e-4"}, "q p"
+    ),
+    "a given integral, far from the guess": state(
+        {"x": [0, 1e-3]},
+        "-u_xx = q + 1e6*pi^2*sin(1e3*pi*x)",
+        "u = 0 on boundary; integral(u) = 1e-3*(2/pi + 1/6)",
+        "sin(1e3*pi*x) + 1e3*x*(1 - 1e3*x)",
+        unknowns={"q": 1},
+    ),
+    "the same in a plane": state(
+        {"x": [0, 1e-3], "y": [0, 1e-3]},
+        "-laplacian(u) = q",
+        "u = 0 at x = 0; u = 0 at x = 1e-3; u_n = 0 elsewhere; integral(u) = 1e-6/6",
+        "1e3*x*(1 - 1e3*x)",
+        unknowns={"q": 1},
+    ),
+    **{
+        f"a pipe with {extra}": state(
+            RADIUS, "u_rr + u_r/r = G", f"u(1) = 0; {extra}", "2*(1 - r^2)", unknowns={"G": -1}
+        )
+        for extra in ("integral(2*r*u) = 1", "u'(1) = -4", "u(0) = 2", "u(0.5) = 1.5")
+    },
+    "a mode of a drum": state(
+        RADIUS,
+        "u_rr + u_r/r = -E*u",
+        "u(1) = 0; u(0) = 1",
+        "J0(2.4048255576957724*r)",
+        unknowns={"E": 5},
+    ),
+    **{
+        f"a 1/r potential with {second}": state(
+            {"r": [0, 3]}, "u_rr + (1/r - 1/4)*u = 0", f"u(0) = 0; {second}", "r*exp(-r/2)"
+        )
+        for second in ("u(3) = 3*exp(-1.5)", "u'(0) = 1")
+    },
+    "a 1/r potential along a face": state(
+        {"r": [0, 3], "z": [0, 1]},
+        "u_rr + u_zz + (1/r + 3/4)*u = 0",
+        "u = r*exp(-r/2)*cos(z) on boundary",
+        "r*exp(-r/2)*cos(z)",
+    ),
+    **{
+        f"layers of {contrast:g}, {name}": layered(contrast, *statement)
+        for contrast in (1e8, 1e-8)
+        for name, statement in {
+            "held": ("d(k*u_x, x) = 0", "u(0) = 0; u(1) = 1", f"{LAYERS}/R"),
+            "heated": ("d(k*u_x, x) = 0", "u(0) = 0; u'(1) = 1", LAYERS),
+            "mixed": ("q_x = 0; q = -k*u_x", "u(0) = 0; u(1) = 1", {"q": "-1/R"}, "u q"),
+        }.items()
+    },
+    "a stepped beam with a free end": layered(
+        100,
+        "d(d(k*u_xx, x), x) = 0",
+        "u(0) = 0; u'(0) = 0; u_xx = 1 at x = 1; d(k*u_xx, x) = 0 at x = 1",
+        "x^2/2 + (1/K - 1)*(max(x - 0.3, 0)^2 - max(x - 0.7, 0)^2)/2",
+    ),
+    "a stiff floor": stiff_floor(100),
+    "a stiffer floor": stiff_floor(1e4),
+}
+
+
+@pytest.mark.parametrize("name", SOLVED)
+def test_solved(name):
+    solution = dualnn.solve(SOLVED[name], 1e-7)
+    assert solution.converged and error(solution) < 1e-7
+
+
+def test_a_point_pole_in_a_plane():
+    potential, truth = "(1/sqrt(x^2 + y^2) - 1)", "exp(-sqrt(x^2 + y^2))"
+    equation, condition = f"laplacian(u) + {potential}*u = 0", "u = 1/e on boundary"
+    solution = dualnn.solve(state(PLANE, equation, condition, truth, region=DISC), 1e-3)
+    assert solution.converged and error(solution) < 1e-3
+
+
+@pytest.mark.parametrize("voltage", [100, -100])
+def test_a_space_charge_behind_an_oxide(voltage):
+    """Far from the surface the field is zero, so the field at the surface follows from its
+    potential. In units of the thermal voltage, the first guess has charges of e¹⁰⁰."""
+    problem = state(
+        {"x": [0, 41]},
+        "u_xx = where(x < 40, sinh(u), 0)",
+        f"u(0) = 0; u(41) = {voltage}",
+    )
+    surface = brentq(lambda u: u + 2 * np.sinh(u / 2) - voltage, -20, 20)
+    solution = dualnn.solve(problem, 1e-7)
+    assert solution.converged and solution(x=40)["u"] == pytest.approx(surface, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_kinks_of_a_table_of_the_field_are_in_the_estimate(seed):
+    generator = np.random.default_rng(seed)
+    rows = np.array([200, *np.sort(generator.uniform(300, 330, 3)), 700])
+    capacities = 2 + 10 * generator.random(5)
+    problem = state(
+        {"t": [0, 50]}, "c(u)*u_t = 6", "u = 290 at t = 0", tables={"c": (rows, capacities)}
+    )
+    solution, times = dualnn.solve(problem, 1e-6), np.linspace(0, 50, 501)
+    found = solution(t=times)["u"]
+    fine = np.union1d(np.union1d(rows, found), [290])
+    values = np.interp(fine, rows, capacities)
+    heat = np.append(0, np.cumsum(np.diff(fine) * (values[1:] + values[:-1]) / 2))
+    misses = np.interp(found, fine, heat) - np.interp(290, fine, heat) - 6 * times
+    errors = misses / np.interp(found, rows, capacities)
+    assert solution.converged
+    assert np.linalg.norm(errors) < 1.5 * solution.error_estimate * np.linalg.norm(found)
