@@ -9,7 +9,7 @@ from dualnn.adaptive.solver import Adaptive
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fitting.descent import Descent, Outcome
-from dualnn.fitting.misfit import SINGULAR, Misfit, undetermined
+from dualnn.fitting.misfit import SINGULAR, undetermined
 from dualnn.fitting.search import Search
 from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
 from dualnn.fitting.uncertainty import reweighted, with_errors, without_errors
@@ -191,20 +191,20 @@ class _Fit:
         if misfit.has_failed:
             objections.append(Verdict(Status.FIT_UNEXPLAINED))
         elif outcome.is_settled and not trial.variables.splines:
-            objections += _ambiguities(misfit, search)
+            objections += _ambiguities(outcome, search)
         cause = None if solution.converged else solution.verdict
         verdict = decide(solution.error_estimate, self.job.tol, solution.whole, objections, [cause])
         verdict = verdict.with_notes(misfit.remark, *_on_bounds(trial))
         return with_errors(replace(solution, verdict=verdict), outcome)
 
 
-def _ambiguities(misfit: Misfit, search: Search) -> list[Verdict]:
+def _ambiguities(outcome: Outcome, search: Search) -> list[Verdict]:
     """The objection, if any, to an optimum that does not stand out among the others."""
-    if (rival := misfit.rival_among([end.trial for end in search.ends])) is not None:
+    if (rival := outcome.misfit.rival_among([end.trial for end in search.ends])) is not None:
         values = rival.variables.values(rival.vector).items()
         named = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         cause = f"quite another fit, with {named}, explains the measurements as well"
-    elif search.is_rugged and misfit.may_be_luck:
+    elif search.may_be_luck(outcome):
         cause = "the fit has many optima, and this one explains no more than luck could"
     else:
         return []

@@ -152,16 +152,24 @@ class LeastSquares:
         squares = factors**2 * [np.sum((rows @ step) ** 2) for rows in own]
         return squares, self._counts - np.array([np.sum(rows[:, :-1] ** 2) for rows in own])
 
-    def covariance(self, weights: Array, variances: Array) -> Array:
+    def covariance(self, weights: Array, variances: Array, freedoms: Array) -> Array:
         """(n, n), for residuals with some variances (quantities,), which need not be equal. It is
-        infinite for the unknowns that rest on an infinite one."""
+        infinite for the unknowns that rest on an infinite one.
+
+        Weights that were estimated, with some `freedoms`, favour a quantity that is near by chance.
+        Meier's correction allows for that, where an unknown rests on several.
+        """
         root, own, rest = self._orthonormal(weights, np.ones(len(variances)))
-        *shares, prior = ((part := rows[:, :-1] @ root.T).T @ part for rows in (*own, rest))
+        *parts, prior = ((part := rows[:, :-1] @ root.T).T @ part for rows in (*own, rest))
         is_known = np.isfinite(variances)
         known = np.where(is_known, variances, 0)
-        found = np.tensordot(known, shares, 1) + np.average(known, weights=self._counts) * prior
-        unknown = np.diag(np.tensordot(~is_known, shares, 1)) > UNTOUCHED * np.sum(root**2, axis=1)
-        found[unknown, unknown] = np.inf
+        found = np.tensordot(known, parts, 1) + np.average(known, weights=self._counts) * prior
+        shares = np.array(list(map(np.diag, parts))) / np.sum(root**2, axis=1)
+        others = shares.sum(axis=0) - shares
+        factors = np.sqrt(1 + 4 / np.maximum(freedoms, 1) @ (shares * others))
+        found *= np.outer(factors, factors)
+        is_infinite = shares[~is_known].sum(axis=0) > UNTOUCHED
+        found[is_infinite, is_infinite] = np.inf
         return found
 
     def weakest(self) -> tuple[float, list[str]]:

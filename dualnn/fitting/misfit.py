@@ -32,9 +32,6 @@ of it, or if the fitted values vary by less than the other share of the misfit."
 AS_GOOD, DISTINCT = 4.0, 12.0
 """Another fit is a rival if its sum of squares is higher by less than the one number of variances,
 and its squared distance more than the other. On one parabola, the two would be equal."""
-LUCK = 1e-3
-"""A wrong fit comes within a share of the spread with a chance of about that share to the power of
-the degrees of freedom. Among many optima, a greater chance than this proves nothing."""
 SOLVER_ERROR = 10
 """Residuals within so many times the solver's error say nothing."""
 WEAK, SINGULAR = 1e-2, 3e-5
@@ -199,13 +196,11 @@ class Misfit:
         return any(quantity.share > LARGE for quantity in self._patterned)
 
     @property
-    def may_be_luck(self) -> bool:
-        """Whether one of many wrong optima could explain some quantity as well."""
-        return any(
-            q.share**q.freedom > LUCK and not q.shows_only_a_level
-            for q in self._quantities
-            if q.share
-        )
+    def chance(self) -> float:
+        """About that with which a wrong fit would explain the worst quantity as well: its share of
+        the spread, to the power of the degrees of freedom."""
+        varying = [q for q in self._quantities if q.share and not q.shows_only_a_level]
+        return max((min(q.share, 1) ** q.freedom for q in varying), default=0.0)
 
     def rival_among(self, others: Sequence[Trial]) -> Trial | None:
         """A trial that fits about as well, with quite other values at the measurements."""

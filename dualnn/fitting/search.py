@@ -18,9 +18,12 @@ DECADES = (1e-1, 1e1, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8, -1)
 RANDOM_STARTS, SCATTER = 6, 10.0
 """Then so many starts are drawn within that factor of the guesses."""
 WIDE_STARTS, WIDE_SCATTER = 24, 300.0
-"""If those have shown many optima, a better one is likely, and so many more are drawn."""
+"""If those have shown a second optimum, a better one is likely, and so many more are drawn."""
 MANY_OPTIMA, APART = 3, 0.3
 """So many count as many. Two differ if their fitted values do, by this share of the residuals."""
+LUCK, FIRST_LUCK = 1e-3, 0.02
+"""Among many optima, a fit proves nothing if a wrong one had more than this chance to be as good.
+The one that the user's own guesses lead to was not picked from many, and may have the other."""
 MOST_WINDOWS = 6
 PROBATION, PROBATION_SLICES = 10, 120
 """In time, a descent in constants is left after so many steps, or slices in all of them, unless its
@@ -118,22 +121,27 @@ class Search:
                 {name: SCATTER ** rng.uniform(-1, 1) for name in variables.spans}
             )
             yield np.clip(factors * centre, *variables.bounds)
-        if variables.splines or not self.is_rugged:
+        if variables.splines:
             return
         # Each unknown has one start in each equal part of its range.
         parts = np.array([rng.permutation(WIDE_STARTS) for _ in centre]).T
         for exponents in 2 * (parts + rng.uniform(size=parts.shape)) / WIDE_STARTS - 1:
+            best = min(self.ends, key=lambda end: end.trial.squares, default=None)
+            if best is None or not self.may_be_luck(best, many=2):
+                return
             yield np.clip(WIDE_SCATTER**exponents * centre, *variables.bounds)
 
-    @property
-    def is_rugged(self) -> bool:
-        """Whether the sum of squares has many local minima, as it does along a frequency."""
+    def may_be_luck(self, outcome: Outcome, many: int = MANY_OPTIMA) -> bool:
+        """Whether the sum of squares has `many` local minima, as it does along a frequency, and an
+        outcome is no better than the best of many wrong ones could be."""
         optima: list[Trial] = []
         for trial in (end.trial for end in self.ends if end.is_settled):
-            gaps = (np.sum((trial.fitted - other.fitted) ** 2) for other in optima)
-            if min(gaps, default=np.inf) > APART**2 * trial.squares:
+            if all(_are_apart(trial, other) for other in optima):
                 optima.append(trial)
-        return len(optima) >= MANY_OPTIMA
+        if len(optima) < many:
+            return False
+        is_first = not _are_apart(outcome.trial, self.ends[0].trial)
+        return outcome.misfit.chance > (FIRST_LUCK if is_first else LUCK)
 
     def _scanned(
         self, variables: Variables, trials: Trials, vector: Array, is_zero: Array
@@ -153,3 +161,8 @@ class Search:
                 if (found := squares(tried := tried.clip(*variables.bounds))) < BETTER * lowest:
                     vector, lowest = tried, found
         return vector
+
+
+def _are_apart(trial: Trial, other: Trial) -> bool:
+    change = (trial.predicted - other.predicted) / trial.sigmas
+    return bool(change @ change > APART**2 * trial.squares)

@@ -78,13 +78,15 @@ def with_errors(solution: Solution, outcome: Outcome) -> Solution:
         gain = model.gain(weights, model.step(weights, trial.variables.bounds, sizes))
         if gain > NEAR**2 * trial.squares / max(misfit.freedoms.sum(), 1) + trial.error**2:
             return without_errors(solution)
-    noise = misfit.excesses
+    noise, behind_weights = misfit.excesses, np.full(len(trial.series), np.inf)
     if not trial.is_noise_stated:
         deviations, freedoms = estimated(misfit.squares * trial.units**2, misfit.freedoms)
         noise = deviations / trial.units
+        if (deviations != deviations[0]).any():  # a shared noise gives equal weights
+            behind_weights = freedoms
         remarks = list(map(_on_few_rows, (s.name for s in trial.series), deviations, freedoms))
     # Without noise, what is left is the solver's error, which does not average out.
-    covariance = model.covariance(weights, noise**2 + trial.error**2)
+    covariance = model.covariance(weights, noise**2 + trial.error**2, behind_weights)
     return replace(
         solution,
         covariance=covariance,

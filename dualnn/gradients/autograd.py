@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from dualnn.arrays import Array, as_array
 from dualnn.errors import ConvergenceWarning, ProblemError
 from dualnn.evaluation.fields import Fields
 from dualnn.gradients.differences import Neighbours, derivative, on_same_meshes, solved_anew
-from dualnn.gradients.motion import has_moving_jump, moves_in
+from dualnn.gradients.motion import has_moving_jump, moved_in
 from dualnn.gradients.resolution import Direction, resolved
 from dualnn.gradients.sensitivity import gradients
 from dualnn.results.solution import Solution
@@ -37,6 +37,7 @@ SLACK, NOTABLE = 10, 1e-3
 with more than that gives a warning."""
 NEARLY_ZERO = 1e-2
 """A place below this share of the domain, or as far above it, says nothing of its scale."""
+PLACING = "it moves a place; give the module's result as a tensor parameter, or as a coordinate"
 
 Backward = Callable[[Tensor], Sequence[Tensor]]
 """From the gradient by a result to those by the tensors on which it depends."""
@@ -68,8 +69,14 @@ class Differentiable(Solution):
         has_tensor = any(isinstance(value, Tensor) for value in coordinates.values())
         if not isinstance(expression, str) or (coordinates.keys() - {"outside"} and not has_tensor):
             return super().evaluate(expression, **coordinates)
-        moves = moves_in(self.problem, expression)
+        placing, has_switch = moved_in(self.problem, expression)
+        moves = has_switch or bool(placing)
         values = self.graph.fields[moves].evaluate(expression, **coordinates)
+        for name in set(placing) - self.graph.numbers.keys():
+            refusal = partial(_refuse, name, PLACING)
+            values = values + _Linked.apply(
+                torch.zeros_like(values), refusal, *self.problem.values.tensors[name]
+            )
         return self.graph.completed(
             values, lambda fields, at: fields.evaluate(expression, **at), coordinates, moves
         )
@@ -97,6 +104,10 @@ def _refusal(solution: Solution, is_default: bool) -> str:
     return ""
 
 
+def _refuse(name: str, cause: str, gradient: Tensor) -> NoReturn:
+    raise ProblemError(f"There is no gradient by '{name}': {cause}.")
+
+
 def _obstacles(solution: Solution) -> dict[str, str]:
     """By the parameters whose gradient the adjoint cannot give: why not, and the remedy."""
     problem = solution.problem
@@ -106,9 +117,7 @@ def _obstacles(solution: Solution) -> dict[str, str]:
     if has_moving_jump(solution, names):
         cause = "a term jumps where a field passes some value; smooth the switch by tanh"
         return dict.fromkeys(names, cause)
-    cause = (
-        "it moves a face, a shape, a source or a switch; smooth the switch by tanh, or detach it"
-    )
+    cause = "it moves a face, a shape, a place or a switch; smooth the switch by tanh, or detach it"
     return {name: cause for name in names if Symbol(name) in problem.shaping}
 
 
@@ -208,7 +217,7 @@ class _Graph:
             raise ProblemError(self.refusal)
         for name in problem.values.tensors:
             if name in self.obstacles:
-                raise ProblemError(f"There is no gradient by '{name}': {self.obstacles[name]}.")
+                _refuse(name, self.obstacles[name], gradient)
             self._warn_of(name, self.errors.get(name, 0.0))
         # New leaves, since one parameter may have been computed from another.
         leaves = {k: self.numbers[k].detach().requires_grad_() for k in names}

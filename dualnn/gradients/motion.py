@@ -7,11 +7,11 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from dualnn.analysis.problem import Problem
+from dualnn.domain.shapes import Shapes
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.jumps import ANY_NORMAL, jumps, switches_on
 from dualnn.language.expressions import (
     NORMAL,
-    Inside,
     IntegralAlong,
     LineIntegral,
     PlaneIntegral,
@@ -47,13 +47,16 @@ def switches_in_integral(problem: Problem, expression: Expr, names: Iterable[str
     return any(switches_on(node.args[0], problem.values, causes) for node in integrals)
 
 
-def moves_in(problem: Problem, text: str) -> bool:
-    """Whether the problem's tensors may move a place in a text, or a jump in an integrand."""
+def moved_in(problem: Problem, text: str) -> tuple[list[str], bool]:
+    """The tensors and modules that move a place or a shape in a text, and whether any may move a
+    jump in an integrand."""
     specification, names = problem.specification, problem.values.tensors
     layout = specification.layout(problem.values, problem.time)
+    shapes = Shapes(specification, problem.values, {})
     with quoting(text):
         expression = parse(text, replace(specification.scope, layout=layout))
+        shapes.values.check_shapes([expression])
     places = (node.args[-1].free_symbols for node in expression.atoms(Value, LineIntegral))
-    is_placed = not problem.values.origins(set().union(*places)).isdisjoint(map(Symbol, names))
-    # A shape is known only by its text, which may hold any name.
-    return is_placed or expression.has(Inside) or switches_in_integral(problem, expression, names)
+    placing = problem.values.origins(shapes.used.union(*places))
+    has_switch = switches_in_integral(problem, expression, names)
+    return [name for name in names if Symbol(name) in placing], has_switch

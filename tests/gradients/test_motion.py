@@ -95,6 +95,7 @@ def test_a_kink_has_a_gradient_by_a_module(term):
     ("equation", "text", "words"),
     [
         ("u' = f(1)*where(u < 1, 1, 0.2)", "u(5)", "no gradient by 'f': a term jumps"),
+        ("u' = 1", "u(f(2))", "no gradient by 'f': it moves a place"),
         ("u' = f(1)", "integral(u > 1)", "An integrand jumps"),
         ("u' = f(1)", "integral(u) + integral(sign(u - u(2)))", "An integrand jumps"),
     ],
