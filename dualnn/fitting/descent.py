@@ -8,9 +8,10 @@ import numpy as np
 
 from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
+from dualnn.fitting.jacobian import Jacobian, Linearised
 from dualnn.fitting.least_squares import LeastSquares
 from dualnn.fitting.misfit import Misfit
-from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
+from dualnn.fitting.trials import Trial
 
 MOST_STEPS = 40
 COARSE_STEP, FINAL_STEP = 0.5, 0.003
@@ -56,18 +57,21 @@ class Descent:
     """To a tolerance `tol`, or with None only roughly. `report` is told of each step."""
 
     def __init__(
-        self, trials: Trials, tol: float | None, report: Callable[[Trial, Array], None]
+        self, jacobian: Jacobian, tol: float | None, report: Callable[[Trial, Array], None]
     ) -> None:
-        self.trials, self.tol, self.report = trials, tol, report
+        self.jacobian, self.trials, self.tol, self.report = jacobian, jacobian.trials, tol, report
         self.radius = FIRST_RADIUS
 
     def __call__(self, trial: Trial, weights: Array | None, steps: int = MOST_STEPS) -> Outcome:
         variables, sizes = trial.variables, np.zeros(len(trial.vector))
         for _ in range(steps):
             sizes = np.maximum(variables.sizes(trial.vector), sizes / SHRINKING)
-            if (linearised := self.trials.linearised(trial, sizes)) is None:
+            if (linearised := self.jacobian(trial, sizes)) is None:
                 return Outcome(trial, weights, None, False)
-            model, scales = LeastSquares(linearised), _filled(sizes, linearised)
+            model, scales = (
+                LeastSquares(linearised),
+                _filled(self.jacobian.scales(trial, sizes), linearised),
+            )
             weights, is_reached = model.smoothing(weights)
             self.report(trial, weights)
             effect = (
@@ -88,16 +92,18 @@ class Descent:
             if next_trial is None or self.trials.job.overdue():
                 return Outcome(trial, weights, linearised, False)
             trial = next_trial
-        return Outcome(trial, weights, self.trials.linearised(trial, sizes), False)
+        return Outcome(trial, weights, self.jacobian(trial, sizes), False)
 
     def _tolerance(self, trial: Trial, effect: float, noise: float) -> float:
         """For the solve after a step with some effect on the residuals."""
         if self.tol is None:
-            return LOOSEST
+            return self.trials.loosest
         size = float(np.linalg.norm(trial.fitted)) or 1.0
         final = float(np.clip(SOLVER_BIAS * noise / size, TIGHTEST * self.tol, self.tol))
         return min(
-            max(final, STEP_ACCURACY * effect / size if effect > noise else 0), LOOSEST, trial.tol
+            max(final, STEP_ACCURACY * effect / size if effect > noise else 0),
+            self.trials.loosest,
+            trial.tol,
         )
 
     def _step(

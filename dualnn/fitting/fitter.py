@@ -9,9 +9,10 @@ from dualnn.adaptive.solver import Adaptive
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fitting.descent import Descent, Outcome
+from dualnn.fitting.jacobian import Jacobian, Linearised
 from dualnn.fitting.misfit import SINGULAR, undetermined
 from dualnn.fitting.search import Search
-from dualnn.fitting.trials import LOOSEST, Linearised, Trial, Trials
+from dualnn.fitting.trials import Trial, Trials
 from dualnn.fitting.uncertainty import reweighted, with_errors, without_errors
 from dualnn.fitting.variables import Variables
 from dualnn.io.checkpoint import restored_estimates, stored_estimates
@@ -54,6 +55,7 @@ class Fitter(Solver):
 class _Fit:
     def __init__(self, job: Job, solver: Adaptive) -> None:
         self.job, self.trials, self.steps = job, Trials(job, solver), 0
+        self.jacobian = Jacobian(self.trials)
         self._best, self._is_final = np.inf, False
 
     def solution(self) -> Solution:
@@ -67,17 +69,17 @@ class _Fit:
         self._check_count()
         if variables.splines and len(variables.spans) > 1:
             self._check_at_guesses(variables)
-        search = Search(job, self.trials, self._report)
+        search = Search(job, self.jacobian, self._report)
         if (outcome := search(variables, weights)) is None:
             return self._without_result(variables)
         outcome = self._on_fitting_ranges(outcome)
-        refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
-        if refusal and self.trials.refine_for_derivatives(outcome.trial):
-            outcome = Descent(self.trials, None, self._report)(outcome.trial, outcome.weights)
-            refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
+        refusal = outcome.linearised and undetermined(self.jacobian, outcome.linearised)
+        if refusal and self.jacobian.begins_to_refine(outcome.trial):
+            outcome = Descent(self.jacobian, None, self._report)(outcome.trial, outcome.weights)
+            refusal = outcome.linearised and undetermined(self.jacobian, outcome.linearised)
         if refusal and not self._refusal_near(outcome.trial.variables, outcome.trial.vector):
             outcome = self._off_saddle(outcome)
-            refusal = outcome.linearised and undetermined(self.trials, outcome.linearised)
+            refusal = outcome.linearised and undetermined(self.jacobian, outcome.linearised)
         if refusal and not outcome.misfit.has_failed:
             raise refusal
         self._is_final, tol = True, job.tol
@@ -90,10 +92,10 @@ class _Fit:
         derivatives ask for finer meshes."""
         trial = reweighted(outcome, tol)
         for _ in range(MOST_WEIGHTINGS):
-            outcome = Descent(self.trials, tol, self._report)(trial, outcome.weights)
+            outcome = Descent(self.jacobian, tol, self._report)(trial, outcome.weights)
             if not outcome.is_settled or (trial := reweighted(outcome, tol)) is outcome.trial:
                 break
-        if self.trials.refine_for_derivatives(outcome.trial):
+        if self.jacobian.begins_to_refine(outcome.trial):
             return self._polished(outcome, tol)
         return outcome
 
@@ -110,13 +112,17 @@ class _Fit:
             raise ProblemError(f"{count} measurements are too few for {labels}; {remedy}.")
 
     def _trial_near(self, variables: Variables, vector: Array) -> Trial | None:
-        return self.trials.at(variables, variables.randomly_shifted(vector, self.job.seed), LOOSEST)
+        return self.trials.at(
+            variables, variables.randomly_shifted(vector, self.job.seed), self.trials.loosest
+        )
 
     def _refusal_near(self, variables: Variables, vector: Array) -> ProblemError | None:
         """That of unknowns which are undetermined at a point with no special symmetry."""
         trial = self._trial_near(variables, vector)
-        linearised = trial and self.trials.linearised(trial, variables.sizes(trial.vector))
-        return undetermined(self.trials, linearised) if isinstance(linearised, Linearised) else None
+        linearised = trial and self.jacobian(trial, variables.sizes(trial.vector))
+        return (
+            undetermined(self.jacobian, linearised) if isinstance(linearised, Linearised) else None
+        )
 
     def _check_at_guesses(self, variables: Variables) -> None:
         """A penalty would shrink a function for ever, if another unknown could make up for it."""
@@ -127,7 +133,7 @@ class _Fit:
     def _off_saddle(self, outcome: Outcome) -> Outcome:
         """Unknowns that play like parts stay equal for as long as their guesses are."""
         start = self._trial_near(outcome.trial.variables, outcome.trial.vector)
-        return outcome if start is None else Descent(self.trials, None, self._report)(start, None)
+        return outcome if start is None else Descent(self.jacobian, None, self._report)(start, None)
 
     def _on_fitting_ranges(self, outcome: Outcome) -> Outcome:
         for _ in range(MOST_RANGES):
@@ -138,7 +144,7 @@ class _Fit:
             variables = Variables.first(problem, trial.solution)
             if (start := self.trials.at(variables, variables.vector, trial.tol, trial)) is None:
                 break
-            outcome = Descent(self.trials, None, self._report)(start, None)
+            outcome = Descent(self.jacobian, None, self._report)(start, None)
         return outcome
 
     def _report(self, trial: Trial, weights: Array) -> None:
@@ -184,7 +190,9 @@ class _Fit:
         errors = outcome.linearised.errors if outcome.linearised else {}
         if rough := [name for name, error in errors.items() if error > USELESS_DERIVATIVE]:
             outcome = replace(outcome, linearised=None)
-            detail = f"no mesh resolved the derivative by {', '.join(rough)}"
+            detail = (
+                f"the derivative by {', '.join(rough)} could not be found accurately; lower tol"
+            )
             objections.append(
                 OUT_OF_TIME if self.job.overdue() else Verdict(Status.UNRESOLVED, detail)
             )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from dualnn.arrays import Array
-from dualnn.fitting.trials import Linearised
+from dualnn.fitting.jacobian import Linearised
 
 WEIGHTS = (1e-13, 1e7)
 """The range of a function's penalty, relative to what the measurements weigh on its splines."""

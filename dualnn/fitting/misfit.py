@@ -8,9 +8,10 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
+from dualnn.fitting.jacobian import Jacobian, Linearised
 from dualnn.fitting.least_squares import LeastSquares
 from dualnn.fitting.noise import FEWEST_FOR_SPREAD, NO_FREEDOM
-from dualnn.fitting.trials import Linearised, Trial, Trials
+from dualnn.fitting.trials import Trial
 from dualnn.geometry.box import Box
 from dualnn.language.data.measurements import Series
 
@@ -243,14 +244,14 @@ class Misfit:
         return ""
 
 
-def undetermined(trials: Trials, linearised: Linearised) -> ProblemError | None:
+def undetermined(jacobian: Jacobian, linearised: Linearised) -> ProblemError | None:
     """The refusal of unknowns that can change without any effect on the fitted values."""
-    trial, problem = linearised.trial, trials.job.problem
+    trial, trials, problem = linearised.trial, jacobian.trials, jacobian.trials.job.problem
     least, names = LeastSquares(linearised).weakest()
     if SINGULAR < least < WEAK and trial.tol > CHECKING_TOL:
         finer = trials.at(trial.variables, trial.vector, CHECKING_TOL, trial)
         sizes = trial.variables.sizes(trial.vector)
-        again = None if finer is None else trials.linearised(finer, sizes)
+        again = None if finer is None else jacobian(finer, sizes)
         if again is not None:
             least, names = LeastSquares(again).weakest()
     if least > SINGULAR:

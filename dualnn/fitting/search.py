@@ -7,7 +7,8 @@ import numpy as np
 
 from dualnn.arrays import Array
 from dualnn.fitting.descent import Descent, Outcome
-from dualnn.fitting.trials import LOOSEST, Trial, Trials
+from dualnn.fitting.jacobian import Jacobian
+from dualnn.fitting.trials import Trial, Trials
 from dualnn.fitting.variables import Variables
 from dualnn.solving.job import Job
 
@@ -42,8 +43,10 @@ class Search:
     `ends` are the outcomes of all those descents.
     """
 
-    def __init__(self, job: Job, trials: Trials, report: Callable[[Trial, Array], None]) -> None:
-        self.job, self.trials, self.report = job, trials, report
+    def __init__(
+        self, job: Job, jacobian: Jacobian, report: Callable[[Trial, Array], None]
+    ) -> None:
+        self.job, self.jacobian, self.trials, self.report = job, jacobian, jacobian.trials, report
         self.ends: list[Outcome] = []
 
     def __call__(self, variables: Variables, weights: Array | None) -> Outcome | None:
@@ -80,10 +83,15 @@ class Search:
     ) -> Outcome | None:
         outcome = None
         for trials in windows:
-            if self.job.overdue() or (trial := trials.at(variables, vector, LOOSEST)) is None:
+            if (
+                self.job.overdue()
+                or (trial := trials.at(variables, vector, self.trials.loosest)) is None
+            ):
                 return None
             report = self.report if trials is self.trials else lambda *_: None
-            descent = Descent(trials, None, report)
+            descent = Descent(
+                self.jacobian if trials is self.trials else Jacobian(trials), None, report
+            )
             steps = min(PROBATION, 1 + PROBATION_SLICES // len(trial.solution.pieces))
             outcome = descent(trial, weights, steps)
             is_promising = variables.splines or not outcome.misfit.is_suspicious
@@ -149,7 +157,11 @@ class Search:
         """The best multiple of one unknown after another."""
 
         def squares(tried: Array) -> float:
-            trial = None if self.job.overdue() else trials.at(variables, tried, 10 * LOOSEST)
+            trial = (
+                None
+                if self.job.overdue()
+                else trials.at(variables, tried, 10 * self.trials.loosest)
+            )
             return np.inf if trial is None else trial.squares
 
         lowest = squares(vector)

@@ -8,8 +8,9 @@ import numpy as np
 from dualnn.arrays import Array
 from dualnn.evaluation.outputs import Output, output_values
 from dualnn.fitting.descent import Outcome
+from dualnn.fitting.jacobian import Linearised
 from dualnn.fitting.noise import as_units, estimated, widening
-from dualnn.fitting.trials import Linearised, Trial
+from dualnn.fitting.trials import Trial
 from dualnn.results.estimates import propagated, spans
 from dualnn.results.solution import Solution
 

@@ -9,6 +9,7 @@ import numpy as np
 from sympy import Symbol
 
 from dualnn.adaptive.solver import Adaptive
+from dualnn.analysis.scaling import TINY
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
@@ -17,10 +18,10 @@ from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
 from dualnn.status import OverBudget
 
-FIRST_STEP, RATIO, LEVELS = 0.01, 3, 7
+FIRST_STEP, RATIO, LEVELS = 0.01, 3, 9
 """The first step as a share of the constant, the ratio to the next one, and their number."""
-MOST_SETBACKS = 3
-"""When the error has not fallen for so many steps, it is the solves' noise."""
+SETTLING, MOST_SETBACKS = 0.1, 3
+"""An error below the one that has not fallen for so many steps is the solves' noise."""
 WEAK = 1e-3
 """A derivative counts as at least this share of the value over the constant's size."""
 TIGHTER, TIGHTEST = 0.01, 1e-12
@@ -77,35 +78,40 @@ def derivative(
 ) -> tuple[Array | None, float]:
     """That at zero of a function whose argument has some size, and its relative error.
 
-    Steps shrink until two extrapolations by Richardson's rule agree within `aim`.
+    Steps shrink until two extrapolations by Richardson's rule agree within `aim`, and lead to the
+    value at zero. Without that, a kink or a feature narrower than the steps would pass unseen.
     """
-    best, least, setbacks = None, np.inf, 0
-    quotient = extrapolated = None
+    function, best, least, setbacks = cache(function), None, np.inf, 0
+    if (centre := function(0.0)) is None:
+        return best, least
+    last = extrapolated = None
     for step in FIRST_STEP * size / RATIO ** np.arange(LEVELS):
-        if (found := _quotient(function, float(step))) is None:
-            quotient = extrapolated = None
-            setbacks += 1
-        elif quotient is None or extrapolated is None:
-            quotient = extrapolated = found[0]
+        found = _quotient(function, centre, float(step))
+        if found is None or last is None or extrapolated is None:
+            setbacks, extrapolated = setbacks + (found is None), found
         else:
-            better = found[0] + (found[0] - quotient) / (RATIO**2 - 1)
-            scale = np.linalg.norm(better) + WEAK * np.linalg.norm(found[1]) / size
-            error = float(np.linalg.norm(better - extrapolated) / (scale or np.inf))
-            quotient, extrapolated = found[0], better
-            best, least, setbacks = (
-                (better, error, 0) if error < least else (best, least, setbacks + 1)
-            )
+            better = found + (found - last) / (RATIO**2 - 1)
+            scale = np.linalg.norm(better[0]) + WEAK * np.linalg.norm(centre) / size
+            miss = np.linalg.norm([better[0] - extrapolated[0], (better[1] - centre) / step])
+            error, extrapolated = float(miss / (scale + TINY)), better
+            if error < least:
+                best, least, setbacks = better[0], error, 0
+            elif least < SETTLING:
+                setbacks += 1
         if least <= aim or setbacks == MOST_SETBACKS:
             break
+        last = found
     return best, least
 
 
-def _quotient(function: Callable[[float], Array | None], step: float) -> tuple[Array, Array] | None:
-    """A difference quotient of second order, on one side if need be, and a value."""
+def _quotient(
+    function: Callable[[float], Array | None], centre: Array, step: float
+) -> Array | None:
+    """To second order, the slope and the value at zero, (2, n); from one side if need be."""
     above, below = function(step), function(-step)
     if above is not None and below is not None:
-        return (above - below) / (2 * step), above
+        return np.array([(above - below) / (2 * step), (above + below) / 2])
     far, step = (below, -step) if above is None else (above, step)
-    if far is None or (near := function(step / RATIO)) is None or (at := function(0.0)) is None:
+    if far is None or (near := function(step / RATIO)) is None:
         return None
-    return (RATIO**2 * (near - at) - (far - at)) / ((RATIO - 1) * step), at
+    return np.array([(RATIO**2 * (near - centre) - (far - centre)) / ((RATIO - 1) * step), centre])

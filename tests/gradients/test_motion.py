@@ -29,6 +29,10 @@ MOVING = {
     "an output's": (*ARCH, "value(u at x = a)", 0.3, 0.4, {"outputs": {"o": "value(u at x = a)"}}),
     "a place and a rate": (TIME, "u' = -a*u", "u(0) = 1", "u(a)", 0.5, -np.exp(-0.25), {}),
     "with final values": (TIME, "u' = a*u", "u(5) = 1", "u'(a)", 1, -2 * np.exp(-4), {}),
+    "a place in a narrow peak": (
+        *(*ARCH, "value(exp(-((x - 0.5)/1e-4)^2) at x = a)"),
+        *(0.5001, -2e4 / np.e, {}),
+    ),
     "a limit": (*ARCH, "integral(u*(x < a))", 0.3, 0.21, {}),
     "a level": (*ARCH, "integral(u > a)", 0.16, -2 / 0.6, {}),
     "a field at a level": (LINE, "-u_xx = 2*a", ARCH[2], "integral(u > 0.16)", 1, 0.32 / 0.6, {}),
@@ -65,6 +69,12 @@ def test_against_closed_forms(name):
     problem = state(*stated, **keys | {"parameters": {"a": a} | keys.get("parameters", {})})
     dualnn.solve(problem, 1e-4).evaluate(text).backward()
     assert a.grad.item() == pytest.approx(truth, rel=1e-3)
+
+
+def test_a_place_on_a_kink_gives_a_warning():
+    solution = dualnn.solve(state(*ARCH, parameters={"a": tensor(0.3)}))
+    with pytest.warns(dualnn.ConvergenceWarning, match="may have a kink"):
+        solution.evaluate("value(u + abs(x - 0.3) at x = a)").backward()
 
 
 def test_values_at_points_by_a_place_a_number_and_a_module_at_once():
