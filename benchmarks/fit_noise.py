@@ -65,9 +65,9 @@ def swing(count: int, rng: np.random.Generator) -> tuple[dualnn.Problem, float]:
 ENSEMBLES: dict[str, tuple[Draw, int]] = {
     "3 rows of T beside 40 of c, each with its own rate": (partial(decays, (3, 40), "b"), 200),
     "3 rows of each, with one rate": (partial(decays, (3, 3), "k"), 200),
-    "a decay, 4 rows with 10 % of noise": (partial(noisy, 4, 0.1), 60),
-    "a decay, 12 rows with noise as large as its spread": (partial(noisy, 12, 0.27), 60),
-    "a swing, 12 rows, with a guess 40 to 150 times too low": (partial(swing, 12), 20),
+    "a decay, 4 rows with 10 % of noise": (partial(noisy, 4, 0.1), 40),
+    "a decay, 12 rows with noise as large as its spread": (partial(noisy, 12, 0.27), 40),
+    "a swing, 12 rows, with a guess 40 to 150 times too low": (partial(swing, 12), 15),
 }
 
 

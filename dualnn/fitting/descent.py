@@ -70,7 +70,7 @@ class Descent:
                 return Outcome(trial, weights, None, False)
             model, scales = (
                 LeastSquares(linearised),
-                _filled(self.jacobian.scales(trial, sizes), linearised),
+                _filled(sizes, linearised),
             )
             weights, is_reached = model.smoothing(weights)
             self.report(trial, weights)

@@ -31,8 +31,10 @@ MOVES = (1e-4, 1e-2)
 SHORTENING, MOST_SHORTENINGS = 3, 6
 """That share is cut by a factor, up to so often, until two quotients agree. A place or a threshold
 may be far from zero, and its size is then no guide."""
+TIGHTER = 3e-3
+"""Where the solver's error would spoil a quotient, its solves get this share of the tolerance."""
 ROUGH_ERROR = 0.1
-"""Far from the optimum, they need agree only to this."""
+"""Far from the optimum, two quotients need agree only to this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +55,14 @@ class Linearised:
 
 @dataclass(frozen=True)
 class _Difference:
-    """The `fields` after an `increment` of one unknown, and the `column` (N,) that they give."""
+    """The `fields` after an `increment` of one unknown from an `origin`, and the `column` (N,) that
+    they give. The solver's error may be the share `noise` of that."""
 
     fields: Fields
+    origin: Fields
     increment: float
     column: Array
+    noise: float = 0.0
 
 
 class Jacobian:
@@ -67,6 +72,7 @@ class Jacobian:
         self.trials, self._refines = trials, False
         self._last: Linearised | None = None
         self._shortened: dict[str, float] = {}
+        self._tightened: tuple[Trial, Trial] | None = None
 
     def __call__(self, trial: Trial, sizes: Array) -> Linearised | None:
         """For unknowns of some `sizes` (n,), which are zero where nothing is known of them."""
@@ -76,12 +82,6 @@ class Jacobian:
             return replace(last, trial=trial, jacobian=last.jacobian * factors[:, None])
         self._last = self._linearised(trial, sizes)
         return self._last
-
-    def scales(self, trial: Trial, sizes: Array) -> Array:
-        """Those sizes, cut to the range over which the residuals have proved to be smooth."""
-        return sizes * trial.variables.spread(
-            {k: self._shortened.get(k, 1) for k in trial.variables.spans}
-        )
 
     def begins_to_refine(self, trial: Trial) -> bool:
         """If this trial's meshes are too coarse for its derivatives, those of all later ones are
@@ -132,7 +132,7 @@ class Jacobian:
             trial,
             jacobian,
             [difference.fields for difference in differences],
-            [trial.solution if is_moving else finer.solution for is_moving in moves],
+            [difference.origin for difference in differences],
             np.array([difference.increment for difference in differences]),
             errors,
         )
@@ -166,45 +166,64 @@ class Jacobian:
             increments[pending] *= factors[pending]
         changes[:, effects < EFFECTS[0]] = 0
         return {
-            k: _Difference(fields[k], increments[k], changes[:, k] / increments[k]) for k in indices
+            k: _Difference(fields[k], solution, increments[k], changes[:, k] / increments[k])
+            for k in indices
         }
 
     def _by_solves(
         self, trial: Trial, name: str, index: int, size: float
     ) -> tuple[_Difference, float] | None:
         """With its relative error. A function's many coefficients are not checked."""
-        size = size or min(trial.solution.problem.box.lengths)
-        first = size * np.clip(trial.tol**0.5, *MOVES) * self._shortened.get(name, 1.0)
+        size, shortened = (
+            size or min(trial.solution.problem.box.lengths),
+            self._shortened.get(name, 1.0),
+        )
+        first = size * np.clip(trial.tol**0.5, *MOVES) * shortened
         if trial.vector[index] + first > trial.variables.bounds[1, index]:
             first = -first
-        longer = best = self._solved(trial, index, first)
-        if longer is None or name in trial.variables.splines or not longer.column.any():
-            return None if longer is None else (longer, 0.0)
-        least, aim = np.inf, DERIVATIVE_ERROR if trial.tol <= self.trials.job.tol else ROUGH_ERROR
-        for _ in range(MOST_SHORTENINGS):
-            if (shorter := self._solved(trial, index, longer.increment / SHORTENING)) is None:
-                return None
-            gap = np.linalg.norm(shorter.column - longer.column)
-            error = float(gap / (np.linalg.norm(shorter.column) + TINY))
-            if error < least:
-                best, least = shorter, error
-            if least <= aim:
-                break
-            longer = shorter
-        assert best is not None
-        if least <= aim:
-            self._shortened[name] = (
-                self._shortened.get(name, 1.0) * SHORTENING * best.increment / first
-            )
-        return best, least
+        aim = DERIVATIVE_ERROR if trial.tol <= self.trials.job.tol else ROUGH_ERROR
+        origin, longer, best, least = trial, None, None, np.inf
+        for increment in first / SHORTENING ** np.arange(1 + MOST_SHORTENINGS):
+            found = self._solved(origin, index, increment)
+            if found is not None and found.noise > aim and origin is trial:
+                origin = self._tighter(trial)
+                found = self._solved(origin, index, increment)
+            if found is not None and longer is None:
+                if name in trial.variables.splines or not found.column.any():
+                    return found, 0.0
+            elif found is not None and longer is not None:
+                gap = np.linalg.norm(found.column - longer.column)
+                error = max(float(gap / (np.linalg.norm(found.column) + TINY)), found.noise)
+                best, least = (found, error) if error < least else (best, least)
+                if least <= aim:
+                    self._shortened[name] = shortened * SHORTENING * increment / first
+                # Solves that are too alike share their meshes, and then agree on a wrong quotient.
+                if least <= max(aim, found.noise):
+                    break
+            longer = found  # a long step may have led to where there is no solution
+        return None if best is None else (best, least)
 
-    def _solved(self, trial: Trial, index: int, increment: float) -> _Difference | None:
-        vector = trial.vector + increment * (np.arange(len(trial.vector)) == index)
-        if (moved := self.trials.at(trial.variables, vector, trial.tol, trial)) is None:
+    def _tighter(self, trial: Trial) -> Trial:
+        """The same trial with a smaller error, if that can be had."""
+        if self._tightened is None or self._tightened[0] is not trial:
+            found = self.trials.at(trial.variables, trial.vector, TIGHTER * trial.tol, trial)
+            self._tightened = trial, found or replace(trial)
+        return self._tightened[1]
+
+    def _solved(self, origin: Trial, index: int, increment: float) -> _Difference | None:
+        vector = origin.vector + increment * (np.arange(len(origin.vector)) == index)
+        moved = (
+            None
+            if self.trials.job.overdue()
+            else self.trials.at(origin.variables, vector, origin.tol, origin)
+        )
+        if moved is None:
             return None
-        change = moved.fitted - trial.fitted
-        has_effect = np.linalg.norm(change) >= EFFECTS[0] * _size(trial)
-        return _Difference(moved.solution, increment, has_effect * change / increment)
+        change = moved.fitted - origin.fitted
+        if (effect := float(np.linalg.norm(change))) < EFFECTS[0] * _size(origin):
+            return _Difference(moved.solution, origin.solution, increment, 0 * change)
+        noise = (origin.error + moved.error) / effect
+        return _Difference(moved.solution, origin.solution, increment, change / increment, noise)
 
 
 def _size(trial: Trial) -> float:

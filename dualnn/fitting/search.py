@@ -20,8 +20,8 @@ RANDOM_STARTS, SCATTER = 6, 10.0
 """Then so many starts are drawn within that factor of the guesses."""
 WIDE_STARTS, WIDE_SCATTER = 24, 300.0
 """If those have shown a second optimum, a better one is likely, and so many more are drawn."""
-MANY_OPTIMA, APART = 3, 0.3
-"""So many count as many. Two differ if their fitted values do, by this share of the residuals."""
+MANY_OPTIMA = 3
+"""So many count as many. A decay has two: its own, and the plateau where it is over at once."""
 LUCK, FIRST_LUCK = 1e-3, 0.02
 """Among many optima, a fit proves nothing if a wrong one had more than this chance to be as good.
 The one that the user's own guesses lead to was not picked from many, and may have the other."""
@@ -176,5 +176,6 @@ class Search:
 
 
 def _are_apart(trial: Trial, other: Trial) -> bool:
+    """Whether the fitted values differ by more than the residuals; a rough descent leaves less."""
     change = (trial.predicted - other.predicted) / trial.sigmas
-    return bool(change @ change > APART**2 * trial.squares)
+    return bool(change @ change > trial.squares)
