@@ -12,10 +12,6 @@ from dualnn.arrays import Array
 WORST_GAIN, WORST_CORNER_GAIN = 0.9, 0.999
 """The largest ratio assumed between the companion's error and the solution's, and the largest that
 the exponent of a corner may imply."""
-STUCK, MOST_SHARED = 300, 1e6
-"""The dual scheme hardly feels the gradient in tiny triangles. Both solutions may be stuck at a
-wrong one there, if the squared indicators are so many times their squared difference. The relative
-error is then taken as the square of the gradient's (Aubin and Nitsche), up to the second factor."""
 GRADED = 0.05
 """In a steady problem, a cell at a corner is taken to hold its singularity if it is below this
 share of the region. In larger ones, the measured gain is relied on."""
@@ -30,11 +26,6 @@ def squared_error(slab: EstimatedSlab, companion: EstimatedSlab, singular_data: 
     """Of the declared fields (declared,): the difference, plus what the companion may miss."""
     system, squares = slab.form.system, (companion.piece - slab.piece).energy()
     difference, missed = squares[: system.declared], companion.indicators.total
-    if slab.correction is not None and not slab.discretisation.mesh.is_rectilinear:
-        norms = companion.piece.energy()
-        in_gradient = _by_field(system, squares) / np.maximum(_by_field(system, norms), TINY)
-        shared = np.clip(in_gradient**2 * norms[: system.declared], missed, MOST_SHARED * missed)
-        missed = np.where(missed > STUCK * difference, shared, missed)
     if singular_data:  # quadrature errors, which both solutions share, decay as slowly
         difference = difference / (1 - WORST_GAIN) ** 2
     elif not slab.discretisation.is_marched:

@@ -144,6 +144,15 @@ def notch(slope, in_time=False):
     )
 
 
+def ring(width):
+    exact = f"log({R2})/log((1 - {width})^2)"
+    shapes = {"core": f"circle(0, 0, 1 - {width})"}
+    conditions = "u = 1 on core; u = 0 elsewhere"
+    return state(
+        PLANE, "laplacian(u) = 0", conditions, exact, shapes=shapes, region=f"{DISC} - core"
+    )
+
+
 def checkerboard(contrast):
     """Kellogg's solution, where four squares of two materials meet."""
     power = 4 / np.pi * np.arctan(contrast**-0.5)
@@ -172,10 +181,11 @@ SINGULAR = {
     "a change at a corner, in time": (lambda: notch(1, in_time=True), 1e-2),
     "unequal materials at a corner": (lambda: checkerboard(160), 1e-2),
     "an inward cusp": (cardioid, 1e-4),
+    "a thin ring": (lambda: ring(1e-4), 1e-6),
 }
 
 
-@pytest.mark.parametrize("scheme", ["galerkin"])
+@pytest.mark.parametrize("scheme", ["dual", "galerkin"])
 @pytest.mark.parametrize("name", SINGULAR)
 def test_singularities_are_solved_and_estimated(name, scheme):
     problem, tol = SINGULAR[name]
