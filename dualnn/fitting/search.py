@@ -25,6 +25,9 @@ MANY_OPTIMA = 3
 LUCK, FIRST_LUCK = 1e-3, 0.02
 """Among many optima, a fit proves nothing if a wrong one had more than this chance to be as good.
 The one that the user's own guesses lead to was not picked from many, and may have the other."""
+FEEBLE, SCOUTS = 0.1, 12
+"""With a greater chance than this, a second optimum is enough for doubt, and so many of the wide
+starts look for one."""
 MOST_WINDOWS = 6
 PROBATION, PROBATION_SLICES = 10, 120
 """In time, a descent in constants is left after so many steps, or slices in all of them, unless its
@@ -133,9 +136,13 @@ class Search:
             return
         # Each unknown has one start in each equal part of its range.
         parts = np.array([rng.permutation(WIDE_STARTS) for _ in centre]).T
-        for exponents in 2 * (parts + rng.uniform(size=parts.shape)) / WIDE_STARTS - 1:
+        shares = (parts + rng.uniform(size=parts.shape)) / WIDE_STARTS
+        for count, exponents in enumerate(2 * shares - 1):
             best = min(self.ends, key=lambda end: end.trial.squares, default=None)
-            if best is None or not self.may_be_luck(best, many=2):
+            if best is None:
+                return
+            is_scouting = count < SCOUTS and best.misfit.chance > FEEBLE
+            if not (is_scouting or self.may_be_luck(best, many=2)):
                 return
             yield np.clip(WIDE_SCATTER**exponents * centre, *variables.bounds)
 
@@ -146,7 +153,7 @@ class Search:
         for trial in (end.trial for end in self.ends if end.is_settled):
             if all(_are_apart(trial, other) for other in optima):
                 optima.append(trial)
-        if len(optima) < many:
+        if len(optima) < (2 if outcome.misfit.chance > FEEBLE else many):
             return False
         is_first = not _are_apart(outcome.trial, self.ends[0].trial)
         return outcome.misfit.chance > (FIRST_LUCK if is_first else LUCK)

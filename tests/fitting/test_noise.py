@@ -54,7 +54,7 @@ def test_each_quantity_has_its_own_noise_and_few_rows_widen_it():
 
 @pytest.mark.parametrize("count", [1, 40])
 def test_a_shared_unknown_follows_the_precise_quantity(count):
-    solution = dualnn.solve(decays((count, 40), (1e5, 1), (3e3, 1e-4), is_shared=True))
+    solution = dualnn.solve(decays((count, 40), (1e5, 1), (1e3, 1e-4), is_shared=True))
     error = alone(solution, 1, 1, solution.fitted["a"])
     assert solution.converged and solution.standard_errors["a"] == pytest.approx(error, rel=2e-2)
     assert solution.fitted["a"] == pytest.approx(0.5, abs=3 * error)
@@ -75,8 +75,8 @@ def test_a_quantity_that_the_model_matches_has_no_known_noise():
 
 
 def test_a_pinn_weighs_the_quantities_alike():
-    problem = decays((20, 20), (100, 1), (5, 2e-3), is_shared=True)
-    fit, pinn = dualnn.solve(problem), dualnn.solve(problem, solver=dualnn.PINN(6, 1, steps=60))
+    problem = decays((20, 20), (100, 1), (1.5, 1e-3), is_shared=True)
+    fit, pinn = dualnn.solve(problem), dualnn.solve(problem, solver=dualnn.PINN(6, 1, steps=40))
     assert pinn.fitted["a"] == pytest.approx(fit.fitted["a"], abs=fit.standard_errors["a"] / 2)
 
 
