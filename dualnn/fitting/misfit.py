@@ -30,6 +30,8 @@ WORTH = 2.0
 LEVEL, CONSTANT = 0.1, 1e-2
 """Readings may show nothing but their level. That is explained if the misfit is below the one share
 of it, or if the fitted values vary by less than the other share of the misfit."""
+FLAT = 0.5
+"""Fitted values that vary by less than this share of the misfit claim nothing but their level."""
 AS_GOOD, DISTINCT = 4.0, 12.0
 """Another fit is a rival if its sum of squares is higher by less than the one number of variances,
 and its squared distance more than the other. On one parabola, the two would be equal."""
@@ -93,9 +95,16 @@ class _Quantity:
         return is_stated and _exceeds_one(self.squares, self.freedom, deviations)
 
     @property
+    def meets_level(self) -> bool:
+        return self.squares < LEVEL**2 * float(self.measured @ self.measured)
+
+    @property
     def shows_only_a_level(self) -> bool:
-        """Whether the fitted values are constant beside the misfit."""
-        return self._variation(self.fitted) < CONSTANT**2 * self.squares
+        """Whether the fitted values are constant, or flat and at the right level."""
+        return (
+            self._variation(self.fitted)
+            < (FLAT if self.meets_level else CONSTANT) ** 2 * self.squares
+        )
 
     @property
     def explains_nothing(self) -> bool:
@@ -109,9 +118,9 @@ class _Quantity:
         is_worse = gain < -WORTH * variance
         if self.series.sigmas is not None:
             return self.exceeds_stated(DOUBTFUL) or (is_worse and gain < -WORTH)
-        is_level = self.squares < LEVEL**2 * whole
         return is_worse or not (
-            is_level or (self.shows_only_a_level and whole - self.squares > WORTH * variance)
+            self.meets_level
+            or (self.shows_only_a_level and whole - self.squares > WORTH * variance)
         )
 
     def correlation(self, box: Box) -> float:
