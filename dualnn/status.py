@@ -23,6 +23,7 @@ class Status(StrEnum):
     TOO_MANY_UNKNOWNS = "too_many_unknowns"
     BLOW_UP = "blow_up"
     NO_SOLUTION = "no_solution"
+    ILL_POSED = "ill_posed"
     STALLED = "stalled"
     UNRESOLVED = "unresolved"
     MISSED_CONDITION = "missed_condition"
@@ -41,6 +42,7 @@ _REASONS = {
     Status.TOO_MANY_UNKNOWNS: "the next mesh needs too many unknowns (budget.unknowns)",
     Status.BLOW_UP: "the solution or its slope blows up",
     Status.NO_SOLUTION: "no solution was found",
+    Status.ILL_POSED: "the equations become ill-posed",
     Status.STALLED: "refinement no longer helps, as round-off or a singularity limits it",
     Status.UNRESOLVED: "the mesh leaves a wave unresolved, whose error the estimate cannot see",
     Status.MISSED_CONDITION: "the solution misses a condition",

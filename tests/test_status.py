@@ -55,6 +55,12 @@ def test_a_solve_ends_with_its_status_and_a_checkpoint_keeps_it(status, tmp_path
     assert loaded.scheme == solution.scheme == solution.summary()["scheme"] == "dual"
 
 
+@pytest.mark.parametrize("rate", ["u", "-3*u", "-u^2"])
+def test_rounding_does_not_shrink_the_slices_to_nothing(rate):
+    solution = dualnn.solve(state({"t": [0, 1]}, f"u_t = {rate}", "u = 1 at t = 0"), 1e-14)
+    assert solution.whole and solution.error_estimate < 1e-13
+
+
 def test_a_fit_that_has_not_settled(monkeypatch):
     monkeypatch.setattr("dualnn.fitting.descent.Descent._step", lambda *_: None)
     data = {"t": TIMES, "u": np.exp(-2 * TIMES)}

@@ -98,3 +98,14 @@ def test_a_given_model_is_tested_too():
     with pytest.warns(dualnn.ConvergenceWarning, match="misses 'u = 2 at x = 0'"):
         solution = dualnn.solve(problem, 1e-3, model=dualnn.BSpline(4))
     assert solution.status == "missed_condition"
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        state({"t": [0, 0.5]}, "1e-9*u'' = (1 - u^2)*u' - u", "u(0) = 2; u'(0) = 0"),
+        state(PLANE, "1e-14*laplacian(u) = u - 1", "u_n = 1e3 on boundary", region=DISC),
+    ],
+)
+def test_a_slope_may_be_missed_in_a_layer_that_does_not_matter(problem):
+    assert dualnn.solve(problem, 1e-5).converged

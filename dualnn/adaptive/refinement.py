@@ -9,6 +9,7 @@ from dualnn.adaptive.guards.growth import error_weights
 from dualnn.adaptive.guards.pressure import PressureWatch
 from dualnn.adaptive.guards.waves import too_wide_for_waves
 from dualnn.adaptive.marking import Marking
+from dualnn.adaptive.places import OutputPlaces
 from dualnn.adaptive.sizes import FieldSizes
 from dualnn.adaptive.slab import EstimatedSlab, SlabSolver
 from dualnn.analysis.scaling import TINY, covered, largest_ratio, reference_sizes, relative_error
@@ -35,6 +36,11 @@ LARGEST_NOISE = 1e-10
 TARGET_NEAR_ROUNDING = 1e-12
 ROUNDING_FLOOR = 1e-13
 """Towards a target near rounding, an error below this that no longer halves is accepted."""
+TIME_ROUNDING = 3e-14
+"""Rounding alone gives a slice up to a third of this relative error in time, however short."""
+NO_TIME_FOR_MESH = Verdict(
+    Status.OUT_OF_TIME, "the next mesh would not fit into the time left (budget.seconds)"
+)
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,7 @@ class Refiner:
         self.sizes, self.marking = FieldSizes(self.system), Marking()
         self.stopped: Verdict | None = None
         self.unchecked, self.watch = False, PressureWatch(self.scheme.pressures)
+        self.places = OutputPlaces(self.job.problem)
         self._last_cost = (1, 0.0)  # the size of the last mesh, and its seconds
 
     def adapt(
@@ -166,7 +173,7 @@ class Refiner:
         )
         left = self.job.seconds_left(GRACE)
         if not discretisation.is_marched and seconds > 0 and expected > left:
-            raise OverBudget(OUT_OF_TIME)
+            raise OverBudget(OUT_OF_TIME if self.job.overdue() else NO_TIME_FOR_MESH)
         slab = self.solve(discretisation, before, start, tol)
         self._last_cost = discretisation.size, left - self.job.seconds_left(GRACE)
         return slab
@@ -196,12 +203,15 @@ class Refiner:
             is_rounding = sizes > self.sizes.for_slab(observed)
             weights = error_weights(slab, np.where(is_rounding, 0, sizes), exponents(slab))
             space = [parts * weight**2 for parts, weight in zip(space, weights, strict=True)]
+        if self.solve.source is None and (at_outputs := self.places.weights(slab.fields)):
+            space = [parts * weight**2 for parts, weight in zip(space, at_outputs, strict=True)]
         if self.watch.pressures:
             totals = sum(parts.sum(axis=1) for parts in space)
             allowed = allowed / self.watch.shares(totals / allowed, target)
+        rounding = (TIME_ROUNDING * observed) ** 2 * volume
         return Excess(
             parts=[np.max(parts / allowed[:, None], axis=0) for parts in space],
-            time=float(np.max(indicators.time / allowed)),
+            time=float(np.max(indicators.time / np.maximum(allowed, rounding))),
             noise=min(noise, LARGEST_NOISE / target) ** 2,
         )
 

@@ -7,23 +7,22 @@ import numpy as np
 from dualnn.adaptive.estimate import Ringing
 from dualnn.adaptive.guards.growth import GrowthLimit
 from dualnn.adaptive.guards.uniqueness import check_uniqueness
+from dualnn.adaptive.output_control import OutputControl
 from dualnn.adaptive.pinning import POINT_MARGIN, is_pinned, pinned
-from dualnn.adaptive.planning import STORED, Plan, overlaid, plan_for, restored
-from dualnn.adaptive.refinement import PLAUSIBLE_ERROR, Refiner
+from dualnn.adaptive.planning import STORED, plan_for
+from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
-from dualnn.adaptive.sweep import ROUND_OFF, Sweep, Sweeper
+from dualnn.adaptive.sweep import ROUND_OFF, Sweep
+from dualnn.adaptive.sweeping import Progress, Sweeping, solution_of
 from dualnn.analysis.scaling import reference_sizes
-from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.admissible import check_admissible
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import measure_outputs
 from dualnn.evaluation.reversal import as_stated
-from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.conversion import flipped
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, Solver, single_threaded
-from dualnn.solving.marching import march
 from dualnn.solving.progress import unpack
 from dualnn.status import BUDGET_LIMITS, SAFETY, Status, Verdict, decide
 from dualnn.stepping.choice import SCHEMES, default_scheme, scheme_for
@@ -33,29 +32,12 @@ from dualnn.stepping.stepper import Stepper
 UNSEEN_DATA = Verdict(Status.UNRESOLVED, "the data have more features than can be searched for")
 MOST_DUAL_AXES = 3
 """Up to these, the dual scheme is tried where Galerkin's method has found no solution."""
-MAX_SWEEPS = 5
-"""Each aims at the tolerance from the last one's estimate, so more would hardly come nearer."""
-TIGHTENING = (1e-3, 0.3)
-"""The range of the factor on the local target, from one sweep to the next."""
-
-
-@dataclass(frozen=True)
-class Progress:
-    """The sweep under way, the best earlier one, and the estimates of all earlier ones.
-
-    `sizes` are the declared fields' root mean squares, as far as they are known.
-    """
-
-    scheme: str
-    current: Sweep
-    sizes: Array
-    earlier: Sweep | None = None
-    estimates: tuple[float, ...] = ()
-
-    @property
-    def best(self) -> Sweep:
-        sweeps = filter(None, (self.earlier, self.current))
-        return min(sweeps, key=lambda sweep: (not sweep.complete, sweep.estimate))
+OUTPUT_SWEEPS = 4
+"""Once the fields have converged, there are at most so many more sweeps for the outputs."""
+OUTPUT_TIGHTENING = (0.02, 0.3)
+"""The range of the factor on the fields' error in each. At the outputs' places it applies twice."""
+OUTPUT_COST = 2
+"""Such a sweep is begun only if so many times the seconds so far are left."""
 
 
 @dataclass(frozen=True)
@@ -125,22 +107,48 @@ def _solve_by(scheme: Scheme, earlier: Progress | None) -> Solution:
             first, refiner.stopped = check_uniqueness(stepper, plan.first)
             plan = replace(plan, first=first)
         refiner.unchecked = bool(refiner.stopped)
-        progress = _sweep_until(goal / margin, refiner, plan, earlier)
-    best, solution = progress.best, _solution(job, progress)
+        sweeping = Sweeping(refiner, plan, earlier)
+        progress = sweeping.until(goal / margin)
+        control = OutputControl(_judged(refiner, progress.best), job.tol)
+        if control.solution.converged:
+            _refine_for_outputs(sweeping, progress, control)
+        return control.concluded()
+
+
+def _judged(refiner: Refiner, sweep: Sweep) -> Solution:
+    """A sweep as the user's solution, with its verdict and its outputs."""
+    job = refiner.job
+    solution, estimate = solution_of(job, sweep, refiner.scheme.name), sweep.estimate
     check_admissible(solution, solution.error_estimate, job.tol)
-    estimate = solution.error_estimate
-    if is_pinned(job.problem) and best.pieces:
-        best, distance = pinned(job.problem, best)
-        solution, estimate = replace(solution, pieces=best.pieces), max(best.estimate, distance)
+    if is_pinned(job.problem) and sweep.pieces:
+        sweep, distance = pinned(job.problem, sweep)
+        solution, estimate = replace(solution, pieces=sweep.pieces), max(estimate, distance)
     unchecked = (refiner.stopped or Verdict(Status.UNRESOLVED)) if refiner.unchecked else None
     cause = refiner.stopped or _singular_pressure(refiner)
-    verdict = decide(estimate, job.tol, best.complete, [unchecked], [cause])
+    verdict = decide(estimate, job.tol, sweep.complete, [unchecked], [cause])
     if verdict.status is not Status.CONVERGED and np.isfinite(estimate) and not unchecked:
-        verdict = verdict.with_notes(_fields_at_fault(refiner, best))
+        verdict = verdict.with_notes(_fields_at_fault(refiner, sweep))
     solution = as_stated(solution)
-    better = as_stated(Fields(job.problem, best.companions)) if best.companions else None
+    better = as_stated(Fields(job.problem, sweep.companions)) if sweep.companions else None
     histories = measure_outputs(solution, better, estimate)
     return replace(solution, verdict=verdict, error_estimate=estimate, histories=histories)
+
+
+def _refine_for_outputs(sweeping: Sweeping, progress: Progress, control: OutputControl) -> None:
+    """Sweep again until the outputs meet the tolerance too, where they can."""
+    refiner, job = sweeping.refiner, sweeping.job
+    for _ in range(OUTPUT_SWEEPS):
+        sweep, excess = progress.current, control.excess()
+        is_late = job.seconds_left() < OUTPUT_COST * (job.budget.seconds - job.seconds_left())
+        if excess <= 1 or is_late or refiner.stopped or sweep.target <= ROUND_OFF:
+            break
+        factor = np.clip(1 / (SAFETY * excess), *OUTPUT_TIGHTENING)
+        refiner.places.focus /= factor
+        progress = sweeping.again(progress, factor * min(sweep.target, sweep.estimate))
+        finer = _judged(refiner, progress.current)
+        if not finer.converged or refiner.stopped:
+            break
+        control.follow(finer)
 
 
 def _singular_pressure(refiner: Refiner) -> Verdict | None:
@@ -171,76 +179,4 @@ def _fields_at_fault(refiner: Refiner, sweep: Sweep) -> str:
         f"That is due to {', '.join(missing)}; the estimate without is "
         f"{max(map(relative.__getitem__, others)):.1e}. If that will do, add "
         f"'tol_fields: [{', '.join(others)}]' to the problem."
-    )
-
-
-def _sweep_until(goal: float, refiner: Refiner, plan: Plan, earlier: Progress | None) -> Progress:
-    """Sweep again with a tighter local target while the error that accumulates is too large."""
-    job, scheme, first = refiner.job, refiner.scheme, plan.first
-    steady, step = not first.is_marched, plan.stops[-1] - plan.stops[0]
-    # A network's samples say nothing of the cells that a march needs.
-    if job.guess and job.guess.box == job.problem.box and (steady or not job.guess.networks):
-        first = overlaid(job.problem, first, job.guess.pieces[0])
-        if first.time is not None:
-            step = np.ptp(job.guess.pieces[0].edges[first.time])
-
-    def begin(start: Discretisation, target: float) -> Sweep:
-        return replace(Sweep.begin(plan.stops, refiner.system.declared, start, target), step=step)
-
-    progress = Progress(scheme.name, begin(first, goal), refiner.sizes.values)
-    # A stored run is begun afresh if it marched along another axis, or had another coarse mesh.
-    stored = earlier and earlier.current.discretisation
-    if earlier and stored and stored.time == first.time and (mesh := restored(job.problem, stored)):
-        progress = replace(earlier, current=replace(earlier.current, discretisation=mesh))
-    while True:
-        progress = _finish_sweep(refiner, plan, progress)
-        sweep = progress.current
-        estimates = (*progress.estimates, sweep.estimate)
-        is_over = refiner.stopped or refiner.watch.stuck
-        if sweep.estimate <= goal or is_over or _is_exhausted(sweep.target, estimates):
-            return progress
-        target = sweep.target * np.clip(goal / (SAFETY * sweep.estimate), *TIGHTENING)
-        sizes = np.sqrt(sweep.norm / job.problem.volume)
-        if steady and not scheme.is_sharp and len(estimates) == 1:  # the companion has refined it
-            target = max(target, TIGHTENING[1] * sweep.target)
-        if steady:
-            # If the indicators saw nothing to refine, the error is the quadrature's.
-            unchanged = len(estimates) > 1 and not sweep.discretisation.differs_from(first)
-            first = sweep.discretisation.bisected() if unchanged else sweep.discretisation
-        progress = Progress(scheme.name, begin(first, target), sizes, progress.best, estimates)
-
-
-def _finish_sweep(refiner: Refiner, plan: Plan, progress: Progress) -> Progress:
-    job = refiner.job
-    refiner.sizes.values, refiner.sizes.final = progress.sizes, bool(progress.estimates)
-
-    def keep(sweep: Sweep) -> None:
-        reached = replace(progress, current=sweep, sizes=refiner.sizes.values)
-        job.keep(reached, lambda: as_stated(_solution(job, reached)))
-
-    earlier = progress.earlier if plan.first.time is None else None
-    near = earlier.pieces[0] if earlier and earlier.estimate < PLAUSIBLE_ERROR else None
-    sweep, reason = march(Sweeper(refiner, plan, keep, near), progress.current)
-    refiner.stopped = refiner.stopped or reason
-    return replace(progress, current=sweep)
-
-
-def _is_exhausted(target: float, estimates: tuple[float, ...]) -> bool:
-    """Whether another sweep is of no use: two have not halved the estimate, or a limit is met."""
-    stuck = len(estimates) > 2 and estimates[-1] > estimates[-3] / 2
-    return stuck or target <= ROUND_OFF or len(estimates) == MAX_SWEEPS
-
-
-def _solution(job: Job, progress: Progress) -> Solution:
-    sweep, scheme = progress.best, progress.scheme
-    if not sweep.pieces:
-        return replace(Solution.missing(job.problem), scheme=scheme)
-    return Solution(
-        job.problem,
-        sweep.pieces,
-        unknowns=sweep.unknowns,
-        # S vanishes with the dual fields, and −S at the optimum is −½ the squared error.
-        loss=-0.5 * float(sweep.error.sum()),
-        error_estimate=sweep.estimate,
-        scheme=scheme,
     )

@@ -9,8 +9,10 @@ import numpy as np
 from dualnn.adaptive.continuation import continued
 from dualnn.adaptive.estimate import Ringing, erased_vibration, squared_error
 from dualnn.adaptive.guards.admissibility import check_roots, expansion_error
+from dualnn.adaptive.guards.feedback import Feedback
 from dualnn.adaptive.guards.growth import GrowthLimit
-from dualnn.adaptive.guards.uniqueness import has_kernel
+from dualnn.adaptive.guards.posedness import is_ill_posed
+from dualnn.adaptive.guards.uniqueness import has_kernel, responds_alike, response
 from dualnn.adaptive.guards.waves import Spectra, Spectrum
 from dualnn.adaptive.planning import Plan, discretisation_of
 from dualnn.adaptive.refinement import Excess, Refiner
@@ -33,6 +35,9 @@ COMPANION_TOLERANCE = 0.1
 """The companion's resets go on to this share of the target, so that it shows the solution's."""
 STEADY_RETRIES = (4, 2, 1, 0)
 """How often a failed steady solve is tried again on a bisected mesh, by the number of axes."""
+SEED_BISECTIONS = 5
+"""On a line, a seed may grow away from an end unseen, as it does in time. While a nonlinear
+problem's response to a source shows that, its mesh is bisected, up to so often."""
 LEAD = 0.05
 """A next sweep starts from a mesh on which the companion should have this share of the target."""
 SEED_GAIN = 10
@@ -46,6 +51,8 @@ IMPULSE = (
     "the pressure may be an impulse, as it is if the velocity starts with a divergence or with a "
     "jump at a wall. Start the flow smoothly, or leave the pressure out of 'tol_fields'"
 )
+DATING = 1e-3
+"""The instant at which equations become ill-posed is found to this share of the time."""
 BLOW_UP_GROWTH = 100
 BLOW_UP_LATE_GROWTH = 3
 """A failed sweep has blown up if it grew this much in all, or this much in its later slices."""
@@ -119,6 +126,8 @@ class Sweeper(Marcher[Sweep]):
         if not plan.first.parts:
             self.control = replace(self.control, shortest_range=ORDINARY_SHORTEST)
         self.spectra, self.steady_failures = Spectra(self.system), 0
+        self.bisections = 0
+        self.feedback = Feedback(refiner.solve.stepper, plan.stops)
 
     def share_done(self, state: Sweep) -> float:
         return (state.now - self.plan.stops[0]) / self.control.span
@@ -156,12 +165,17 @@ class Sweeper(Marcher[Sweep]):
 
     def _steady(self, trial: _SliceTrial) -> Sweep:
         slab, _ = self._adapt(trial)
+        is_probed = not self.system.linear and len(self.system.box.axes) == 1
+        first_response = response(slab) if is_probed and self.bisections < SEED_BISECTIONS else None
         try:
             companion = self._companion(trial, slab)
         except OverBudget:  # the solution is worth having, even without an estimate
             return self._extended(trial.state, trial.end, slab, slab, np.inf)
         if not self.system.linear and has_kernel(companion.form, companion.base, companion.inverse):
             raise Diverged("the linearised equations are singular")
+        if first_response and not responds_alike(first_response, response(companion)):
+            self.bisections += 1
+            raise Rejected(replace(trial.state, discretisation=slab.discretisation.bisected()))
         advanced = self._extended(trial.state, trial.end, slab, companion, 0.0)
         if self.refiner.scheme.is_sharp or advanced.estimate <= trial.target:
             return advanced
@@ -176,10 +190,13 @@ class Sweeper(Marcher[Sweep]):
             state.now, end, state.target, state.estimate, state.errors_fade
         )
         slab, excess = self._adapt(trial)
+        spectrum = self.spectra(slab.fields)
+        self._require_well_posed(trial, slab, spectrum)
         self._require_short_enough(trial, excess.time)
 
-        spectrum = self.spectra(slab.fields)
-        growth = state.growth.facing(spectrum.unstable_rate(self.plan.stops[-1] - state.now))
+        remaining, fed = self.plan.stops[-1] - state.now, self.feedback.rate(slab)
+        growth = state.growth.facing(max(spectrum.unstable_rate(remaining), fed))
+        self.refiner.solve.stepper.gain = np.exp(min(fed * remaining, -np.log(ROUND_OFF)))
         growth_excess = growth.excess(size, modes, state.target)
         self._require_short_enough(trial, growth_excess)
         if growth_excess > 1:
@@ -227,6 +244,24 @@ class Sweeper(Marcher[Sweep]):
     def _exponents(self, state: Sweep, slab: EstimatedSlab) -> Array:
         """The local growth rate in each cell, times the time that is left."""
         return self.spectra(slab.fields).growth * (self.plan.stops[-1] - state.now)
+
+    def _require_well_posed(
+        self, trial: _SliceTrial, slab: EstimatedSlab, spectrum: Spectrum
+    ) -> None:
+        """Halve a slice in which the equations become ill-posed, and end the sweep just before."""
+        state, size = trial.state, trial.end - trial.state.now
+        errors = np.sqrt(slab.indicators.total / slab.discretisation.volume)
+        if state.pieces:
+            errors = errors + state.estimate * self.refiner.sizes_for(slab)
+        if not is_ill_posed(slab.fields, spectrum, errors):
+            return
+        if size > DATING * self.control.span:
+            raise Rejected(state.continued_with(trial.discretisation, StepSize(size / 2)))
+        detail = (
+            f"the equations become ill-posed at about {self.job.problem.instant(trial.end)}: short "
+            "waves grow without limit, as they do once a diffusivity is negative"
+        )
+        raise Stopped(Verdict(Status.ILL_POSED, detail))
 
     def _require_short_enough(self, trial: _SliceTrial, excess: float) -> None:
         """Reject a slice whose squared error in time is `excess` times that allowed."""
@@ -299,7 +334,8 @@ class Sweeper(Marcher[Sweep]):
     ) -> Rejected | Stopped:
         """The solve is tried with other scales, then by continuation, then on bisected meshes."""
         stepper, problem = self.refiner.solve.stepper, self.job.problem
-        if self.system.definitions and stepper.scheme.is_weighted and not self.system.linear:
+        may_rescale = bool(self.system.definitions and stepper.scheme.is_weighted)
+        if may_rescale and not self.system.linear:
             stepper.measures_derivatives = not stepper.measures_derivatives
         if stepper.measures_derivatives:
             return Rejected(state)
@@ -311,7 +347,7 @@ class Sweeper(Marcher[Sweep]):
             except OverBudget as error:
                 return Stopped(error.verdict)
             if self.near is not None:
-                stepper.measures_derivatives = stepper.scheme.is_weighted
+                stepper.measures_derivatives = may_rescale
                 mesh = discretisation_of(problem, self.near, is_marched=False)
                 return Rejected(replace(state, discretisation=mesh))
         if self.steady_failures <= STEADY_RETRIES[len(self.system.box.axes) - 1]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from sympy import Expr, Symbol
 from dualnn.analysis.chain_rule import orders_of, pointwise
 from dualnn.analysis.features import refined_for
 from dualnn.analysis.problem import Problem
-from dualnn.arrays import Array, as_kind
+from dualnn.arrays import Array, as_array, as_kind
 from dualnn.domain.breaks import breaks_in
 from dualnn.errors import ProblemError
+from dualnn.evaluation.hidden import DEEPEST, cuts, may_hide, watched
 from dualnn.evaluation.jumps import ANY_NORMAL, jumps, switches_on
 from dualnn.evaluation.plane_quadrature import Lookup, PlaneQuadrature, normals_at
 from dualnn.evaluation.quadrature import integrate
@@ -159,16 +161,15 @@ class Evaluator:
         flat = pointwise(problem, integrand.xreplace(hidden))
         leaves = {dummy: node for node, dummy in hidden.items()}
         leaves |= {node: node for node in (*outermost(flat, (D,)), *problem.scope.fields)}
-        plain = Evaluator(problem, self.names, Sliced(pieces), is_strict=False)
         samples = lines | {
-            key: plain(node, lines) + 0 * points[:, 0] for key, node in leaves.items()
+            key: self.plain(node, lines) + 0 * points[:, 0] for key, node in leaves.items()
         }
         switches = switches_on(flat, problem.values, {*causes, *hidden.values()})
         return jumps([flat], switches, problem.values, samples)
 
     def _plane_integral(self, node: Expr, lines: Lines) -> Any:
         times = lines.get(Symbol("t")) if "t" in self.problem.free_axes(node) else None
-        integral = PlaneQuadrature(self.problem, node, self.fields.pieces, self)
+        integral = PlaneQuadrature(self.problem, node, self.fields.pieces, self, self.plain)
         values, left = integral(times, _like(lines))
         self.unresolved = max(self.unresolved, left)
         return values
@@ -232,9 +233,44 @@ class Evaluator:
             *self._rule(node),
             tol,
             lambda: not is_smooth and self._points < MOST_POINTS,
+            partial(self._cuts, node, lines),
         )
         self.unresolved = max(self.unresolved, 0 if is_smooth else left)
         return values
+
+    def _cuts(
+        self, node: Expr, lines: Lines, owners: Array, points: Array, shares: Array, depth: int
+    ) -> Array:
+        """An integral's `Watch`. An argument inside further integrals is taken all across them."""
+        found = np.full(len(owners), np.nan)
+        for function, argument, integrals in watched(self.problem, node.args[0]):
+            if integrals and depth >= DEEPEST:
+                continue
+            across = {inner.args[1]: self._line_across(inner) for inner in integrals}
+            along, *others = np.meshgrid(points.ravel(), *across.values(), indexing="ij")
+            grid = _taken(_in_numpy(lines), owners.repeat(along.size // len(owners)))
+            for axis, line in zip((node.args[1], *across), (along, *others), strict=True):
+                grid[axis] = line.ravel()
+                grid.get(INSIDE, {}).pop(axis, None)
+            self._points += along.size
+            values = self.plain(argument, grid) + np.zeros(along.size)
+            values = values.reshape(*points.shape, *along.shape[1:])
+            if integrals:
+                units = [(line - line[0]) / np.ptp(line) for line in across.values()]
+                found[may_hide(self.problem, function, values, [shares, *units])] = 0.5
+            else:
+                found = np.fmin(found, cuts(self.problem, function, values, shares, depth))
+        return found
+
+    def _line_across(self, node: Expr) -> Array:
+        """As many points in each cell as an integral's first panels have."""
+        edges, order = self._rule(node)
+        return np.interp(np.arange(1 + order * (len(edges) - 1)) / order, range(len(edges)), edges)
+
+    @cached_property
+    def plain(self) -> "Evaluator":
+        """The same without gradients."""
+        return Evaluator(self.problem, self.names, Sliced(self.fields.pieces), is_strict=False)
 
     def _rule(self, node: Expr) -> tuple[Array, int]:
         """The edges of all slices' cells, cut at the features of the data, and the Gauss order."""
@@ -271,6 +307,10 @@ def _like(lines: Lines) -> Any:
 
 def _taken(lines: Lines, indices: Array) -> Lines:
     return {a: _taken(x, indices) if a == INSIDE else x[indices] for a, x in lines.items()}
+
+
+def _in_numpy(lines: Lines) -> Lines:
+    return {a: _in_numpy(x) if a == INSIDE else as_array(x) for a, x in lines.items()}
 
 
 def _points(problem: Problem, lines: Lines) -> Any:

@@ -1,6 +1,6 @@
 """A problem's outputs, with their errors by a more accurate solution, and what it measures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance
 from dualnn.evaluation.fields import Fields
 from dualnn.language.data.measurements import Series
+from dualnn.pieces.piece import Piece
 
 TIMES = (101, 2001)
 """An output that depends on time is taken at as many times as the slices need, within these."""
@@ -19,15 +20,23 @@ LAST_SHARE = 0.05
 LARGEST_WIDENING = 10
 """Beyond this factor, the estimate is a floor for rounding, and no measure of what was missed."""
 ROUNDING = 1e-14
+SMALL_CHANGE = 1e-3
+"""Small enough for a nearly linear effect, and far above the noise of an adaptive quadrature."""
 
 
 @dataclass(frozen=True)
 class Output:
-    """`values` (n,) and their absolute `errors` (n,) at `times` (n,), or at None for a number."""
+    """`values` (n,) and their absolute `errors` (n,) at `times` (n,), or at None for a number.
+
+    Of the last value's error, `change` is the distance from a better solution's value, and
+    `quadrature_error` that of its integrals. Only a solver needs those, and they are not stored.
+    """
 
     times: Array | None
     values: Array
     errors: Array
+    change: float = 0.0
+    quadrature_error: float = 0.0
 
     def state(self) -> list[torch.Tensor | None]:
         arrays = self.times, self.values, self.errors
@@ -40,14 +49,27 @@ class Output:
 
     @property
     def final_error(self) -> float:
-        return float(self.errors[-1 - int(LAST_SHARE * len(self.errors)) :].max())
+        return _final(self.errors)
+
+    def with_error(self, least: float) -> "Output":
+        """With all errors widened alike, if the final one is below the `least`."""
+        if not least > self.final_error:
+            return self
+        if self.final_error == 0 or least == np.inf:
+            return replace(self, errors=np.maximum(self.errors, least))
+        return replace(self, errors=self.errors * (least / self.final_error))
+
+
+def _final(errors: Array) -> float:
+    return float(errors[-1 - int(LAST_SHARE * len(errors)) :].max())
 
 
 def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> dict[str, Output]:
     """The outputs of some fields, whose relative error is `estimate`.
 
-    An output's error is its distance from that of `better` fields. Where the estimate allows for
-    what those miss too, the outputs' errors are widened alike.
+    An output's error is its distance from that of `better` fields. By chance it may be small, so
+    the effect of their last modes counts too. Where the estimate allows for what they miss, the
+    outputs' errors are widened alike.
     """
     problem, found = fields.problem, {}
     if not problem.outputs:
@@ -55,24 +77,46 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
     widening = 1.0
     if better is not None and np.isfinite(estimate) and (gap := distance(fields, better)) > 0:
         widening = float(np.clip(estimate / gap, 1, LARGEST_WIDENING))
-    for name, expression in problem.outputs.items():
-        times = {
-            axis: fields.line(fields.box.axes.index(axis), *TIMES)
-            for axis in problem.free_axes(expression)
-        }
+    truncated = better and Fields(better.problem, list(map(_blurred, better.pieces)))
+    for name in problem.outputs:
+        times = _times(fields, name)
         (values, unresolved), (others, _) = (
-            output_values(candidate, name, times) for candidate in (fields, better)
+            output_values(f, name, times) for f in (fields, better)
         )
-        errors = widening * np.abs(values - others) + ROUNDING * np.abs(values)
-        errors += unresolved * np.abs(values).max()
-        if not np.isfinite(estimate):
-            errors = errors * np.nan
-        found[name] = Output(
-            next(iter(times.values()), None),
-            values,
-            np.nan_to_num(errors, nan=np.inf, posinf=np.inf),
-        )
+        changes = np.abs(values - others)
+        if unresolved * np.abs(values).max() < _final(changes):  # or else it is dear, and no use
+            changes = np.maximum(changes, np.abs(others - output_values(truncated, name, times)[0]))
+        by_quadrature = unresolved * np.abs(values).max()
+        errors = widening * changes + ROUNDING * np.abs(values) + by_quadrature
+        errors = np.where(np.isfinite(errors) & np.isfinite(estimate), errors, np.inf)
+        moments = next(iter(times.values()), None)
+        found[name] = Output(moments, values, errors, _final(changes), by_quadrature)
     return found
+
+
+def _blurred(piece: Piece) -> Piece:
+    """Without its last degree, and changed as much as rounding may have."""
+    return piece.with_coefficients((1 + ROUNDING) * piece.truncated(1).coefficients)
+
+
+def _times(fields: Fields, name: str) -> dict[str, Array]:
+    axes = fields.problem.free_axes(fields.problem.outputs[name])
+    return {axis: fields.line(fields.box.axes.index(axis), *TIMES) for axis in axes}
+
+
+def natural_size(fields: Fields, name: str) -> float:
+    """How much an output changes if each primal field changes smoothly by its own size."""
+    sizes = np.sqrt(sum(piece.energy() for piece in fields.pieces) / fields.volume)
+
+    def change(points: Array) -> Array:
+        unit = fields.box.to_unit(points)
+        exponents = unit @ np.cos(np.outer(1 + np.arange(unit.shape[1]), 1 + np.arange(len(sizes))))
+        return SMALL_CHANGE * sizes * np.exp(exponents)
+
+    changed = replace(fields, pieces=[p + p.interpolating(change) for p in fields.pieces])
+    times = {axis: line[-1:] for axis, line in _times(fields, name).items()}
+    (before, _), (after, _) = (output_values(f, name, times) for f in (fields, changed))
+    return float(np.abs(after - before).max() / SMALL_CHANGE)
 
 
 def output_values(fields: Fields | None, name: str, times: dict[str, Array]) -> tuple[Array, float]:

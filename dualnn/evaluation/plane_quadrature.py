@@ -13,7 +13,8 @@ from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, as_array, as_kind
 from dualnn.domain.regions import nowhere
 from dualnn.errors import ProblemError
-from dualnn.evaluation.quadrature import integrate
+from dualnn.evaluation.hidden import DEEPEST, cuts, may_hide, watched
+from dualnn.evaluation.quadrature import Watch, integrate
 from dualnn.geometry.curves import length
 from dualnn.language.expressions import NONLOCAL, NORMAL, RegionIntegral, is_polynomial, outermost
 from dualnn.language.intervals import Interval, enclose
@@ -24,7 +25,7 @@ from dualnn.mesh.triangles import Triangles
 from dualnn.mesh.triangulation import Triangulation
 from dualnn.pieces.piece import Piece, Sliced, evaluated, sampled_in
 from dualnn.polynomials.dubiner import on_edges
-from dualnn.polynomials.legendre import legendre
+from dualnn.polynomials.legendre import gauss, legendre
 
 SPARE_POINTS = 6
 """A rule has so many more points along a cell's edge than the fields' degree, …"""
@@ -47,18 +48,25 @@ Evaluate = Callable[[Expr, dict[Any, Any], Lookup | None], Any]
 
 
 class PlaneQuadrature:
-    """One integral `node` of the fields in some `pieces`, whose integrand `evaluate` gives."""
+    """One integral `node` of the fields in some `pieces`, whose integrand `evaluate` gives.
+    So does `plain`, without gradients."""
 
     def __init__(
-        self, problem: Problem, node: Expr, pieces: Sequence[Piece], evaluate: Evaluate
+        self,
+        problem: Problem,
+        node: Expr,
+        pieces: Sequence[Piece],
+        evaluate: Evaluate,
+        plain: Evaluate,
     ) -> None:
         assert problem.region is not None
         self.problem, self.region, self.node = problem, problem.region, node
-        self.pieces = pieces
+        self.pieces, self.plain = pieces, plain
         self.evaluate, self.inner = evaluate, node.args[0]
         hidden = {nested: sympy.Dummy() for nested in outermost(self.inner, NONLOCAL)}
         self.flat = self.inner.xreplace(hidden)
         self.is_smooth, self._spent = is_polynomial(self.flat), 0
+        self._watched = list(watched(problem, self.inner))
 
     def __call__(self, times: Any, like: Any) -> tuple[Any, float]:
         """The integrals (N,) at some times, or (1,) without any, and their relative error."""
@@ -80,14 +88,23 @@ class PlaneQuadrature:
                 totals[batch], worst = totals[batch] + values, max(worst, left)
         return totals[back], worst
 
-    def _values(self, points: Array, times: Any, field: Lookup | None, normals: Any = None) -> Any:
-        """The integrand (N,) at points (N, 2) and times (N,)."""
+    def _values(
+        self,
+        points: Array,
+        times: Any,
+        field: Lookup | None,
+        normals: Any = None,
+        argument: Expr | None = None,
+    ) -> Any:
+        """The integrand (N,), or an `argument` in it, at points (N, 2) and times (N,)."""
         lines = dict(zip(self.region.shapes.axes, as_kind(points.T, times), strict=True))
         if self.problem.time is not None:
             lines[Symbol("t")] = times
         if normals is not None:
             lines |= dict(zip(NORMAL, as_kind(normals.T, times), strict=True))
         self._spent += len(points)
+        if argument is not None:
+            return self.plain(argument, lines, field) + 0 * times
         return self.evaluate(self.inner, lines, field) + 0 * times
 
     def _may_go_on(self) -> bool:
@@ -108,6 +125,8 @@ class PlaneQuadrature:
             size = np.maximum(size, np.abs(as_array(terms)).sum(axis=(0, 1)))
             errors = np.abs(as_array(sums) - lower_order)
             halved = (errors > TOLERANCE * size).any(axis=1) | self._may_hide(cells, order)
+            if halvings < DEEPEST and self._watched and not halved.all():
+                halved[~halved] = self._fields_may_hide(owner, cells.only(~halved), order, times)
             halved &= halvings < MOST_HALVINGS and self._may_go_on()
             total, left = total + sums[~halved].sum(0), left + errors[~halved].sum(axis=0)
             if not halved.any():
@@ -117,8 +136,14 @@ class PlaneQuadrature:
 
     def _weighted(self, owner: int, cells: Triangles, order: int, times: Any) -> Any:
         """The integrand times the weights of a rule, (cells, points, times)."""
-        rule, geometry = gauss_rule(TRIANGLE, order), cells.geometry(order)
-        unit, weights = rule.points, rule.weights
+        weights = cells.geometry(order).areas * gauss_rule(TRIANGLE, order).weights
+        return self._in_cells(owner, cells, order, times) * as_kind(weights, times)[..., None]
+
+    def _in_cells(
+        self, owner: int, cells: Triangles, order: int, times: Any, argument: Expr | None = None
+    ) -> Any:
+        """As `_values`, at the points of a rule: (cells, points, times)."""
+        unit = gauss_rule(TRIANGLE, order).points
 
         def field(sliced: Sliced) -> Any:
             piece = sliced.pieces[owner]
@@ -128,12 +153,32 @@ class PlaneQuadrature:
             in_space = as_kind(found.reshape(len(cells) * len(unit), -1), times)
             return (in_space @ _in_time(piece, times).T).ravel()
 
-        points = geometry.points.reshape(-1, 2).repeat(len(times), axis=0)
-        values = self._values(points, times[np.arange(len(points)) % len(times)], field)
-        return (
-            values.reshape(len(cells), len(unit), -1)
-            * as_kind(geometry.areas * weights, times)[..., None]
-        )
+        points = cells.geometry(order).points.reshape(-1, 2).repeat(len(times), axis=0)
+        when = times[np.arange(len(points)) % len(times)]
+        return self._values(points, when, field, None, argument).reshape(len(cells), len(unit), -1)
+
+    def _fields_may_hide(self, owner: int, cells: Triangles, order: int, times: Any) -> Array:
+        """Marks (cells,) where a function of the fields may be far from its sampled values."""
+        marks = np.zeros(len(cells), bool)
+        for function, argument, _ in self._watched:
+            values = self._in_cells(owner, cells, order, as_array(times), argument)
+            grids = values.swapaxes(1, 2).reshape(-1, order, order)
+            found = may_hide(self.problem, function, grids, [gauss(order)[0]] * 2)
+            marks |= found.reshape(len(cells), -1).any(axis=1)
+        return marks
+
+    def _watch(self, integrand: Callable[[Array, Array, Expr], Array]) -> Watch:
+        """That of an integral along a curve, whose `integrand` can give an argument instead."""
+
+        def watch(when: Array, positions: Array, shares: Array, depth: int) -> Array:
+            found = np.full(len(when), np.nan)
+            for function, argument, _ in self._watched:
+                values = integrand(when.repeat(len(shares)), positions.ravel(), argument)
+                values = values.reshape(positions.shape)
+                found = np.fmin(found, cuts(self.problem, function, values, shares, depth))
+            return found
+
+        return watch
 
     def _may_hide(self, cells: Triangles, order: int) -> Array:
         """Marks (cells,) where a function of the axes may be far larger than at the points."""
@@ -172,7 +217,8 @@ class PlaneQuadrature:
         """The edges are laid end to end, each with a length of 1."""
         mesh = _cells(self.pieces[owner])
 
-        def integrand(when: Array, positions: Array) -> Any:
+        def integrand(when: Array, positions: Array, argument: Expr | None = None) -> Any:
+            moments = times if argument is None else as_array(times)
             distinct, back = np.unique(positions, return_inverse=True)
             index = np.minimum(distinct.astype(int), len(cells) - 1)
             shares = (distinct - index)[:, None]
@@ -181,13 +227,13 @@ class PlaneQuadrature:
 
             def field(sliced: Sliced) -> Any:
                 piece = sliced.pieces[owner]
-                in_time = _in_time(piece, times)
+                in_time = _in_time(piece, moments)
                 modes = piece.coefficients.reshape(len(mesh), -1, in_time.shape[1])
                 found = evaluated(modes.transpose(2, 0, 1), TRIANGLE, cells[index], unit[:, 0])
-                return (as_kind(found.T[back], times) * in_time[when]).sum(1)
+                return (as_kind(found.T[back], moments) * in_time[when]).sum(1)
 
-            values = self._values(points[back, 0], times[when], field, normals[back, 0])
-            return values * as_kind(speeds[back, 0], times)
+            values = self._values(points[back, 0], moments[when], field, normals[back, 0], argument)
+            return values if argument is not None else values * as_kind(speeds[back, 0], times)
 
         order, ends = _order(self.pieces[owner]), np.arange(len(cells) + 1.0)
         # Of a polynomial in the fields, halving would only chase rounding.
@@ -198,6 +244,7 @@ class PlaneQuadrature:
             order,
             TOLERANCE,
             lambda: not self.is_smooth and self._may_go_on(),
+            self._watch(integrand),
         )
         return values, 0.0 if self.is_smooth else left
 
@@ -206,12 +253,14 @@ class PlaneQuadrature:
     ) -> tuple[Any, float]:
         index, position = int(self.node.args[3]), float(self.node.args[4])
 
-        def integrand(when: Array, positions: Array) -> Any:
+        def integrand(when: Array, positions: Array, argument: Expr | None = None) -> Any:
+            moments = times if argument is None else as_array(times)
             points = np.insert(positions[:, None], index, position, axis=1)
-            return self._values(points, times[when], None)
+            return self._values(points, moments[when], None, None, argument)
 
         ends = np.linspace(*span, SECTION_PANELS + 1)
-        return integrate(integrand, len(times), ends, order, TOLERANCE, self._may_go_on)
+        watch = self._watch(integrand)
+        return integrate(integrand, len(times), ends, order, TOLERANCE, self._may_go_on, watch)
 
 
 def _cells(piece: Piece) -> Triangulation:

@@ -19,6 +19,9 @@ PROBE = 1e-9
 
 Integrand = Callable[[Array, Array], Any]
 """From the integrals' numbers (N,) and the coordinates (N,) to values (N,), NumPy or torch."""
+Watch = Callable[[Array, Array, Array, int], Array]
+"""The shares (n,) at which to cut some panels, or NaN. It is given their integrals' numbers (n,),
+their coordinates (n, q) at some shares (q,), and how often they have been cut."""
 
 
 @cache
@@ -40,25 +43,32 @@ def integrate(
     order: int,
     tol: float,
     may_go_on: Callable[[], bool],
+    watch: Watch,
 ) -> tuple[Any, float]:
     """The `count` integrals, and their largest estimated error as a share of the largest ∫|f|.
 
-    Panels start as the cells between `edges`. While `may_go_on()`, those are halved whose error is
-    above `tol` times their own integral's ∫|f|.
+    Panels start as the cells between `edges`. While `may_go_on()`, they are cut where the `watch`
+    says, or else halved if their error is above `tol` times their own integral's ∫|f|.
     """
     owners, cells = np.divmod(np.arange(count * (len(edges) - 1)), len(edges) - 1)
     starts, lengths = edges[cells], np.diff(edges)[cells]
     totals, sizes, left = 0, np.zeros(count), np.zeros(count)
-    for halvings in range(MOST_HALVINGS + 1):
+    shares = np.sort(_rule(order)[0])
+    for depth in range(MOST_HALVINGS + 1):
         sums, magnitudes, errors = _panels(integrand, owners, starts, lengths, order)
         sizes = np.maximum(sizes, np.bincount(owners, magnitudes, count))
-        halved = (errors > tol * sizes[owners]) & (halvings < MOST_HALVINGS and may_go_on())
-        totals = totals + _by_owner(sums[~halved], owners[~halved], count)
-        left += np.bincount(owners[~halved], errors[~halved], count)
-        if not halved.any():
+        cuts = np.full(len(owners), np.nan)
+        if depth < MOST_HALVINGS and may_go_on():
+            cuts = watch(owners, starts[:, None] + lengths[:, None] * shares, shares, depth)
+            cuts[np.isnan(cuts) & (errors > tol * sizes[owners])] = 0.5
+        done = np.isnan(cuts)
+        totals = totals + _by_owner(sums[done], owners[done], count)
+        left += np.bincount(owners[done], errors[done], count)
+        if done.all():
             break
-        owners, lengths = np.repeat(owners[halved], 2), np.repeat(lengths[halved] / 2, 2)
-        starts = np.repeat(starts[halved], 2) + lengths * (np.arange(len(lengths)) % 2)
+        owners, starts, lengths, cuts = (array[~done] for array in (owners, starts, lengths, cuts))
+        owners, starts = np.tile(owners, 2), np.append(starts, starts + cuts * lengths)
+        lengths = np.append(cuts * lengths, (1 - cuts) * lengths)
     return totals, float(left.max(initial=0) / (sizes.max(initial=0) or 1))
 
 

@@ -74,8 +74,8 @@ AT_ORIGIN = 1e-150
 def angle(y: Expr, x: Expr) -> Expr:
     """atan2, by the half angle, in the form that has no cancellation on each side of x = 0."""
     radius = sympy.sqrt(x**2 + y**2) + AT_ORIGIN
-    left = Where(-y, -math.pi, math.pi) - 2 * atan(y / (radius - x))
-    return Where(-x, left, 2 * atan(y / (radius + x)))
+    acute = 2 * atan(y / (radius + Where(x, x, -x)))
+    return Where(-x, Where(-y, -math.pi, math.pi) - acute, acute)
 
 
 def outermost(expression: Expr, kinds: tuple[type, ...]) -> set[Expr]:

@@ -240,6 +240,11 @@ class Piece:
         """The same fields with modes dropped or zeros added."""
         return Piece(self.mesh, resized(self.coefficients, _mode_counts(self.mesh, modes)))
 
+    def truncated(self, degrees: int) -> "Piece":
+        """The same fields with zeros in place of their last few degrees."""
+        lower = self.with_modes([max(count - degrees, 1) for count in self.modes])
+        return lower.with_modes(self.modes)
+
     def derivative(self, axis: int) -> "Piece":
         """The derivative along an axis, cell by cell."""
         index = self.mesh.factor_of(axis)

@@ -21,6 +21,9 @@ KEPT_ASSEMBLIES = 4
 """Those of a solution and its companion, on this mesh and on the last. A steady mesh never returns,
 and may be large, so there the last one is enough."""
 
+FINEST_RESETS = 1e-12
+"""The tolerance with which Newton's method goes on to rounding."""
+
 Load = Callable[[Form], Array]
 """A residual, on whichever form it is asked for."""
 
@@ -69,10 +72,12 @@ class Stepper:
     the step size or the coefficients change.
 
     With `measures_derivatives`, those are scaled by the base state instead of by the operator.
+    Where a seed may still grow by a `gain`, Newton's method goes on so much further.
     """
 
     def __init__(self, scheme: Scheme) -> None:
         self.scheme, self.system, self.measures_derivatives = scheme, scheme.system, False
+        self.gain = 1.0
         self._assemblies: dict[Hashable, Assembly] = {}
         self._scales: dict[Hashable, Array] = {}
 
@@ -114,8 +119,10 @@ class Stepper:
             offset = form.residual(first) + source(form)
         linearise = partial(self.linearised, form, is_forced=source is not None)
 
+        accuracy = max(tol / self.gain, min(tol, FINEST_RESETS))
+
         def solved(base: Array, method: type[Newton] = Newton) -> tuple[Slab, bool]:
-            newton = method(form, offset, linearise, base, tol, scheme.check_time)
+            newton = method(form, offset, linearise, base, accuracy, scheme.check_time)
             base, step = newton.run(base)
             control, fields = newton.control, ModalFields.of(form, base)
             found = step.correction, newton.remaining_error, control.is_settled(), control.effort()

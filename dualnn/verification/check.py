@@ -41,11 +41,11 @@ fault of the derivation would be in all of them."""
 
 def missed_line(fields: Fields, tol: float) -> WeakForm | None:
     """The first condition or equation whose miss no relative error of `tol` explains, if any."""
-    errors, forms = _allowed_errors(fields, tol), list(weak_forms(fields.problem))
+    errors = _allowed_errors(fields, tol)
     windows = [_Window(fields, pieces, errors) for pieces in _windows(fields.pieces)]
     # No indicator has watched these, so a miss of one cannot be put down to a thin layer.
     unimposed = {condition.text for condition in unimposed_conditions(fields.problem)}
-    for form, window in product(forms, windows):
+    for form, window in product(weak_forms(fields.problem, unimposed), windows):
         if window.misses(form) or (form.text in unimposed and window.misses_smoothly(form)):
             return form
     return None
@@ -106,7 +106,7 @@ class _Window:
 
     def _unresolved(self, form: WeakForm, miss: Array) -> Array:
         """What may be due to the quadrature, or to modes that decay slowly near a singularity."""
-        pairs = [Versions(self.problem, [piece, _truncated(piece)]) for piece in self.pieces]
+        pairs = [Versions(self.problem, [piece, piece.truncated(2)]) for piece in self.pieces]
         finer, truncated = Quadrature(self.problem, self.box, MORE_POINTS).moments(form, pairs)
         return np.abs(finer - miss) + np.abs(truncated - finer)
 
@@ -130,8 +130,3 @@ class _Window:
             changed = piece.with_coefficients(piece.coefficients + change.reshape(noise.shape))
             found.append(Versions(self.problem, [piece, changed]))
         return found
-
-
-def _truncated(piece: Piece) -> Piece:
-    """With zeros in place of its last two degrees."""
-    return piece.with_modes([max(count - 2, 1) for count in piece.modes]).with_modes(piece.modes)

@@ -22,10 +22,7 @@ def verified(solution: Solution, tol: float) -> Solution:
         line = missed_line(solution, tol)
     if line is None:
         return solution
-    histories = {
-        name: replace(output, errors=np.full_like(output.errors, np.inf))
-        for name, output in solution.histories.items()
-    }
+    histories = {name: output.with_error(np.inf) for name, output in solution.histories.items()}
     verdict = decide(np.inf, tol, solution.whole, [_objection(line)], [])
     return replace(solution, verdict=verdict, error_estimate=np.inf, histories=histories)
 

@@ -4,21 +4,29 @@ They are made from the lines as typed, in the user's fields alone. Nothing here 
 fields, the first-order system or its fluxes, so it cannot share a fault with those.
 """
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.chain_rule import pointwise
 from dualnn.analysis.limits import with_inner_coefficients
 from dualnn.analysis.problem import Problem
-from dualnn.domain.boundary import BoundaryPart
+from dualnn.analysis.sampling import sample, terms
+from dualnn.arrays import Array
+from dualnn.domain.boundary import BoundaryPart, normal_components
 from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import NONLOCAL, D, Delta, Where, outermost, without
 from dualnn.language.statements import Located, Statement
 from dualnn.verification.green import Identity, Integrand
+
+THIN = 0.03
+"""Any mesh resolves a layer that is thicker than this share of the box."""
 
 
 class WeakForm(NamedTuple):
@@ -37,8 +45,9 @@ class WeakForm(NamedTuple):
         return self.flatness is not None
 
 
-def weak_forms(problem: Problem) -> Iterator[WeakForm]:
-    """Those of all conditions, and then of all equations."""
+def weak_forms(problem: Problem, unimposed: Collection[str]) -> Iterator[WeakForm]:
+    """Those of all conditions, and then of all equations. The solver has not imposed the
+    conditions with some texts, so nothing excuses a miss of those."""
     specification, plain = problem.specification, (0,) * len(problem.axes)
     layout, integrals = specification.layout(problem.values), dict[Symbol, Expr]()
 
@@ -54,7 +63,9 @@ def weak_forms(problem: Problem) -> Iterator[WeakForm]:
             line = with_inner_coefficients(problem, condition, part) if part else condition
             residual = pointwise(problem, line.residual)
             on_parts.setdefault(part, []).append(residual)
-            yield WeakForm(line.text, (Integrand(residual, plain, part),), integrals)
+            is_slope = residual.has(D) and line.text not in unimposed
+            if not (part and is_slope and _may_have_layer(problem, part)):
+                yield WeakForm(line.text, (Integrand(residual, plain, part),), integrals)
     for axis, field in _joined(problem):
         ends = Integrand(field, plain, (axis, 0)), Integrand(-field, plain, (axis, 1))
         yield WeakForm(f"periodic in {problem.axes[axis]}", ends, {})
@@ -72,6 +83,25 @@ def _parts_of(problem: Problem, condition: Statement) -> list[BoundaryPart | Non
         if any(isinstance(c, Located) and c.text == condition.text for c in part.conditions)
     ]
     return [*on_region] or [condition.face]
+
+
+def _may_have_layer(problem: Problem, part: BoundaryPart) -> bool:
+    """Whether a field's highest derivative across a part is faint beside its lower ones there.
+
+    A slope that is given may then hold only in a layer which is too thin to matter in L². So it is
+    tested only through the equations.
+    """
+    lengths = np.array(problem.box.lengths)
+    for equation, axis in product(problem.equations, normal_components(part)):
+        row = terms(equation.residual, problem)
+        for field in {term.field for term in row}:
+            sizes: dict[int, Array] = defaultdict(lambda: np.zeros(()))
+            for _, orders, coefficient in (term for term in row if term.field == field):
+                size = np.abs(sample(problem, coefficient, part)) / np.prod(lengths**orders)
+                sizes[orders[axis]] = sizes[orders[axis]] + size / THIN ** orders[axis]
+            if (sizes.pop(max(sizes)) < sum(sizes.values())).any():
+                return True
+    return False
 
 
 def _joined(problem: Problem) -> Iterator[tuple[int, Symbol]]:

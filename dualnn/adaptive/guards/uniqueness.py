@@ -14,9 +14,10 @@ from dualnn.fem.fields import ModalFields
 from dualnn.fem.form import Form
 from dualnn.linalg.inverse import Inverse, Step
 from dualnn.mesh.discretisation import Discretisation
+from dualnn.pieces.piece import Piece
 from dualnn.status import OverBudget, Status, Verdict
 from dualnn.stepping.newton import iterate
-from dualnn.stepping.stepper import Stepper
+from dualnn.stepping.stepper import Slab, Stepper
 
 THINNEST_LAYER = 1e-7
 """Below this share of the box, a layer can slow the resets as much as a kernel does."""
@@ -74,6 +75,19 @@ def _is_undone(form: Form, base: Array, inverse: Inverse, share: float) -> bool:
     return is_gone(iterate(disturbance, step, is_finished=is_gone)[0])
 
 
+def response(slab: Slab) -> Piece:
+    """The change in a steady slab's declared fields that a generic source makes, to first order."""
+    form, inverse = slab.form, slab.inverse
+    assert inverse is not None
+    source = _generic_source(np.zeros(len(form.system.box.axes)), form)
+    return form.piece(inverse.solve(source)).first(form.system.declared)
+
+
+def responds_alike(poorer: Piece, richer: Piece) -> bool:
+    """Whether two responses agree well enough to show that no mode is missing from the mesh."""
+    return largest_ratio((richer - poorer).energy(), richer.energy()) < PROBE_AGREEMENT
+
+
 def check_uniqueness(
     stepper: Stepper, first: Discretisation
 ) -> tuple[Discretisation, Verdict | None]:
@@ -125,9 +139,8 @@ def _settled_mesh(
         if has_kernel(companion.form, companion.base, companion.inverse) and not prober.stopped:
             return None
         companion.release()
-        richer = companion.piece.first(declared)
-        difference = (richer - slab.piece.first(declared)).energy()
-        if largest_ratio(difference, richer.energy()) < PROBE_AGREEMENT or prober.stopped:
+        poorer, richer = slab.piece.first(declared), companion.piece.first(declared)
+        if responds_alike(poorer, richer) or prober.stopped:
             return slab.discretisation
         first = slab.discretisation.bisected()
     return None

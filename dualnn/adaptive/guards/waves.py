@@ -24,7 +24,7 @@ RESONANT_DAMPING = 0.1
 """A steady wave can resonate if it decays by less than this for each radian."""
 RESOLVED_PHASE = 1.3
 """A cell holds a wave that turns through this many radians for each mode; 2 is the very limit."""
-SKEW = (0.37, 0.53, 0.71)
+SKEW = (0.37, 0.53, 0.71, 0.89)
 """Along the other axes, such a wave has these shares of a half wave: any small unequal numbers."""
 
 
@@ -46,6 +46,12 @@ class Spectrum:
     def growth(self) -> Array:
         """The fastest growth rate in each cell, (cells,), and zero where nothing grows."""
         return np.nan_to_num(self.rates.real).max(axis=(1, 2), initial=0)[self.group].max(axis=1)
+
+    def growth_of_shortest(self) -> Array:
+        """The fastest growth rate at each point (cells, points) of the shortest waves along each
+        direction, and zero where they do not grow."""
+        is_last = np.append(np.diff(self.numbers) < 0, True)
+        return np.nan_to_num(self.rates.real[:, is_last]).max(axis=(1, 2), initial=0)[self.group]
 
     def unstable_rate(self, duration: float) -> float:
         """The largest modulus of a rate that a step must resolve, since its mode grows.
@@ -126,15 +132,29 @@ def _half_waves(octaves: tuple[int, ...], time: int) -> Array:
     return np.concatenate(found)
 
 
+def _rates_in_space(fields: ModalFields, frozen: Frozen, axis: int) -> Array:
+    """The rates (groups, modes) along an axis, of solutions that vary slowly along the others."""
+    lengths = np.array(fields.system.box.lengths)
+    across = np.array(SKEW[: len(lengths)]) * np.pi / lengths
+    across[axis] = 0
+    return frozen.rates(axis, across[None], 1 / lengths[axis])[:, 0]
+
+
+def spatial_rates(fields: ModalFields) -> Array:
+    """One over the thinnest layer or shortest wave (cells, axes) that the equations have."""
+    frozen = freeze(fields.system, *fields.samples)
+    found = np.zeros((len(fields.basis.mesh), len(fields.system.box.axes)))
+    for axis in fields.basis.mesh.axes:
+        rates = np.nan_to_num(np.abs(_rates_in_space(fields, frozen, axis)))
+        found[:, axis] = np.median(rates.max(axis=1)[frozen.group], axis=1)
+    return found
+
+
 def steady_wave_numbers(fields: ModalFields) -> Array:
     """The largest wave number (cells, axes) of the undamped waves that a steady operator has."""
-    system, lengths = fields.system, np.array(fields.system.box.lengths)
-    frozen = freeze(system, *fields.samples)
-    found = []
-    for axis, length in enumerate(lengths):
-        across = np.array(SKEW[: len(lengths)]) * np.pi / lengths
-        across[axis] = 0
-        rates = frozen.rates(axis, across[None], 1 / length)[:, 0]
+    frozen, found = freeze(fields.system, *fields.samples), []
+    for axis in range(len(fields.system.box.axes)):
+        rates = _rates_in_space(fields, frozen, axis)
         numbers = np.abs(rates.imag)
         numbers = np.where(np.abs(rates.real) < RESONANT_DAMPING * numbers, numbers, 0)
         numbers = numbers.max(axis=1)[frozen.group].mean(axis=1)

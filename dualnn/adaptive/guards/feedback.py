@@ -1,0 +1,155 @@
+"""Growth that no plane wave shows: through an integral, a value, a field of time or a condition.
+
+The discrete equations hold all those terms. So their linearisation is stepped over a slice a few
+times, and Arnoldi's method finds the factors by which its modes grow. A slice damps a mode that is
+far too fast for it, so that is done for slices of several lengths.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import sympy
+
+from dualnn.adaptive.guards.waves import NOTABLE_GAIN
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.sampling import sample, terms
+from dualnn.arrays import Array
+from dualnn.domain.boundary import BoundaryPart, normal_components
+from dualnn.fem.form import Form
+from dualnn.language.expressions import NONLOCAL
+from dualnn.language.statements import Located, Statement
+from dualnn.mesh.discretisation import Discretisation
+from dualnn.pieces.conversion import modes_on, piece_of
+from dualnn.polynomials.legendre import legendre
+from dualnn.stepping.stepper import Slab, Stepper
+
+SLICE_SHARES = (1, 1 / 8, 1 / 64, 1 / 512)
+"""The slices' lengths, as shares of a part of the time. Each shows rates up to 4 times its inverse,
+and rates without vibration up to 15 times."""
+DEGREE, TIME_MODES = 5, 4
+"""Few will do, since a rate is needed only to within a half."""
+KRYLOV_STEPS = 6
+"""Feedback has a low rank, so only a few modes stand apart from those that decay."""
+RESETS = 3
+"""Each linear solve gets so many, since the inverses are not exact."""
+CHANGE = 1e-6
+"""The relative size of the disturbances: small enough to act linearly, and far above rounding."""
+LEAST_GAIN = 0.05
+"""A smaller gain in one slice may be the error of those solves. A longer slice shows it."""
+PARTS, MOST_STOPS = 8, 32
+"""A linearisation that changes is examined in so many equal parts of the time, which are cut again
+at up to so many features of the data."""
+
+
+class Feedback:
+    """The fastest such growth in the slabs of one sweep, whose slices end at some `stops`."""
+
+    def __init__(self, stepper: Stepper, stops: Array) -> None:
+        self.stepper, self.problem = stepper, stepper.scheme.job.problem
+        self._is_possible = self.problem.time is not None and _has_feedback(self.problem)
+        self._ends, self._rates = stops[[0, -1]], dict[int, float]()
+        if self._is_possible and not stepper.scheme.formulation.has_fixed_operator:
+            even = np.linspace(stops[0], stops[-1], PARTS + 1)
+            self._ends = np.union1d(even, stops[:: 1 + len(stops) // MOST_STOPS])
+
+    def rate(self, slab: Slab) -> float:
+        """The largest modulus of a rate that a slab's step must resolve, since its mode grows."""
+        if not self._is_possible or not slab.discretisation.parts:
+            return 0.0
+        start, end = slab.discretisation.span
+        parts = np.flatnonzero((self._ends[:-1] < end) & (self._ends[1:] >= start)).tolist()
+        for part in set(parts) - self._rates.keys():
+            start, end = self._ends[part : part + 2]
+            spans = [(end - share * (end - start), end) for share in SLICE_SHARES]
+            self._rates[part] = max(self._on_slice(slab, span) for span in spans)
+        return max(self._rates[part] for part in parts)
+
+    def _on_slice(self, slab: Slab, span: tuple[float, float]) -> float:
+        """That rate on one slice, with the state frozen as the slab has it nearest by."""
+        degrees = tuple(min(degree, DEGREE) for degree in slab.discretisation.degrees)
+        probe = replace(slab.discretisation, degrees=degrees, time_modes=TIME_MODES, span=span)
+        try:
+            rates = np.log(_growth_factors(*self._propagator(slab, probe))) / probe.duration
+        except np.linalg.LinAlgError:  # a rate is at a pole of the slice; a shorter one shows it
+            return 0.0
+        is_notable = rates.real * np.ptp(self._ends) > np.log(NOTABLE_GAIN)
+        return float(np.abs(rates[is_notable]).max(initial=0))
+
+    def _propagator(
+        self, slab: Slab, probe: Discretisation
+    ) -> tuple[Callable[[Array], Array], Array]:
+        """The map from a disturbance before a slice to that after it, and a generic disturbance.
+
+        Both are (primal fields, modes, cells), scaled so that their Euclidean norm is that in L².
+        """
+        state = _constant(_at_end(modes_on(probe, slab.piece)))
+        form = self.stepper.form(probe, piece_of(probe, state))
+        base = form.nearest(state)
+        (inverse, scales), residual = self.stepper.linearised(form, base), form.residual(base)
+        amplitude = np.max(np.abs(state).max(axis=(1, 2, 3)) / scales) or 1.0
+        shares = np.sqrt(probe.mesh.volumes / probe.mesh.volumes.sum())
+        units = CHANGE * amplitude * scales[:, None, None] / shares
+
+        def propagated(disturbance: Array) -> Array:
+            before = piece_of(probe, state + _constant(units * disturbance))
+            disturbed, change = Form(form.system, form.assembly, probe, before), np.zeros_like(base)
+            for _ in range(RESETS):
+                change -= inverse.solve(disturbed.residual(base + change) - residual)
+            return _at_end(form.assembly.modes(change)) / units
+
+        noise = np.random.default_rng(0).standard_normal(state[:, 0].shape)
+        smoothness = 1 / (1 + np.arange(noise.shape[1]))[:, None]
+        return propagated, propagated((1 + noise) * smoothness * shares)
+
+
+def _at_end(modes: Array) -> Array:
+    """From (fields, modes in time, …) to the values (fields, …) at the end of the slice."""
+    return np.einsum("t,ft...->f...", legendre(np.ones(1), TIME_MODES)[0], modes)
+
+
+def _constant(values: Array) -> Array:
+    """The modes of values that hold all through a slice."""
+    return np.einsum("t,f...->ft...", np.eye(TIME_MODES)[0], values)
+
+
+def _growth_factors(propagated: Callable[[Array], Array], start: Array) -> Array:
+    """The Ritz values of a linear map that lie outside the unit circle by more than their error."""
+    basis, hessenberg = [start / np.linalg.norm(start)], np.zeros((KRYLOV_STEPS + 1, KRYLOV_STEPS))
+    for step in range(KRYLOV_STEPS):
+        image = propagated(basis[-1])
+        for row, vector in enumerate(basis):
+            hessenberg[row, step] = np.vdot(vector, image)
+            image = image - hessenberg[row, step] * vector
+        hessenberg[step + 1, step] = rest = np.linalg.norm(image)
+        basis.append(image / (rest or 1))
+    values, vectors = np.linalg.eig(hessenberg[:-1])
+    errors = hessenberg[-1, -1] * np.abs(vectors[-1])
+    return values[np.abs(values) > 1 + errors + LEAST_GAIN].astype(complex)
+
+
+def _has_feedback(problem: Problem) -> bool:
+    specification = problem.specification
+    placed = [c for c in specification.conditions if c.face or isinstance(c, Located)]
+    is_nonlocal = any(line.residual.has(*NONLOCAL) for line in (*specification.equations, *placed))
+    in_space = [(line, part) for line, part in problem.located_conditions if part != problem.start]
+    return is_nonlocal or any(part and _may_feed(problem, line, part) for line, part in in_space)
+
+
+def _may_feed(problem: Problem, condition: Statement, part: BoundaryPart) -> bool:
+    """Whether a condition makes a flux depend on a value, other than as a loss of its own field."""
+    row, normal = terms(condition.residual, problem), normal_components(part)
+    values = [term for term in row if not any(term.orders)]
+    slopes = [term for term in row if sum(term.orders) == 1]
+    for value, field in product(values, {slope.field for slope in slopes}):
+        outward = sympy.Add(
+            *(
+                slope.coefficient * normal.get(slope.orders.index(1), 0)
+                for slope in slopes
+                if slope.field == field
+            )
+        )
+        if value.field != field or (sample(problem, value.coefficient * outward, part) < 0).any():
+            return True
+    return False

@@ -1,0 +1,116 @@
+"""The cells in which outputs take values, and how much more an error counts there than in L²."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from sympy import Expr
+
+from dualnn.adaptive.guards.waves import spatial_rates
+from dualnn.analysis.local.evolution import orders_along
+from dualnn.analysis.problem import Problem
+from dualnn.arrays import Array
+from dualnn.fem.fields import ModalFields
+from dualnn.language.expressions import EdgeIntegral, LineIntegral, Value
+from dualnn.language.locations import Location
+from dualnn.mesh.simplicial import SimplicialMesh
+
+AT_PLACE = 1e-9
+"""A cell holds a place that is within this share of its size of it."""
+FAINTEST_LAYER = 1e-6
+"""A layer at a place is resolved even if its height is only this share of the error allowed, since
+the error that is stated should be true however small it is."""
+
+
+class _Place(NamedTuple):
+    """Where some coordinates are `fixed`, or on some `edges` (coarse cells, 3) of a region. The
+    output takes derivatives of some `order` there."""
+
+    fixed: dict[int, float]
+    edges: Array | None
+    order: int
+
+
+class OutputPlaces:
+    """Those of a problem's outputs.
+
+    An error in such a cell counts up to `focus` times more than elsewhere. It counts without that
+    limit while the cell is too wide for a layer that the equations allow there: a solution and its
+    companion would both show only a small share of its height.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.focus = problem, 1.0
+
+    @cached_property
+    def _places(self) -> list[_Place]:
+        found = (self._places_in(output, {}) for output in self.problem.outputs.values())
+        return [place for places in found for place in places]
+
+    def _places_in(self, node: Expr, fixed: dict[int, float]) -> Iterator[_Place]:
+        problem, edges = self.problem, None
+        if not node.has(*problem.scope.fields):
+            return
+        if isinstance(node, Value) and (axis := problem.axes.index(node.args[1])) != problem.time:
+            fixed = fixed | {axis: float(node.args[2])}
+        elif isinstance(node, EdgeIntegral | LineIntegral) and problem.region is not None:
+            edges = problem.region.lies_at(Location.of(node))
+        if edges is None and node.has(Value, EdgeIntegral, LineIntegral):
+            for part in node.args:
+                yield from self._places_in(part, fixed)
+        elif fixed or edges is not None:
+            orders = [orders_along(node, problem.scope.fields, x) for x in problem.scope.space]
+            yield _Place(fixed, edges, max((n for row in orders for n in row.values()), default=0))
+
+    def weights(self, fields: ModalFields) -> list[Array] | None:
+        """For each direction's parts, the factor on their errors; or None if there is no place."""
+        discretisation = fields.discretisation
+        if not self._places or not discretisation.parts:
+            return None
+        mesh, rates, found = discretisation.mesh, spatial_rates(fields), []
+        for index, (factor, degree) in enumerate(
+            zip(mesh.factors, discretisation.degrees, strict=True)
+        ):
+            resolved = factor.thicknesses / (degree + 1) ** 2
+            layers = resolved * mesh.reduced(index, rates[:, factor.axes].max(axis=1), np.maximum)
+            layers[~_at_edges(fields, index)] = 0
+            shortness = np.ptp(factor.bounds, axis=0).max() / resolved
+            weights = np.ones(len(factor))
+            for place in self._places:
+                # By the inverse inequality, a trace is at most so many times the L² norm.
+                trace = np.minimum(shortness ** (0.5 + place.order), self.focus)
+                hidden = np.where(layers > 1, layers ** (1 + place.order) / FAINTEST_LAYER, 1)
+                marks = _holding(factor, place)
+                weights[marks] = np.maximum.reduce([weights, trace, hidden])[marks]
+            found += factor.largest(weights)
+        return discretisation.with_time_parts(found, 1.0)
+
+
+def _at_edges(fields: ModalFields, index: int) -> Array:
+    """Marks (cells,) for those of a factor that touch the boundary, or a jump of the data. Any
+    other layer is a front of the solution, which shows in L²."""
+    factor = fields.basis.mesh.factors[index]
+    beside = factor.neighbours // len(factor.simplex.facets)
+    marks = beside < 0
+    for tags in factor.cell_tags.values():
+        marks |= tags[beside] != tags[:, None]
+    if factor.simplex.dimension == 1:
+        is_break = np.isin(factor.lines[0], fields.system.breaks[factor.axes[0]])
+        marks |= np.stack([is_break[:-1], is_break[1:]], axis=1)
+    return np.asarray(marks.any(axis=1))
+
+
+def _holding(factor: SimplicialMesh, place: _Place) -> Array:
+    """Marks (cells,) for those of a factor that touch a place."""
+    marks = np.zeros(len(factor), bool)
+    if place.edges is not None and factor.simplex.dimension > 1:
+        on_edges = factor.triangles.on_edges(place.edges).any(axis=1)  # type: ignore[attr-defined]
+        return factor.least_nearby(np.where(on_edges, 0, 1)) == 0
+    if set(factor.axes) <= place.fixed.keys():
+        point = np.array([place.fixed[axis] for axis in factor.axes])
+        steps = np.vstack([np.eye(len(point)), -np.eye(len(point))])
+        reach = AT_PLACE * np.ptp(factor.bounds, axis=0)
+        cells = factor.locate(np.vstack([point, point + steps * reach]))[0]
+        marks[cells[cells >= 0]] = True
+    return marks

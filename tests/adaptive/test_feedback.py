@@ -1,0 +1,92 @@
+"""Growth that plane waves do not show, and equations that become ill-posed on the way."""
+
+import numpy as np
+import pytest
+from problems import DISC, LINE, PLANE, error, rod, state
+
+import dualnn
+
+CLOSED, SEED = "u_n = 0 on boundary", "u = 1 + 1e-8 at t = 0"
+GROWN = "1 + 1e-8*exp(20*t)"
+MODE = f"1e-10*cosh({20**0.5}*x)"
+
+
+def fed(equation, exact, **keys):
+    return state(keys.pop("domain", rod()), equation, f"{CLOSED}; {SEED}", exact, **keys)
+
+
+def through_a_face(gain):
+    conditions = f"u_x = 0 at x = 0; u_x = {gain} at x = 1; u = 1 + {MODE} at t = 0"
+    return state(rod(), "u_t = u_xx", conditions, f"1 + {MODE}*exp(20*t)")
+
+
+SEEDS = {
+    "a value": fed("u_t = u_xx + 20*(u(0.5, t) - 1)", GROWN),
+    "an integral that saturates": fed(
+        "u_t = u_xx + 300*(integral(u) - 1)*(2 - u)", "1 + 1/(1 + (1e8 - 1)*exp(-300*t))"
+    ),
+    "a short spell of growth": fed(
+        "u_t = u_xx + where(0.8 < t < 0.85, 400, 0)*(integral(u) - 1)",
+        "1 + 1e-8*exp(400*min(max(t - 0.8, 0), 0.05))",
+    ),
+    "a region": fed(
+        "u_t = laplacian(u) + 20*(integral(u)/pi - 1)",
+        GROWN,
+        domain=PLANE | {"t": [0, 1]},
+        region=DISC,
+    ),
+    "an integral in a condition": through_a_face("20*(integral(u) - 1)"),
+    "a face that feeds": through_a_face(f"{20**0.5 * np.tanh(20**0.5)}*(u - 1)"),
+}
+
+
+@pytest.mark.parametrize("name", SEEDS)
+def test_a_seed_that_feedback_grows_is_followed(name):
+    solution = dualnn.solve(SEEDS[name], 1e-4)
+    assert solution.converged and error(solution) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::dualnn.ConvergenceWarning")
+def test_a_seed_that_grows_away_from_an_end_is_not_overlooked():
+    problem = state(
+        {"t": [0, 30]},
+        "u' = u*(1 - u); v' = q",
+        "u(30) = 1 - 1e-8; v(0) = 1; v(30) = 2",
+        {"u": "1/(1 + exp(30 - t)/(1e8 - 1))"},
+        "u v",
+        unknowns={"q": 1},
+    )
+    solution = dualnn.solve(problem, 1e-4, budget=dualnn.Budget(unknowns=2000))
+    assert not solution.converged or error(solution) < 1e-4
+
+
+RIPPLE = f"{CLOSED}; u = 1 + 0.1*cos(pi*x) at t = 0"
+
+
+@pytest.mark.parametrize(
+    ("problem", "instant"),
+    [
+        (state(rod(), "u_t = 0.01*(1.5 - integral(u))*u_xx + 1", RIPPLE), 0.5),
+        (state(rod(), "u_t = 1e-6*(1.5 - u)*u_xx + 1", RIPPLE), 0.4),
+        (
+            state(
+                rod(),
+                "u_tt = 0.01*v*u_xx; v_t = -1",
+                f"{RIPPLE}; u_t = 0 at t = 0; v = 0.7 at t = 0",
+                fields="u v",
+            ),
+            0.7,
+        ),
+    ],
+)
+def test_the_solution_ends_where_the_equations_become_ill_posed(problem, instant):
+    with pytest.warns(dualnn.ConvergenceWarning, match="ill-posed"):
+        solution = dualnn.solve(problem, 1e-5)
+    assert solution.status == "ill_posed"
+    assert solution.box.upper[1] == pytest.approx(instant, abs=3e-3)
+
+
+def test_a_negative_diffusivity_that_a_higher_order_tames_is_solved():
+    equation, start = "u_t = d(d(u^3 - u, x), x) - 1e-3*u_xxxx", "u = 0.1*cos(2*pi*x) at t = 0"
+    problem = state(LINE | {"t": [0, 0.1]}, equation, f"periodic in x; {start}")
+    assert dualnn.solve(problem, 1e-4).converged

@@ -1,0 +1,124 @@
+"""Outputs meet the tolerance where they can, and their stated errors are true or infinite."""
+
+import numpy as np
+import pytest
+from problems import DISC, LINE, PLANE, SQUARE, rod, state
+from scipy.special import erfcx
+
+import dualnn
+
+ROOT = "(x^2 + y^2)^(1/4)*sin(atan2(y, x)/2)"
+BOWL = "u = 1 - (x - 0.137)^2 - (y - 0.271)^2 on boundary"
+
+
+def surface(capacity):
+    """A wall that is warmed through its face, in a layer far thinner than itself."""
+    problem = state(
+        {"x": [0, 0.3], "t": [0, 1]},
+        f"{capacity}*u_t = u_xx",
+        "-u_x = 10*(373 - u) at x = 0; u_x = 0 at x = 0.3; u = 293 at t = 0",
+        outputs={"out": "value(u at x = 0, t = 1)"},
+    )
+    return problem, 373 - 80 * erfcx(10 / capacity**0.5)
+
+
+def with_output(domain, equation, conditions, text, **keys):
+    return state(domain, equation, conditions, outputs={"out": text}, **keys)
+
+
+FINITE = {
+    "a surface temperature": surface(2e6),
+    "the same in a far thinner layer": surface(2e8),
+    "a flux in a faint layer": (
+        with_output(LINE, "1e-7*u_xx = u_x", "u(0) = 1; u(1) = 1.001", "u'(1)"),
+        1e4,
+    ),
+    "a layer along a curved wall": (
+        with_output(
+            PLANE, "1e-8*laplacian(u) = u - 1", "u_n = 100 on boundary", "u(1, 0)", region=DISC
+        ),
+        1.0100005,
+    ),
+    "a flux beside a change of condition": (
+        with_output(
+            {"x": [-1, 1], "y": [0, 1]},
+            "laplacian(u) = 0",
+            f"u = 0 at y = 0 where x > 0; u_n = 0 at y = 0 where x < 0; u = {ROOT} elsewhere",
+            "integral(u_y at y = 0 where x > 0)",
+        ),
+        1.0,
+    ),
+    "an early flux of a quench": (
+        with_output(
+            rod(0.01),
+            "u_t = u_xx",
+            "u = 1 at x = 0; u = 0 at x = 1; u = 0 at t = 0",
+            "value(-u_x at x = 0, t = 1e-5)",
+        ),
+        (np.pi * 1e-5) ** -0.5,
+    ),
+    "a crest above a threshold": (
+        with_output(LINE, "-u_xx = 6*x", "u = 0 on boundary", "integral(u > 0.384)"),
+        0.04559962546824747,
+    ),
+    "a hot spot in a plane": (
+        with_output(PLANE, "-laplacian(u) = 4", BOWL, "integral(u > 0.9999)"),
+        np.pi * 1e-4,
+    ),
+    "a hot spot on a wall": (
+        with_output(
+            PLANE,
+            "laplacian(u) = 0",
+            "u = 0.6*x + 0.8*y on boundary",
+            "integral(u > 0.9999 on boundary)",
+            region=DISC,
+        ),
+        2 * np.arccos(0.9999),
+    ),
+    "a narrow function of the field": (
+        with_output(LINE, "u_xx = 0", "u(0) = 0; u(1) = 1", "integral(exp(-1e10*(u - 0.3)^2))"),
+        np.pi**0.5 * 1e-5,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FINITE)
+def test_an_output_meets_the_tolerance_with_a_true_error(name):
+    problem, truth = FINITE[name]
+    solution = dualnn.solve(problem, 1e-3)
+    miss = abs(solution.outputs["out"] - truth)
+    assert solution.converged and not solution.message
+    assert miss < 2 * solution.output_errors["out"] + 1e-12 * truth < 2e-3 * truth
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        with_output(
+            SQUARE,
+            "laplacian(u) = 0",
+            "u = 1.02 at y = 1; u = y elsewhere",
+            "integral(u_n at y = 1)",
+        ),
+        with_output(LINE, "u_xx = -0.25*x^(-1.5)", "u(0) = 0; u(1) = 1", "integral(u_x^2)"),
+        with_output(LINE, "u_xx = -0.25*x^(-1.5)", "u(0) = 0; u(1) = 1", "u'(0)"),
+    ],
+)
+def test_an_infinite_output_has_no_finite_error(problem, tmp_path):
+    dualnn.solve(problem, 1e-3).save(tmp_path / "run.pt")
+    solution = dualnn.load(tmp_path / "run.pt")
+    assert solution.converged and "'out' was not seen to converge" in solution.message
+    assert solution.output_errors["out"] == np.inf
+
+
+def test_an_output_that_is_zero_costs_no_refinement():
+    statement = SQUARE, "-laplacian(u) = exp(y)*cos(4*x - 2)", "u = 0 on boundary"
+    solution = dualnn.solve(with_output(*statement, "value(u_x at x = 0.5, y = 0.5)"), 1e-4)
+    assert solution.unknowns == dualnn.solve(state(*statement), 1e-4).unknowns
+    assert abs(solution.outputs["out"]) < 2 * solution.output_errors["out"] < 1e-5
+
+
+def test_a_given_model_inherits_an_infinite_error():
+    problem = with_output(LINE, "u_xx = -0.25*x^(-1.5)", "u(0) = 0; u(1) = 1", "u'(0)")
+    solution = dualnn.solve(problem, 0.5, model=dualnn.BSpline(16))
+    assert solution.output_errors["out"] == np.inf
