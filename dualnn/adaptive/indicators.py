@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from sympy import Expr
 
+from dualnn.adaptive.guards.layers import ThinLayers
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.scaling import TINY
 from dualnn.analysis.system import System
@@ -20,6 +21,8 @@ from dualnn.mesh.reference import gauss_rule
 
 DECAY_TRUST = 0.75
 """The decay of the last modes is extrapolated to this power only, since it often slows."""
+FLAT = 0.5
+"""The squares of a field's last modes fall by less than this where a layer is far too thin."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def indicators(
     Where the conditions are `is_homogeneous`, their data are left out.
     """
     discretisation, declared = fields.discretisation, fields.system.declared
-    mesh, space = discretisation.mesh, []
+    mesh, space, layers = discretisation.mesh, [], ThinLayers(fields)
     squares = _squares(fields, fields.modes, discretisation.mode_counts)
     if correction is not None:
         counts = [len(part) for part in fields.basis.element("broken", 2)]
@@ -62,6 +65,8 @@ def indicators(
         by_mode, count = _by_mode(fields, squares, index), factor.simplex.mode_count
         last, before = _last_pairs(by_mode, *map(count, (degree - 4, degree - 2, degree)))
         errors = _tail(last, before)[:declared]
+        if not is_homogeneous:
+            errors = errors * layers.gains(index, (last > FLAT * before)[:declared]) ** 2
         for field in pressures if factor.simplex.dimension == 1 else ():
             lower = _last_pairs(by_mode[[field]], *map(count, (degree - 5, degree - 3, degree - 1)))
             errors[field] = np.maximum(errors[field], _tail(*lower)[0])

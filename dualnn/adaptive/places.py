@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr
 
-from dualnn.adaptive.guards.waves import spatial_rates
+from dualnn.adaptive.guards.layers import ThinLayers
 from dualnn.analysis.local.evolution import orders_along
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
@@ -68,37 +68,21 @@ class OutputPlaces:
         discretisation = fields.discretisation
         if not self._places or not discretisation.parts:
             return None
-        mesh, rates, found = discretisation.mesh, spatial_rates(fields), []
-        for index, (factor, degree) in enumerate(
-            zip(mesh.factors, discretisation.degrees, strict=True)
-        ):
-            resolved = factor.thicknesses / (degree + 1) ** 2
-            layers = resolved * mesh.reduced(index, rates[:, factor.axes].max(axis=1), np.maximum)
-            layers[~_at_edges(fields, index)] = 0
-            shortness = np.ptp(factor.bounds, axis=0).max() / resolved
+        layers, found = ThinLayers(fields), []
+        for index, factor in enumerate(discretisation.mesh.factors):
+            # Any other layer is a front of the solution, which shows in L².
+            at_edges = layers.at_boundary(index) | layers.at_interfaces(index)
+            thinness, shortness = layers.thinness(index), layers.shortness(index)
             weights = np.ones(len(factor))
             for place in self._places:
                 # By the inverse inequality, a trace is at most so many times the L² norm.
                 trace = np.minimum(shortness ** (0.5 + place.order), self.focus)
-                hidden = np.where(layers > 1, layers ** (1 + place.order) / FAINTEST_LAYER, 1)
+                height = thinness ** (1 + place.order) / FAINTEST_LAYER
+                hidden = np.where(at_edges & (thinness > 1), height, 1)
                 marks = _holding(factor, place)
                 weights[marks] = np.maximum.reduce([weights, trace, hidden])[marks]
             found += factor.largest(weights)
         return discretisation.with_time_parts(found, 1.0)
-
-
-def _at_edges(fields: ModalFields, index: int) -> Array:
-    """Marks (cells,) for those of a factor that touch the boundary, or a jump of the data. Any
-    other layer is a front of the solution, which shows in L²."""
-    factor = fields.basis.mesh.factors[index]
-    beside = factor.neighbours // len(factor.simplex.facets)
-    marks = beside < 0
-    for tags in factor.cell_tags.values():
-        marks |= tags[beside] != tags[:, None]
-    if factor.simplex.dimension == 1:
-        is_break = np.isin(factor.lines[0], fields.system.breaks[factor.axes[0]])
-        marks |= np.stack([is_break[:-1], is_break[1:]], axis=1)
-    return np.asarray(marks.any(axis=1))
 
 
 def _holding(factor: SimplicialMesh, place: _Place) -> Array:

@@ -245,3 +245,26 @@ def test_the_value_on_a_pinhole_is_not_overlooked(scheme, radius, rise):
     solution = dualnn.solve(problem, 1e-3, solver=dualnn.Adaptive(scheme), budget=budget)
     assert not solution.converged or error(solution) < 1e-3
     assert error(solution) < 2 * solution.error_estimate < 1
+
+
+@pytest.mark.parametrize("scheme", ["dual", "galerkin"])
+@pytest.mark.parametrize("tol", [1e-4, 1e-5])
+def test_a_thin_skin_shifts_all_that_lies_beyond_it(scheme, tol):
+    problem = state(
+        LINE,
+        "u_xx = where(x < 0.5, k^2, 0)*u",
+        "u = 0 at x = 0; u = 1 at x = 1",
+        "where(x < 0.5, exp(k*min(x - 0.5, 0)), 1 + k*(x - 0.5))/(1 + k/2)",
+        parameters={"k": 1e5},
+    )
+    solution = dualnn.solve(problem, tol, solver=dualnn.Adaptive(scheme))
+    assert solution.converged and error(solution) < 2 * solution.error_estimate
+
+
+@pytest.mark.parametrize("scheme", ["dual", "galerkin"])
+def test_a_thin_layer_that_a_flux_drives_counts_at_its_true_height(scheme):
+    problem = state(LINE, "1e-13*u_xx = u - 1", "u_x = -0.1/sqrt(1e-13) at x = 0; u = 1 at x = 1")
+    solution = dualnn.solve(problem, 1e-5, solver=dualnn.Adaptive(scheme))
+    x = np.geomspace(1e-12, 1, 2001)
+    misses = solution(x=x)["u"] - 1 - 0.1 * np.exp(-x / 1e-13**0.5)
+    assert solution.converged and np.trapezoid(misses**2, x) ** 0.5 < 2 * solution.error_estimate
