@@ -100,3 +100,11 @@ def test_every_folder_is_in_the_wheel():
         for path in (ROOT / "dualnn").rglob("__init__.py")
     }
     assert folders | {"dualnn.conf", "dualnn_cli"} == set(listed)
+
+
+def test_the_verification_knows_nothing_of_the_derived_system():
+    derived = ("dualnn.fem", "dualnn.analysis.system", "dualnn.analysis.first_order")
+    for name, tree in TREES.items():
+        if name.startswith("dualnn.verification"):
+            assert not any(module.startswith(derived) for module in imported(tree))
+            assert not any(getattr(node, "attr", "") == "system" for node in ast.walk(tree))

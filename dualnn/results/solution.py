@@ -88,7 +88,7 @@ class Solution(Fields):
 
     @property
     def message(self) -> str:
-        """Why it was not met, in words. A converged fit may have remarks too."""
+        """Why it was not met, in words. If it was, there may be remarks on a fit or an output."""
         return self.verdict.message
 
     @property
@@ -108,7 +108,7 @@ class Solution(Fields):
 
     @property
     def output_errors(self) -> dict[str, float]:
-        """Their estimated absolute errors. The tolerance does not cover them."""
+        """Their estimated absolute errors, which are infinite where they do not converge."""
         return {name: output.final_error for name, output in self.histories.items()}
 
     @property
