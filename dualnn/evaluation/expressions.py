@@ -16,9 +16,11 @@ from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, as_array, as_kind
 from dualnn.domain.breaks import breaks_in
 from dualnn.errors import ProblemError
+from dualnn.evaluation.area_quadrature import AreaQuadrature
+from dualnn.evaluation.curve_quadrature import CurveQuadrature
 from dualnn.evaluation.hidden import DEEPEST, cuts, may_hide, watched
 from dualnn.evaluation.jumps import ANY_NORMAL, jumps, switches_on
-from dualnn.evaluation.plane_quadrature import Lookup, PlaneQuadrature, normals_at
+from dualnn.evaluation.plane_quadrature import Lookup, normals_at
 from dualnn.evaluation.quadrature import integrate
 from dualnn.language.compiler import INSIDE
 from dualnn.language.expressions import (
@@ -27,6 +29,7 @@ from dualnn.language.expressions import (
     D,
     Given,
     IntegralAlong,
+    RegionIntegral,
     Value,
     Where,
     is_polynomial,
@@ -169,7 +172,8 @@ class Evaluator:
 
     def _plane_integral(self, node: Expr, lines: Lines) -> Any:
         times = lines.get(Symbol("t")) if "t" in self.problem.free_axes(node) else None
-        integral = PlaneQuadrature(self.problem, node, self.fields.pieces, self, self.plain)
+        kind = AreaQuadrature if isinstance(node, RegionIntegral) else CurveQuadrature
+        integral = kind(self.problem, node, self.fields.pieces, self, self.plain)
         values, left = integral(times, _like(lines))
         self.unresolved = max(self.unresolved, left)
         return values

@@ -76,21 +76,28 @@ def cuts(problem: Problem, function: Expr, arguments: Array, shares: Array, dept
     """Where to cut panels (n,) of some `depth`, from an argument's values (n, q) at some `shares`:
     where a switch changes, or in the middle if something may hide. NaN leaves a panel whole."""
     found = np.where(may_hide(problem, function, arguments, [shares]), 0.5, np.nan)
-    changes = np.diff(arguments > 0)
-    if isinstance(function, Where) and depth < ROOT_CUTS and (crossed := changes.any(axis=1)).any():
-        found[crossed] = _root(arguments[crossed], shares, changes[crossed].argmax(axis=1))
-    return found
+    if not isinstance(function, Where) or depth >= ROOT_CUTS:
+        return found
+    roots = first_change(arguments, shares)
+    return np.where(np.isnan(roots), found, roots)
 
 
-def _root(values: Array, shares: Array, gaps: Array) -> Array:
-    """That (n,) of the polynomials through values (n, q), each in one gap between the shares."""
-    series = legendre.legfit(2 * shares - 1, values.T, len(shares) - 1)
+def first_change(values: Array, shares: Array) -> Array:
+    """The first root (n,) of the polynomial through each row of values (n, q) at some `shares`; NaN
+    where they keep their sign."""
+    changes, found = np.diff(values > 0), np.full(len(values), np.nan)
+    crossed = changes.any(axis=1) & np.isfinite(values).all(axis=1)
+    if not crossed.any():
+        return found
+    series = legendre.legfit(2 * shares - 1, values[crossed].T, len(shares) - 1)
+    gaps = changes[crossed].argmax(axis=1)
     slopes, low, high = 2 * legendre.legder(series), shares[gaps], shares[gaps + 1]
     root = (low + high) / 2
     for _ in range(NEWTON_STEPS):
         value, slope = (legendre.legval(2 * root - 1, c, tensor=False) for c in (series, slopes))
         root = np.clip(root - value / np.where(slope == 0, np.inf, slope), low, high)
-    return root
+    found[crossed] = root
+    return found
 
 
 def may_hide(problem: Problem, function: Expr, arguments: Array, lines: Sequence[Array]) -> Array:

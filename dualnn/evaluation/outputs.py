@@ -20,6 +20,8 @@ LAST_SHARE = 0.05
 LARGEST_WIDENING = 10
 """Beyond this factor, the estimate is a floor for rounding, and no measure of what was missed."""
 ROUNDING = 1e-14
+ROUGH = 1e-8
+"""A quadrature that leaves more than this has run out of points."""
 SMALL_CHANGE = 1e-3
 """Small enough for a nearly linear effect, and far above the noise of an adaptive quadrature."""
 
@@ -80,18 +82,29 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
     truncated = better and Fields(better.problem, list(map(_blurred, better.pieces)))
     for name in problem.outputs:
         times = _times(fields, name)
-        (values, unresolved), (others, _) = (
-            output_values(f, name, times) for f in (fields, better)
-        )
+        values, by_quadrature = _history(fields, name, times)
+        others = _history(better, name, times)[0]
         changes = np.abs(values - others)
-        if unresolved * np.abs(values).max() < _final(changes):  # or else it is dear, and no use
-            changes = np.maximum(changes, np.abs(others - output_values(truncated, name, times)[0]))
-        by_quadrature = unresolved * np.abs(values).max()
+        if _final(by_quadrature) < _final(changes):  # or else it is dear, and of no use
+            changes = np.maximum(changes, np.abs(others - _history(truncated, name, times)[0]))
         errors = widening * changes + ROUNDING * np.abs(values) + by_quadrature
         errors = np.where(np.isfinite(errors) & np.isfinite(estimate), errors, np.inf)
         moments = next(iter(times.values()), None)
-        found[name] = Output(moments, values, errors, _final(changes), by_quadrature)
+        found[name] = Output(moments, values, errors, _final(changes), _final(by_quadrature))
     return found
+
+
+def _history(fields: Fields | None, name: str, times: dict[str, Array]) -> tuple[Array, Array]:
+    """An output's values, and the errors of their quadrature. If many times at once were too much
+    for that, the last few get its whole effort again."""
+    values, unresolved = output_values(fields, name, times)
+    errors = np.full(len(values), unresolved * np.abs(values).max())
+    if times and unresolved > ROUGH:
+        last = slice(-1 - int(LAST_SHARE * len(values)), None)
+        late = {axis: line[last] for axis, line in times.items()}
+        values[last], unresolved = output_values(fields, name, late)
+        errors[last] = unresolved * np.abs(values[last]).max()
+    return values, errors
 
 
 def _blurred(piece: Piece) -> Piece:

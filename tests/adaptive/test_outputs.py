@@ -65,6 +65,10 @@ FINITE = {
         with_output(PLANE, "-laplacian(u) = 4", BOWL, "integral(u > 0.9999)"),
         np.pi * 1e-4,
     ),
+    "a hot spot in a region": (
+        with_output(PLANE, "-laplacian(u) = 4", BOWL, "integral(u > 0.9999)", region=DISC),
+        np.pi * 1e-4,
+    ),
     "a hot spot on a wall": (
         with_output(
             PLANE,

@@ -157,6 +157,7 @@ def probes(rows: Rows, coefficients: Array) -> list[int]:
     return list(chosen)[: LARGE_PROBES if len(rows) > LARGE_SYSTEM else MOST_PROBES]
 
 
+@np.errstate(invalid="ignore")  # at a pole, a coefficient is infinite
 def polynomial(rows: Rows, fields: int, coefficients: Array, axis: int, rates: Array) -> Array:
     """The symbol's matrices (powers, rows, fields) for each power of the rate along `axis`.
 
