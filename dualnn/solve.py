@@ -257,7 +257,10 @@ def _solved(job: Job, solver: Solver, references: References) -> Solution:
     solution, reference = (confirm if solver.has_estimate else assess)(unjudged, job, references)
     histories = solution.histories
     if not histories or (reference is not None and reference.whole):
-        histories = measure_outputs(solution, reference, solution.error_estimate)
-        for name, error in {} if reference is None else reference.output_errors.items():
-            histories[name] = histories[name].with_error(error)
+        histories = measure_outputs(
+            solution, reference, solution.error_estimate, job.seconds_left()
+        )
+        if reference is not None:
+            for name, error in reference.output_errors.items():
+                histories[name] = histories[name].with_error(error)
     return replace(solution, histories=histories, network=network_of(solution, job.model))

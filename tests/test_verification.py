@@ -109,3 +109,16 @@ def test_a_given_model_is_tested_too():
 )
 def test_a_slope_may_be_missed_in_a_layer_that_does_not_matter(problem):
     assert dualnn.solve(problem, 1e-5).converged
+
+
+def test_triangles_that_change_between_slices_are_no_miss():
+    problem = state(
+        PLANE | {"t": [0, 0.8]},
+        "u_t = laplacian(u)",
+        "u = 1 at t = 0; u_n = -2*u on boundary",
+        region=DISC,
+    )
+    solution = dualnn.solve(problem, 1e-5)
+    assert solution.converged and len({len(piece.mesh) for piece in solution.pieces}) > 2
+    pairs = zip(solution.pieces, solution.pieces[1:], strict=False)
+    assert not any(missed_line(replace(solution, pieces=pair), 1e-5) for pair in pairs)

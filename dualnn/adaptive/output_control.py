@@ -3,8 +3,12 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from sympy import Expr, Function, Pow
 
+from dualnn.analysis.features import is_function
+from dualnn.evaluation.hidden import is_whole_power
 from dualnn.evaluation.outputs import Output, natural_size
+from dualnn.language.expressions import NONLOCAL
 from dualnn.results.solution import Solution
 
 INDISTINCT = 10
@@ -20,6 +24,8 @@ NOISE = 1e-9
 FEW_DIGITS, BEYOND_FIELDS = 1e-2, 30
 """A relative error above this, and so many times the fields' own, means nothing unless a finer
 solution has shown it to shrink."""
+CAUTION = 2
+"""Until a finer solution shows more, the companion's value may have half the error."""
 PATIENCE = 2
 """An output is given up after so many solutions in a row on which it has not converged."""
 
@@ -31,6 +37,13 @@ class OutputControl:
     solution: Solution
     tol: float
     _failures: dict[str, int] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        histories = {
+            name: output.with_error(CAUTION * output.change)
+            for name, output in self.solution.histories.items()
+        }
+        self.solution = replace(self.solution, histories=histories)
 
     def _relative_error(self, name: str) -> float:
         output = self.solution.histories[name]
@@ -61,23 +74,40 @@ class OutputControl:
             histories[name] = _corrected(output, earlier, is_shrinking, self.tol)
         self.solution = replace(finer, histories=histories)
 
+    def _doubt(self, name: str) -> str:
+        """Why an output's stated error cannot be relied on, if it cannot."""
+        output, relative = self.solution.histories[name], self._relative_error(name)
+        if output.quadrature_error == np.inf:
+            return "The time ran out in its quadrature (budget.seconds)."
+        is_rough = output.quadrature_error > FEW_DIGITS * np.abs(output.values).max()
+        if is_rough and _may_have_pole(self.solution.problem.outputs[name]):
+            return "Its integrand has a pole, or is too rough for the quadrature."
+        doubtful = max(FEW_DIGITS, self.tol, BEYOND_FIELDS * self.solution.error_estimate)
+        is_explained = self._failures.get(name) == 0 or output.quadrature_error > output.change
+        if output.final_error == np.inf or relative > max(doubtful, 1 if is_explained else 0):
+            return "It may be infinite, as a flux is where a given value jumps."
+        return ""
+
     def concluded(self) -> Solution:
         """The last solution, with a note on each output that misses the tolerance."""
         solution, histories, notes = self.solution, dict(self.solution.histories), []
         if not (solution.whole and np.isfinite(solution.error_estimate)):
             return solution
-        meaningless = max(FEW_DIGITS, self.tol, BEYOND_FIELDS * solution.error_estimate)
         for name, output in solution.histories.items():
-            relative, has_shrunk = self._relative_error(name), self._failures.get(name) == 0
-            if output.final_error == np.inf or (relative > meaningless and not has_shrunk):
+            if doubt := self._doubt(name):
                 histories[name] = output.with_error(np.inf)
-                notes.append(
-                    f"The output '{name}' was not seen to converge, so its error is unknown. It "
-                    "may be infinite, as a flux is where a given value jumps."
-                )
-            elif relative > self.tol and solution.converged:
-                notes.append(f"The output '{name}' has a relative error of {relative:.0e}.")
+                unknown = f"The output '{name}' was not seen to converge, so its error is unknown."
+                notes.append(f"{unknown} {doubt}")
+            elif self._relative_error(name) > self.tol and solution.converged:
+                value = f"{output.values[-1]:.6g} +- {output.final_error:.1e}"
+                notes.append(f"The output '{name}' misses the tolerance: it is {value}.")
         return replace(solution, histories=histories, verdict=solution.verdict.with_notes(*notes))
+
+
+def _may_have_pole(output: Expr) -> bool:
+    """Whether it holds more than sums, products and switches."""
+    nodes = (node for node in output.atoms(Function, Pow) if not isinstance(node, NONLOCAL))
+    return any(is_function(node) and not is_whole_power(node) for node in nodes)
 
 
 def _corrected(output: Output, earlier: Output, is_shrinking: bool, tol: float) -> Output:

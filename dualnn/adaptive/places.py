@@ -37,7 +37,8 @@ class OutputPlaces:
 
     An error in such a cell counts up to `focus` times more than elsewhere. It counts without that
     limit while the cell is too wide for a layer that the equations allow there: a solution and its
-    companion would both show only a small share of its height.
+    companion would both show only a small share of its height. On a box with several axes in space,
+    the same holds for a cell that lies close to the place and is far wider than the cells there.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -73,16 +74,29 @@ class OutputPlaces:
             # Any other layer is a front of the solution, which shows in L².
             at_edges = layers.at_boundary(index) | layers.at_interfaces(index)
             thinness, shortness = layers.thinness(index), layers.shortness(index)
-            weights = np.ones(len(factor))
+            weights, is_product = np.ones(len(factor)), len(discretisation.mesh.factors) > 1
             for place in self._places:
                 # By the inverse inequality, a trace is at most so many times the L² norm.
                 trace = np.minimum(shortness ** (0.5 + place.order), self.focus)
                 height = thinness ** (1 + place.order) / FAINTEST_LAYER
                 hidden = np.where(at_edges & (thinness > 1), height, 1)
                 marks = _holding(factor, place)
+                if is_product and marks.any():
+                    ratios = _abruptness(factor, marks) / (discretisation.degrees[index] + 1)
+                    hidden = np.maximum(hidden * marks, (ratios > 1) * ratios / FAINTEST_LAYER)
+                    marks |= ratios > 1
                 weights[marks] = np.maximum.reduce([weights, trace, hidden])[marks]
             found += factor.largest(weights)
         return discretisation.with_time_parts(found, 1.0)
+
+
+def _abruptness(line: SimplicialMesh, holding: Array) -> Array:
+    """The width of each cell (cells,) of a line, over its reach: the distance from the far end of
+    the narrowest of those that are `holding` a place."""
+    edges, widths = line.lines[0], np.diff(line.lines[0])
+    narrowest = np.where(holding, widths, np.inf).argmin()
+    reach = np.maximum(edges[:-1] - edges[narrowest], edges[narrowest + 1] - edges[1:])
+    return widths / np.maximum(reach, widths[narrowest])
 
 
 def _holding(factor: SimplicialMesh, place: _Place) -> Array:

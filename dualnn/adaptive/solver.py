@@ -22,7 +22,7 @@ from dualnn.evaluation.outputs import measure_outputs
 from dualnn.evaluation.reversal import as_stated
 from dualnn.pieces.conversion import flipped
 from dualnn.results.solution import Solution
-from dualnn.solving.job import Job, Solver, single_threaded
+from dualnn.solving.job import GRACE, Job, Solver, single_threaded
 from dualnn.solving.progress import unpack
 from dualnn.status import BUDGET_LIMITS, SAFETY, Status, Verdict, decide
 from dualnn.stepping.choice import SCHEMES, default_scheme, scheme_for
@@ -130,7 +130,7 @@ def _judged(refiner: Refiner, sweep: Sweep) -> Solution:
         verdict = verdict.with_notes(_fields_at_fault(refiner, sweep))
     solution = as_stated(solution)
     better = as_stated(Fields(job.problem, sweep.companions)) if sweep.companions else None
-    histories = measure_outputs(solution, better, estimate)
+    histories = measure_outputs(solution, better, estimate, job.seconds_left(GRACE))
     return replace(solution, verdict=verdict, error_estimate=estimate, histories=histories)
 
 
@@ -146,7 +146,8 @@ def _refine_for_outputs(sweeping: Sweeping, progress: Progress, control: OutputC
         refiner.places.focus /= factor
         progress = sweeping.again(progress, factor * min(sweep.target, sweep.estimate))
         finer = _judged(refiner, progress.current)
-        if not finer.converged or refiner.stopped:
+        is_hurried = any(output.quadrature_error == np.inf for output in finer.histories.values())
+        if not finer.converged or refiner.stopped or is_hurried:
             break
         control.follow(finer)
 

@@ -19,9 +19,7 @@ from dualnn.evaluation.plane_quadrature import (
     modes_in_time,
     order_for,
 )
-from dualnn.language.expressions import (
-    Where,
-)
+from dualnn.language.expressions import Where
 from dualnn.language.intervals import Interval, enclose
 from dualnn.mesh.curved import triangles_of
 from dualnn.mesh.reference import TRIANGLE, gauss_rule
@@ -54,16 +52,13 @@ class AreaQuadrature(PlaneQuadrature):
             errors = np.abs(as_array(sums) - lower_order)
             is_cut = np.zeros(errors.shape, bool)
             for pairs, fine, coarse in self._in_cut_cells(owner, cells, order, times):
-                sums[pairs], errors[pairs], is_cut[pairs] = (
-                    fine,
-                    np.abs(as_array(fine) - coarse),
-                    True,
-                )
+                sums[pairs], is_cut[pairs] = fine, True
+                errors[pairs] = np.abs(as_array(fine) - coarse)
             halved = (errors > TOLERANCE * size).any(axis=1) | self._may_hide(cells, order)
             if halvings < DEEPEST and self._watched and not halved.all():
                 hiding = self._fields_may_hide(owner, cells.only(~halved), order, times)
                 halved[~halved] = (hiding & ~is_cut[~halved]).any(axis=1)
-            halved &= halvings < MOST_HALVINGS and self._may_go_on()
+            halved &= halved.any() and halvings < MOST_HALVINGS and self._may_go_on()
             total, left = total + sums[~halved].sum(0), left + errors[~halved].sum(axis=0)
             if not halved.any():
                 break

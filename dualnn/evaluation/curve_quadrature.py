@@ -18,9 +18,7 @@ from dualnn.evaluation.plane_quadrature import (
     order_for,
 )
 from dualnn.evaluation.quadrature import Watch, integrate
-from dualnn.language.expressions import (
-    NORMAL,
-)
+from dualnn.language.expressions import NORMAL
 from dualnn.language.locations import Location
 from dualnn.mesh.reference import TRIANGLE
 from dualnn.pieces.piece import Sliced, evaluated

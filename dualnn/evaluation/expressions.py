@@ -18,6 +18,7 @@ from dualnn.domain.breaks import breaks_in
 from dualnn.errors import ProblemError
 from dualnn.evaluation.area_quadrature import AreaQuadrature
 from dualnn.evaluation.curve_quadrature import CurveQuadrature
+from dualnn.evaluation.effort import Effort
 from dualnn.evaluation.hidden import DEEPEST, cuts, may_hide, watched
 from dualnn.evaluation.jumps import ANY_NORMAL, jumps, switches_on
 from dualnn.evaluation.plane_quadrature import Lookup, normals_at
@@ -79,17 +80,22 @@ class Evaluator:
     """For the primal fields `names` of a problem.
 
     `unresolved` is the largest relative error that the quadrature has left so far. If it
-    `is_strict`, a field's value outside a region is an error.
+    `is_strict`, a field's value outside a region is an error. The `effort` limits the quadrature.
     """
 
     def __init__(
-        self, problem: Problem, names: Sequence[str], fields: Sliced, is_strict: bool
+        self,
+        problem: Problem,
+        names: Sequence[str],
+        fields: Sliced,
+        is_strict: bool,
+        effort: Effort | None = None,
     ) -> None:
         self.is_strict = is_strict
         self.problem, self.names, self.fields = problem, list(names), fields
         self._derivatives: dict[tuple[int, tuple[int, ...]], Sliced] = {}
         self._rules: dict[Expr, tuple[Array, int]] = {}
-        self.unresolved, self._points = 0.0, 0
+        self.unresolved, self.effort = 0.0, effort or Effort()
 
     def __call__(self, expression: Expr, lines: Lines, field: Lookup | None = None) -> Any:
         """The values (N,), or one for all points. `field` may be a quicker way to the fields."""
@@ -173,7 +179,7 @@ class Evaluator:
     def _plane_integral(self, node: Expr, lines: Lines) -> Any:
         times = lines.get(Symbol("t")) if "t" in self.problem.free_axes(node) else None
         kind = AreaQuadrature if isinstance(node, RegionIntegral) else CurveQuadrature
-        integral = kind(self.problem, node, self.fields.pieces, self, self.plain)
+        integral = kind(self.problem, node, self.fields.pieces, self, self.plain, self.effort)
         values, left = integral(times, _like(lines))
         self.unresolved = max(self.unresolved, left)
         return values
@@ -225,7 +231,7 @@ class Evaluator:
             grid = _taken(lines, owners)
             grid[axis] = as_kind(points, like)
             grid.get(INSIDE, {}).pop(axis, None)
-            self._points += len(points)
+            self.effort.points += len(points)
             return self(inner, grid) + 0 * grid[axis]
 
         # The first panels resolve products of the fields, and halving would only chase rounding.
@@ -236,7 +242,7 @@ class Evaluator:
             len(like),
             *self._rule(node),
             tol,
-            lambda: not is_smooth and self._points < MOST_POINTS,
+            lambda: not is_smooth and self.effort.allows(MOST_POINTS),
             partial(self._cuts, node, lines),
         )
         self.unresolved = max(self.unresolved, 0 if is_smooth else left)
@@ -256,7 +262,7 @@ class Evaluator:
             for axis, line in zip((node.args[1], *across), (along, *others), strict=True):
                 grid[axis] = line.ravel()
                 grid.get(INSIDE, {}).pop(axis, None)
-            self._points += along.size
+            self.effort.points += along.size
             values = self.plain(argument, grid) + np.zeros(along.size)
             values = values.reshape(*points.shape, *along.shape[1:])
             if integrals:

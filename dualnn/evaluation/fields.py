@@ -13,6 +13,7 @@ from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, grid_points
 from dualnn.errors import ConvergenceWarning, ProblemError
 from dualnn.evaluation.coordinates import Coordinates
+from dualnn.evaluation.effort import Effort
 from dualnn.evaluation.expressions import LIKE, Evaluator, Lines, require_inside
 from dualnn.geometry.box import Box
 from dualnn.language.complex_parts import joined
@@ -126,15 +127,19 @@ class Fields:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return values
 
-    def values_of(self, expression: Expr, coordinates: Mapping[str, Any]) -> tuple[Any, float]:
-        """A parsed expression's values, and the relative error of its integrals' quadrature."""
+    def values_of(
+        self, expression: Expr, coordinates: Mapping[str, Any], deadline: float = np.inf
+    ) -> tuple[Any, float]:
+        """A parsed expression's values, and the relative error of its integrals' quadrature. That
+        is infinite if a `deadline`, by `time.perf_counter`, has cut it short."""
         given = Coordinates(self.box, coordinates, self.problem.free_axes(expression))
         lines: Lines = {Symbol(axis): line for axis, line in given.lines.items()}
         if self.tracked and not lines:  # with no coordinate to tell, it is a tensor
             given.device, lines = torch.device("cpu"), {LIKE: torch.zeros(1, dtype=torch.float64)}
         fields = Sliced(tuple(self.pieces), None if given.device is None else self.tracked)
-        evaluator = Evaluator(self.problem, self.names, fields, given.is_strict)
-        return given.shaped(evaluator(expression, lines)), evaluator.unresolved
+        evaluator = Evaluator(self.problem, self.names, fields, given.is_strict, Effort(deadline))
+        values = given.shaped(evaluator(expression, lines))
+        return values, np.inf if evaluator.effort.was_cut_short else evaluator.unresolved
 
     def errors(self) -> dict[str, dict[str, float]]:
         """Relative L² and maximum errors against the problem's `exact`, if it has one."""

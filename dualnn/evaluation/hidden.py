@@ -56,7 +56,7 @@ def watched(problem: Problem, tree: Expr) -> Iterator[Watched]:
         # A switch such as (u > 0) & (u < 1) changes only where one of its own does.
         if _varies_smoothly(problem, tree.args[0]):
             yield Watched(Where(ARGUMENT, 1, 0), tree.args[0])
-    elif is_function(tree) and len(varying) == 1 and not _is_polynomial(tree):
+    elif is_function(tree) and len(varying) == 1 and not is_whole_power(tree):
         yield Watched(tree.func(*(ARGUMENT if p in varying else p for p in tree.args)), varying[0])
     for part in tree.args[isinstance(tree, Given) :]:
         yield from watched(problem, part)
@@ -68,7 +68,7 @@ def _varies_smoothly(problem: Problem, node: Expr) -> bool:
     return node in problem.scope.fields or any(_varies_smoothly(problem, part) for part in parts)
 
 
-def _is_polynomial(node: Expr) -> bool:
+def is_whole_power(node: Expr) -> bool:
     return isinstance(node, sympy.Pow) and bool(node.exp.is_Integer and node.exp > 0)
 
 

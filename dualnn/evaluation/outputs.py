@@ -1,5 +1,6 @@
 """A problem's outputs, with their errors by a more accurate solution, and what it measures."""
 
+import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +23,8 @@ LARGEST_WIDENING = 10
 ROUNDING = 1e-14
 ROUGH = 1e-8
 """A quadrature that leaves more than this has run out of points."""
+TIME_SHARE = 0.5
+"""A quadrature may take this share of the time left, as others follow it."""
 SMALL_CHANGE = 1e-3
 """Small enough for a nearly linear effect, and far above the noise of an adaptive quadrature."""
 
@@ -66,8 +69,10 @@ def _final(errors: Array) -> float:
     return float(errors[-1 - int(LAST_SHARE * len(errors)) :].max())
 
 
-def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> dict[str, Output]:
-    """The outputs of some fields, whose relative error is `estimate`.
+def measure_outputs(
+    fields: Fields, better: Fields | None, estimate: float, seconds: float
+) -> dict[str, Output]:
+    """The outputs of some fields, whose relative error is `estimate`, within about some `seconds`.
 
     An output's error is its distance from that of `better` fields. By chance it may be small, so
     the effect of their last modes counts too. Where the estimate allows for what they miss, the
@@ -76,17 +81,18 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
     problem, found = fields.problem, {}
     if not problem.outputs:
         return {}
-    widening = 1.0
+    widening, deadline = 1.0, time.perf_counter() + seconds
     if better is not None and np.isfinite(estimate) and (gap := distance(fields, better)) > 0:
         widening = float(np.clip(estimate / gap, 1, LARGEST_WIDENING))
     truncated = better and Fields(better.problem, list(map(_blurred, better.pieces)))
     for name in problem.outputs:
         times = _times(fields, name)
-        values, by_quadrature = _history(fields, name, times)
-        others = _history(better, name, times)[0]
+        values, by_quadrature = _history(fields, name, times, deadline)
+        others = _history(better, name, times, deadline)[0]
         changes = np.abs(values - others)
         if _final(by_quadrature) < _final(changes):  # or else it is dear, and of no use
-            changes = np.maximum(changes, np.abs(others - _history(truncated, name, times)[0]))
+            poorer = _history(truncated, name, times, deadline)[0]
+            changes = np.maximum(changes, np.abs(others - poorer))
         errors = widening * changes + ROUNDING * np.abs(values) + by_quadrature
         errors = np.where(np.isfinite(errors) & np.isfinite(estimate), errors, np.inf)
         moments = next(iter(times.values()), None)
@@ -94,17 +100,28 @@ def measure_outputs(fields: Fields, better: Fields | None, estimate: float) -> d
     return found
 
 
-def _history(fields: Fields | None, name: str, times: dict[str, Array]) -> tuple[Array, Array]:
+def _history(
+    fields: Fields | None, name: str, times: dict[str, Array], deadline: float
+) -> tuple[Array, Array]:
     """An output's values, and the errors of their quadrature. If many times at once were too much
     for that, the last few get its whole effort again."""
-    values, unresolved = output_values(fields, name, times)
-    errors = np.full(len(values), unresolved * np.abs(values).max())
+    values, unresolved = output_values(fields, name, times, _share_until(deadline))
+    errors = np.full(len(values), _absolute(unresolved, values))
     if times and unresolved > ROUGH:
         last = slice(-1 - int(LAST_SHARE * len(values)), None)
         late = {axis: line[last] for axis, line in times.items()}
-        values[last], unresolved = output_values(fields, name, late)
-        errors[last] = unresolved * np.abs(values[last]).max()
+        values[last], unresolved = output_values(fields, name, late, _share_until(deadline))
+        errors[last] = _absolute(unresolved, values[last])
     return values, errors
+
+
+def _share_until(deadline: float) -> float:
+    now = time.perf_counter()
+    return now + TIME_SHARE * (deadline - now)
+
+
+def _absolute(unresolved: float, values: Array) -> float:
+    return np.inf if unresolved == np.inf else unresolved * np.abs(values).max()
 
 
 def _blurred(piece: Piece) -> Piece:
@@ -118,7 +135,8 @@ def _times(fields: Fields, name: str) -> dict[str, Array]:
 
 
 def natural_size(fields: Fields, name: str) -> float:
-    """How much an output changes if each primal field changes smoothly by its own size."""
+    """How much an output changes if each primal field changes smoothly by its own size. At a pole
+    it collapses instead, and what is left of it counts."""
     sizes = np.sqrt(sum(piece.energy() for piece in fields.pieces) / fields.volume)
 
     def change(points: Array) -> Array:
@@ -129,16 +147,18 @@ def natural_size(fields: Fields, name: str) -> float:
     changed = replace(fields, pieces=[p + p.interpolating(change) for p in fields.pieces])
     times = {axis: line[-1:] for axis, line in _times(fields, name).items()}
     (before, _), (after, _) = (output_values(f, name, times) for f in (fields, changed))
-    return float(np.abs(after - before).max() / SMALL_CHANGE)
+    return float(np.minimum(np.abs(after - before), np.abs(after)).max() / SMALL_CHANGE)
 
 
-def output_values(fields: Fields | None, name: str, times: dict[str, Array]) -> tuple[Array, float]:
+def output_values(
+    fields: Fields | None, name: str, times: dict[str, Array], deadline: float = np.inf
+) -> tuple[Array, float]:
     """As `Fields.values_of`, but NaN for an output at a time that was not reached."""
     unknown = np.full(max(map(len, times.values()), default=1), np.nan), 0.0
     if fields is None or (not times and not fields.whole):
         return unknown
     try:
-        values, unresolved = fields.values_of(fields.problem.outputs[name], times)
+        values, unresolved = fields.values_of(fields.problem.outputs[name], times, deadline)
         return np.atleast_1d(values), unresolved
     except ProblemError:
         if fields.whole:

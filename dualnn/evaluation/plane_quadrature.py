@@ -12,14 +12,10 @@ from sympy import Expr, Symbol
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, as_array, as_kind
 from dualnn.errors import ProblemError
+from dualnn.evaluation.effort import Effort
 from dualnn.evaluation.hidden import watched
 from dualnn.geometry.curves import length
-from dualnn.language.expressions import (
-    NONLOCAL,
-    NORMAL,
-    is_polynomial,
-    outermost,
-)
+from dualnn.language.expressions import NONLOCAL, NORMAL, is_polynomial, outermost
 from dualnn.mesh.curved import triangles_of
 from dualnn.mesh.triangulation import Triangulation
 from dualnn.pieces.piece import Piece, Sliced
@@ -50,14 +46,15 @@ class PlaneQuadrature(ABC):
         pieces: Sequence[Piece],
         evaluate: Evaluate,
         plain: Evaluate,
+        effort: Effort,
     ) -> None:
         assert problem.region is not None
         self.problem, self.region, self.node = problem, problem.region, node
-        self.pieces, self.plain = pieces, plain
+        self.pieces, self.plain, self.effort = pieces, plain, effort
         self.evaluate, self.inner = evaluate, node.args[0]
         hidden = {nested: sympy.Dummy() for nested in outermost(self.inner, NONLOCAL)}
         self.flat = self.inner.xreplace(hidden)
-        self.is_smooth, self._spent = is_polynomial(self.flat), 0
+        self.is_smooth, self._most_points = is_polynomial(self.flat), 0
         self._watched = list(watched(problem, self.inner))
 
     def __call__(self, times: Any, like: Any) -> tuple[Any, float]:
@@ -74,7 +71,7 @@ class PlaneQuadrature(ABC):
             indices, piece = np.flatnonzero(owners == owner), self.pieces[owner]
             size = len(indices) * len(piece.mesh) * order_for(piece) ** 2
             for batch in np.array_split(indices, min(len(indices), 1 + size // BATCH_POINTS)):
-                self._spent = 0
+                self._most_points = self.effort.points + MOST_POINTS
                 values, left = self._on_slice(owner, times[batch])
                 totals[batch], worst = totals[batch] + values, max(worst, left)
         return totals[back], worst
@@ -97,13 +94,13 @@ class PlaneQuadrature(ABC):
             lines[Symbol("t")] = times
         if normals is not None:
             lines |= dict(zip(NORMAL, as_kind(normals.T, times), strict=True))
-        self._spent += len(points)
+        self.effort.points += len(points)
         if argument is not None:
             return self.plain(argument, lines, field) + 0 * times
         return self.evaluate(self.inner, lines, field) + 0 * times
 
     def _may_go_on(self) -> bool:
-        return self._spent < MOST_POINTS
+        return self.effort.allows(self._most_points)
 
 
 def cells_of(piece: Piece) -> Triangulation:

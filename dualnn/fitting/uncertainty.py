@@ -61,10 +61,7 @@ def reweighted(outcome: Outcome, tol: float) -> Trial:
 def without_errors(solution: Solution) -> Solution:
     """Of a fit that has not come near an optimum, all errors are infinite."""
     *_, last = spans(solution.problem.values.estimates).values()
-    histories = {
-        name: replace(output, errors=np.full_like(output.errors, np.inf))
-        for name, output in solution.histories.items()
-    }
+    histories = {name: output.with_error(np.inf) for name, output in solution.histories.items()}
     return replace(solution, covariance=np.diag(np.full(last.stop, np.inf)), histories=histories)
 
 

@@ -213,7 +213,9 @@ class Solution(Fields):
         verdict = f"estimated error {self.error_estimate:.1e}"
         if not np.isfinite(self.error_estimate):
             verdict = "error unknown"
-        return f"{self.problem.name}: {verdict}{'' if self.converged else ', not converged'}"
+        if not self.converged:
+            verdict += f", not converged ({self.status.value.replace('_', ' ')})"
+        return f"{self.problem.name}: {verdict}"
 
     def plot(self, path: str | Path | None = None) -> Any:
         """A matplotlib figure of the user's fields and the mesh, saved if a path is given."""

@@ -50,6 +50,7 @@ class ErrorLoss:
             raise ProblemError("ErrorLoss fits no 'data'; give the unknowns as parameters.")
         problem.refuse_four_axes("ErrorLoss")
         problem.refuse_uniform_fields("ErrorLoss")
+        problem.refuse_final_values_on_region("ErrorLoss")
         require_count("nodes", nodes, least=4)
         self._job = untimed(Job(problem), problem)
         first = space_time(problem, nodes or MODES[len(problem.axes) - 1], self._job.tol)

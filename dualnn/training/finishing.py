@@ -41,6 +41,6 @@ def estimate(solution: Solution, job: Job) -> Solution:
         companions.append(better)
         sums += squared_errors(piece, better, problem.system.declared)
     found = relative_error(problem, *np.sqrt(sums))
-    histories = measure_outputs(solution, Fields(problem, companions), found)
+    histories = measure_outputs(solution, Fields(problem, companions), found, job.seconds_left())
     found = found if np.isfinite(found) else np.inf
     return replace(solution, error_estimate=found, histories=histories)

@@ -8,7 +8,7 @@ effect of such changes. That needs no knowledge of the line's terms, units or de
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import product
+from itertools import groupby, product
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from dualnn.analysis.singular import unimposed_conditions
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
 from dualnn.geometry.box import Box
+from dualnn.mesh.curved import triangles_of
 from dualnn.pieces.piece import Piece
 from dualnn.verification.moments import Quadrature, Versions
 from dualnn.verification.weak_forms import WeakForm, weak_forms
@@ -62,11 +63,18 @@ def _allowed_errors(fields: Fields, tol: float) -> Array:
 
 
 def _windows(pieces: Sequence[Piece]) -> Iterator[Sequence[Piece]]:
-    if len(pieces) <= MOST_SLICES:
-        yield pieces
-        return
-    for start in np.linspace(0, len(pieces) - 2, WINDOWS).astype(int):
-        yield pieces[start : start + 2]
+    """The test functions on a region are made from its triangles, and must not jump in time. So a
+    window ends where those change."""
+    runs = [pieces]
+    if len(pieces) > MOST_SLICES:
+        starts = np.linspace(0, len(pieces) - 2, WINDOWS).astype(int)
+        runs = [pieces[start : start + 2] for start in starts]
+    for run in runs:
+        yield from (list(window) for _, window in groupby(run, _triangles))
+
+
+def _triangles(piece: Piece) -> object:
+    return None if piece.mesh.is_rectilinear else triangles_of(piece.mesh).key
 
 
 class _Window:

@@ -86,6 +86,13 @@ def test_the_solution_ends_where_the_equations_become_ill_posed(problem, instant
     assert solution.box.upper[1] == pytest.approx(instant, abs=3e-3)
 
 
+def test_a_diffusivity_that_turns_negative_just_before_the_end_is_seen():
+    domain, conditions = PLANE | {"t": [0, 1.02]}, "u = 0.01*x at t = 0; u_n = 0 on boundary"
+    problem = state(domain, "u_t = div((1 - u)*grad(u)) + 1", conditions, region=DISC)
+    with pytest.warns(dualnn.ConvergenceWarning, match="ill-posed"):
+        assert dualnn.solve(problem, 1e-3).box.upper[2] == pytest.approx(1, abs=1e-2)
+
+
 def test_a_negative_diffusivity_that_a_higher_order_tames_is_solved():
     equation, start = "u_t = d(d(u^3 - u, x), x) - 1e-3*u_xxxx", "u = 0.1*cos(2*pi*x) at t = 0"
     problem = state(LINE | {"t": [0, 0.1]}, equation, f"periodic in x; {start}")

@@ -6,6 +6,8 @@ from problems import DISC, LINE, PLANE, SQUARE, rod, state
 from scipy.special import erfcx
 
 import dualnn
+from dualnn.evaluation.fields import Fields
+from dualnn.evaluation.outputs import measure_outputs
 
 ROOT = "(x^2 + y^2)^(1/4)*sin(atan2(y, x)/2)"
 BOWL = "u = 1 - (x - 0.137)^2 - (y - 0.271)^2 on boundary"
@@ -26,7 +28,28 @@ def with_output(domain, equation, conditions, text, **keys):
     return state(domain, equation, conditions, outputs={"out": text}, **keys)
 
 
+def heated(flux, moment):
+    """The surface temperature of such a wall, 0.1 s after a flux has set in."""
+    conditions = f"-u_x = {flux} at x = 0; u_x = 0 at x = 0.3; u = 293 at t = 0"
+    domain = {"x": [0, 0.3], "t": [0, 3600]}
+    problem = with_output(domain, "2e6*u_t = u_xx", conditions, f"u(0, {moment})")
+    return problem, 293 + 2e4 * (0.1 / 2e6 / np.pi) ** 0.5
+
+
+def under_heater(width):
+    """The temperature under a strip that puts 0.1 into a square, by its cosine series."""
+    conditions = f"-u_y = where(x < {width}, {0.1 / width}, 0) at y = 0; u = 300 at y = 1"
+    problem = with_output(SQUARE, "laplacian(u) = 0", f"{conditions}; u_n = 0 elsewhere", "u(0, 0)")
+    waves = np.pi * np.arange(1, 9)
+    depth = 2 * np.sum((1 - np.tanh(waves)) / waves)
+    return problem, 300 + 0.1 * (1 + 2 / np.pi * (1 - np.log(np.pi * width)) - depth)
+
+
 FINITE = {
+    "a flux that sets in late": heated("where(t > 3599.9, 1e4, 0)", "t"),
+    "a short pulse": heated("where(100 < t < 100.1, 1e4, 0)", 100.1),
+    "an early moment of a long time": heated(1e4, 0.1),
+    "a narrow heater": under_heater(1e-5),
     "a surface temperature": surface(2e6),
     "the same in a far thinner layer": surface(2e8),
     "a flux in a faint layer": (
@@ -106,6 +129,8 @@ def test_an_output_meets_the_tolerance_with_a_true_error(name):
         ),
         with_output(LINE, "u_xx = -0.25*x^(-1.5)", "u(0) = 0; u(1) = 1", "integral(u_x^2)"),
         with_output(LINE, "u_xx = -0.25*x^(-1.5)", "u(0) = 0; u(1) = 1", "u'(0)"),
+        with_output(LINE, "u_xx = 0", "u(0) = 0; u(1) = 1", "integral(1/(u - 0.37)^2)"),
+        with_output(LINE, "u_xx = 0", "u(0) = -0.3; u(1) = 0.7", "1/u(0.3)"),
     ],
 )
 def test_an_infinite_output_has_no_finite_error(problem, tmp_path):
@@ -120,6 +145,16 @@ def test_an_output_that_is_zero_costs_no_refinement():
     solution = dualnn.solve(with_output(*statement, "value(u_x at x = 0.5, y = 0.5)"), 1e-4)
     assert solution.unknowns == dualnn.solve(state(*statement), 1e-4).unknowns
     assert abs(solution.outputs["out"]) < 2 * solution.output_errors["out"] < 1e-5
+
+
+def test_a_quadrature_that_the_clock_cuts_short_states_no_error():
+    cube = SQUARE | {"z": [0, 1]}
+    statement = cube, "laplacian(u) = 0", "u = x*y*z on boundary"
+    pieces = dualnn.solve(state(*statement), 1e-3).pieces
+    fields = Fields(with_output(*statement, "integral(u > 0.1)"), pieces)
+    output = measure_outputs(fields, fields, 1e-3, seconds=0)["out"]
+    assert output.values[-1] == pytest.approx(0.9 - 0.1 * np.log(10) * (1 + np.log(10) / 2), 0.02)
+    assert output.final_error == np.inf
 
 
 def test_a_given_model_inherits_an_infinite_error():

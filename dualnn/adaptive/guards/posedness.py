@@ -6,10 +6,11 @@ No mesh has the waves that then grow without limit, so a solution and its compan
 import numpy as np
 
 from dualnn.adaptive.guards.waves import Spectrum
-from dualnn.analysis.dispersion import MAX_SINGLE_POINTS, freeze
+from dualnn.analysis.dispersion import MAX_SINGLE_POINTS, Frozen, freeze
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.fem.fields import ModalFields
+from dualnn.pieces.conversion import modes_on
 
 SHORT_WAVES = (1e5, 1e6)
 """Half waves in the box, beyond any that a mesh could resolve."""
@@ -24,47 +25,72 @@ SLACK = 10
 def is_ill_posed(fields: ModalFields, spectrum: Spectrum, errors: Array) -> bool:
     """Whether ever shorter waves grow ever faster at some point, in all states that the declared
     fields' root mean square `errors` (declared,) allow. Anything less may be noise at a front."""
-    system, mesh = fields.system, fields.basis.mesh
-    if system.has_constant_coefficients or not mesh.factors:  # it was checked before the solve
+    system, discretisation = fields.system, fields.discretisation
+    if system.has_constant_coefficients or not discretisation.parts:  # checked before the solve
         return False
-    growth = spectrum.growth_of_shortest()
-    shares = mesh.volumes / mesh.volumes.sum()
-    slack = SLACK * np.outer(_with_derivatives(fields, errors), shares**-0.5)
-    # The widest cells have the least slack.
-    merit = (growth * shares[:, None]).ravel()
+    if _is_confirmed(fields, *fields.samples, spectrum.growth_of_shortest(), errors):
+        return True
+    time, end = discretisation.time, discretisation.span[1]
+    assert time is not None
+    if end < system.box.upper[time]:
+        return False
+    # No further slice has samples beyond the last ones of this.
+    coordinates = list(fields.samples[0])
+    coordinates[time] = np.full_like(coordinates[time], end)
+    points = np.stack(coordinates, axis=-1)
+    state = fields.piece(points.reshape(-1, len(coordinates))).T.reshape(fields.samples[1].shape)
+    marks = _grow_without_limit(system, freeze(system, coordinates, state))
+    return _is_confirmed(fields, coordinates, state, marks, errors)
+
+
+def _is_confirmed(
+    fields: ModalFields, coordinates: list[Array], state: Array, growth: Array, errors: Array
+) -> bool:
+    """The same, among the points (cells, n) at which short waves have some `growth`."""
+    if not growth.any():
+        return False
+    # The widest cells are the least likely to show noise.
+    merit = (growth * fields.basis.mesh.volumes[:, None]).ravel()
     chosen = np.argsort(-merit)[: min(MAX_SINGLE_POINTS, np.count_nonzero(merit > 0))]
     cells, points = np.unravel_index(chosen, growth.shape)
-    coordinates = [line[cells, points] for line in fields.samples[0]]
-    state, marks = fields.samples[1][:, cells, points], np.ones(len(chosen), bool)
-    shifts = np.eye(len(state))[..., None] * slack[:, cells]
+    coordinates, state = [line[cells, points] for line in coordinates], state[:, cells, points]
+    slack = SLACK * _with_derivatives(fields, _in_cells(fields, errors))
+    shifts, marks = np.eye(len(state))[..., None] * slack[:, cells], np.ones(len(chosen), bool)
     for shift in 0, *shifts, *-shifts:
         if marks.any():
-            marks &= _grow_without_limit(system, coordinates, state + shift)
+            frozen = freeze(fields.system, coordinates, state + shift, grouped=False)
+            marks &= _grow_without_limit(fields.system, frozen)
     return bool(marks.any())
 
 
+def _in_cells(fields: ModalFields, errors: Array) -> Array:
+    """The root mean square errors (declared, cells). A cell may have all of the error, as far as
+    its last modes are large enough for that."""
+    volumes, piece = fields.basis.mesh.volumes, fields.piece.first(len(errors))
+    last = modes_on(fields.discretisation, piece - piece.truncated(2))
+    roughness = np.sqrt((last**2).sum(axis=(1, 2)))
+    return np.clip(roughness, errors[:, None], np.outer(errors, np.sqrt(volumes.sum() / volumes)))
+
+
 def _with_derivatives(fields: ModalFields, errors: Array) -> Array:
-    """The errors (primal,) with those that they imply in the derivatives."""
+    """The errors (primal, cells) with those that they imply in the derivatives."""
     system, resolution = fields.system, fields.discretisation.resolution
-    found = np.append(errors, np.zeros(len(system.definitions)))
+    found = np.pad(errors, ((0, len(system.definitions)), (0, 0)))
     for field, (inner, axis) in system.definitions.items():
-        found[field] = found[list(system.jacobian(inner))].max(initial=0) * resolution[axis]
+        found[field] = found[list(system.jacobian(inner))].max(axis=0, initial=0) * resolution[axis]
     return found
 
 
-def _grow_without_limit(system: System, coordinates: list[Array], state: Array) -> Array:
-    """Marks (n,) for points, from waves along each axis in space."""
+def _grow_without_limit(system: System, frozen: Frozen) -> Array:
+    """Marks for the points of some frozen equations, from waves along each axis in space."""
     time, lengths = system.problem.time, np.array(system.box.lengths)
     assert time is not None
-    frozen, found = (
-        freeze(system, coordinates, state, grouped=False),
-        np.zeros(state.shape[1], bool),
-    )
+    found = np.zeros(len(frozen.matrices), bool)
     for direction in np.delete(np.eye(len(lengths)), time, axis=0):
         growth = []
         for number in SHORT_WAVES:
             wave = np.pi * number * direction / lengths
-            rates = frozen.rates(time, wave[None], number / lengths[time])[frozen.group, 0]
+            rates = frozen.rates(time, wave[None], number / lengths[time])[:, 0]
             growth.append(np.where(rates.real > LEADING * np.abs(rates), rates.real, 0).max(axis=1))
         found |= (growth[1] > FASTER * growth[0]) & (growth[0] > 0)
-    return found
+    return found[frozen.group]

@@ -26,6 +26,8 @@ RESOLVED_PHASE = 1.3
 """A cell holds a wave that turns through this many radians for each mode; 2 is the very limit."""
 SKEW = (0.37, 0.53, 0.71, 0.89)
 """Along the other axes, such a wave has these shares of a half wave: any small unequal numbers."""
+DRIVING = 0.5
+"""A layer is driven by waves that have those shares of this share of the shortest ones."""
 
 
 @dataclass(frozen=True)
@@ -132,21 +134,29 @@ def _half_waves(octaves: tuple[int, ...], time: int) -> Array:
     return np.concatenate(found)
 
 
-def _rates_in_space(fields: ModalFields, frozen: Frozen, axis: int) -> Array:
-    """The rates (groups, modes) along an axis, of solutions that vary slowly along the others."""
-    lengths = np.array(fields.system.box.lengths)
-    across = np.array(SKEW[: len(lengths)]) * np.pi / lengths
+def _rates_in_space(fields: ModalFields, frozen: Frozen, axis: int, numbers: Array) -> Array:
+    """The rates (groups, modes) along an axis, of solutions that have about some wave `numbers`
+    (axes,) along the others."""
+    across = np.array(SKEW[: len(numbers)]) * numbers
     across[axis] = 0
-    return frozen.rates(axis, across[None], 1 / lengths[axis])[:, 0]
+    return frozen.rates(axis, across[None], 1 / fields.system.box.lengths[axis])[:, 0]
+
+
+def _longest_waves(fields: ModalFields) -> Array:
+    return np.pi / np.array(fields.system.box.lengths)
 
 
 def spatial_rates(fields: ModalFields) -> Array:
-    """One over the thinnest layer or shortest wave (cells, axes) that the equations have."""
-    frozen = freeze(fields.system, *fields.samples)
-    found = np.zeros((len(fields.basis.mesh), len(fields.system.box.axes)))
-    for axis in fields.basis.mesh.axes:
-        rates = np.nan_to_num(np.abs(_rates_in_space(fields, frozen, axis)))
-        found[:, axis] = np.median(rates.max(axis=1)[frozen.group], axis=1)
+    """One over the thinnest layer or shortest wave (cells, axes) that the equations have, if it is
+    driven as quickly in time and along the other factors as the slab can show."""
+    frozen, mesh = freeze(fields.system, *fields.samples), fields.basis.mesh
+    found = np.zeros((len(mesh), len(fields.system.box.axes)))
+    for factor in mesh.factors:
+        numbers = DRIVING * fields.discretisation.resolution
+        numbers[list(factor.axes)] = _longest_waves(fields)[list(factor.axes)]
+        for axis in factor.axes:
+            rates = np.nan_to_num(np.abs(_rates_in_space(fields, frozen, axis, numbers)))
+            found[:, axis] = np.median(rates.max(axis=1)[frozen.group], axis=1)
     return found
 
 
@@ -154,7 +164,7 @@ def steady_wave_numbers(fields: ModalFields) -> Array:
     """The largest wave number (cells, axes) of the undamped waves that a steady operator has."""
     frozen, found = freeze(fields.system, *fields.samples), []
     for axis in range(len(fields.system.box.axes)):
-        rates = _rates_in_space(fields, frozen, axis)
+        rates = _rates_in_space(fields, frozen, axis, _longest_waves(fields))
         numbers = np.abs(rates.imag)
         numbers = np.where(np.abs(rates.real) < RESONANT_DAMPING * numbers, numbers, 0)
         numbers = numbers.max(axis=1)[frozen.group].mean(axis=1)
