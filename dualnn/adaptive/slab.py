@@ -51,8 +51,7 @@ class SlabSolver:
         return EstimatedSlab(**vars(slab), indicators=found, quadrature_error=error)
 
     def _with_effect(self, slab: Slab, found: Indicators, error: QuadratureError) -> Indicators:
-        form, inverse = slab.form, slab.inverse
-        assert inverse is not None
+        form, inverse = slab.form, slab.inverted()
         if slab.discretisation.is_marched and not inverse.is_averaged:
             inverse, _ = self.stepper.linearised(form, slab.base)  # a switch may have just tripped
         squares = declared_norms(form, inverse.solve(error.load(form))) ** 2

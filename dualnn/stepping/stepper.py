@@ -37,6 +37,7 @@ class Slab:
         iteration_error: the L² error (declared,) that Newton's method may have left.
         is_settled: whether that has converged.
         resets: its steps.
+        linearise: gives the inverse at a base state, as in `Newton`.
     """
 
     form: Form
@@ -47,6 +48,7 @@ class Slab:
     iteration_error: Array
     is_settled: bool
     resets: int
+    linearise: Callable[[Array], tuple[Inverse, Array]]
 
     @property
     def discretisation(self) -> Discretisation:
@@ -59,6 +61,12 @@ class Slab:
     def release(self) -> None:
         """Let go of the inverse, whose memory the next one may need."""
         self.inverse = None
+
+    def inverted(self) -> Inverse:
+        """The inverse, made anew if it was released for a mesh that the budget did not allow."""
+        if self.inverse is None:
+            self.inverse, _ = self.linearise(self.base)
+        return self.inverse
 
     def require_settled(self) -> None:
         if not self.is_settled:
@@ -126,7 +134,7 @@ class Stepper:
             base, step = newton.run(base)
             control, fields = newton.control, ModalFields.of(form, base)
             found = step.correction, newton.remaining_error, control.is_settled(), control.effort()
-            return Slab(form, newton.inverse, base, fields, *found), control.is_slow()
+            return Slab(form, newton.inverse, base, fields, *found, linearise), control.is_slow()
 
         slab, was_slow = solved(first)
         if was_slow and scheme.try_harder(form) and not slab.is_settled:
