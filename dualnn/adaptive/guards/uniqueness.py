@@ -77,9 +77,8 @@ def _is_undone(form: Form, base: Array, inverse: Inverse, share: float) -> bool:
 
 def response(slab: Slab) -> Piece:
     """The change in a steady slab's declared fields that a generic source makes, to first order."""
-    form, inverse = slab.form, slab.inverse
-    assert inverse is not None
-    source = _generic_source(np.zeros(len(form.system.box.axes)), form)
+    form, inverse = slab.form, slab.inverted()
+    source = np.sum(_generic_loads(np.zeros(len(form.system.box.axes)), form), axis=0)
     return form.piece(inverse.solve(source)).first(form.system.declared)
 
 
@@ -103,7 +102,8 @@ def check_uniqueness(
         return first, error.verdict
     numbers = steady_wave_numbers(ModalFields.of(form, form.base(None))).max(axis=0)
     numbers[numbers * first.lengths < FEW_RADIANS] = 0
-    prober = Refiner(SlabSolver(stepper, partial(_generic_source, numbers)))
+    source = partial(_generic_source, numbers, _probe_amplitudes(form, numbers))
+    prober = Refiner(SlabSolver(stepper, source))
     thinnest = thinnest_layer(prober.system)
     try:
         probed = _settled_mesh(prober, first, thinnest, has_waves=bool(numbers.any()))
@@ -121,6 +121,17 @@ def check_uniqueness(
         "no unique one, as far as float64 can tell. If only derivatives are given, add "
         "'integral(u) = 0' or a value on one face; if it is at a resonance, move off it."
     )
+
+
+def _probe_amplitudes(form: Form, wave_numbers: Array) -> Array:
+    """In each equation (declared,), the probe's source must outweigh the rounding of the data.
+
+    The natural scales rest on samples, which can miss a narrow source that the mesh sees.
+    """
+    data = np.abs(form.residual(form.base(None)))
+    loads = map(np.abs, _generic_loads(wave_numbers, form))
+    seen = [largest_ratio(data[load > 0].max(initial=0), load.max()) for load in loads]
+    return np.maximum(natural_scales(form.system).amplitude, seen)
 
 
 def _settled_mesh(
@@ -155,8 +166,12 @@ def _generic_function(form: Form, index: int) -> Array:
     return np.exp(exponent)
 
 
-def _generic_source(wave_numbers: Array, form: Form) -> Array:
-    """The residual of a generic source in each of the user's equations.
+def _generic_source(wave_numbers: Array, amplitudes: Array, form: Form) -> Array:
+    return np.tensordot(amplitudes, _generic_loads(wave_numbers, form), axes=1)
+
+
+def _generic_loads(wave_numbers: Array, form: Form) -> list[Array]:
+    """For each of the user's equations, the residual of a generic source in it.
 
     It vanishes at the faces, so that it causes no singularity at a corner or on an axis. A chirp
     through the operator's `wave_numbers` (axes,) excites whichever mode is near resonance.
@@ -167,8 +182,7 @@ def _generic_source(wave_numbers: Array, form: Form) -> Array:
     unit = system.box.to_unit(points)
     phases = CHIRP_REACH / 2 * wave_numbers * system.box.lengths * unit**2
     bump = bump * np.cos(phases).prod(axis=-1)
-    loads = [
-        form.load(i, scales.amplitude * scales.equations[i] * bump * _generic_function(form, i))
+    return [
+        form.load(i, scales.equations[i] * bump * _generic_function(form, i))
         for i in range(system.declared)
     ]
-    return np.sum(loads, axis=0)
