@@ -5,6 +5,7 @@ zeros (Allgower and Georg, 1990). The gradient may change only a little on the w
 step off the other side of a cusp. At a singular point, the steps shrink to nothing.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,12 @@ CLEAN = 1e-6
 SHORTEST_STEP, STRAIGHT_END = 1e-13, 1e-7
 """As shares of the rectangle. A curve runs straight over at least the second to a singular end."""
 MOST_STEPS = 400
+LONG_STEP = 2.0**-12
+"""As a share of the rectangle. Shorter steps are many, and are not worth the cost of bounds."""
+
+Bounds = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""From the lower and upper corners (n, 2) of rectangles to marks (n,) for those in which the
+function may have a zero that is wanted, and the least and greatest derivatives (n, 2) there."""
 
 
 class Untraceable(Exception):
@@ -38,15 +45,18 @@ class _Branch:
     closed: bool = False
 
 
-def continued(level: Level, polygons: list[Array], rectangle: Array) -> list[Traced]:
+def continued(
+    level: Level, bounds: Bounds, polygons: list[Array], rectangle: Array
+) -> list[Traced]:
     """The curves along open polygons (n, 2) that have positive values to their left. Each goes on
-    until it leaves a rectangle (2, 2), joins another one, or ends at a singular point."""
+    until it leaves a rectangle (2, 2), joins another one, ends at a singular point, or is no longer
+    wanted, as where another branch of a piecewise function holds."""
     branches = [_Branch(polygon, [False, False]) for polygon in polygons]
     for branch in list(branches):
         while branch in branches and not branch.closed:
             heads = np.array([other.polygon[0] for other in branches])
             branch.polygon, branch.singular[1], met = _walk(
-                level, branch.polygon, 1, heads, rectangle
+                level, bounds, branch.polygon, 1, heads, rectangle
             )
             if met is None:
                 break
@@ -59,7 +69,7 @@ def continued(level: Level, polygons: list[Array], rectangle: Array) -> list[Tra
                 break
     for branch in (branch for branch in branches if not branch.closed):
         polygon, branch.singular[0], _ = _walk(
-            level, branch.polygon[::-1], -1, np.zeros((0, 2)), rectangle
+            level, bounds, branch.polygon[::-1], -1, np.zeros((0, 2)), rectangle
         )
         branch.polygon = polygon[::-1].copy()
     _share_tips(branches)
@@ -67,7 +77,7 @@ def continued(level: Level, polygons: list[Array], rectangle: Array) -> list[Tra
 
 
 def _walk(
-    level: Level, polygon: Array, sense: int, heads: Array, rectangle: Array
+    level: Level, bounds: Bounds, polygon: Array, sense: int, heads: Array, rectangle: Array
 ) -> tuple[Array, bool, int | None]:
     """A polygon continued with or against the `sense` of the curve, whether it then ends at a
     singular point, and which of some `heads` (n, 2) of polygons comes next, if any."""
@@ -76,6 +86,8 @@ def _walk(
     for _ in range(MOST_STEPS):
         here = points[-1]
         if not ((rectangle[0] < here) & (here < rectangle[1])).all():
+            return np.array(points), False, None
+        if step > LONG_STEP * size and not bounds(here[None] - step, here[None] + step)[0].any():
             return np.array(points), False, None
         if step < SHORTEST_STEP * size:
             kept = np.array(points[: min(clean, len(points) - 1)])

@@ -5,12 +5,10 @@ about one direction (Plantinga and Vegter, 2004). The signs at the corners then 
 Near a singular point no part is small enough for that, and curves are continued into such parts.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dualnn.arrays import Array, grid_points
-from dualnn.geometry.continuation import Untraceable, continued
+from dualnn.geometry.continuation import Bounds, Untraceable, continued
 from dualnn.geometry.curves import Level, Traced, length
 from dualnn.geometry.delaunay import Delaunay
 from dualnn.geometry.zeros import bisected
@@ -27,10 +25,6 @@ STEADY_GRADIENT = 0.4
 """The gradient keeps its direction if it varies by less than this share of its length."""
 SHORT_EDGE = 0.2
 """A polygon's edge below this share of its neighbour's is dropped: its direction says little."""
-
-Bounds = Callable[[Array, Array], tuple[Array, Array, Array]]
-"""From the lower and upper corners (n, 2) of rectangles to marks (n,) for those in which the
-function may be zero, and the least and greatest derivatives (n, 2) there."""
 
 
 def traced(level: Level, bounds: Bounds, rectangle: Array) -> list[Traced]:
@@ -49,7 +43,7 @@ def traced(level: Level, bounds: Bounds, rectangle: Array) -> list[Traced]:
             loops.append(Traced(level, polygon, closed))
         elif not closed and len(polygon) > 1:
             lines.append(polygon)
-    curves = loops + continued(level, lines, rectangle)
+    curves = loops + continued(level, bounds, lines, rectangle)
     reached = np.concatenate([np.zeros((0, 2)), *(curve.polygon for curve in curves)])
     for centre in _scaled((crowded + 0.5) / SQUARES, rectangle):
         if not (np.abs(reached - centre) < 1.5 * np.ptp(rectangle, 0) / SQUARES).all(1).any():

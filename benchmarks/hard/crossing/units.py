@@ -11,7 +11,7 @@ from hard.crossing.symbols import exact, typed
 from hard.region import Curve, Patch, Region
 
 TOKEN = re.compile(
-    r"(?P<kept>\bk\(\w\)|, [xy]\)|periodic in \w)"
+    r"(?P<kept>\bk\(\w\)|(?<!atan2\(y), [xy]\)|periodic in \w)"
     r"|(?<=at |., )(?P<fixed>[xyt]) = (?P<place>-?[\w.]+)"
     r"|\b(?P<call>d|integral)\("
     r"|\b(?P<field>[uv])(?:_(?P<along>[xytn]+))?\b"
