@@ -3,8 +3,9 @@
 The equation gets a regular form, whose solution meets a condition there by itself or not at all.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import sympy
@@ -18,6 +19,7 @@ from dualnn.analysis.sampling import (
     NEAR,
     LinearTerm,
     fields_in,
+    sample,
     terms,
     typical_state,
     unknowns_in,
@@ -26,12 +28,14 @@ from dualnn.analysis.sampling import (
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.errors import ProblemError
 from dualnn.geometry.box import BoxFace
-from dualnn.language.expressions import D, without
+from dualnn.language.expressions import D, Given, Where, without
+from dualnn.language.functions import cos, sin, tan
 from dualnn.language.statements import Statement
 
-POLE_DISTANCES = (1e-4, 1e-5)
+POLE_DISTANCES = (1e-4, 1e-5, 1e-6)
 """Shares of the axis, a decade apart, between which a pole's order is measured. They are far
-enough from the face for (1 - cos x)/x² to keep some digits."""
+enough from the face for (1 - cos x)/x² to keep some digits. A zero near one of them, as in 1 - c/x,
+overstates the order in the decade after it, so the lesser of two counts."""
 Rows = list[list[LinearTerm]]
 
 
@@ -41,23 +45,53 @@ def regular(problem: LocalProblem, residual: Expr) -> Expr:
 
     A quotient in the data, or one with a limit such as sin(x)/x, leaves the operator regular.
     """
-    poles = _poles(problem, residual)
-    if not any(_is_singular(problem, residual, face) for face in set(poles.values())):
+    residual = _without_common_zeros(problem, residual)
+    # A tangent hides a denominator, and as a factor it would bring poles of its own.
+    tangents = [node for node in residual.atoms(tan) if not unknowns_in(problem, [node])]
+    spelled = residual.xreplace({node: sin(*node.args) / cos(*node.args) for node in tangents})
+    poles = _poles(problem, spelled)
+    if not any(_is_singular(problem, spelled, face) for face in set(poles.values())):
         return residual
     # In factors, 1/(1 - x), 1/(x - 1)^2 and 1/(1 - x^2) share their denominator.
     factored = {p: sympy.factor(p.base) ** p.exp for p in poles if p.base.is_polynomial()}
-    residual = residual.xreplace(factored)
+    residual = spelled.xreplace(factored)
     powers: dict[Expr, Expr] = {}
     factors = [*_derivative_factors(problem, residual), *_field_factors(problem, residual)]
     for coefficient in factors:
         for power, face in _poles(problem, coefficient).items():
             has_pole = _pole_order(problem, coefficient, face) > 0
             if has_pole and _is_singular(problem, residual, face):
-                base = power.base
-                if isinstance(base, sympy.tan):  # it has poles of its own
-                    base = sympy.sin(base.args[0], evaluate=False)
-                powers[base] = max(powers.get(base, 0), -power.exp)
+                powers[power.base] = max(powers.get(power.base, 0), -power.exp)
     return _multiplied(residual, powers)
+
+
+def _without_common_zeros(problem: LocalProblem, residual: Expr) -> Expr:
+    """Divide by a factor of all derivatives that vanishes on a face with a condition, as in
+    x·u_xx = u, if that leaves the face regular. The condition is then needed, and can act."""
+    factors = [sympy.factor_terms(c).as_powers_dict() for c in partials(residual).values()]
+    for base in sorted(factors[0] if factors else (), key=str):
+        exponents = [sympy.S(powers.get(base, 0)) for powers in factors]
+        if unknowns_in(problem, [base]) or not all(e.is_positive for e in exponents):
+            continue
+        faces = [face for face in _faces(problem, base) if vanishes_on(problem, base, face)]
+        # Where a factor is zero throughout, as a piecewise one may be, the equation says nothing.
+        if faces and not base.has(Where, Given) and sample(problem, base).all():
+            divided = _multiplied(residual, {base: -min(exponents)})
+            if all(_takes_condition(problem, divided, face) for face in faces):
+                residual = divided
+    return residual
+
+
+def _takes_condition(problem: LocalProblem, residual: Expr, face: BoxFace) -> bool:
+    """Whether a face has a condition, and an equation is neither degenerate nor singular there."""
+    row, axis = terms(residual, problem), face[0]
+    for field, _, coefficient in row:
+        order = max(term.orders[axis] for term in row if term.field == field)
+        if _pole_order(problem, coefficient, face) >= max(order, 1):
+            return False
+    is_stated = any(condition.face == face for condition in problem.conditions)
+    is_degenerate = _vanishing_order(problem, row, face) > 0
+    return is_stated and not is_degenerate and not _is_singular(problem, residual, face)
 
 
 def _multiplied(residual: Expr, powers: dict[Expr, Expr]) -> Expr:
@@ -129,8 +163,11 @@ def median_near(problem: LocalProblem, coefficient: Expr, face: BoxFace, share: 
 def _pole_order(problem: LocalProblem, coefficient: Expr, face: BoxFace) -> int:
     if not coefficient.has(problem.axes[face[0]]):
         return 0
-    far, near = (abs(median_near(problem, coefficient, face, share)) for share in POLE_DISTANCES)
-    return round(np.log10(near / far)) if 0 < far < near < np.inf else 0
+    sizes = [abs(median_near(problem, coefficient, face, share)) for share in POLE_DISTANCES]
+    return min(
+        round(np.log10(near / far)) if 0 < far < near < np.inf else 0
+        for far, near in pairwise(sizes)
+    )
 
 
 @lru_cache(maxsize=16)
@@ -142,14 +179,17 @@ def linearised(problem: LocalProblem) -> Rows:
 
 def degenerate_orders(problem: LocalProblem, face: BoxFace) -> dict[int, int]:
     """The equations whose highest derivatives across a face vanish on it, with their orders."""
-    axis, found = face[0], {}
-    for equation, row in enumerate(linearised(problem)):
-        order = max((term.orders[axis] for term in row), default=0)
-        highest = [term.coefficient for term in row if term.orders[axis] == order]
-        varies = all(coefficient.has(problem.axes[axis]) for coefficient in highest)
-        if order and varies and all(vanishes_on(problem, c, face) for c in highest):
-            found[equation] = order
-    return found
+    orders = (_vanishing_order(problem, row, face) for row in linearised(problem))
+    return {equation: order for equation, order in enumerate(orders) if order}
+
+
+def _vanishing_order(problem: LocalProblem, row: Sequence[LinearTerm], face: BoxFace) -> int:
+    """The order of an equation across a face if its highest derivatives vanish there, or else 0."""
+    axis = face[0]
+    order = max((term.orders[axis] for term in row), default=0)
+    highest = [term.coefficient for term in row if term.orders[axis] == order]
+    varies = order > 0 and all(coefficient.has(problem.axes[axis]) for coefficient in highest)
+    return order if varies and all(vanishes_on(problem, c, face) for c in highest) else 0
 
 
 def imposed_on(problem: LocalProblem, part: BoundaryPart) -> list[Statement]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import DISC, LINE, PLANE, SQUARE, error, state
+from problems import DISC, LINE, PLANE, SQUARE, error, rod, state
 from scipy.optimize import brentq
 
 import dualnn
@@ -110,6 +110,27 @@ SOLVED = {
         "u(0) = 0; u'(0) = 0; u_xx = 1 at x = 1; d(k*u_xx, x) = 0 at x = 1",
         "x^2/2 + (1/K - 1)*(max(x - 0.3, 0)^2 - max(x - 0.7, 0)^2)/2",
     ),
+    "a factor that vanishes on faces": state(
+        SQUARE, "x*y*laplacian(u) = 0", "u = exp(x)*sin(y) on boundary", "exp(x)*sin(y)"
+    ),
+    "a factor of the derivatives alone": state(
+        LINE, "x*u_xx = u", "u(0) = 1; u(1) = 2*K1(2)", "2*sqrt(x)*K1(2*sqrt(x))"
+    ),
+    "a weak pole beside a zero": state(
+        LINE, "u_xx = (1 - 9e-5/x)*u - x + 9e-5", "u(0) = 0; u(1) = 1", "x"
+    ),
+    "a sphere by colatitude": state(
+        rod(high=np.pi), "u_t = u_xx + u_x/tan(x)", "u = cos(x) at t = 0", "cos(x)*exp(-2*t)"
+    ),
+    "a sphere by latitude": state(
+        rod(1, -np.pi / 2, np.pi / 2),
+        "u_t = u_xx - tan(x)*u_x",
+        "u = sin(x) at t = 0",
+        "sin(x)*exp(-2*t)",
+    ),
+    "a nonlinear flux as a field": state(
+        LINE, "q = u_x + u_x^3; q_x = 0", "u(0) = 0; q(1) = 10", {"u": "2*x"}, "u q"
+    ),
     "a stiff floor": stiff_floor(100),
     "a stiffer floor": stiff_floor(1e4),
 }
@@ -119,6 +140,40 @@ SOLVED = {
 def test_solved(name):
     solution = dualnn.solve(SOLVED[name], 1e-7)
     assert solution.converged and error(solution) < 1e-7
+
+
+def test_a_factor_that_is_zero_throughout_a_part_leaves_no_equation():
+    with pytest.raises(dualnn.ProblemError, match="no unique one"):
+        dualnn.solve(state(LINE, "max(x - 0.5, 0)*u_xx = 0", "u(0) = 0; u(1) = 1"))
+
+
+def test_a_source_that_no_sample_meets():
+    """By reciprocity, the integral is the torsion function at the source."""
+    source = "exp(-((x - 0.37)^2 + (y - 0.61)^2)/1e-6)/(pi*1e-6)"
+    equations = f"-laplacian(u) = {source}; laplacian(v) = u"
+    problem = state(SQUARE, equations, "u = 0 on boundary; v = 1 on boundary", fields="u v")
+    solution, k = dualnn.solve(problem, 1e-3), np.pi * np.arange(1, 200, 2)
+    torsion = np.sum(4 / k**3 * np.sin(0.37 * k) * (1 - np.cosh(0.11 * k) / np.cosh(k / 2)))
+    assert solution.converged
+    assert solution.evaluate("integral(u)") == pytest.approx(torsion, rel=1e-3)
+
+
+def test_a_flower_in_microns():
+    rim = "sqrt((x/L)^2 + (y/L)^2) < 0.8 + 0.1*cos(3*atan2(y/L, x/L))"
+    keys = {"shapes": {"rim": rim}, "region": "rim", "parameters": {"L": 2e-6}}
+    problem = state(
+        {axis: ["-L", "L"] for axis in "xy"}, "laplacian(u) = 0", "u = 1 on rim", **keys
+    )
+    assert problem.volume / 4e-12 == pytest.approx(np.pi * (0.8**2 + 0.1**2 / 2))
+
+
+def test_a_nonlinear_layer_that_the_budget_cuts_short():
+    """The layer is that of a half line, to rounding."""
+    truth = "sqrt(2)/sinh(100*x + log(sqrt(2) + sqrt(3)))"
+    problem = state(LINE, "1e-4*u_xx = u + u^3", "u(0) = 1; u(1) = 0", truth)
+    solution = dualnn.solve(problem, 1e-9, budget=dualnn.Budget(unknowns=160))
+    assert solution.status == "too_many_unknowns"
+    assert error(solution) < 3 * solution.error_estimate < 1e-2
 
 
 def test_a_point_pole_in_a_plane():
