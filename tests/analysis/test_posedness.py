@@ -17,6 +17,8 @@ HELD = "u = 0 at x = 0; u = 0 at x = 1"
         ("u_t = u_x", "u = 0 at x = 0", "x = 0"),
         ("u_t = u_xx + u_x/x", HELD, "state no condition"),
         ("u_t = u_xx", "u = 0 at x = 0; u_t = -u_x at x = 1", "lower order"),
+        ("u_t = u_xx", "u = 0 at x = 0; u^4 = 16 at x = 1", "': it is linear in none"),
+        ("u_tt = u_xx", "u_t = 0 at t = 0; u_t = t at x = 0; u = 0 at x = 1", "Integrate it"),
     ],
 )
 def test_refused(equation, conditions, cause):

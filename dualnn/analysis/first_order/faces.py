@@ -12,7 +12,7 @@ from sympy import Expr, Symbol
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.local.evolution import matched_order
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import is_periodic, magnitude, vanishes_on
+from dualnn.analysis.sampling import is_periodic, magnitude, terms, vanishes_on
 from dualnn.analysis.system import BoundaryFluxes
 from dualnn.domain.boundary import BoundaryPart
 from dualnn.errors import ProblemError
@@ -70,10 +70,7 @@ class Conditions:
             if not factor.has(field) and not vanishes_on(self.problem, factor, face):
                 value = {field: -without(residual, [field]) / factor}
                 return {known: e.xreplace(value) for known, e in solved.items()} | value
-        raise ProblemError(
-            f"it repeats or contradicts another condition at "
-            f"{self.problem.box.label(face)}, or is linear in none of its unknowns"
-        )
+        raise unsolvable(residual, self.fields, f"at {self.problem.box.label(face)}")
 
     def known(self, face: BoxFace, solved: Known) -> list[Known]:
         """What is `solved` on a face, with ever more use of its derivatives along that face, as
@@ -98,6 +95,18 @@ class Conditions:
                 if magnitude(problem, result.diff(field), face) < CANCELLED * before:
                     result = without(result, [field])
         return result
+
+
+def unsolvable(residual: Expr, unknowns: Sequence[Symbol], place: str) -> ProblemError:
+    """For a condition that gives none of the unknowns which the others at its place leave."""
+    if any(residual.diff(unknown).has(unknown) for unknown in unknowns):
+        return ProblemError(
+            "it is linear in none of its unknowns. Solve it for one, as 'u = 2' for 'u^4 = 16'; "
+            "for a flux, declare a field such as q = u_x + u_x^3, and use it in the equation too"
+        )
+    return ProblemError(
+        f"it repeats or contradicts another condition {place}, or its coefficients vanish there"
+    )
 
 
 def crosswise_derivatives(problem: LocalProblem, on: ByPart) -> set[D]:
@@ -273,8 +282,25 @@ def _is_constrained(equation: int, unknowns: dict[int, set[Symbol]]) -> bool:
 
 
 def _not_a_flux(conditions: Conditions, face: BoxFace) -> ProblemError:
-    return ProblemError(
-        f"'{conditions.on[face][-1].text}' does not fix a flux of the equations at "
-        f"{conditions.problem.box.label(face)}, and cannot be imposed. State the value or the "
-        "whole normal flux; on the axis of a cylinder or sphere, state no condition."
+    problem, lines = conditions.problem, conditions.on[face]
+    place = f"at {problem.box.label(face)}"
+    return (face[0] != problem.time and given_rate(problem, lines, place)) or ProblemError(
+        f"'{lines[-1].text}' does not fix a flux of the equations {place}, and cannot be imposed. "
+        "State the value or the whole normal flux; on the axis of a cylinder or sphere, state no "
+        "condition."
     )
+
+
+def given_rate(
+    problem: LocalProblem, conditions: Sequence[Statement], place: str
+) -> ProblemError | None:
+    """The refusal of a condition on a boundary in space that holds only a rate of change."""
+    for line in conditions if problem.time is not None else ():
+        orders = [term.orders for term in terms(line.residual, problem)]
+        if len(orders) == 1 and sum(orders[0]) == orders[0][problem.time or 0] > 0:
+            return ProblemError(
+                f"'{line.text}' gives a rate of change {place}, which cannot be imposed. Integrate "
+                "it from the initial value and state the value, as 'u = 1 - cos(t)' for "
+                "'u_t = sin(t)'."
+            )
+    return None

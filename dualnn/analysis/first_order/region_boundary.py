@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from dualnn.analysis.first_order.faces import Conditions, Known
+from dualnn.analysis.first_order.faces import Conditions, Known, given_rate, unsolvable
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.sampling import SAMPLES, typical_state, unknowns_in
 from dualnn.analysis.system import BoundaryFluxes
@@ -121,10 +121,7 @@ class BoundaryFrame:
                 share = residual / sympy.Add(*(entry**2 for entry in gradient.values()))
                 step = {variable: variable - entry * share for variable, entry in gradient.items()}
             return step | {variable: value.xreplace(step) for variable, value in known.items()}
-        raise ProblemError(
-            f"it repeats or contradicts another condition {part.label}, or is linear in none of "
-            "its unknowns"
-        )
+        raise unsolvable(residual, [v for kind in self.kinds for v in kind], part.label)
 
     def _attempts(self, part: RegionBoundary, conditions: Sequence[Statement]) -> Iterator[Known]:
         """What the conditions give, and then with each equation that holds there too."""
@@ -179,7 +176,7 @@ class BoundaryFrame:
                 if not (_ranks(np.delete(after, row, axis=1)) < ranks).all()
             }
             return kept | sources
-        raise ProblemError(
+        raise given_rate(self.problem, conditions, part.label) or ProblemError(
             f"'{conditions[-1].text}' does not fix a flux of the equations {part.label}, and "
             "cannot be imposed. State the value or the whole normal flux; for a higher derivative, "
             "declare a field such as w = laplacian(u); on the axis of a cylinder, state nothing."
