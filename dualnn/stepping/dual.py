@@ -76,6 +76,17 @@ class DualFormulation(Formulation):
 dual_formulation = lru_cache(maxsize=16)(DualFormulation)
 
 
+def _has_field_in_coefficient(system: System) -> bool:
+    """Whether a flux is like k(u)·u_x."""
+    return not system.linear and any(
+        entry.has(*system.fields[: system.declared])
+        for row in system.flux
+        for flux in row
+        for field, entry in system.jacobian(flux).items()
+        if field in system.definitions
+    )
+
+
 class DualScheme(Scheme):
     name = "dual"
     cost_power = 1.5  # that of nested dissection in a plane
@@ -86,6 +97,7 @@ class DualScheme(Scheme):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self.formulation = dual_formulation(self.system.origin)
+        self.can_freeze_coefficients = _has_field_in_coefficient(self.system)
 
     def degrees(self, tol: float) -> tuple[int, int]:
         return dual_degrees(self.system, tol)

@@ -99,18 +99,27 @@ class Newton:
         return self.control.needs_new_factors()
 
     def _accepted(self, state: Array, change: Array) -> Array | None:
-        form, control = self.form, self.control
+        control = self.control
         if control.needs_acceleration():
-            self._anderson = self._anderson or Anderson(form.weights(self.scales))
-            change = self._anderson(state, change)
-        self._moved, norms = declared_norms(form, change), declared_norms(form, state + change)
-        size = largest_ratio(self._moved, reference_sizes(form.system.problem, self._moved, norms))
-        control.sizes.append(size)
+            change = self._accelerated(state, change)
+        size = self._recorded(state, change)
         if not control.linear and not control.marched and size > UNDAMPED_STEP:
             return self._damped(state, change)
         if not np.isfinite(size):
             raise Diverged("the base state is not finite")
         return change
+
+    def _accelerated(self, state: Array, change: Array) -> Array:
+        self._anderson = self._anderson or Anderson(self.form.weights(self.scales))
+        return self._anderson(state, change)
+
+    def _recorded(self, state: Array, change: Array) -> float:
+        """The relative size of a step, which the control is told of."""
+        form = self.form
+        self._moved, norms = declared_norms(form, change), declared_norms(form, state + change)
+        size = largest_ratio(self._moved, reference_sizes(form.system.problem, self._moved, norms))
+        self.control.sizes.append(size)
+        return size
 
     def _damped(self, state: Array, change: Array) -> Array | None:
         """The largest part of a step over which the equations stay nearly linear.
@@ -146,3 +155,31 @@ class SemismoothNewton(Newton):
 
     def _damped(self, state: Array, change: Array) -> Array:
         return change
+
+
+class Picard(Newton):
+    """For a flux such as k(u)·u_x with a steep k, whose slope at a few points misleads Newton.
+
+    Each step freezes k at the last state, and is accelerated. That is Kačanov's method. The trial
+    space must hold the derivatives as fields: where those are zero, the Jacobian lacks k′·u_x.
+    """
+
+    def run(self, state: Array) -> tuple[Array, Step]:
+        state, step = super().run(state)
+        del self.inverse
+        self.inverse, self.scales = self.linearise(state)  # the guards need the true one
+        return state, step
+
+    def _step(self, state: Array) -> Step:
+        self.check_time()
+        flat = state.copy()
+        for derivative in self.form.system.definitions:
+            flat[:, self.form.assembly.trial.spans[derivative]] = 0
+        del self.inverse
+        self.inverse, self.scales = self.linearise(flat)
+        return self.inverse.step(self.form.residual(state) - self.offset)
+
+    def _accepted(self, state: Array, change: Array) -> Array | None:
+        # The plain step is measured, since an accelerated one is also short where it stagnates.
+        is_finite = np.isfinite(self._recorded(state, change))
+        return self._accelerated(state, change) if is_finite else None

@@ -29,6 +29,8 @@ class Scheme(ABC):
         is_sharp: whether the error indicators are true enough to refine by them alone. If not,
             the companion's are heeded too.
         may_resonate: whether a steady mesh must resolve the waves of the frozen equations.
+        can_freeze_coefficients: whether a derivative's coefficient in a flux holds a field, and
+            the trial space allows Picard's iteration for it.
         pressures: the fields that are known to be one, and have one degree less.
     """
 
@@ -39,6 +41,7 @@ class Scheme(ABC):
     is_sharp: ClassVar[bool]
     formulation: Formulation
     may_resonate: bool = True
+    can_freeze_coefficients: bool = False
     pressures: Sequence[int] = ()
 
     def __init__(self, job: Job) -> None:

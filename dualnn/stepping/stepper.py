@@ -1,6 +1,7 @@
 """The stepper: it solves slice after slice, and keeps what equal slices share."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +15,7 @@ from dualnn.fem.form import Form
 from dualnn.linalg.inverse import Inverse
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.piece import Piece
-from dualnn.stepping.newton import Diverged, Newton, SemismoothNewton, declared_norms
+from dualnn.stepping.newton import Diverged, Newton, Picard, SemismoothNewton, declared_norms
 from dualnn.stepping.scheme import Scheme
 
 KEPT_ASSEMBLIES = 4
@@ -145,6 +146,10 @@ class Stepper:
         if not slab.is_settled and self.system.has_switches:
             slab.release()
             slab, _ = solved(first, SemismoothNewton)
+        if not slab.is_settled and scheme.can_freeze_coefficients:
+            slab.release()
+            with suppress(np.linalg.LinAlgError):  # the frozen operator may be singular
+                slab, _ = solved(first, Picard)
         if not slab.is_settled:
             guess = scheme.steady_guess(form, first, self._field_scales(form, first))
             slab = slab if guess is None else solved(guess)[0]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from problems import DISC, LINE, PLANE, SQUARE, error, rod, state
+from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
 
 import dualnn
@@ -214,3 +215,13 @@ def test_the_kinks_of_a_table_of_the_field_are_in_the_estimate(seed):
     errors = misses / np.interp(found, rows, capacities)
     assert solution.converged
     assert np.linalg.norm(errors) < 1.5 * solution.error_estimate * np.linalg.norm(found)
+
+
+def test_a_conductivity_that_leaps_with_the_field():
+    """Kirchhoff's transform, the integral of k, is linear in x."""
+    table = np.array([[250, 400, 401, 600, 900], [1, 1, 50, 10, 80]], float)
+    problem = state(LINE, "d(k(u)*u_x, x) = 0", "u(0) = 300; u(1) = 850", tables={"k": (*table,)})
+    solution, values = dualnn.solve(problem, 1e-5), np.linspace(300, 850, 1101)
+    transform = cumulative_trapezoid(np.interp(values, *table), values, initial=0)
+    assert solution.converged
+    assert solution(x=transform / transform[-1])["u"] == pytest.approx(values, rel=1e-4)
