@@ -214,6 +214,9 @@ class Sweeper(Marcher[Sweep]):
             self.refiner.stopped = self.refiner.stopped or EXPANSION
         if advanced.complete:
             return advanced
+        if change := self.feedback.rounding(slab):
+            shifted = companion.piece.with_coefficients((1 + change) * companion.piece.coefficients)
+            advanced = replace(advanced, companion=shifted)
         if slab.discretisation.parts:
             growth = growth.after(size, modes, state.target, excess.time)
         step, slices = StepSize(2 * size), len(state.pieces)  # unrefined, the rest is hurried

@@ -1,13 +1,14 @@
 """Typical values of a problem's expressions, and the terms of its linearised equations."""
 
-from collections.abc import Iterable
+import zlib
+from collections.abc import Callable, Iterable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-from sympy import Expr, Symbol
+from sympy import Add, Expr, Symbol
 
 from dualnn.analysis.chain_rule import partials
 from dualnn.analysis.limits import coordinate_near, from_inside
@@ -15,7 +16,8 @@ from dualnn.analysis.local.problem import LocalProblem
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.regions import Region
-from dualnn.language.expressions import NORMAL, D, without
+from dualnn.language.expressions import NORMAL, D, Given, Where, without
+from dualnn.language.functions import Elementary, cos, sin
 from dualnn.language.statements import Statement
 
 SAMPLES = 2001
@@ -144,8 +146,38 @@ def magnitude(problem: LocalProblem, expression: Expr, part: BoundaryPart | None
 def vanishes_on(problem: LocalProblem, expression: Expr, part: BoundaryPart | None = None) -> bool:
     if expression.is_Number or expression in problem.scope.fields:
         return expression == 0 or bool(expression.is_zero)
-    state = typical_state(problem, unknowns_in(problem, [expression]), part)
-    return not coefficient_values(problem, expression, state, part).any()
+    state = typical_state(problem, unknowns := unknowns_in(problem, [expression]), part)
+    if coefficient_values(problem, expression, state, part).any():
+        return False
+    # The fields may yet reach a branch that no typical state takes.
+    blend = blended(
+        expression, lambda node: isinstance(node, Where | Given) and node.has(*unknowns)
+    )
+    return not np.nan_to_num(coefficient_values(problem, blend, state, part)).any()
+
+
+def blended(expression: Expr, is_chosen: Callable[[Expr], bool] | None = None) -> Expr:
+    """With each switch as a smooth mean of its branches, and a smooth positive function in place of
+    any other that may be flat or zero at all samples; or only with those that are chosen.
+
+    A term that is zero at the samples of this cancels, and is not merely out of their reach.
+    """
+
+    def may_hide(node: Expr) -> bool:
+        is_kind = isinstance(node, Where | Given | Elementary) and not isinstance(node, sin | cos)
+        return is_kind and (is_chosen is None or is_chosen(node))
+
+    def smooth(node: Expr) -> Expr:
+        if isinstance(node, Where):
+            switch, above, below = node.args
+            return below + (above - below) * (2 + sin(switch)) / 4
+        # Different functions of the same arguments must stay different.
+        name, arguments = node.func.__name__, node.args
+        if isinstance(node, Given):
+            name, arguments = str(node.args[0]), node.args[1:]
+        return 2 + sin(Add(*arguments) + zlib.crc32(name.encode()) / 2**30)
+
+    return expression.replace(may_hide, smooth)
 
 
 def is_periodic(problem: LocalProblem, coefficient: Expr, axis: int) -> bool:

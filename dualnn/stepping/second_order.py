@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from dualnn.analysis.sampling import best_match, sample
+from dualnn.analysis.sampling import best_match, blended, sample
 from dualnn.analysis.system import System
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.fem.basis import Basis
@@ -205,7 +205,7 @@ class _Matching:
         """Whether the field's value is given just where the equation's flux is not."""
         system, fixed = self.system, self._vanishing(equation)
         for part in self.boundaries:
-            miss = self._miss(field, part)
+            miss = blended(self._miss(field, part))
             if part in fixed:
                 entries = system.jacobian(miss + system.fields[field]).values()
                 sizes = [np.abs(sample(self.problem, entry, part)).max() for entry in entries]

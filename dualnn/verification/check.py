@@ -7,7 +7,6 @@ effect of such changes. That needs no knowledge of the line's terms, units or de
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import groupby, product
 
 import numpy as np
@@ -86,12 +85,15 @@ class _Window:
         lower = tuple(line[0] for line in pieces[0].edges)
         self.box = Box(fields.box.axes, lower, tuple(line[-1] for line in pieces[-1].edges))
         self.quadrature = Quadrature(self.problem, self.box, SPARE_POINTS)
+        smallest = min(piece.mesh.volumes.min() for piece in pieces)
+        self._has_tiny_cells = bool(smallest < self.errors.max() * self.problem.volume)
+        self._first_draws: dict[bool, list[Versions]] = {}
 
     def misses(self, form: WeakForm) -> bool:
         """A miss that is not a number, as where a root is not real, is no evidence."""
         miss, squares = np.zeros(()), np.zeros(())
         for draw in range(DRAWS):
-            miss, changed = self.quadrature.moments(form, self._changed(draw))
+            miss, changed = self.quadrature.moments(form, self._changed(draw, form.is_equation))
             squares = squares + ((changed - miss) / STEP) ** 2 / DRAWS
             if not (np.abs(miss) > SLACK * np.sqrt(squares)).any():
                 return False
@@ -118,21 +120,25 @@ class _Window:
         finer, truncated = Quadrature(self.problem, self.box, MORE_POINTS).moments(form, pairs)
         return np.abs(finer - miss) + np.abs(truncated - finer)
 
-    def _changed(self, draw: int) -> list[Versions]:
-        """Each slice, and the same with a random change."""
-        return self._first_draw if draw == 0 else self._drawn(draw)
+    def _changed(self, draw: int, is_equation: bool) -> list[Versions]:
+        """Each slice, and the same with a random change.
 
-    @cached_property
-    def _first_draw(self) -> list[Versions]:
-        """All lines need it, so its derivatives are kept."""
-        return self._drawn(0)
+        All of the error may be in one tiny cell, but is then no larger than the field. That lets a
+        condition be missed in a thin layer. In an equation, it would excuse any boundary term.
+        """
+        is_limited = is_equation and self._has_tiny_cells
+        if draw > 0:
+            return self._drawn(draw, is_limited)
+        if is_limited not in self._first_draws:  # all lines need it, so its derivatives are kept
+            self._first_draws[is_limited] = self._drawn(0, is_limited)
+        return self._first_draws[is_limited]
 
-    def _drawn(self, draw: int) -> list[Versions]:
+    def _drawn(self, draw: int, is_limited: bool) -> list[Versions]:
         generator, found = np.random.default_rng(draw), []
+        largest = np.sqrt(self.errors)[:, None] if is_limited else 1
         for piece in self.pieces:
-            # All of the error may be in one cell, but is then no larger than the field.
             shares = np.outer(self.errors, np.sqrt(self.problem.volume / piece.mesh.volumes))
-            deviations = STEP * self.sizes[:, None] * np.minimum(shares, 1)
+            deviations = STEP * self.sizes[:, None] * np.minimum(shares, largest)
             noise = generator.standard_normal(piece.coefficients.shape)
             change = noise.reshape(*deviations.shape, -1) * deviations[..., None]
             changed = piece.with_coefficients(piece.coefficients + change.reshape(noise.shape))

@@ -60,6 +60,17 @@ def test_a_seed_that_grows_away_from_an_end_is_not_overlooked():
     assert not solution.converged or error(solution) < 1e-4
 
 
+def test_rounding_that_feedback_magnifies_is_in_the_estimate():
+    problem = state(
+        rod(),
+        "u_t - u_xx + 2.8*(u - 293) - 14*value(u - 293 at x = 0.49) = -0.112",
+        "u = 293.01 + 0.005*exp(-11.2) at t = 0; periodic in x",
+        "293.01 + 0.005*exp(11.2*(t - 1))",
+    )
+    solution = dualnn.solve(problem, 1e-7)
+    assert solution.converged and error(solution) < 2 * solution.error_estimate
+
+
 RIPPLE = f"{CLOSED}; u = 1 + 0.1*cos(pi*x) at t = 0"
 
 

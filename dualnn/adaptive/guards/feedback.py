@@ -41,6 +41,11 @@ LEAST_GAIN = 0.05
 PARTS, MOST_STOPS = 8, 32
 """A linearisation that changes is examined in so many equal parts of the time, which are cut again
 at up to so many features of the data."""
+SHORTEST_PART = 1e-9
+"""As a share of the time. The slices of a shorter one would be rounding."""
+ROUNDING, LARGEST_EXPONENT = 3e-14, 8
+"""The hidden fields for integrals and values have about this relative error, at any degree. No
+slice that follows a growing mode multiplies it by more than e to the second number."""
 
 
 class Feedback:
@@ -52,7 +57,8 @@ class Feedback:
         self._ends, self._rates = stops[[0, -1]], dict[int, float]()
         if self._is_possible and not stepper.scheme.formulation.has_fixed_operator:
             even = np.linspace(stops[0], stops[-1], PARTS + 1)
-            self._ends = np.union1d(even, stops[:: 1 + len(stops) // MOST_STOPS])
+            ends = np.union1d(even, stops[:: 1 + len(stops) // MOST_STOPS])
+            self._ends = ends[np.diff(ends, prepend=-np.inf) > SHORTEST_PART * np.ptp(ends)]
 
     def rate(self, slab: Slab) -> float:
         """The largest modulus of a rate that a slab's step must resolve, since its mode grows."""
@@ -65,6 +71,14 @@ class Feedback:
             spans = [(end - share * (end - start), end) for share in SLICE_SHARES]
             self._rates[part] = max(self._on_slice(slab, span) for span in spans)
         return max(self._rates[part] for part in parts)
+
+    def rounding(self, slab: Slab) -> float:
+        """The share by which to change the companion after a slab, so that it shows what growth
+        makes of the rounding that both solutions have. Only the first factor of e matters."""
+        rate, (start, end) = self.rate(slab), slab.discretisation.span
+        if rate * (start - self._ends[0]) > 1:
+            return 0.0
+        return ROUNDING * float(np.expm1(min(rate * (end - start), LARGEST_EXPONENT)))
 
     def _on_slice(self, slab: Slab, span: tuple[float, float]) -> float:
         """That rate on one slice, with the state frozen as the slab has it nearest by."""

@@ -12,7 +12,7 @@ from sympy import Expr, Symbol
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.local.evolution import matched_order
 from dualnn.analysis.local.problem import LocalProblem
-from dualnn.analysis.sampling import is_periodic, magnitude, terms, vanishes_on
+from dualnn.analysis.sampling import blended, is_periodic, magnitude, terms, vanishes_on
 from dualnn.analysis.system import BoundaryFluxes
 from dualnn.domain.boundary import BoundaryPart
 from dualnn.errors import ProblemError
@@ -92,7 +92,8 @@ class Conditions:
         if any(value.has(*self.fields) for value in known.values()):
             for field in flux.free_symbols & result.free_symbols & set(self.fields):
                 before = max(magnitude(problem, flux.diff(field), where) for where in (face, None))
-                if magnitude(problem, result.diff(field), face) < CANCELLED * before:
+                left = (magnitude(problem, e.diff(field), face) for e in (result, blended(result)))
+                if all(size < CANCELLED * before for size in left):
                     result = without(result, [field])
         return result
 
@@ -139,7 +140,7 @@ def aligned(conditions: Conditions, row: Balance) -> Balance:
             continue
         on_first = _surplus(conditions, flux[j], j, field, along_second)
         on_second = _surplus(conditions, flux[k], k, field, along_first)
-        share = _blended(problem, {face: -value for face, value in on_first.items()} | on_second)
+        share = _between(problem, {face: -value for face, value in on_first.items()} | on_second)
         is_rough = rough_along(share, first) or rough_along(share, second)
         if share == 0 or share.has(*conditions.fields) or is_rough:
             continue
@@ -169,7 +170,7 @@ def _surplus(
     return found
 
 
-def _blended(problem: LocalProblem, wanted: dict[BoxFace, Expr]) -> Expr:
+def _between(problem: LocalProblem, wanted: dict[BoxFace, Expr]) -> Expr:
     """A function with given values on opposite faces; on adjacent ones, they have to agree."""
     for (axis, _), value in wanted.items():
         low, high = wanted.get((axis, 0), value), wanted.get((axis, 1), value)

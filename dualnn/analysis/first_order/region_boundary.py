@@ -14,7 +14,7 @@ from sympy import Expr, Symbol
 
 from dualnn.analysis.first_order.faces import Conditions, Known, given_rate, unsolvable
 from dualnn.analysis.limits import from_inside
-from dualnn.analysis.sampling import SAMPLES, typical_state, unknowns_in
+from dualnn.analysis.sampling import SAMPLES, blended, typical_state, unknowns_in
 from dualnn.analysis.system import BoundaryFluxes
 from dualnn.arrays import Array
 from dualnn.domain.boundary import RegionBoundary
@@ -141,7 +141,10 @@ class BoundaryFrame:
         variables, rows, cleaned = [*self.free, *self.along], [], {}
         for equation, flux in fluxes.items():
             entries = self._gradient(part, flux, variables)
-            absent = [v for v, row in zip(variables, entries, strict=True) if not row.any()]
+            is_present = entries.any(axis=1)
+            if (blend := blended(flux)) != flux:
+                is_present |= self._gradient(part, blend, variables).any(axis=1)
+            absent = [variables[index] for index in np.flatnonzero(~is_present)]
             # A tensor that is zero for now still has a gradient.
             absent = [v for v in absent if not flux.diff(v).has(*self.problem.values.zero_tensors)]
             cleaned[equation] = without(flux, absent)
