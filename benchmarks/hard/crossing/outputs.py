@@ -22,6 +22,9 @@ ROUNDING = 1e-12
 """The share of an output's size that no stated error needs to cover."""
 DATA_ROUNDING = 1e-15
 """The relative error of the numbers in the text, which a growing mode amplifies."""
+FINER = (1, 2, 5)
+"""A true integral is taken by rules of so many times the cells. Where a switch runs along their
+lines, two can agree by chance."""
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,9 @@ def integrals(draft: Draft, draw: Draw) -> Iterator[tuple[str, Output]]:
     switches = [switch.xreplace(moment) for switch in draft.switches]
 
     def output(text: str, integrand: Expr, size: float, *more: Expr) -> Output:
-        coarse, fine = (draft.integral(integrand, [*switches, *more], finer) for finer in (1, 2))
+        found = [draft.integral(integrand, [*switches, *more], finer) for finer in FINER]
         unit, text = volume(draft), f"integral({text}{place(draft, moment)})"
-        return Output(text, unit * fine, unit * size, unit * FACTOR * abs(fine - coarse))
+        return Output(text, unit * found[-1], unit * size, unit * FACTOR * float(np.ptp(found)))
 
     yield "total", output(draft.real, units.value("u", field), float(units.of("u")))
     axes = draft.space or draft.axes
