@@ -6,9 +6,10 @@ import numpy as np
 from sympy import Expr, Function, Pow
 
 from dualnn.analysis.features import is_function
+from dualnn.analysis.problem import Problem
 from dualnn.evaluation.hidden import is_whole_power
 from dualnn.evaluation.outputs import Output, natural_size
-from dualnn.language.expressions import NONLOCAL
+from dualnn.language.expressions import NONLOCAL, D, EdgeIntegral, LineIntegral, Value
 from dualnn.results.solution import Solution
 
 INDISTINCT = 10
@@ -71,7 +72,10 @@ class OutputControl:
             self._failures[name] = 0 if is_shrinking else self._failures.get(name, 0) + 1
             if earlier.final_error == np.inf:  # only another output has asked for this solution
                 output = output.with_error(np.inf)
-            histories[name] = _corrected(output, earlier, is_shrinking, self.tol)
+            may_drift = _may_be_infinite(finer.problem, finer.problem.outputs[name])
+            histories[name] = _corrected(
+                output, earlier, is_shrinking, self.tol if may_drift else np.inf
+            )
         self.solution = replace(finer, histories=histories)
 
     def _doubt(self, name: str) -> str:
@@ -110,9 +114,15 @@ def _may_have_pole(output: Expr) -> bool:
     return any(is_function(node) and not is_whole_power(node) for node in nodes)
 
 
+def _may_be_infinite(problem: Problem, output: Expr) -> bool:
+    """One that is made of integrals of the fields over all of space is finite, as their norm is."""
+    in_space = any(node.args[1] in problem.scope.space for node in output.atoms(Value))
+    return in_space or output.has(D, EdgeIntegral, LineIntegral) or _may_have_pole(output)
+
+
 def _corrected(output: Output, earlier: Output, is_shrinking: bool, tol: float) -> Output:
     """Near a singularity, the errors of successive solutions are a geometric series, of which the
-    distance from the companion is only a fixed share."""
+    distance from the companion is only a fixed share. A drift beyond `tol` has no end."""
     moved, size = abs(output.values[-1] - earlier.values[-1]), abs(output.values[-1])
     if is_shrinking:
         ratio = output.change / (earlier.change or 1)

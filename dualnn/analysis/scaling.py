@@ -127,6 +127,11 @@ def natural_scales(
     powers = np.round(np.log(declared / declared.max()) / np.log(SCALE_BASE))
     fields[: system.declared] = SCALE_BASE**powers
     waves = _layers(problem, lengths, fields) if layers else np.ones(len(lengths))
+    if extents and problem.time is not None and problem.region is None:
+        # If these weigh as much as the others in a short slice, the others are corrected to suit
+        # them, and waves grow by a factor of 100 in each slice.
+        shortening = waves / _layers(problem, np.array(system.box.lengths), fields)
+        fields[_hidden_readings(problem)] *= shortening.max(initial=1) ** 2
     for index, (inner, axis) in system.definitions.items():
         fields[index] = variation(system, inner, fields) * waves[axis] / lengths[axis] or 1.0
     equations = [
@@ -137,6 +142,16 @@ def natural_scales(
         for row, source in zip(system.flux, system.source, strict=True)
     ]
     return Scales(fields, np.array(equations), float(declared.max()))
+
+
+@lru_cache(maxsize=16)
+def _hidden_readings(problem: LocalProblem) -> list[int]:
+    """The hidden fields for the integrals and values of fields that vary in space. Each has the
+    equation of its own index."""
+    named = set(problem.scope.fields[: len(problem.user_fields)])
+    in_space = named - set(problem.specification.scope.real.fields_of_time)
+    hidden = range(len(named), len(problem.fields))
+    return [field for field in hidden if problem.equations[field].residual.has(*in_space)]
 
 
 def thinnest_layer(system: System) -> float:

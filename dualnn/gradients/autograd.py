@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -27,6 +27,7 @@ from dualnn.gradients.differences import Neighbours, derivative, on_same_meshes,
 from dualnn.gradients.motion import has_moving_jump, moved_in
 from dualnn.gradients.resolution import Direction, resolved
 from dualnn.gradients.sensitivity import gradients
+from dualnn.gradients.sharpening import SLOPE_TOL, flatness, sharpened
 from dualnn.results.solution import Solution
 from dualnn.solving.budget import Budget
 from dualnn.solving.job import DEFAULT_TOL, Job, single_threaded
@@ -169,6 +170,8 @@ class _Graph:
         if solution.whole and tol < 1 and not refusal:
             directions = [_direction(problem, k) for k in constants if k not in self.obstacles]
             job = replace(self.job, started=self.job.started - solution.seconds)
+            if not problem.system.linear:
+                plain = sharpened(job, plain, tol * flatness(plain)) or plain
             found = resolved(job, plain, directions, max(self.aim, min(tol, NOTABLE)))
             plain, self.errors = found.solution, dict(found.errors)
         self.solution, self._neighbours = plain, dict[str, Neighbours]()
@@ -242,9 +245,7 @@ class _Graph:
         if not (used := weights != 0).any():
             return 0.0
         if name not in self._neighbours:
-            kind = solved_anew if name in self.obstacles else on_same_meshes
-            self._neighbours[name] = kind(self.job, self.solution, name)
-
+            self._neighbours[name] = self._neighbours_by(name)
         clock = replace(self.job, started=time.perf_counter())
 
         def terms(step: float) -> Array | None:
@@ -271,6 +272,19 @@ class _Graph:
             )
         self._warn_of(name, max(error, self.errors.get(name, 0.0)))
         return float(slope.sum())
+
+    def _neighbours_by(self, name: str) -> Neighbours:
+        if name in self.obstacles:
+            return solved_anew(self.job, self.solution, name)
+        if self._with_slopes is None:
+            self.errors[name] = np.inf
+        return on_same_meshes(self.job, self._with_slopes or self.solution, name)
+
+    @cached_property
+    def _with_slopes(self) -> Solution | None:
+        """The solution with the digits that a moving place or threshold needs."""
+        tol = SLOPE_TOL * flatness(self.solution)
+        return sharpened(self.job, self.solution, tol)
 
     def _warn_of(self, name: str, error: float) -> None:
         if error > NOTABLE:

@@ -114,10 +114,13 @@ class Newton:
         return self._anderson(state, change)
 
     def _recorded(self, state: Array, change: Array) -> float:
-        """The relative size of a step, which the control is told of."""
-        form = self.form
+        """The relative size of a step, which the control is told of. In a slice, a hidden field may
+        be mere rounding for a while, and counts only by its effect on the others."""
+        form, problem = self.form, self.form.system.problem
         self._moved, norms = declared_norms(form, change), declared_norms(form, state + change)
-        size = largest_ratio(self._moved, reference_sizes(form.system.problem, self._moved, norms))
+        counted = slice(len(problem.user_fields) if self.control.marched else None)
+        references = reference_sizes(problem, self._moved, norms)
+        size = largest_ratio(self._moved[counted], references[counted])
         self.control.sizes.append(size)
         return size
 

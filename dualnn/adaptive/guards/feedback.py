@@ -25,9 +25,13 @@ from dualnn.pieces.conversion import modes_on, piece_of
 from dualnn.polynomials.legendre import legendre
 from dualnn.stepping.stepper import Slab, Stepper
 
-SLICE_SHARES = (1, 1 / 8, 1 / 64, 1 / 512)
-"""The slices' lengths, as shares of a part of the time. Each shows rates up to 4 times its inverse,
-and rates without vibration up to 15 times."""
+SLICE_SHARES = (1, 1e-1, 1e-2, 1e-3)
+"""The slices' lengths, as shares of a part of the time. Each shows rates up to 4 times its
+inverse."""
+SLOWEST, AGREEMENT = 0.35, 0.3
+"""Among undamped waves, Arnoldi's method also finds false factors near 1, whatever the length. So a
+rate below the first share of a slice's inverse is left to a longer slice, and any other must be
+shown by half of the slice too, to the second share."""
 DEGREE, TIME_MODES = 5, 4
 """Few will do, since a rate is needed only to within a half."""
 KRYLOV_STEPS = 6
@@ -68,8 +72,12 @@ class Feedback:
         parts = np.flatnonzero((self._ends[:-1] < end) & (self._ends[1:] >= start)).tolist()
         for part in set(parts) - self._rates.keys():
             start, end = self._ends[part : part + 2]
-            spans = [(end - share * (end - start), end) for share in SLICE_SHARES]
-            self._rates[part] = max(self._on_slice(slab, span) for span in spans)
+            found = []
+            for share in SLICE_SHARES:
+                length = share * (end - start)
+                slowest = SLOWEST / length if share < 1 else 0.0
+                found.append(self._on_slice(slab, (end - length, end), slowest))
+            self._rates[part] = max(found)
         return max(self._rates[part] for part in parts)
 
     def rounding(self, slab: Slab) -> float:
@@ -80,16 +88,27 @@ class Feedback:
             return 0.0
         return ROUNDING * float(np.expm1(min(rate * (end - start), LARGEST_EXPONENT)))
 
-    def _on_slice(self, slab: Slab, span: tuple[float, float]) -> float:
+    def _on_slice(self, slab: Slab, span: tuple[float, float], slowest: float) -> float:
         """That rate on one slice, with the state frozen as the slab has it nearest by."""
+        start, end = span
+        rates = self._rates_on(slab, span, LEAST_GAIN)
+        is_notable = rates.real * np.ptp(self._ends) > np.log(NOTABLE_GAIN)
+        rates = rates[is_notable & (np.abs(rates) > slowest)]
+        if not len(rates):
+            return 0.0
+        others = self._rates_on(slab, ((start + end) / 2, end), LEAST_GAIN / 4)
+        gaps = np.abs(rates[:, None] - others).min(axis=1, initial=np.inf)
+        return float(np.abs(rates[gaps < AGREEMENT * np.abs(rates)]).max(initial=0))
+
+    def _rates_on(self, slab: Slab, span: tuple[float, float], least_gain: float) -> Array:
+        """The complex rates (n,) of the modes that gain at least so much in a slice."""
         degrees = tuple(min(degree, DEGREE) for degree in slab.discretisation.degrees)
         probe = replace(slab.discretisation, degrees=degrees, time_modes=TIME_MODES, span=span)
         try:
-            rates = np.log(_growth_factors(*self._propagator(slab, probe))) / probe.duration
+            factors, errors = _ritz_values(*self._propagator(slab, probe))
         except np.linalg.LinAlgError:  # a rate is at a pole of the slice; a shorter one shows it
-            return 0.0
-        is_notable = rates.real * np.ptp(self._ends) > np.log(NOTABLE_GAIN)
-        return float(np.abs(rates[is_notable]).max(initial=0))
+            return np.zeros(0, complex)
+        return np.log(factors[np.abs(factors) > 1 + errors + least_gain]) / probe.duration
 
     def _propagator(
         self, slab: Slab, probe: Discretisation
@@ -128,8 +147,8 @@ def _constant(values: Array) -> Array:
     return np.einsum("t,f...->ft...", np.eye(TIME_MODES)[0], values)
 
 
-def _growth_factors(propagated: Callable[[Array], Array], start: Array) -> Array:
-    """The Ritz values of a linear map that lie outside the unit circle by more than their error."""
+def _ritz_values(propagated: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """Some outer eigenvalues (n,) of a linear map, and their errors."""
     basis, hessenberg = [start / np.linalg.norm(start)], np.zeros((KRYLOV_STEPS + 1, KRYLOV_STEPS))
     for step in range(KRYLOV_STEPS):
         image = propagated(basis[-1])
@@ -139,8 +158,7 @@ def _growth_factors(propagated: Callable[[Array], Array], start: Array) -> Array
         hessenberg[step + 1, step] = rest = np.linalg.norm(image)
         basis.append(image / (rest or 1))
     values, vectors = np.linalg.eig(hessenberg[:-1])
-    errors = hessenberg[-1, -1] * np.abs(vectors[-1])
-    return values[np.abs(values) > 1 + errors + LEAST_GAIN].astype(complex)
+    return values.astype(complex), hessenberg[-1, -1] * np.abs(vectors[-1])
 
 
 def _has_feedback(problem: Problem) -> bool:

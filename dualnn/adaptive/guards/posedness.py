@@ -87,10 +87,21 @@ def _grow_without_limit(system: System, frozen: Frozen) -> Array:
     assert time is not None
     found = np.zeros(len(frozen.matrices), bool)
     for direction in np.delete(np.eye(len(lengths)), time, axis=0):
-        growth = []
-        for number in SHORT_WAVES:
-            wave = np.pi * number * direction / lengths
-            rates = frozen.rates(time, wave[None], number / lengths[time])[:, 0]
-            growth.append(np.where(rates.real > LEADING * np.abs(rates), rates.real, 0).max(axis=1))
+        growth = [_growth(system, frozen, number * direction) for number in SHORT_WAVES]
         found |= (growth[1] > FASTER * growth[0]) & (growth[0] > 0)
     return found[frozen.group]
+
+
+def _growth(system: System, frozen: Frozen, half_waves: Array) -> Array:
+    """The fastest growth rate (groups,) of a wave. Rates far above the typical one have few digits,
+    as a beam's are, so any growth is sought again from its own size."""
+    time, lengths = system.problem.time, np.array(system.box.lengths)
+    assert time is not None
+    typical, found = half_waves.max() / lengths[time], np.full(len(frozen.matrices), np.inf)
+    for _ in range(2):
+        rates = frozen.rates(time, (np.pi * half_waves / lengths)[None], typical)[:, 0]
+        growing = np.where(rates.real > LEADING * np.abs(rates), rates, 0)
+        found, typical = np.minimum(found, growing.real.max(axis=1)), np.abs(growing).max()
+        if not found.any():
+            break
+    return found
