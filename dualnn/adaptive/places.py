@@ -1,4 +1,4 @@
-"""The cells in which outputs take values, and how much more an error counts there than in L²."""
+"""Where and when outputs take values, and how much more an error counts there than in L²."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -11,9 +11,11 @@ from dualnn.adaptive.guards.layers import ThinLayers
 from dualnn.analysis.local.evolution import orders_along
 from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array
+from dualnn.domain.breaks import breaks_in
 from dualnn.fem.fields import ModalFields
 from dualnn.language.expressions import EdgeIntegral, LineIntegral, Value
 from dualnn.language.locations import Location
+from dualnn.language.statements import Statement
 from dualnn.mesh.simplicial import SimplicialMesh
 
 AT_PLACE = 1e-9
@@ -63,6 +65,18 @@ class OutputPlaces:
         elif fixed or edges is not None:
             orders = [orders_along(node, problem.scope.fields, x) for x in problem.scope.space]
             yield _Place(fixed, edges, max((n for row in orders for n in row.values()), default=0))
+
+    @cached_property
+    def instants(self) -> Array:
+        """The times (n,) that the outputs name, ascending along the march."""
+        problem, time = self.problem.reverses or self.problem, self.problem.time
+        assert time is not None
+        found = []
+        for name, output in problem.outputs.items():
+            values = (node for node in output.atoms(Value) if node.args[1] == problem.axes[time])
+            found += [float(node.args[2]) for node in values]
+            found += breaks_in(problem.box, problem.values, [Statement(name, output)])[time]
+        return np.sort(np.array(found) * (-1 if self.problem.reverses else 1))
 
     def weights(self, fields: ModalFields) -> list[Array] | None:
         """For each direction's parts, the factor on their errors; or None if there is no place."""

@@ -11,8 +11,6 @@ from dualnn.analysis.features import FINEST, UNSEEN_SHARE, Features, find_featur
 from dualnn.analysis.problem import Problem
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
-from dualnn.domain.breaks import SEPARATION, breaks_in
-from dualnn.language.expressions import Value
 from dualnn.language.statements import Statement
 from dualnn.mesh.curved import TriangleMesh, triangles_of
 from dualnn.mesh.discretisation import Discretisation
@@ -66,28 +64,10 @@ def plan_for(scheme: Scheme, tol: float) -> Plan:
     return Plan(
         _discretisation(problem, first, degree, time_modes, is_marched=time is not None),
         coarsest,
-        stops=_stops(problem, lasting_features),
+        stops=np.array([0.0, 1.0]) if time is None else lasting_features[time].edges,
         singular_data=any(np.diff(line).min() <= FINEST * np.ptp(line) for line in lines),
         unseen_data=not all(found.complete for found in features.values()),
     )
-
-
-def _stops(problem: Problem, features: dict[int, Features]) -> Array:
-    """The edges in time that the data ask for, and the instants that outputs name. A slice that
-    went on far beyond one would hide from both solutions what has happened until then."""
-    stated, time = problem.reverses or problem, problem.time
-    if time is None:
-        return np.array([0.0, 1.0])
-    edges, named = features[time].edges, []
-    for name, output in stated.outputs.items():
-        values = (node for node in output.atoms(Value) if node.args[1] == stated.axes[time])
-        named += [float(node.args[2]) for node in values]
-        named += breaks_in(stated.box, stated.values, [Statement(name, output)])[time]
-    gap = SEPARATION * np.ptp(edges)
-    for instant in np.array(named) * (1 if stated is problem else -1):
-        if edges[0] < instant < edges[-1] and np.abs(edges - instant).min() > gap:
-            edges = np.union1d(edges, [instant])
-    return edges
 
 
 def space_time(

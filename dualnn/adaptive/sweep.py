@@ -53,6 +53,8 @@ IMPULSE = (
 )
 DATING = 1e-3
 """The instant at which equations become ill-posed is found to this share of the time."""
+EARLY = 3
+"""A slice with an output's instant ends within so many times its age."""
 BLOW_UP_GROWTH = 100
 BLOW_UP_LATE_GROWTH = 3
 """A failed sweep has blown up if it grew this much in all, or this much in its later slices."""
@@ -193,6 +195,8 @@ class Sweeper(Marcher[Sweep]):
         spectrum = self.spectra(slab.fields)
         self._require_well_posed(trial, slab, spectrum)
         self._require_short_enough(trial, excess.time)
+        if spectrum.diffuses:
+            self._require_sight_of_outputs(trial)
 
         remaining, fed = self.plan.stops[-1] - state.now, self.feedback.rate(slab)
         growth = state.growth.facing(max(spectrum.unstable_rate(remaining), fed))
@@ -275,6 +279,17 @@ class Sweeper(Marcher[Sweep]):
             raise Diverged("the slices shrink to nothing")
         step = self.control.after_rejection(trial.end - state.now, excess, len(state.pieces))
         raise Rejected(state.continued_with(trial.discretisation, step))
+
+    def _require_sight_of_outputs(self, trial: _SliceTrial) -> None:
+        """Reject a slice that goes on far beyond an output's instant soon after the data change.
+        The layers are then much thinner than the slice can show, and fade without a trace."""
+        state, instants = trial.state, self.refiner.places.instants
+        change = self.plan.stops[np.searchsorted(self.plan.stops, state.now, side="right") - 1]
+        for instant in instants[instants > state.now][:1]:
+            is_early = trial.end - change > EARLY * (instant - change)
+            if is_early and not (self.refiner.stopped or self.control.is_shortest(change, instant)):
+                step = StepSize(max(instant - state.now, (instant - change) / EARLY))
+                raise Rejected(state.continued_with(trial.discretisation, step))
 
     def _erased(
         self, trial: _SliceTrial, slab: EstimatedSlab, companion: EstimatedSlab, spectrum: Spectrum

@@ -71,6 +71,20 @@ def test_rounding_that_feedback_magnifies_is_in_the_estimate():
     assert solution.converged and error(solution) < 2 * solution.error_estimate
 
 
+@pytest.mark.parametrize(
+    ("equation", "end"),
+    [
+        ("u_tt = (1 + integral(u_x^2))*u_xx", "u_x = 0"),
+        ("u_tt = u_xx", "u_x + 2*u + 0.2*t^4*integral(u) = 0"),
+    ],
+)
+def test_undamped_waves_are_not_taken_for_growth(equation, end):
+    start = "u = 0.3*sin(pi*x)^8 at t = 0; u_t = 0 at t = 0"
+    problem = state(rod(), equation, f"{end} at x = 1; u_x = 0 at x = 0; {start}")
+    solution = dualnn.solve(problem, 1e-3, budget=dualnn.Budget(unknowns=20_000))
+    assert solution.converged and len(solution.pieces) < 16
+
+
 RIPPLE = f"{CLOSED}; u = 1 + 0.1*cos(pi*x) at t = 0"
 
 
@@ -102,6 +116,14 @@ def test_a_diffusivity_that_turns_negative_just_before_the_end_is_seen():
     problem = state(domain, "u_t = div((1 - u)*grad(u)) + 1", conditions, region=DISC)
     with pytest.warns(dualnn.ConvergenceWarning, match="ill-posed"):
         assert dualnn.solve(problem, 1e-3).box.upper[2] == pytest.approx(1, abs=1e-2)
+
+
+def test_a_graded_beam_that_buckles_is_not_ill_posed():
+    ends = "u = 0 on boundary; v = 0 on boundary"
+    equations = "u_tt + v_xx = 400*u; v = exp(x)*u_xx"
+    start = "u = sin(pi*x)^5 at t = 0; u_t = 0 at t = 0"
+    problem = state(rod(0.01), equations, f"{ends}; {start}", fields="u v", tol_fields=["u"])
+    assert dualnn.solve(problem, 1e-2).converged
 
 
 def test_a_negative_diffusivity_that_a_higher_order_tames_is_solved():

@@ -147,6 +147,14 @@ def test_an_output_that_is_zero_costs_no_refinement():
     assert abs(solution.outputs["out"]) < 2 * solution.output_errors["out"] < 1e-5
 
 
+def test_an_early_output_of_a_wave_costs_no_slices():
+    start = "u = cos(pi*x) at t = 0; u_t = 0 at t = 0"
+    statement = rod(), "u_tt = u_xx", f"u_x = 0 on boundary; {start}"
+    solution = dualnn.solve(with_output(*statement, "u(0.3, 1e-4)"), 1e-4)
+    assert np.ptp(solution.pieces[0].edges[1]) > 0.01
+    assert solution.outputs["out"] == pytest.approx(np.cos(0.3 * np.pi), 1e-4)
+
+
 def test_a_quadrature_that_the_clock_cuts_short_states_no_error():
     cube = SQUARE | {"z": [0, 1]}
     statement = cube, "laplacian(u) = 0", "u = x*y*z on boundary"

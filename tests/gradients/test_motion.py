@@ -123,3 +123,12 @@ def test_a_coordinate_is_refused_through_a_jump():
         solution.evaluate("integral(u > 0.5)", t=t).backward()
     solution.evaluate("integral(max(u, 0.5))", t=t).backward()
     assert t.grad.item() == pytest.approx(0.6)
+
+
+def test_a_place_on_a_field_that_is_flat_within_the_tolerance():
+    problem = state(
+        LINE, "-u_xx = sin(40*x)", "u(0) = 293; u(1) = 293 + sin(40)/1600", parameters={"a": 0.3}
+    )
+    place = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    dualnn.solve(problem.with_parameters(a=place), 1e-3).evaluate("u(a)").backward()
+    assert place.grad.item() == pytest.approx(np.cos(12) / 40, 1e-3)

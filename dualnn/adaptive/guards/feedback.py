@@ -28,16 +28,17 @@ from dualnn.stepping.stepper import Slab, Stepper
 SLICE_SHARES = (1, 1e-1, 1e-2, 1e-3)
 """The slices' lengths, as shares of a part of the time. Each shows rates up to 4 times its
 inverse."""
-SLOWEST, AGREEMENT = 0.35, 0.3
+SLOWEST, PARTS_OF_SLICE, AGREEMENT = 0.35, (0.5, 0.7), 0.15
 """Among undamped waves, Arnoldi's method also finds false factors near 1, whatever the length. So a
 rate below the first share of a slice's inverse is left to a longer slice, and any other must be
-shown by half of the slice too, to the second share."""
+shown by some parts of the slice too, to the last share."""
 DEGREE, TIME_MODES = 5, 4
 """Few will do, since a rate is needed only to within a half."""
 KRYLOV_STEPS = 6
 """Feedback has a low rank, so only a few modes stand apart from those that decay."""
-RESETS = 3
-"""Each linear solve gets so many, since the inverses are not exact."""
+RESETS, SMALL_RESET = 3, 0.01
+"""A linear solve gets up to so many, as the inverses are not exact. Once one is below a share of
+the whole change, the later solves do without it."""
 CHANGE = 1e-6
 """The relative size of the disturbances: small enough to act linearly, and far above rounding."""
 LEAST_GAIN = 0.05
@@ -94,11 +95,11 @@ class Feedback:
         rates = self._rates_on(slab, span, LEAST_GAIN)
         is_notable = rates.real * np.ptp(self._ends) > np.log(NOTABLE_GAIN)
         rates = rates[is_notable & (np.abs(rates) > slowest)]
-        if not len(rates):
-            return 0.0
-        others = self._rates_on(slab, ((start + end) / 2, end), LEAST_GAIN / 4)
-        gaps = np.abs(rates[:, None] - others).min(axis=1, initial=np.inf)
-        return float(np.abs(rates[gaps < AGREEMENT * np.abs(rates)]).max(initial=0))
+        for share in PARTS_OF_SLICE if len(rates) else ():
+            others = self._rates_on(slab, (end - share * (end - start), end), LEAST_GAIN / 4)
+            gaps = np.abs(rates[:, None] - others).min(axis=1, initial=np.inf)
+            rates = rates[gaps < AGREEMENT * np.abs(rates)]
+        return float(np.abs(rates).max(initial=0))
 
     def _rates_on(self, slab: Slab, span: tuple[float, float], least_gain: float) -> Array:
         """The complex rates (n,) of the modes that gain at least so much in a slice."""
@@ -125,11 +126,18 @@ class Feedback:
         shares = np.sqrt(probe.mesh.volumes / probe.mesh.volumes.sum())
         units = CHANGE * amplitude * scales[:, None, None] / shares
 
+        resets = RESETS
+
         def propagated(disturbance: Array) -> Array:
+            nonlocal resets
             before = piece_of(probe, state + _constant(units * disturbance))
             disturbed, change = Form(form.system, form.assembly, probe, before), np.zeros_like(base)
-            for _ in range(RESETS):
-                change -= inverse.solve(disturbed.residual(base + change) - residual)
+            for count in range(resets):
+                step = inverse.solve(disturbed.residual(base + change) - residual)
+                change -= step
+                if scales**-2 @ (form.squares(step) - SMALL_RESET**2 * form.squares(change)) < 0:
+                    resets = count
+                    break
             return _at_end(form.assembly.modes(change)) / units
 
         noise = np.random.default_rng(0).standard_normal(state[:, 0].shape)

@@ -52,8 +52,16 @@ class Spectrum:
     def growth_of_shortest(self) -> Array:
         """The fastest growth rate at each point (cells, points) of the shortest waves along each
         direction, and zero where they do not grow."""
-        is_last = np.append(np.diff(self.numbers) < 0, True)
-        return np.nan_to_num(self.rates.real[:, is_last]).max(axis=(1, 2), initial=0)[self.group]
+        return self._of_shortest.real.max(axis=(1, 2), initial=0)[self.group]
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether some of the shortest waves decay faster than they turn."""
+        return bool((-self._of_shortest.real > np.abs(self._of_shortest.imag)).any())
+
+    @property
+    def _of_shortest(self) -> Array:
+        return np.nan_to_num(self.rates[:, np.append(np.diff(self.numbers) < 0, True)])
 
     def unstable_rate(self, duration: float) -> float:
         """The largest modulus of a rate that a step must resolve, since its mode grows.
