@@ -94,9 +94,11 @@ def _with_reactions(problem: LocalProblem, coupling: Array, data: Array) -> Arra
 
 
 def _declared_sizes(problem: LocalProblem, nonlinear: bool = True) -> Array:
-    """A field that nothing is seen to drive is taken to be as large as any."""
+    """A field that nothing is seen to drive is taken to be as large as any of the user's. The
+    hidden ones are integrals, and have other units."""
     driven = _driven_sizes(problem, nonlinear)
-    return np.where(driven > 0, driven, driven.max() or 1.0)
+    largest = driven[: len(problem.user_fields)].max() or driven.max()
+    return np.where(driven > 0, driven, largest or 1.0)
 
 
 def _linear_terms(problem: LocalProblem, residual: Expr) -> Array:

@@ -225,3 +225,9 @@ def test_a_conductivity_that_leaps_with_the_field():
     transform = cumulative_trapezoid(np.interp(values, *table), values, initial=0)
     assert solution.converged
     assert solution(x=transform / transform[-1])["u"] == pytest.approx(values, rel=1e-4)
+
+
+def test_an_idle_field_is_not_sized_by_an_integral_in_other_units():
+    equations = "-9e6*u_xx + 6*u + 0.5*v + 2e-3*integral(200*u)/200 = 0.012; v = 9e6*v_xx"
+    problem = state({"x": [0, 3000]}, equations, "periodic in x", {"u": "0.001"}, "u v")
+    assert error(dualnn.solve(problem, 1e-9)) < 1e-9
