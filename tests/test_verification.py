@@ -7,12 +7,14 @@ import pytest
 from problems import DISC, LINE, PLANE, SQUARE, rod, state
 
 import dualnn
+from dualnn.analysis import scaling
 from dualnn.analysis.first_order import derivation
 from dualnn.evaluation.fields import Fields
 from dualnn.mesh.intervals import IntervalMesh
 from dualnn.mesh.product import Mesh
 from dualnn.pieces.piece import Piece
 from dualnn.verification.check import missed_line
+from dualnn.verification.verdict import verified
 
 HELD = "u = 0 at x = 0; u = 0 at x = 1"
 START = "u = sin(pi*x) at t = 0"
@@ -82,7 +84,7 @@ def test_a_jump_across_a_periodic_axis_is_found_out():
 
 def test_conditions_that_are_met_only_in_thin_layers_are_found_out():
     """This is what a clamped beam comes to if its moment is held at zero."""
-    string = dualnn.solve(state(LINE, "1e-8*u_xxxx = u_xx; M = 0", CLAMPED, fields="u M"), 1e-4)
+    string = dualnn.solve(state(LINE, "1e-8*u_xxxx = u_xx; M = 0", CLAMPED, fields="u M"), 1e-6)
     beam = state(LINE, "u_xx = M; M_xx = 0", CLAMPED, fields="u M")
     assert string.converged and abs(string(x=0)["u_x"]) < 0.1
     assert missed_line(replace(string, problem=beam), 1e-4).text == "u_xx = M"
@@ -95,6 +97,29 @@ def test_a_fault_of_the_derivation_costs_the_claim(monkeypatch):
         solution = dualnn.solve(problem)
     assert solution.status == "missed_equation"
     assert solution.error_estimate == solution.output_errors["middle"] == np.inf
+
+
+def test_a_field_that_is_wrongly_taken_for_zero_costs_the_claim(monkeypatch):
+    monkeypatch.setattr(scaling, "NOISE", 1e-3)
+    conditions = "u = 0 on boundary; v = 0 on boundary"
+    equations = "-u_xx = 2; v_xx = u - x*(1 - x) + 1e-3*sin(9*x)"
+    with pytest.warns(dualnn.ConvergenceWarning, match="misses 'v_xx"):
+        dualnn.solve(state(LINE, equations, conditions, fields="u v"), 1e-8)
+
+
+def test_a_loose_tolerance_does_not_excuse_what_a_small_estimate_denies():
+    problem = state(LINE, "-u_xx = a", "u = 293 on boundary", parameters={"a": 1})
+    typed = replace(dualnn.solve(problem, 1e-3), problem=problem.with_parameters(a=2))
+    assert missed_line(typed, 1e-3) is None
+    assert verified(typed, 1e-3).status == "missed_equation"
+
+
+def test_a_solution_that_underflows_is_zero():
+    conditions = "-u_x + u + u^3 = 0 at x = 0; u_x + u + u^3 = 0 at x = 1"
+    problem = state(LINE, "u_xx = 1.5*u", conditions, outputs={"middle": "u(0.5)"})
+    solution = dualnn.solve(problem, 1e-9)
+    assert solution.converged and not solution.message
+    assert abs(solution.outputs["middle"]) < 1e-100
 
 
 def test_a_given_model_is_tested_too():

@@ -27,6 +27,8 @@ FEW_DIGITS, BEYOND_FIELDS = 1e-2, 30
 solution has shown it to shrink."""
 CAUTION = 2
 """Until a finer solution shows more, the companion's value may have half the error."""
+UNDERFLOW = 1e-150
+"""Fields below this have no norm in float64, and are zero for all purposes."""
 PATIENCE = 2
 """An output is given up after so many solutions in a row on which it has not converged."""
 
@@ -49,6 +51,8 @@ class OutputControl:
     def _relative_error(self, name: str) -> float:
         output = self.solution.histories[name]
         size, error = abs(output.values[-1]), output.final_error
+        if size + error < UNDERFLOW:
+            return 0.0
         if self.tol * size < error < np.inf and output.change > output.quadrature_error:
             share = 1 if size < INDISTINCT * error else SMALLEST
             size = max(size, share * natural_size(self.solution, name))

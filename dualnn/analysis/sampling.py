@@ -17,7 +17,7 @@ from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.regions import Region
 from dualnn.language.expressions import NORMAL, D, Given, Where, without
-from dualnn.language.functions import Elementary, cos, sin
+from dualnn.language.functions import Elementary, cos, cosh, exp, sin, sinh
 from dualnn.language.statements import Statement
 
 SAMPLES = 2001
@@ -26,6 +26,9 @@ NEAR, ROUNDED_ZERO = 1e-6, 1e-7
 ROUNDED_ZERO times the value at NEAR of the axis from the face."""
 SEAM = 1e-13
 """A relative difference between the two ends of a periodic axis that is only rounding."""
+STEEP = 8.0
+"""A guess at a field may change an exponent by this much. Beyond it, the sizes of the terms would
+follow from the guess alone."""
 Samples = dict[Any, Any]
 """Arrays (SAMPLES,) for the axes, fields and derivatives."""
 
@@ -71,13 +74,37 @@ def stated_values(problem: LocalProblem) -> dict[Symbol, dict[BoundaryPart | Non
 
 @lru_cache(maxsize=256)
 def field_range(problem: LocalProblem, field: Symbol) -> tuple[float, float]:
-    """Where a field's values probably lie: among its data, or else around ½."""
+    """Where a field's values probably lie: among its data, or else near their one value."""
+    low, high = _stated_range(problem, field)
+    if high > low:
+        return low, high
+    guess = np.array([0, 0.1 * low] if low else [0.3, 0.7])
+    while _exponent_change(problem, field, guess[1]) > STEEP:
+        guess /= 2
+    return low + guess.min(), low + guess.max()
+
+
+@lru_cache(maxsize=256)
+def _stated_range(problem: LocalProblem, field: Symbol) -> tuple[float, float]:
     found = [sample(problem, e, part) for part, e in stated_values(problem).get(field, {}).items()]
     values = np.nan_to_num(np.concatenate([*found, []]), posinf=0, neginf=0)
-    if not values.any():
-        return 0.3, 0.7
-    low, high = values.min(), values.max()
-    return (low, high) if high > low else (min(low, 1.1 * low), max(low, 1.1 * low))
+    return (values.min(), values.max()) if values.size else (0.0, 0.0)
+
+
+def _exponent_change(problem: LocalProblem, field: Symbol, step: float) -> float:
+    """By how much the exponents in the equations change if a field takes a step from its data."""
+    largest = 0.0
+    for equation in problem.equations:
+        for node in equation.residual.atoms(exp, sinh, cosh):
+            exponent, unknowns = node.args[0], unknowns_in(problem, [node])
+            if field in unknowns and not exponent.has(D):
+                state = typical_state(problem, [], None)
+                state |= {other: np.float64(_stated_range(problem, other)[0]) for other in unknowns}
+                moved = state | {field: state[field] + step}
+                before, after = (problem.evaluate([exponent], at)[0] for at in (state, moved))
+                change = np.nan_to_num(np.abs(after - before), posinf=0)
+                largest = max(largest, float(change.max()))
+    return largest
 
 
 def unknowns_in(problem: LocalProblem, expressions: Iterable[Expr]) -> list[Expr]:

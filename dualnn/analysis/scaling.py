@@ -1,7 +1,7 @@
 """Typical sizes of the primal fields and equations."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import sympy
@@ -19,7 +19,7 @@ from dualnn.analysis.singular import regular
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart
-from dualnn.language.expressions import D
+from dualnn.language.expressions import D, Where
 
 NOISE = 1e-11
 """A field that cancels to this share of its expected size may be rounding and nothing else."""
@@ -43,34 +43,54 @@ class Scales:
     amplitude: float
 
 
-def _data(problem: LocalProblem, residual: Expr, part: BoundaryPart | None = None) -> float:
+def _data(
+    problem: LocalProblem, residual: Expr, part: BoundaryPart | None, nonlinear: bool
+) -> float:
     """The size of what is left of a residual when the fields are zero."""
+    if not nonlinear:  # exp(293 - u) is huge at zero, where u never is
+        residual = residual.replace(partial(_is_nonlinear, problem), lambda _: sympy.S.Zero)
     zero = dict.fromkeys([*residual.atoms(D), *problem.scope.fields], sympy.S.Zero)
     return magnitude(problem, residual.xreplace(zero), part)
+
+
+def _is_nonlinear(problem: LocalProblem, node: Expr) -> bool:
+    """Whether a node is a power, a function or a switch of a field."""
+    deciding = node.args[0] if isinstance(node, Where) else node
+    is_function = isinstance(node, sympy.Pow | sympy.Function) and not isinstance(node, D)
+    return is_function and deciding.has(*problem.scope.fields)
 
 
 @lru_cache(maxsize=16)
 def _driven_sizes(problem: LocalProblem, nonlinear: bool) -> Array:
     """Each field is as large as its data, its source and the other fields can make it.
 
-    Coupling by `nonlinear` terms rests on a guess at the fields, which can be far too large.
+    The size of `nonlinear` terms rests on a guess at the fields, and can be far too large.
     """
-    (sizes, statements), count = governing(problem), len(problem.fields)
-    diagonal = np.array([rows[0][2] for rows in statements])
-    data = np.array(
-        [max(_data(problem, e, part) / size for e, part, size in rows) for rows in statements]
-    )
+    data = [
+        max(_data(problem, residual, part, nonlinear) / size for residual, part, size in rows)
+        for rows in governing(problem)[1]
+    ]
     guesses = [problem.guess.get(field, sympy.S.Zero) for field in problem.scope.fields]
     guessed = np.array([magnitude(problem, guess) for guess in guesses])
-    coupling = sizes / diagonal[:, None] - np.eye(count)
+    coupling = _coupling(problem, nonlinear)
+    sizes = _with_reactions(problem, coupling, np.array(data))
+    return _spread(coupling, np.maximum(sizes, guessed))
+
+
+@lru_cache(maxsize=16)
+def _coupling(problem: LocalProblem, nonlinear: bool) -> Array:
+    """How large each field is made by each other one of size 1, (driven, driving)."""
+    sizes, statements = governing(problem)
+    diagonal = np.array([rows[0][2] for rows in statements])
+    coupling = sizes / diagonal[:, None] - np.eye(len(diagonal))
     if not nonlinear:
         coupling *= [_linear_terms(problem, rows[0][0]) for rows in statements]
-    # Around a loop of fields, the gain says nothing about sizes: only the balance does.
+    # Around a loop of fields, a gain above 1 says nothing about sizes: only the balance does.
     loops = connected_components(coupling > 0, connection="strong")[1]
     for loop in np.flatnonzero(np.bincount(loops) > 1):
         block = np.ix_(loops == loop, loops == loop)
-        coupling[block] /= np.abs(np.linalg.eigvals(coupling[block])).max()
-    return _spread(coupling, np.maximum(_with_reactions(problem, coupling, data), guessed))
+        coupling[block] /= max(1, np.abs(np.linalg.eigvals(coupling[block])).max())
+    return coupling
 
 
 def _spread(coupling: Array, sizes: Array) -> Array:
@@ -218,15 +238,42 @@ def reference_sizes(problem: LocalProblem, errors: Array, norms: Array) -> Array
     A field that cancels to rounding has no relative error. It is measured against the size that
     it would have without the cancellation.
     """
-    parts = 2 * problem.specification.complex_pairs
-    if parts:  # each part's error counts against the whole field
-        moduli = np.sqrt((norms[:parts].reshape(-1, 2) ** 2).mean(axis=1))
-        norms = np.append(np.repeat(moduli, 2), norms[parts:])
-    expected = _declared_sizes(problem, nonlinear=False)
-    expected = expected * np.max(norms / expected)
+    return np.where(
+        counts_as_zero(problem, errors, norms),
+        _expected_norms(problem, norms),
+        _whole_norms(problem, norms),
+    )
+
+
+def counts_as_zero(problem: LocalProblem, errors: Array, norms: Array) -> Array:
+    """Marks (declared,) for the fields that may be rounding and nothing else."""
+    own = _whole_norms(problem, norms)
     # Of a field that only nonlinear terms drive, little is expected: it must also look like noise.
-    credible = (_driven_sizes(problem, False) > 0) | (errors >= NOISY * norms)
-    return np.where((norms <= NOISE * expected) & credible, expected, norms)
+    credible = (_driven_sizes(problem, False) > 0) | (errors >= NOISY * own)
+    return (own <= NOISE * _expected_norms(problem, norms)) & credible
+
+
+def _whole_norms(problem: LocalProblem, norms: Array) -> Array:
+    """The error in each part of a complex field counts against the whole field."""
+    parts = 2 * problem.specification.complex_pairs
+    if not parts:
+        return norms
+    moduli = np.sqrt((norms[:parts].reshape(-1, 2) ** 2).mean(axis=1))
+    return np.append(np.repeat(moduli, 2), norms[parts:])
+
+
+def _expected_norms(problem: LocalProblem, norms: Array) -> Array:
+    """What the linear terms imply for each field, from the data and from the other fields' norms.
+
+    The norms may be over any part of the domain, or root mean squares. The field that comes closest
+    to its size by the data shows which, unless the samples have missed its data.
+    """
+    own, by_data = _whole_norms(problem, norms), _declared_sizes(problem, nonlinear=False)
+    to_norm = min(np.max(own / by_data), max(1, np.sqrt(problem.volume)))
+    largest = own[: len(problem.user_fields)].max()
+    by_fields = _spread(_coupling(problem, False), own)
+    is_driven = _driven_sizes(problem, False) > 0
+    return np.maximum(to_norm * by_data, np.where(is_driven, by_fields, largest))
 
 
 def variation(system: System, expression: Expr, sizes: Array) -> float:

@@ -18,8 +18,9 @@ TIMES = (101, 2001)
 """An output that depends on time is taken at as many times as the slices need, within these."""
 LAST_SHARE = 0.05
 """Its final error is the largest over this share of the times, as an error may cross zero."""
-LARGEST_WIDENING = 10
-"""Beyond this factor, the estimate is a floor for rounding, and no measure of what was missed."""
+SMALL_GAP, WIDENING_IN_ROUNDING = 1e-12, 10
+"""If two solutions are closer than this, the estimate may be a floor for rounding, and no measure
+of what they miss. It then counts only up to so many times their distance."""
 ROUNDING = 1e-14
 ROUGH = 1e-8
 """A quadrature that leaves more than this has run out of points."""
@@ -83,7 +84,7 @@ def measure_outputs(
         return {}
     widening, deadline = 1.0, time.perf_counter() + seconds
     if better is not None and np.isfinite(estimate) and (gap := distance(fields, better)) > 0:
-        widening = float(np.clip(estimate / gap, 1, LARGEST_WIDENING))
+        widening = max(1, min(estimate / gap, WIDENING_IN_ROUNDING), estimate / max(gap, SMALL_GAP))
     truncated = better and Fields(better.problem, list(map(_blurred, better.pieces)))
     for name in problem.outputs:
         times = _times(fields, name)

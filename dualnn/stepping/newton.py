@@ -9,7 +9,7 @@ from dualnn.arrays import Array
 from dualnn.fem.form import Form
 from dualnn.linalg.anderson import Anderson
 from dualnn.linalg.inverse import CheckTime, Inverse, Step
-from dualnn.stepping.resets import MAX_RESETS, ResetControl
+from dualnn.stepping.resets import MAX_RESETS, ROUNDING_STEP, ResetControl
 
 UNDAMPED_STEP = 1e-6
 """A step below this relative size is taken in full, without a test."""
@@ -19,6 +19,10 @@ LARGEST_CURVATURE = 0.5
 """How far the equations may depart from linear over a damped step, relative to its length."""
 WILD_CURVATURE = 100
 """Above this, the damping falls tenfold instead of twofold."""
+ALIGNED = 0.8
+"""A step repeats the last one if each holds this share of the other."""
+CREEP = 1e3
+"""Where steps repeat, the error is taken to be so many of them: slower modes hide behind those."""
 
 
 class Diverged(np.linalg.LinAlgError):
@@ -79,11 +83,20 @@ class Newton:
         )
         self._anderson: Anderson | None = None
         self._moved = np.zeros(form.system.declared)
+        self._changes: list[Array] = []  # the last two
 
     @property
     def remaining_error(self) -> Array:
         """The L² error (declared,) that the iteration may have left."""
-        return self._moved * self.control.remainder()
+        return self._moved * (CREEP if self._is_creeping() else self.control.remainder())
+
+    def _is_creeping(self) -> bool:
+        """Whether factors that rounding has spoilt make the same step again and again. That looks
+        like a stall, but mere rounding would change its direction."""
+        if len(self._changes) < 2 or self.control.sizes[-1] < ROUNDING_STEP:
+            return False
+        last, new = ((self.form.weights(self.scales) * c).ravel() for c in self._changes)
+        return bool(last @ new > ALIGNED * max(last @ last, new @ new))
 
     def run(self, state: Array) -> tuple[Array, Step]:
         return iterate(state, self._step, self._accepted, lambda _: self.control.is_finished())
@@ -121,6 +134,11 @@ class Newton:
         counted = slice(len(problem.user_fields) if self.control.marched else None)
         references = reference_sizes(problem, self._moved, norms)
         size = largest_ratio(self._moved[counted], references[counted])
+        if self.control.is_direct:
+            if self._changes:  # beside a field that tends to zero, steps would never seem to fall
+                last = declared_norms(form, self._changes[-1])
+                self.control.sizes[-1] = largest_ratio(last, references)
+            self._changes = [*self._changes[-1:], change]
         self.control.sizes.append(size)
         return size
 

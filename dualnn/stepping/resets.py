@@ -56,7 +56,7 @@ class ResetControl:
         return self.tol * (PRECONDITIONED_SAFETY if self.preconditioned else SAFETY)
 
     @property
-    def _is_direct(self) -> bool:
+    def is_direct(self) -> bool:
         """Whether the factors are those of the true operator, so that only rounding is left."""
         return self.linear and not self.marched
 
@@ -68,7 +68,8 @@ class ResetControl:
         if self.marched:  # the stages can make one reset larger than the last, but not two
             rate = min(rate, self._rate(ago=1))
         converged = size <= self._enough
-        stalled = rate > STALLED_RATE and (size < ROUNDING_STEP or self._is_direct)
+        # A direct solve's second step may only take back what the first put into a small field.
+        stalled = rate > STALLED_RATE and (size < ROUNDING_STEP or (self.is_direct and count > 2))
         patience = TRANSIENT_RESETS if self.averaged else TRANSIENT_NEWTON_STEPS
         diverging = self.marched and count > patience and rate > DIVERGING_RATE
         return converged or stalled or diverging
@@ -98,7 +99,7 @@ class ResetControl:
 
         Small steps are not enough: a slow iteration has many of them still to go.
         """
-        if self._is_direct or self.sizes[-1] <= max(self._enough, SETTLED_STEP):
+        if self.is_direct or self.sizes[-1] <= max(self._enough, SETTLED_STEP):
             return True
         rate = max(self._rate(), self._rate(ago=1))
         return self.sizes[-1] <= self.tol * min(1, (1 - rate) / max(rate, 0.5))

@@ -6,16 +6,18 @@ every mode has an effect of just that size, in the root mean square. So the miss
 effect of such changes. That needs no knowledge of the line's terms, units or derivatives.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import groupby, product
+from collections.abc import Iterator
+from itertools import compress, groupby, product
 
 import numpy as np
+from sympy import Symbol
 
-from dualnn.analysis.scaling import covered, reference_sizes
+from dualnn.analysis.scaling import counts_as_zero, covered, reference_sizes
 from dualnn.analysis.singular import unimposed_conditions
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
 from dualnn.geometry.box import Box
+from dualnn.language.expressions import without
 from dualnn.mesh.curved import triangles_of
 from dualnn.pieces.piece import Piece
 from dualnn.verification.moments import Quadrature, Versions
@@ -41,47 +43,72 @@ fault of the derivation would be in all of them."""
 
 def missed_line(fields: Fields, tol: float) -> WeakForm | None:
     """The first condition or equation whose miss no relative error of `tol` explains, if any."""
-    errors = _allowed_errors(fields, tol)
-    windows = [_Window(fields, pieces, errors) for pieces in _windows(fields.pieces)]
+    problem = fields.problem
+    sizes, errors, is_zero = _allowed_errors(fields, tol)
     # No indicator has watched these, so a miss of one cannot be put down to a thin layer.
-    unimposed = {condition.text for condition in unimposed_conditions(fields.problem)}
-    for form, window in product(weak_forms(fields.problem, unimposed), windows):
+    unimposed = {condition.text for condition in unimposed_conditions(problem)}
+    forms = list(weak_forms(problem, unimposed))
+    for form, window in product(forms, _windows(fields, sizes, errors)):
         if window.misses(form) or (form.text in unimposed and window.misses_smoothly(form)):
             return form
-    return None
+    if not is_zero.any():
+        return None
+    # Where the estimate took a field for rounding, the others must meet their equations without it.
+    named = problem.specification.scope.real.fields
+    zero, kept = (list(compress(named, marks)) for marks in (is_zero, ~is_zero))
+    others = [form for form in forms if form.is_equation and _holds_any(form, kept, zero)]
+    pairs = product(others, _windows(fields, np.where(is_zero, 0, sizes), errors))
+    return next((form for form, window in pairs if window.misses(form)), None)
 
 
-def _allowed_errors(fields: Fields, tol: float) -> Array:
-    """For the fields that the user has named, (2, fields): their root mean squares, and the
-    relative errors that they may have."""
+def _holds_any(form: WeakForm, kept: list[Symbol], zero: list[Symbol]) -> bool:
+    """Whether some of the `kept` fields are left in a line when the others are `zero`."""
+    return any(without(integrand.expression, zero).has(*kept) for integrand in form.integrands)
+
+
+def _allowed_errors(fields: Fields, tol: float) -> tuple[Array, Array, Array]:
+    """For the fields that the user has named, (fields,) each: the sizes that their errors refer
+    to, the relative errors that they may have, and marks for those that count as zero."""
     problem = fields.problem
     norms = np.sqrt(sum(piece.first(len(problem.fields)).energy() for piece in fields.pieces))
     sizes = reference_sizes(problem, norms, norms) / np.sqrt(problem.volume)
     errors = np.where(covered(problem), max(tol, FINEST_TOL), max(tol, UNCOVERED_TOL))
-    return np.array([sizes, errors])[:, : len(problem.specification.scope.real.fields)]
+    is_zero = counts_as_zero(problem, norms, norms) & (norms > 0) & covered(problem)
+    named = slice(len(problem.specification.scope.real.fields))
+    return sizes[named], errors[named], is_zero[named]
 
 
-def _windows(pieces: Sequence[Piece]) -> Iterator[Sequence[Piece]]:
+def _windows(fields: Fields, sizes: Array, errors: Array) -> Iterator["_Window"]:
     """The test functions on a region are made from its triangles, and must not jump in time. So a
     window ends where those change."""
+    pieces = fields.pieces
     runs = [pieces]
     if len(pieces) > MOST_SLICES:
         starts = np.linspace(0, len(pieces) - 2, WINDOWS).astype(int)
         runs = [pieces[start : start + 2] for start in starts]
     for run in runs:
-        yield from (list(window) for _, window in groupby(run, _triangles))
+        for _, window in groupby(run, _triangles):
+            yield _Window(fields, list(window), sizes, errors)
 
 
 def _triangles(piece: Piece) -> object:
     return None if piece.mesh.is_rectilinear else triangles_of(piece.mesh).key
 
 
-class _Window:
-    """Some slices that follow each other."""
+def _with_zeros(piece: Piece, is_zero: Array) -> Piece:
+    if not is_zero.any():
+        return piece
+    coefficients = piece.coefficients.copy()
+    coefficients[is_zero] = 0
+    return piece.with_coefficients(coefficients)
 
-    def __init__(self, fields: Fields, pieces: Sequence[Piece], errors: Array) -> None:
-        self.problem, (self.sizes, self.errors) = fields.problem, errors
-        self.pieces = [piece.first(len(self.sizes)) for piece in pieces]
+
+class _Window:
+    """Some slices that follow each other. A field of size zero is taken to be exactly zero."""
+
+    def __init__(self, fields: Fields, pieces: list[Piece], sizes: Array, errors: Array) -> None:
+        self.problem, self.sizes, self.errors = fields.problem, sizes, errors
+        self.pieces = [_with_zeros(piece.first(len(sizes)), sizes == 0) for piece in pieces]
         lower = tuple(line[0] for line in pieces[0].edges)
         self.box = Box(fields.box.axes, lower, tuple(line[-1] for line in pieces[-1].edges))
         self.quadrature = Quadrature(self.problem, self.box, SPARE_POINTS)

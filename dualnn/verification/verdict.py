@@ -10,6 +10,12 @@ from dualnn.status import Status, Verdict, decide
 from dualnn.verification.check import missed_line
 from dualnn.verification.weak_forms import WeakForm
 
+DISTRUST = 100
+"""The true error may be so many times the estimate. All of a loose tolerance would excuse too much:
+in a temperature of 293 ± 1, any shape."""
+ROUNDING = 1e-8
+"""An estimate may miss rounding of this size, which both of its solutions share."""
+
 
 def verified(solution: Solution, tol: float) -> Solution:
     """Any solver's solution, which stays converged only if it meets all lines as they were typed.
@@ -19,7 +25,7 @@ def verified(solution: Solution, tol: float) -> Solution:
     if not solution.converged:
         return solution
     with single_threaded():
-        line = missed_line(solution, tol)
+        line = missed_line(solution, min(tol, max(DISTRUST * solution.error_estimate, ROUNDING)))
     if line is None:
         return solution
     histories = {name: output.with_error(np.inf) for name, output in solution.histories.items()}

@@ -176,6 +176,21 @@ def test_a_field_that_is_zero(domain, equations, conditions, truth):
     )
 
 
+@pytest.mark.parametrize(
+    ("equations", "levels"),
+    [
+        ("-u_xx + 1e-30*v = 2; -v_xx - u = 1600*sin(40*x) - x*(1 - x)", (0, 0)),
+        ("-u_xx = 2; -v_xx + sinh(u - 293) = 1600*sin(40*x) + sinh(x*(1 - x))", (293, 0)),
+        ("-u_xx = 2; -v_xx - exp(293 - v) = 1600*sin(40*x) - exp(-sin(40*x))", (0, 293)),
+    ],
+)
+def test_a_field_is_not_taken_for_zero_beside_a_guess_at_its_size(equations, levels):
+    truth = {"u": f"{levels[0]} + x*(1 - x)", "v": f"{levels[1]} + sin(40*x)"}
+    conditions = ";".join(on_faces(value, "x", field) for field, value in truth.items())
+    solution = dualnn.solve(state({"x": [0, 1]}, equations, conditions, truth, "u v"), 1e-8)
+    assert solution.converged and error(solution) < 2 * solution.error_estimate + 1e-13
+
+
 def test_a_tiny_field_is_not_taken_for_zero():
     conditions = f"u = sin(pi*x) at t = 0; v = 0 at t = 0; {HELD}; {on_faces(0, 'x', 'v')}"
     truth = {"v": "1e-14*t*sin(pi*x)*exp(-pi^2*t)"}

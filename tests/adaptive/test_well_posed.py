@@ -231,3 +231,48 @@ def test_an_idle_field_is_not_sized_by_an_integral_in_other_units():
     equations = "-9e6*u_xx + 6*u + 0.5*v + 2e-3*integral(200*u)/200 = 0.012; v = 9e6*v_xx"
     problem = state({"x": [0, 3000]}, equations, "periodic in x", {"u": "0.001"}, "u v")
     assert error(dualnn.solve(problem, 1e-9)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        state(
+            {"x": [0, 1]},
+            "-d(exp(-200*u)*u_x, x) = 1e-3*pi^2*sin(pi*x)",
+            "u = 0 on boundary",
+            "-log(1 - 0.2*sin(pi*x))/200",
+        ),
+        state(
+            {"x": [0, 1], "t": [0, 1]},
+            "u_tt = u_xx + 1 - exp(20*(u - 293)); v_tt = v_xx + u - 293",
+            "u = 293 at t = 0; u_t = 0 at t = 0; v = sin(2*pi*x) at t = 0; v_t = 0 at t = 0;"
+            "periodic in x",
+            {"u": "293", "v": "sin(2*pi*x)*cos(2*pi*t)"},
+            "u v",
+        ),
+    ],
+)
+def test_a_steep_exponential_is_sized_near_the_data(problem):
+    solution = dualnn.solve(problem, 1e-6, solver=dualnn.Adaptive("dual"))
+    assert solution.converged and error(solution) < 1e-6
+
+
+def test_a_field_that_an_unknown_constant_cancels():
+    conditions = "u = 0 on boundary; value(u - 1 at x = 0.45) = -1"
+    problem = state({"x": [0, 1]}, "-u_xx + 2*u + 10*q = 17", conditions, unknowns={"q": -1})
+    solution = dualnn.solve(problem, 1e-8)
+    assert solution.converged and solution.fitted["q"] == pytest.approx(1.7, rel=1e-10)
+
+
+def test_resets_that_creep_count_in_the_errors():
+    """Two fields stand for u_x here. In the tiny cells at the pole, that spoils the factors."""
+    problem = state(
+        {"x": [0, 1]},
+        "-u_xx + 1.8*(u - 293) + 0.75*(u - 293)/x + 10*q = 17",
+        "u = 293 on boundary; value(u - 293 at x = 0.45) = 0",
+        unknowns={"q": -1},
+        outputs={"mean": "integral(u)"},
+    )
+    solution = dualnn.solve(problem, 1e-3)
+    assert abs(solution.fitted["q"] / 1.7 - 1) < solution.error_estimate < 1e-3
+    assert abs(solution.outputs["mean"] - 293) < solution.output_errors["mean"] < 0.3
