@@ -115,10 +115,12 @@ def _with_reactions(problem: LocalProblem, coupling: Array, data: Array) -> Arra
 
 def _declared_sizes(problem: LocalProblem, nonlinear: bool = True) -> Array:
     """A field that nothing is seen to drive is taken to be as large as any of the user's. The
-    hidden ones are integrals, and have other units."""
-    driven = _driven_sizes(problem, nonlinear)
-    largest = driven[: len(problem.user_fields)].max() or driven.max()
-    return np.where(driven > 0, driven, largest or 1.0)
+    hidden ones are integrals, and have other units: they follow from the user's."""
+    sizes, count = _driven_sizes(problem, nonlinear).copy(), len(problem.user_fields)
+    largest = sizes[:count].max() or sizes.max() or 1.0
+    sizes[:count] = np.where(sizes > 0, sizes, largest)[:count]
+    sizes = np.where(sizes > 0, sizes, _spread(_coupling(problem, nonlinear), sizes))
+    return np.where(sizes > 0, sizes, largest)
 
 
 def _linear_terms(problem: LocalProblem, residual: Expr) -> Array:

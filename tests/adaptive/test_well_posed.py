@@ -276,3 +276,9 @@ def test_resets_that_creep_count_in_the_errors():
     solution = dualnn.solve(problem, 1e-3)
     assert abs(solution.fitted["q"] / 1.7 - 1) < solution.error_estimate < 1e-3
     assert abs(solution.outputs["mean"] - 293) < solution.output_errors["mean"] < 0.3
+
+
+def test_an_integral_without_any_data_is_sized_in_its_own_units():
+    equation = "-16e10*u_xx + u + 16*integral(u)/4e5 = 0"
+    solution = dualnn.solve(state({"x": [0, 4e5]}, equation, "periodic in x"))
+    assert solution.converged and solution(x=1)["u"] == 0
