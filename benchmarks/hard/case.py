@@ -27,10 +27,12 @@ CENTRED: Domain = {"x": [-1, 1], "y": [-1, 1]}
 
 @dataclass(frozen=True)
 class Reference:
-    """A true solution's values, and the steps that its own method needed along each axis."""
+    """A true solution's values, and the steps that its own method needed along each axis. If it is
+    zero, errors are relative to a field of the size `unit`."""
 
     values: Values
     steps: Positions = field(default_factory=dict)
+    unit: float = 1.0
 
 
 class Truth(Protocol):

@@ -107,8 +107,9 @@ def _grid(case: Case, meshes: list[Positions], rule: Rule) -> Iterator[Block]:
 
 
 def _distance(case: Case, values: Values, reference: Reference, blocks: Iterable[Block]) -> float:
-    errors, norms = np.zeros((2, len(case.fields)))
+    (errors, norms), measure = np.zeros((2, len(case.fields))), 0.0
     for lines, weights in blocks:
+        measure += np.sum(weights)
         pairs = zip(values(*lines), reference.values(*lines), strict=True)
         for index, (found, true) in enumerate(pairs):
             errors[index] += np.sum(weights * np.abs(found - true) ** 2)
@@ -116,7 +117,7 @@ def _distance(case: Case, values: Values, reference: Reference, blocks: Iterable
     if not np.isfinite(norms).all():
         raise ArithmeticError(f"The true solution of {case.name} is not finite.")
     # A field that is exactly zero has no relative error, so the largest field gives its scale.
-    norms[norms == 0] = norms.max() or 1
+    norms[norms == 0] = norms.max() or measure * reference.unit**2
     return float(np.sqrt(errors / norms).max())
 
 

@@ -130,7 +130,8 @@ def _judged(refiner: Refiner, sweep: Sweep) -> Solution:
         verdict = verdict.with_notes(_fields_at_fault(refiner, sweep))
     solution = as_stated(solution)
     better = as_stated(Fields(job.problem, sweep.companions)) if sweep.companions else None
-    histories = measure_outputs(solution, better, estimate, job.seconds_left(GRACE))
+    seconds, rounding = job.seconds_left(GRACE), refiner.scheme.slope_rounding
+    histories = measure_outputs(solution, better, estimate, seconds, rounding)
     return replace(solution, verdict=verdict, error_estimate=estimate, histories=histories)
 
 

@@ -213,14 +213,13 @@ class Sweeper(Marcher[Sweep]):
 
         spread = expansion_error(slab, age=end - self.plan.stops[0])
         advanced = self._extended(trial.state, end, slab, companion, ringing.error(size) + spread)
+        if not advanced.complete:
+            advanced = replace(advanced, companion=self.feedback.with_rounding(companion))
         companion.release()
         if self.refiner.relative(slab, np.sqrt(spread / self.job.problem.volume)) > self.job.tol:
             self.refiner.stopped = self.refiner.stopped or EXPANSION
         if advanced.complete:
             return advanced
-        if change := self.feedback.rounding(slab):
-            shifted = companion.piece.with_coefficients((1 + change) * companion.piece.coefficients)
-            advanced = replace(advanced, companion=shifted)
         if slab.discretisation.parts:
             growth = growth.after(size, modes, state.target, excess.time)
         step, slices = StepSize(2 * size), len(state.pieces)  # unrefined, the rest is hurried

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from dualnn.analysis.scaling import TINY, counts_as_zero, reference_sizes
 from dualnn.arrays import Array, as_array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance
 from dualnn.evaluation.fields import Fields
 from dualnn.language.data.measurements import Series
+from dualnn.language.expressions import D
 from dualnn.pieces.piece import Piece
 
 TIMES = (101, 2001)
@@ -35,7 +37,8 @@ class Output:
     """`values` (n,) and their absolute `errors` (n,) at `times` (n,), or at None for a number.
 
     Of the last value's error, `change` is the distance from a better solution's value, and
-    `quadrature_error` that of its integrals. Only a solver needs those, and they are not stored.
+    `quadrature_error` what refinement cannot lower: the error of its integrals, and the rounding
+    of its derivatives. Only a solver needs those, and they are not stored.
     """
 
     times: Array | None
@@ -71,13 +74,17 @@ def _final(errors: Array) -> float:
 
 
 def measure_outputs(
-    fields: Fields, better: Fields | None, estimate: float, seconds: float
+    fields: Fields,
+    better: Fields | None,
+    estimate: float,
+    seconds: float,
+    slope_rounding: float = 0,
 ) -> dict[str, Output]:
     """The outputs of some fields, whose relative error is `estimate`, within about some `seconds`.
 
     An output's error is its distance from that of `better` fields. By chance it may be small, so
     the effect of their last modes counts too. Where the estimate allows for what they miss, the
-    outputs' errors are widened alike.
+    outputs' errors are widened alike. The `slope_rounding` is the scheme's.
     """
     problem, found = fields.problem, {}
     if not problem.outputs:
@@ -89,6 +96,9 @@ def measure_outputs(
     for name in problem.outputs:
         times = _times(fields, name)
         values, by_quadrature = _history(fields, name, times, deadline)
+        if slope_rounding and problem.outputs[name].has(D):
+            rounded = replace(fields, pieces=_with_rounded_slopes(fields, slope_rounding))
+            by_quadrature += np.abs(values - _history(rounded, name, times, deadline)[0])
         others = _history(better, name, times, deadline)[0]
         changes = np.abs(values - others)
         if _final(by_quadrature) < _final(changes):  # or else it is dear, and of no use
@@ -130,6 +140,23 @@ def _blurred(piece: Piece) -> Piece:
     return piece.with_coefficients((1 + ROUNDING) * piece.truncated(1).coefficients)
 
 
+def _with_rounded_slopes(fields: Fields, share: float) -> list[Piece]:
+    """In each cell, each derivative is larger by that of a `share` of its field. A good conductor
+    multiplies that, and both solutions may happen to have the same."""
+    found = []
+    for piece in fields.pieces:
+        mesh = piece.mesh
+        modes = piece.coefficients.reshape(len(piece.coefficients), len(mesh), -1).copy()
+        sizes = np.linalg.norm(modes, axis=2)
+        for (field, axis), slope in fields.problem.system.derivatives.items():
+            factor = mesh.factor_of(axis)
+            noise = share * sizes[field] / mesh.factors[factor].thicknesses[mesh.positions[factor]]
+            growth = 1 + noise / np.maximum(sizes[slope], np.maximum(noise, TINY))
+            modes[slope] *= growth[:, None]
+        found.append(piece.with_coefficients(modes.reshape(piece.coefficients.shape)))
+    return found
+
+
 def _times(fields: Fields, name: str) -> dict[str, Array]:
     axes = fields.problem.free_axes(fields.problem.outputs[name])
     return {axis: fields.line(fields.box.axes.index(axis), *TIMES) for axis in axes}
@@ -138,7 +165,7 @@ def _times(fields: Fields, name: str) -> dict[str, Array]:
 def natural_size(fields: Fields, name: str) -> float:
     """How much an output changes if each primal field changes smoothly by its own size. At a pole
     it collapses instead, and what is left of it counts."""
-    sizes = np.sqrt(sum(piece.energy() for piece in fields.pieces) / fields.volume)
+    sizes = _primal_sizes(fields)
 
     def change(points: Array) -> Array:
         unit = fields.box.to_unit(points)
@@ -149,6 +176,18 @@ def natural_size(fields: Fields, name: str) -> float:
     times = {axis: line[-1:] for axis, line in _times(fields, name).items()}
     (before, _), (after, _) = (output_values(f, name, times) for f in (fields, changed))
     return float(np.minimum(np.abs(after - before), np.abs(after)).max() / SMALL_CHANGE)
+
+
+def _primal_sizes(fields: Fields) -> Array:
+    """Root mean squares (primal,). A field that counts as zero has that before it cancels."""
+    problem, system = fields.problem, fields.problem.system
+    sizes = np.sqrt(sum(piece.energy() for piece in fields.pieces) / fields.volume)
+    own = sizes[: system.declared].copy()
+    uncancelled = counts_as_zero(problem, own, own) * reference_sizes(problem, own, own)
+    sizes[: system.declared] = np.maximum(own, uncancelled)
+    for (field, axis), slope in system.derivatives.items():
+        sizes[slope] = max(sizes[slope], uncancelled[field] / fields.box.lengths[axis])
+    return sizes
 
 
 def output_values(

@@ -12,6 +12,7 @@ from dualnn.fitting.jacobian import Jacobian, Linearised
 from dualnn.fitting.least_squares import LeastSquares
 from dualnn.fitting.misfit import Misfit
 from dualnn.fitting.trials import Trial
+from dualnn.solving.job import DEFAULT_TOL
 
 MOST_STEPS = 40
 COARSE_STEP, FINAL_STEP = 0.5, 0.003
@@ -19,7 +20,11 @@ COARSE_STEP, FINAL_STEP = 0.5, 0.003
 SOLVER_BIAS = 0.05
 """In the end, the solver's error should move the estimates by less than so many of those, …"""
 TIGHTEST = 0.03
-"""… but its tolerance is never below this share of the one asked for."""
+"""… but its tolerance is not below this share of the one asked for, or exact data would ask for
+ever more."""
+REAL_NOISE = 2
+"""Residuals of so many times the solver's error are noise. For those, a loose tolerance allows as
+much as the default one, lest the solver decide the standard errors."""
 STEP_ACCURACY = 0.02
 """Until then, its error may be this share of a step's effect."""
 FIRST_RADIUS, LARGEST_RADIUS, SMALLEST_RADIUS = 2.0, 10.0, 1e-4
@@ -99,7 +104,9 @@ class Descent:
         if self.tol is None:
             return self.trials.loosest
         size = float(np.linalg.norm(trial.fitted)) or 1.0
-        final = float(np.clip(SOLVER_BIAS * noise / size, TIGHTEST * self.tol, self.tol))
+        is_noisy = np.linalg.norm(trial.residuals) > REAL_NOISE * trial.error
+        floor = TIGHTEST * min(self.tol, DEFAULT_TOL if is_noisy else np.inf) * self.trials.flatness
+        final = float(np.clip(SOLVER_BIAS * noise / size, floor, self.tol))
         return min(
             max(final, STEP_ACCURACY * effect / size if effect > noise else 0),
             self.trials.loosest,

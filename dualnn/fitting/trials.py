@@ -94,7 +94,8 @@ class Trial:
 class Trials:
     """Solves a job's problem up to the time `end`, or throughout, for the measurements so far.
 
-    `failure` says why the last trial had no result.
+    `failure` says why the last trial had no result. `flatness` is the factor by which readings that
+    vary little about a high level tighten a tolerance.
     """
 
     def __init__(self, job: Job, solver: Adaptive, end: float | None = None) -> None:
@@ -113,6 +114,7 @@ class Trials:
         sizes = [np.sqrt(np.mean(series.values**2)) or 1.0 for series in job.problem.series]
         relative_spread = float(np.min(spreads(job.problem.series) / np.array(sizes)))
         self.loosest = min(LOOSEST, max(OF_SPREAD * relative_spread, job.tol))
+        self.flatness = min(1, OF_SPREAD * relative_spread / LOOSEST)
 
     def job_for(self, problem: Problem, tol: float, seconds: float, guess: Solution | None) -> Job:
         budget = replace(self.job.budget, seconds=max(min(seconds, self.job.seconds_left()), 1e-3))

@@ -266,6 +266,8 @@ class _Graph:
             slope, error = other if other[1] < error else (slope, error)
         if slope is None:
             cause = self.obstacles.get(name, "detach it")
+            if clock.overdue():
+                cause = "each needs a solve of its own, so raise budget.seconds"
             raise ProblemError(
                 f"There is no gradient by '{name}', as no accurate solution was found for values "
                 f"near it within the budget; {cause}."

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -13,7 +12,7 @@ from sympy import Expr, Symbol
 
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
-from dualnn.language.data.given import argument_names, as_table, interpolate, is_array
+from dualnn.language.data.given import TableFunction, argument_names, as_table, is_array
 from dualnn.language.expressions import IMAGINARY, D
 from dualnn.language.parsing.keys import as_number, as_parameter
 from dualnn.language.parsing.parser import NAME, normalise, parse
@@ -119,7 +118,7 @@ class Declarations:
     def _declare_parameters(self) -> None:
         for key, table in self._tables.items():
             self._functions[key] = [""] * (len(table) - 1)
-            self._constants[Symbol(key)] = partial(interpolate, table)
+            self._constants[Symbol(key)] = TableFunction(table)
         texts = {}
         for key, value in self._parameters.items():
             if callable(value):

@@ -32,6 +32,7 @@ class GalerkinScheme(Scheme):
     leap = 4  # its factors are cheap, so equal slices are worth less
     is_weighted = False
     is_sharp = False  # at a low degree, a smooth error can hide a weak singularity
+    slope_rounding = 1e-14  # float64's precision, times the square of a usual degree
 
     def __init__(self, job: Job, formulation: Formulation) -> None:
         super().__init__(job)

@@ -31,6 +31,8 @@ class Scheme(ABC):
         may_resonate: whether a steady mesh must resolve the waves of the frozen equations.
         can_freeze_coefficients: whether a derivative's coefficient in a flux holds a field, and
             the trial space allows Picard's iteration for it.
+        slope_rounding: the share of a field that rounding leaves in its change across a cell, if
+            the derivatives come from differentiating it.
         pressures: the fields that are known to be one, and have one degree less.
     """
 
@@ -42,6 +44,7 @@ class Scheme(ABC):
     formulation: Formulation
     may_resonate: bool = True
     can_freeze_coefficients: bool = False
+    slope_rounding: float = 0.0
     pressures: Sequence[int] = ()
 
     def __init__(self, job: Job) -> None:

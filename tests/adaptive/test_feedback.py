@@ -130,3 +130,11 @@ def test_a_negative_diffusivity_that_a_higher_order_tames_is_solved():
     equation, start = "u_t = d(d(u^3 - u, x), x) - 1e-3*u_xxxx", "u = 0.1*cos(2*pi*x) at t = 0"
     problem = state(LINE | {"t": [0, 0.1]}, equation, f"periodic in x; {start}")
     assert dualnn.solve(problem, 1e-4).converged
+
+
+def test_the_rounding_of_data_that_cancel_counts_where_it_grows():
+    layer = "exp(500*(x^2 - 1))"
+    equation = f"u_t = u_xx + 12*u(0.5, t) - 12 - (1000 + 1e6*x^2)*{layer}"
+    conditions = f"u_x = 0 at x = 0; u_x = 1000 at x = 1; u = 1 + {layer} at t = 0"
+    solution = dualnn.solve(state(rod(), equation, conditions, f"1 + {layer}"), 1e-4)
+    assert solution.converged and error(solution) < 2 * solution.error_estimate

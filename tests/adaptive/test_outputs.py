@@ -169,3 +169,20 @@ def test_a_given_model_inherits_an_infinite_error():
     problem = with_output(LINE, "u_xx = -0.25*x^(-1.5)", "u(0) = 0; u(1) = 1", "u'(0)")
     solution = dualnn.solve(problem, 0.5, model=dualnn.BSpline(16))
     assert solution.output_errors["out"] == np.inf
+
+
+def test_the_flux_through_a_good_conductor_counts_the_rounding_of_its_slope():
+    """All of the source leaves through the rim, whatever the materials."""
+    keys = {"region": DISC, "parameters": {"k": "where(x^2 + y^2 < 0.36, 1, 1e7)"}}
+    keys["outputs"] = {"flux": "integral(k*u_n on boundary)"}
+    problem = state(PLANE, "div(k*grad(u)) = 1", "u = 1 on boundary", **keys)
+    solution = dualnn.solve(problem, 1e-9)
+    assert abs(solution.outputs["flux"] - np.pi) < solution.output_errors["flux"] < 1e-4
+
+
+def test_the_outputs_of_a_field_that_cancels_have_finite_errors():
+    conditions, outputs = "u_n + u = 0 on boundary; integral(u) = 0", {"value": "u(0.3, 0.1)"}
+    keys = {"region": DISC, "unknowns": {"q": 0}, "outputs": outputs}
+    solution = dualnn.solve(state(PLANE, "u - laplacian(u) + q = 2.793", conditions, **keys))
+    assert abs(solution.outputs["value"]) < 1e-13 and solution.output_errors["value"] < 1e-13
+    assert solution.converged and not solution.message

@@ -165,3 +165,12 @@ def test_a_fit_that_is_cut_short_has_infinite_errors(ending, tmp_path):
     assert errors["a"] == errors["k"](1.0) == solution.output_errors.get("end", np.inf) == np.inf
     assert summary["found a"].endswith("+- inf") and summary["found k(t)"].endswith("+- inf")
     assert "± inf" in solution.plot_fit().get_suptitle()
+
+
+def test_a_loose_tolerance_leaves_the_standard_errors_to_the_noise():
+    t = np.linspace(0, 1, 200)
+    data = {"t": t, "u": 13 + np.cos(9 * t) + 3e-4 * np.random.default_rng(0).normal(size=200)}
+    keys = {"unknowns": {"w": 8}, "data": data}
+    problem = state({"t": [0, 1]}, "u'' = w^2*(13 - u)", "u(0) = 14; u'(0) = 0", **keys)
+    error = 3e-4 / np.linalg.norm(t * np.sin(9 * t))
+    assert dualnn.solve(problem, 1e-3).standard_errors["w"] == pytest.approx(error, rel=0.2)

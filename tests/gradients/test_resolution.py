@@ -96,3 +96,12 @@ def test_a_gradient_that_stays_unresolved_gives_a_warning(monkeypatch):
     monkeypatch.setattr(resolution, "PROBES", 0)
     with pytest.warns(dualnn.ConvergenceWarning, match="The gradient by 'a'"):
         gradient(*AT_REST["zero"][:-1])
+
+
+def test_a_table_whose_rows_are_close_beside_their_level():
+    """With k = 1 + 1000 (u − 293), the rise r = u − 293 meets r + 500 r² = a x."""
+    a = torch.tensor(1e-3, dtype=torch.float64, requires_grad=True)
+    keys = {"tables": {"k": ([293, 293.001], [1, 2])}, "parameters": {"a": a}}
+    problem = state(LINE, "d(k(u)*u_x, x) = 0", "u(0) = 293; k(u)*u_x = a at x = 1", **keys)
+    dualnn.solve(problem, 1e-10).evaluate("u(1)").backward()
+    assert a.grad.item() == pytest.approx(3**-0.5, rel=1e-3)

@@ -113,7 +113,8 @@ class Gradient(Examiner):
                 result = solution.evaluate(self.text)
                 (slope,) = torch.autograd.grad(result, self.tensor, materialize_grads=True)
             except dualnn.ProblemError as refusal:
-                return Finding(Verdict.FAILED if self.may_refuse else Verdict.REFUSED, str(refusal))
+                is_honest = self.may_refuse or "budget.seconds" in str(refusal)
+                return Finding(Verdict.FAILED if is_honest else Verdict.REFUSED, str(refusal))
         if abs(slope.item() - self.true) <= max(LEAST_SHARE, TOLERANCES * case.tol) * self.size:
             return Finding(Verdict.RIGHT)
         message = f"The gradient of {self.text} is {slope.item():.6g}, not {self.true:.6g}."

@@ -1,6 +1,6 @@
 """A finished draft as a problem in the user's units."""
 
-from sympy import Add, Expr
+from sympy import Expr
 
 from hard.case import Case
 from hard.crossing.draft import Draft
@@ -18,13 +18,15 @@ def stated(draft: Draft) -> Case:
         parameters[name] = units.text(value, space) if isinstance(value, str) else value
 
     def data(right: Expr) -> str:
-        """The terms of a long right side become parameters."""
-        if len(text := typed(right)) < LONGEST:
+        """The terms or factors of a long right side become parameters."""
+        if len(text := typed(right)) < LONGEST or not (right.is_Add or right.is_Mul):
             return text
-        terms = enumerate(Add.make_args(right), len(parameters))
-        named = {f"f{number}": units.text(typed(term), space) for number, term in terms}
-        parameters.update(named)
-        return " + ".join(named)
+        return (" + " if right.is_Add else "*").join(map(named, right.args))
+
+    def named(part: Expr) -> str:
+        text = units.text(data(part), space)
+        parameters[name := f"f{len(parameters)}"] = text
+        return name
 
     equations = [units.equation(left, data(right), space) for left, right in draft.equations()]
     conditions = [

@@ -46,7 +46,7 @@ class Manufactured:
         def values(*lines: Array) -> list[Array]:
             return [function(*case.grid(*lines)) for function in functions]
 
-        return Reference(values)
+        return Reference(values, unit=float(self.draft.units.of("u")))
 
     def uncertainty(self, case: Case) -> float:
         """The largest relative residual of the text, or jump where the solution must have none."""

@@ -22,6 +22,7 @@ from dualnn.language.expressions import NONLOCAL
 from dualnn.language.statements import Located, Statement
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.conversion import modes_on, piece_of
+from dualnn.pieces.piece import Piece
 from dualnn.polynomials.legendre import legendre
 from dualnn.stepping.stepper import Slab, Stepper
 
@@ -51,6 +52,8 @@ SHORTEST_PART = 1e-9
 ROUNDING, LARGEST_EXPONENT = 3e-14, 8
 """The hidden fields for integrals and values have about this relative error, at any degree. No
 slice that follows a growing mode multiplies it by more than e to the second number."""
+DATA_ROUNDING = 1e-14
+"""Data such as exp(100 x) have about this relative error, which does not cancel as they do."""
 
 
 class Feedback:
@@ -81,13 +84,15 @@ class Feedback:
             self._rates[part] = max(found)
         return max(self._rates[part] for part in parts)
 
-    def rounding(self, slab: Slab) -> float:
-        """The share by which to change the companion after a slab, so that it shows what growth
-        makes of the rounding that both solutions have. Only the first factor of e matters."""
-        rate, (start, end) = self.rate(slab), slab.discretisation.span
-        if rate * (start - self._ends[0]) > 1:
-            return 0.0
-        return ROUNDING * float(np.expm1(min(rate * (end - start), LARGEST_EXPONENT)))
+    def with_rounding(self, companion: Slab) -> Piece:
+        """The companion's piece, changed so that it shows what growth makes of the rounding that
+        both solutions have. Only the first factor of e matters."""
+        rate, (start, end) = self.rate(companion), companion.discretisation.span
+        if rate == 0 or rate * (start - self._ends[0]) > 1:
+            return companion.piece
+        growth = np.expm1(min(rate * (end - start), LARGEST_EXPONENT))
+        change = ROUNDING * growth * companion.base + DATA_ROUNDING * _uncancelled(companion)
+        return companion.form.piece(companion.base + change)
 
     def _on_slice(self, slab: Slab, span: tuple[float, float], slowest: float) -> float:
         """That rate on one slice, with the state frozen as the slab has it nearest by."""
@@ -143,6 +148,14 @@ class Feedback:
         noise = np.random.default_rng(0).standard_normal(state[:, 0].shape)
         smoothness = 1 / (1 + np.arange(noise.shape[1]))[:, None]
         return propagated, propagated((1 + noise) * smoothness * shares)
+
+
+def _uncancelled(slab: Slab) -> Array:
+    """The base state that a slab's data would make if they all had one sign."""
+    form = slab.form
+    data = (form.residual((1 + CHANGE) * slab.base) - form.residual(slab.base)) / CHANGE
+    data[1:] = 0  # their mean over the slice is enough
+    return slab.inverted().solve(np.abs(data))
 
 
 def _at_end(modes: Array) -> Array:

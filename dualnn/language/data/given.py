@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection
 from copy import deepcopy
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -57,8 +58,38 @@ def _has_steps(lines: list[Array]) -> bool:
     return len(lines) == 1 and bool(paired and (gaps >= 0).all())
 
 
-def interpolate(table: Tabulated, *arguments: Array) -> Array:
-    """Linear between rows along each argument, and constant beyond them."""
+@dataclass(frozen=True, eq=False)
+class TableFunction:
+    """Linear between rows along each argument, and constant beyond them; or the derivative of that
+    by the arguments with the indices `along`."""
+
+    table: Tabulated
+    along: tuple[int, ...] = ()
+
+    def __call__(self, *arguments: Array) -> Array:
+        if not self.along:
+            return _interpolate(self.table, *arguments)
+        index, *others = self.along
+        if index in others:
+            return np.zeros(np.broadcast(*arguments).shape)
+        rest, line = TableFunction(self.table, tuple(others)), self.table[index]
+        before, argument, after = arguments[:index], arguments[index], arguments[index + 1 :]
+        # On a row, it is the mean of the two sides. Two points inside one piece give its slope
+        # exactly, however near the next row is, and whether or not the table has a step there.
+        edges, mean = np.r_[line[0] - np.ptp(line), line, line[-1] + np.ptp(line)], np.zeros(())
+        for side in ("left", "right"):
+            piece = np.searchsorted(line, argument, side)
+            low, high = edges[piece], edges[piece + 1]
+            first, second = (3 * low + high) / 4, (low + 3 * high) / 4
+            rise = rest(*before, second, *after) - rest(*before, first, *after)
+            mean = mean + rise / (second - first) / 2
+        return np.where(np.isnan(argument), np.nan, mean)
+
+    def differentiated(self, index: int) -> "TableFunction":
+        return TableFunction(self.table, (*self.along, index))
+
+
+def _interpolate(table: Tabulated, *arguments: Array) -> Array:
     *lines, values = table
     if len(lines) == 1:
         return np.interp(arguments[0], lines[0], values)
@@ -69,7 +100,7 @@ def interpolate(table: Tabulated, *arguments: Array) -> Array:
 
 
 def derivative_of(function: Callable[..., Any], index: int) -> Callable[..., Array]:
-    """The derivative by one argument of a table or a callable: its own, or a central difference."""
+    """The derivative by one argument of a function: its own, or a central difference."""
     if hasattr(function, "differentiated"):
         return function.differentiated(index)
 
