@@ -153,15 +153,16 @@ def test_triangles_that_change_between_slices_are_no_miss():
     assert not any(missed_line(replace(solution, pieces=pair), 1e-5) for pair in pairs)
 
 
-def test_tiny_cells_at_a_face_excuse_no_wrong_boundary_term():
-    statement = LINE, "u_xx = 0; v_xx = v - 5", "u = {} on boundary; v_x = 0 on boundary"
+@pytest.mark.parametrize("equation", ["u_xx = 0", "u_xx + 2*u_x/x = 0", "exp(x)*u_xx = 0"])
+def test_tiny_cells_at_a_face_excuse_no_wrong_boundary_term(equation):
+    conditions = "u_x = 0 at x = 0; u = {} at x = 1; v_x = 0 on boundary"
     wrong, typed = (
-        state(*statement[:2], statement[2].format(value), fields="u v")
-        for value in ("2.9", "v - 2")
+        state(LINE, f"{equation}; v_xx = v - 5", conditions.format(value), fields="u v")
+        for value in ("2", "v - 2")
     )
     (piece,) = dualnn.solve(wrong).pieces
     edges = np.geomspace(1e-13, 0.5, 15)
     graded = Piece(
         Mesh((IntervalMesh(0, np.r_[0, edges, 1 - edges[-2::-1], 1]),)), np.zeros((4, 30, 8))
     )
-    assert missed_line(Fields(typed, [graded.projecting(piece)]), 1e-6).text == "u_xx = 0"
+    assert missed_line(Fields(typed, [graded.projecting(piece)]), 1e-6).text == equation

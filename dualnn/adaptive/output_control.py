@@ -131,6 +131,7 @@ def _corrected(output: Output, earlier: Output, is_shrinking: bool, tol: float) 
     if is_shrinking:
         ratio = output.change / (earlier.change or 1)
         return output.with_error(moved * ratio / (1 - ratio))
-    drifts = moved > DRIFT * output.change and output.change > NOISE * size
+    had_digits = earlier.change < abs(earlier.values[-1])
+    drifts = had_digits and moved > DRIFT * output.change and output.change > NOISE * size
     is_settled = moved + output.final_error < tol * size
     return output.with_error(np.inf if drifts and not is_settled else moved)

@@ -42,7 +42,9 @@ class SlabSolver:
         """
         inherited = companion_of and companion_of.quadrature_error
         perturbation = inherited.load if inherited else None
-        slab = self.stepper.step(discretisation, before, start, tol, self.source, perturbation)
+        slab = self.stepper.step(
+            discretisation, before, start, tol, self.source, perturbation, companion_of is not None
+        )
         is_probe, pressures = self.source is not None, self.stepper.scheme.pressures
         found = indicators(slab.fields, slab.correction, pressures, is_homogeneous=is_probe)
         error = None if is_probe or companion_of else quadrature_error(slab.fields)

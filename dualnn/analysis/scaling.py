@@ -146,7 +146,7 @@ def natural_scales(
     declared fields are known to reach.
     """
     problem, lengths = system.problem, np.array(extents or system.box.lengths)
-    declared = np.maximum(_declared_sizes(problem), least or 0)
+    declared = _with_integrals(problem, np.maximum(_declared_sizes(problem), least or 0))
     fields = np.ones(len(system.fields))
     powers = np.round(np.log(declared / declared.max()) / np.log(SCALE_BASE))
     fields[: system.declared] = SCALE_BASE**powers
@@ -166,6 +166,16 @@ def natural_scales(
         for row, source in zip(system.flux, system.source, strict=True)
     ]
     return Scales(fields, np.array(equations), float(declared.max()))
+
+
+def _with_integrals(problem: LocalProblem, sizes: Array) -> Array:
+    """An integral over a region may vary as much as its integrand does, even if a condition holds
+    it near zero."""
+    sizes, lengths = sizes.copy(), np.array(problem.box.lengths)
+    for field in sorted(set(problem.uniform.fields) & set(_hidden_readings(problem))):
+        row = term_sizes(problem, problem.equations[field].residual, lengths)
+        sizes[field] = max(size * sizes[other] for other, _, size in row)
+    return sizes
 
 
 @lru_cache(maxsize=16)

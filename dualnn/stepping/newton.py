@@ -9,7 +9,7 @@ from dualnn.arrays import Array
 from dualnn.fem.form import Form
 from dualnn.linalg.anderson import Anderson
 from dualnn.linalg.inverse import CheckTime, Inverse, Step
-from dualnn.stepping.resets import MAX_RESETS, ROUNDING_STEP, ResetControl
+from dualnn.stepping.resets import MAX_RESETS, ResetControl
 
 UNDAMPED_STEP = 1e-6
 """A step below this relative size is taken in full, without a test."""
@@ -19,10 +19,8 @@ LARGEST_CURVATURE = 0.5
 """How far the equations may depart from linear over a damped step, relative to its length."""
 WILD_CURVATURE = 100
 """Above this, the damping falls tenfold instead of twofold."""
-ALIGNED = 0.8
+ALIGNED = 0.7
 """A step repeats the last one if each holds this share of the other."""
-CREEP = 1e3
-"""Where steps repeat, the error is taken to be so many of them: slower modes hide behind those."""
 
 
 class Diverged(np.linalg.LinAlgError):
@@ -60,6 +58,7 @@ class Newton:
     factors. The first factors are those at the base state `start`.
 
     `linearise` gives the inverse at a base state, and the sizes of the primal fields that it takes.
+    It `may_hasten` the steps of a direct solve that creep.
     """
 
     def __init__(
@@ -70,6 +69,7 @@ class Newton:
         start: Array,
         tol: float,
         check_time: CheckTime,
+        may_hasten: bool = False,
     ) -> None:
         self.form, self.offset, self.linearise = form, offset, linearise
         self.check_time = check_time
@@ -80,23 +80,16 @@ class Newton:
             form.discretisation.is_marched,
             self.inverse.is_averaged,
             self.inverse.is_preconditioner,
+            may_hasten,
         )
         self._anderson: Anderson | None = None
         self._moved = np.zeros(form.system.declared)
-        self._changes: list[Array] = []  # the last two
+        self._last: Array | None = None
 
     @property
     def remaining_error(self) -> Array:
         """The L² error (declared,) that the iteration may have left."""
-        return self._moved * (CREEP if self._is_creeping() else self.control.remainder())
-
-    def _is_creeping(self) -> bool:
-        """Whether factors that rounding has spoilt make the same step again and again. That looks
-        like a stall, but mere rounding would change its direction."""
-        if len(self._changes) < 2 or self.control.sizes[-1] < ROUNDING_STEP:
-            return False
-        last, new = ((self.form.weights(self.scales) * c).ravel() for c in self._changes)
-        return bool(last @ new > ALIGNED * max(last @ last, new @ new))
+        return self._moved * self.control.remainder()
 
     def run(self, state: Array) -> tuple[Array, Step]:
         return iterate(state, self._step, self._accepted, lambda _: self.control.is_finished())
@@ -113,6 +106,11 @@ class Newton:
 
     def _accepted(self, state: Array, change: Array) -> Array | None:
         control = self.control
+        if (
+            control.is_creeping and control.may_hasten
+        ):  # an accelerated step is also short where it stagnates
+            self._recorded(state, change)
+            return self._accelerated(state, change)
         if control.needs_acceleration():
             change = self._accelerated(state, change)
         size = self._recorded(state, change)
@@ -135,12 +133,21 @@ class Newton:
         references = reference_sizes(problem, self._moved, norms)
         size = largest_ratio(self._moved[counted], references[counted])
         if self.control.is_direct:
-            if self._changes:  # beside a field that tends to zero, steps would never seem to fall
-                last = declared_norms(form, self._changes[-1])
-                self.control.sizes[-1] = largest_ratio(last, references)
-            self._changes = [*self._changes[-1:], change]
+            self._compare_with_last(change, references)
         self.control.sizes.append(size)
         return size
+
+    def _compare_with_last(self, change: Array, references: Array) -> None:
+        """Tell the control whether a step repeats the last one, whose size is taken anew: beside a
+        field that tends to zero, steps would never seem to fall."""
+        if self._last is not None:
+            self.control.sizes[-1] = largest_ratio(
+                declared_norms(self.form, self._last), references
+            )
+            weights = self.form.weights(self.scales)
+            last, new = (weights * self._last).ravel(), (weights * change).ravel()
+            self.control.note_repetition(bool(last @ new > ALIGNED * max(last @ last, new @ new)))
+        self._last = change
 
     def _damped(self, state: Array, change: Array) -> Array | None:
         """The largest part of a step over which the equations stay nearly linear.

@@ -13,7 +13,8 @@ ROUNDING_STEP = 1e-10
 DIVERGING_RATE = 0.9
 """A slice with a contraction rate above this is cheaper to shorten than to iterate."""
 TRANSIENT_RESETS = 3
-"""The first resets of a slice may grow, while the stages pass the error along."""
+"""The first resets of a slice may grow, while the stages pass the error along. Those of a direct
+solve may only take back what the very first has put into a small field."""
 TRANSIENT_NEWTON_STEPS = 8
 """A field that starts from zero takes some Newton steps to find even its size."""
 SETTLED_STEP = 1e-9
@@ -29,6 +30,13 @@ PRECONDITIONED_RESETS = 2
 """So many resets with only a preconditioner count as one."""
 SLOW_RESETS = 10
 """Beyond so many, new factors would have cost less than the resets did."""
+REPETITIONS = 2
+"""A direct solve creeps if so many steps in a row repeat the last one. Rounding would change their
+direction. The cause is a mode that the weights make dear, or factors that rounding has spoilt."""
+CREEP = 1e3
+"""The error is then taken to be so many steps, as slower modes hide behind the first."""
+CREEP_PATIENCE = 6
+"""Its accelerated steps end when so many have not halved their size."""
 
 
 @dataclass
@@ -36,6 +44,7 @@ class ResetControl:
     """Follows the relative `sizes` of the resets' steps, in a slice if `marched`.
 
     The factors may be those of coefficients `averaged` over time, or only a preconditioner.
+    Steps that creep end at once, unless one `may_hasten` them.
     """
 
     tol: float
@@ -43,7 +52,19 @@ class ResetControl:
     marched: bool
     averaged: bool
     preconditioned: bool = False
+    may_hasten: bool = False
     sizes: list[float] = field(default_factory=list)
+    _repetitions: int = 0
+
+    @property
+    def is_creeping(self) -> bool:
+        return self._repetitions == REPETITIONS
+
+    def note_repetition(self, is_repeated: bool) -> None:
+        """Whether the next step is much like the last one. Creeping, once seen, is remembered."""
+        if not self.is_creeping:
+            counts = is_repeated and self.sizes[-1] >= ROUNDING_STEP
+            self._repetitions = self._repetitions + 1 if counts else 0
 
     def _rate(self, ago: int = 0) -> float:
         """The contraction rate of the last reset, or of an earlier one; zero for the first."""
@@ -65,11 +86,15 @@ class ResetControl:
         count, size, rate = len(self.sizes), self.sizes[-1], self._rate()
         if count == 1:
             return False
+        if self.is_creeping:
+            earlier, recent = self.sizes[:-CREEP_PATIENCE], self.sizes[-CREEP_PATIENCE:]
+            is_stuck = len(earlier) > REPETITIONS and min(recent) > min(earlier) / 2
+            return CREEP * size <= self._enough or is_stuck or not self.may_hasten
         if self.marched:  # the stages can make one reset larger than the last, but not two
             rate = min(rate, self._rate(ago=1))
         converged = size <= self._enough
-        # A direct solve's second step may only take back what the first put into a small field.
-        stalled = rate > STALLED_RATE and (size < ROUNDING_STEP or (self.is_direct and count > 2))
+        is_rounding = self.is_direct and count > TRANSIENT_RESETS and not self._repetitions
+        stalled = rate > STALLED_RATE and (size < ROUNDING_STEP or is_rounding)
         patience = TRANSIENT_RESETS if self.averaged else TRANSIENT_NEWTON_STEPS
         diverging = self.marched and count > patience and rate > DIVERGING_RATE
         return converged or stalled or diverging
@@ -106,6 +131,8 @@ class ResetControl:
 
     def remainder(self) -> float:
         """The error that is left, as a multiple of the last step: a geometric series."""
+        if self.is_creeping:
+            return CREEP
         if not self.is_settled():
             return 1.0
         rate = min(self._rate(), DIVERGING_RATE)

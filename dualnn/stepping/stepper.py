@@ -15,6 +15,7 @@ from dualnn.fem.form import Form
 from dualnn.linalg.inverse import Inverse
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.piece import Piece
+from dualnn.stepping.generic import generic_state
 from dualnn.stepping.newton import Diverged, Newton, Picard, SemismoothNewton, declared_norms
 from dualnn.stepping.scheme import Scheme
 
@@ -110,11 +111,12 @@ class Stepper:
         tol: float,
         source: Load | None = None,
         perturbation: Load | None = None,
+        is_companion: bool = False,
     ) -> Slab:
         """The slab after `before`, from the base state `start`; LinAlgError if a slice diverges.
 
         A `source` takes the place of all data of a linear problem. A `perturbation` is added to
-        the data.
+        the data. One that `is_companion` of `start` must not share the error of its resets.
         """
         form = self.form(discretisation, before)
         scheme = self.scheme
@@ -123,15 +125,24 @@ class Stepper:
         # So does one whose inverse is exact, which saves it a residual.
         is_fresh = self.system.linear and not (is_marched and scheme.is_weighted)
         first = form.base(None if is_fresh else start)
+        if is_companion and is_fresh and scheme.is_weighted and start is not None:
+            # A mode that the resets hardly move would stay at zero in both.
+            squares = start.first(self.system.declared).energy() / self.system.problem.volume
+            first = generic_state(form, np.sqrt(squares))
         offset = 0.0 if perturbation is None else perturbation(form)
         if source is not None:
             offset = form.residual(first) + source(form)
-        linearise = partial(self.linearised, form, is_forced=source is not None)
+        # The last mesh still shows how large the fields are.
+        seen = form.base(start) if is_fresh and start and self.system.declared > 1 else None
+        linearise = partial(self.linearised, form, is_forced=source is not None, seen=seen)
 
         accuracy = max(tol / self.gain, min(tol, FINEST_RESETS))
+        # Resets creep for a constant on a region, or where the mesh misses a layer. There they tend
+        # to a wrong level, so only the companion goes on, and the difference shows the fault.
+        may_hasten = is_companion or bool(self.system.problem.uniform.fields)
 
         def solved(base: Array, method: type[Newton] = Newton) -> tuple[Slab, bool]:
-            newton = method(form, offset, linearise, base, accuracy, scheme.check_time)
+            newton = method(form, offset, linearise, base, accuracy, scheme.check_time, may_hasten)
             base, step = newton.run(base)
             control, fields = newton.control, ModalFields.of(form, base)
             found = step.correction, newton.remaining_error, control.is_settled(), control.effort()
@@ -155,9 +166,12 @@ class Stepper:
             slab = slab if guess is None else solved(guess)[0]
         return slab
 
-    def linearised(self, form: Form, base: Array, is_forced: bool = True) -> tuple[Inverse, Array]:
-        """The inverse at a base state, and the sizes that it takes the fields to have."""
-        scales = self._field_scales(form, base)
+    def linearised(
+        self, form: Form, base: Array, is_forced: bool = True, seen: Array | None = None
+    ) -> tuple[Inverse, Array]:
+        """The inverse at a base state, and the sizes that it takes the fields to have. Those follow
+        that state, or another in which the fields were `seen`."""
+        scales = self._field_scales(form, base if seen is None else seen)
         return self.scheme.inverse(form, base, scales, is_forced), scales
 
     def _field_scales(self, form: Form, base: Array) -> Array:

@@ -8,19 +8,21 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.chain_rule import partials, pointwise
-from dualnn.analysis.limits import from_inside
+from dualnn.analysis.limits import coordinate_near, from_inside
 from dualnn.analysis.local.evolution import orders_along
 from dualnn.analysis.problem import Problem
+from dualnn.analysis.sampling import NEAR, typical_state, unknowns_in
 from dualnn.domain.boundary import BoundaryPart
 from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, outermost, rough_along, switches_in
 
 POLE = 2
-"""Where a factor may have a pole such as 1/r², test functions vanish to so many more orders."""
+"""Where a factor has a pole such as 1/r², test functions vanish to so many more orders."""
 Orders = tuple[int, ...]
 
 
@@ -55,7 +57,7 @@ class Identity:
         self.problem, self.integrals = problem, integrals
         self._plane = [] if problem.region is None else problem.region.plane
         self._sums: dict[tuple[BoxFace | None, Orders], Expr] = defaultdict(lambda: sympy.S.Zero)
-        self._with_poles: set[int] = set()
+        self._factors: dict[int, set[Expr]] = defaultdict(set)  # those that may have poles
         self._move(residual, (0,) * len(problem.axes))
         found = [
             Integrand(pointwise(problem, term), orders)
@@ -65,7 +67,7 @@ class Identity:
         self.flatness: dict[BoxFace, int] = {}
         for face in problem.faces:
             terms = self._on_face(face, conditions.get(face, ()))
-            self.flatness[face] = self._flatness(face[0], found, terms)
+            self.flatness[face] = self._flatness(face, found, terms)
             found += [term for term in terms if term.orders[face[0]] >= self.flatness[face]]
         self.integrands = tuple(found)
 
@@ -78,7 +80,7 @@ class Identity:
                 continue
             left[node] = sympy.S.Zero
             if not factor.is_polynomial(node.args[1]):
-                self._with_poles.add(axis)
+                self._factors[axis].add(factor)
             for end, sign in enumerate((-1, 1)):
                 self._sums[(axis, end), orders] += sign * factor * inner
             self._move(-factor * inner, tuple(n + (k == axis) for k, n in enumerate(orders)))
@@ -107,12 +109,13 @@ class Identity:
         return found
 
     def _flatness(
-        self, axis: int, inside: Sequence[Integrand], on_face: Sequence[Integrand]
+        self, face: BoxFace, inside: Sequence[Integrand], on_face: Sequence[Integrand]
     ) -> int:
         """No term may remain that holds a derivative across the face: in a thin layer, that can be
         all wrong although the field is right. Neither may a second derivative beside the face."""
+        axis = face[0]
         highest = max((orders[axis] for _, orders in self._sums), default=0)
-        if axis in self._with_poles:
+        if any(_has_pole(self.problem, factor, face) for factor in self._factors[axis]):
             return highest + POLE
         if any(self._order(term, axis) > 1 for term in inside if term.part is None):
             return max(highest, 1)
@@ -120,6 +123,18 @@ class Identity:
 
     def _order(self, term: Integrand, axis: int) -> int:
         return _order(self.problem, term.expression, self.problem.axes[axis])
+
+
+def _has_pole(problem: Problem, factor: Expr, face: BoxFace) -> bool:
+    """Whether a factor or its slope is larger on a face than it is nearby, or has no value."""
+    axis, state = (
+        problem.axes[face[0]],
+        typical_state(problem, unknowns_in(problem, [factor]), face),
+    )
+    near = state | {axis: np.float64(coordinate_near(problem, face, NEAR))}
+    on_face, nearby = (problem.evaluate([factor, factor.diff(axis)], at) for at in (state, near))
+    pairs = zip(on_face, nearby, strict=True)
+    return not all(np.all(np.abs(value) <= 2 * np.abs(other)) for value, other in pairs)
 
 
 def _order(problem: Problem, expression: Expr, axis: Symbol) -> int:

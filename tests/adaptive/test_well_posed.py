@@ -282,3 +282,34 @@ def test_an_integral_without_any_data_is_sized_in_its_own_units():
     equation = "-16e10*u_xx + u + 16*integral(u)/4e5 = 0"
     solution = dualnn.solve(state({"x": [0, 4e5]}, equation, "periodic in x"))
     assert solution.converged and solution(x=1)["u"] == 0
+
+
+def test_a_clamped_plate_at_a_high_level_under_the_load_that_gives_it_a_volume():
+    equations = "laplacian(v) + q = 0; laplacian(u) = 0.1*v"
+    conditions = "u = 293 on boundary; u_n = 0 on boundary; integral(u - 293) = pi/30"
+    keys = {"region": DISC, "unknowns": {"q": -1}}
+    solution = dualnn.solve(state(PLANE, equations, conditions, fields="u v", **keys), 1e-6)
+    assert solution.converged and solution.fitted["q"] == pytest.approx(-64, rel=1e-6)
+
+
+def test_a_good_conductor_that_floats_is_as_large_as_its_reaction_makes_it():
+    problem = state(
+        {"x": [0, 1]},
+        "2*u + v/4 - d(k*u_x, x) - 2*k*u_x/x = 1 + cos(3*x^2)/4;"
+        "v - u/4 - v_xx - 2*v_x/x = (1 + 36*x^2)*cos(3*x^2) + 18*sin(3*x^2) - 1/8",
+        "u_x = 0 at x = 1; v = cos(3) at x = 1",
+        {"u": "0.5", "v": "cos(3*x^2)"},
+        "u v",
+        parameters={"k": "where(x < 0.54, 4e6, 1)"},
+        outputs={"flux": "value(k*u_x at x = 1)", "edge": "v(1)"},
+    )
+    solution = dualnn.solve(problem, 1e-3)
+    assert solution.converged and error(solution) < 1e-3
+
+
+@pytest.mark.parametrize(("width", "level", "tol"), [(1e-6, 3e-6, 1e-3), (1e-7, 1e-8, 1e-6)])
+def test_a_low_level_upstream_of_a_thin_layer_is_not_left_at_zero(width, level, tol):
+    truth = f"{level} + (1 - {level})*exp((x - 1)/{width})"
+    problem = state(LINE, f"{width}*u_xx = u_x", f"u(0) = {level}; u(1) = 1", truth)
+    solution = dualnn.solve(problem, tol)
+    assert solution.converged and error(solution) < tol

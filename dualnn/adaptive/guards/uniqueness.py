@@ -12,10 +12,12 @@ from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fem.fields import ModalFields
 from dualnn.fem.form import Form
+from dualnn.linalg.anderson import Anderson
 from dualnn.linalg.inverse import Inverse, Step
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.piece import Piece
 from dualnn.status import OverBudget, Status, Verdict
+from dualnn.stepping.generic import generic_function, generic_state
 from dualnn.stepping.newton import iterate
 from dualnn.stepping.stepper import Slab, Stepper
 
@@ -29,6 +31,8 @@ LINEAR_DISTURBANCE = 1e8
 small that only this outweighs the rounding of those values."""
 UNDONE = 1e-8
 """A disturbance is undone when this share of its squared norm is left."""
+ACCELERATED_STEPS = 6
+"""Enough for the slow modes of a few unknown constants."""
 PROBE_TARGET = 1e-2
 """The probe needs only to exist, so two digits will do, …"""
 LAYER_TARGET = 0.03
@@ -57,12 +61,10 @@ def has_kernel(form: Form, base: Array, inverse: Inverse | None) -> bool:
 
 def _is_undone(form: Form, base: Array, inverse: Inverse, share: float) -> bool:
     modes, declared = form.assembly.modes(base), form.system.declared
-    sizes, modes = np.abs(modes[:declared]).reshape(declared, -1).max(axis=1), np.zeros_like(modes)
+    sizes = np.abs(modes[:declared]).reshape(declared, -1).max(axis=1)
     # A field that is only rounding is disturbed as much as its terms would make it.
     sizes = reference_sizes(form.system.problem, sizes, sizes)
-    for field, size in enumerate(sizes):
-        modes[field] = share * (size or 1) * form.project(_generic_function(form, field))
-    disturbance = form.nearest(modes)
+    disturbance = generic_state(form, share * np.where(sizes > 0, sizes, 1))
     base = form.base(None) if form.system.linear else base
     residual, first = form.residual(base), form.squares(disturbance)[:declared]
 
@@ -72,7 +74,11 @@ def _is_undone(form: Form, base: Array, inverse: Inverse, share: float) -> bool:
     def is_gone(left: Array) -> bool:
         return largest_ratio(form.squares(left)[:declared], first) < UNDONE
 
-    return is_gone(iterate(disturbance, step, is_finished=is_gone)[0])
+    left, _ = iterate(disturbance, step, is_finished=is_gone)
+    if not is_gone(left):  # a few slow modes are no kernel
+        weights = form.weights(natural_scales(form.system).fields)
+        left, _ = iterate(left, step, Anderson(weights), is_gone, ACCELERATED_STEPS)
+    return is_gone(left)
 
 
 def response(slab: Slab) -> Piece:
@@ -146,7 +152,7 @@ def _settled_mesh(
     for _ in range(PROBE_MESHES):
         slab, _ = prober.adapt(first, None, None, target, rounds)
         slab.release()
-        companion = prober.solve(slab.discretisation.enriched(), None, None, target)
+        companion = prober.solve(slab.discretisation.enriched(), None, slab.piece, target)
         if has_kernel(companion.form, companion.base, companion.inverse) and not prober.stopped:
             return None
         companion.release()
@@ -155,15 +161,6 @@ def _settled_mesh(
             return slab.discretisation
         first = slab.discretisation.bisected()
     return None
-
-
-def _generic_function(form: Form, index: int) -> Array:
-    """A smooth function without symmetry, at the quadrature points; another for each index."""
-    box, exponent = form.system.box, np.zeros(())
-    for axis, line in enumerate(form.coordinates(form.volume)):
-        rate = 0.9 + 0.37 * axis + 0.23 * index  # any unrelated numbers near 1
-        exponent = exponent + rate * (line - box.lower[axis]) / box.lengths[axis]
-    return np.exp(exponent)
 
 
 def _generic_source(wave_numbers: Array, amplitudes: Array, form: Form) -> Array:
@@ -183,6 +180,6 @@ def _generic_loads(wave_numbers: Array, form: Form) -> list[Array]:
     phases = CHIRP_REACH / 2 * wave_numbers * system.box.lengths * unit**2
     bump = bump * np.cos(phases).prod(axis=-1)
     return [
-        form.load(i, scales.equations[i] * bump * _generic_function(form, i))
+        form.load(i, scales.equations[i] * bump * generic_function(form, i))
         for i in range(system.declared)
     ]
