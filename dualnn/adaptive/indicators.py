@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from sympy import Expr
 
-from dualnn.adaptive.guards.layers import ThinLayers
+from dualnn.adaptive.guards.layers import ThinLayers, is_fast_inflow
 from dualnn.analysis.limits import from_inside
 from dualnn.analysis.scaling import TINY
 from dualnn.analysis.system import System
@@ -143,10 +143,13 @@ def _jumps(fields: ModalFields, index: int, is_homogeneous: bool) -> Array:
     one factor.
 
     A layer too thin for a cell leaves its modes smooth, but shows as a jump at its facet. A field
-    is continuous across a facet as far as a flux that holds it alone crosses that facet.
+    is continuous across a facet as far as a flux that holds it alone crosses that facet. A value
+    that is missed at a fast inflow is carried along the whole axis.
     """
     mesh, degree = fields.basis.mesh, fields.basis.degrees[index]
     factor, means = mesh.factors[index], np.zeros((fields.system.declared, len(mesh)))
+    # The squared norm of the first missing modes, if they have to make up the jump.
+    share = factor.simplex.dimension / (2 * (degree + 1) + factor.simplex.dimension)
     sole = _sole_fields(fields.system.origin, factor.axes)
     if sole and fields.form.assembly.trial.is_broken and (factor.neighbours >= 0).any():
         for field, jumps in _between_cells(fields, index, sole):
@@ -159,10 +162,10 @@ def _jumps(fields: ModalFields, index: int, is_homogeneous: bool) -> Array:
                 )
                 weights = np.multiply.outer(at.time.weights, rule_weights(at.patch.rules))
                 squares = np.broadcast_to(squares * weights, at.shape).reshape(-1, at.shape[-1])
+                if is_fast_inflow(fields.system.problem, part, sole[term.row]):
+                    widths = factor.thicknesses[mesh.positions[index][at.patch.cells]]
+                    squares = squares * factor.thicknesses.sum() / (share * widths)
                 means[sole[term.row], at.patch.cells] += squares.sum(axis=0)
-    # The squared norm of the first missing modes, if they have to make up the jump.
-    dimension = factor.simplex.dimension
-    share = dimension / (2 * (degree + 1) + dimension)
     return means * mesh.volumes * (fields.discretisation.duration * share)
 
 

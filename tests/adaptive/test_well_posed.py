@@ -313,3 +313,10 @@ def test_a_low_level_upstream_of_a_thin_layer_is_not_left_at_zero(width, level, 
     problem = state(LINE, f"{width}*u_xx = u_x", f"u(0) = {level}; u(1) = 1", truth)
     solution = dualnn.solve(problem, tol)
     assert solution.converged and error(solution) < tol
+
+
+def test_a_low_level_that_flows_in_is_not_left_in_a_layer():
+    conditions = "u = exp((x - 1)/1e-6) at t = 0; u = 1.4e-6 at x = 0; u = 1 at x = 1"
+    problem = state(rod(3), "u_t + u_x = 1e-6*u_xx", conditions)
+    solution = dualnn.solve(problem, 1e-3)
+    assert solution.converged and solution(x=0.5, t=2.7)["u"] == pytest.approx(1.4e-6, rel=0.2)

@@ -4,12 +4,15 @@ A polynomial spreads such a layer over the shortest length that it resolves, and
 share of its height. The companion does the same. A layer that a given value drives shows in full.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from dualnn.adaptive.guards.waves import spatial_rates
+from dualnn.analysis.local.problem import LocalProblem
+from dualnn.analysis.sampling import sample, terms
 from dualnn.arrays import Array
+from dualnn.domain.boundary import BoundaryPart
 from dualnn.fem.fields import ModalFields
 from dualnn.language.expressions import D
 
@@ -17,6 +20,26 @@ MARGIN = 3
 """Early in a march, a layer is thinner than the equations imply for the whole time."""
 RATE_JUMP = 4
 """Where a neighbour's layers are so many times thicker, the cells meet as two materials do."""
+FAST = 5e3
+"""Beyond this Péclet number, a slice can miss a value at an inflow in a layer of its own making."""
+
+
+@lru_cache(maxsize=256)
+def is_fast_inflow(problem: LocalProblem, part: BoundaryPart, field: int) -> bool:
+    """Whether convection carries a field in through a face, so that no layer can form there."""
+    if not isinstance(part, tuple) or problem.time in (None, part[0]):
+        return False
+    (axis, end), length = part, problem.box.lengths[part[0]]
+    for equation in problem.equations:
+        by_order = np.zeros((2, 1))
+        for index, orders, coefficient in terms(equation.residual, problem):
+            if index == field and sum(orders) == orders[axis] in (1, 2):
+                row = np.eye(2)[orders[axis] - 1]
+                by_order = by_order + np.outer(row, sample(problem, coefficient, part))
+        convection, diffusion = by_order
+        if ((2 * end - 1) * convection * diffusion * length > FAST * diffusion**2).all():
+            return True
+    return False
 
 
 class ThinLayers:
