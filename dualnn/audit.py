@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dualnn.adaptive.assessment import References, assess
 from dualnn.analysis.problem import Problem
-from dualnn.analysis.scaling import largest_ratio
+from dualnn.analysis.relative import largest_ratio
 from dualnn.arrays import Array
 from dualnn.dual.functional import DualLoss, potential_weights
 from dualnn.dual.output_layer import loss_value, solve_output_layer

@@ -7,7 +7,7 @@ import pytest
 from problems import DISC, LINE, PLANE, SQUARE, rod, state
 
 import dualnn
-from dualnn.analysis import scaling
+from dualnn.analysis import relative
 from dualnn.analysis.first_order import derivation
 from dualnn.evaluation.fields import Fields
 from dualnn.mesh.intervals import IntervalMesh
@@ -100,7 +100,7 @@ def test_a_fault_of_the_derivation_costs_the_claim(monkeypatch):
 
 
 def test_a_field_that_is_wrongly_taken_for_zero_costs_the_claim(monkeypatch):
-    monkeypatch.setattr(scaling, "NOISE", 1e-3)
+    monkeypatch.setattr(relative, "NOISE", 1e-3)
     conditions = "u = 0 on boundary; v = 0 on boundary"
     equations = "-u_xx = 2; v_xx = u - x*(1 - x) + 1e-3*sin(9*x)"
     with pytest.warns(dualnn.ConvergenceWarning, match="misses 'v_xx"):

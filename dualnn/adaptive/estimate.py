@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dualnn.adaptive.slab import EstimatedSlab
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 

@@ -9,7 +9,7 @@ from sympy import Expr
 
 from dualnn.adaptive.guards.layers import ThinLayers, is_fast_inflow
 from dualnn.analysis.limits import from_inside
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart

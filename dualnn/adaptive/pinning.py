@@ -7,7 +7,7 @@ import numpy as np
 
 from dualnn.adaptive.sweep import Sweep
 from dualnn.analysis.problem import Problem
-from dualnn.analysis.scaling import relative_error
+from dualnn.analysis.relative import relative_error
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
 from dualnn.pieces.piece import Piece

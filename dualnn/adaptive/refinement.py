@@ -12,7 +12,7 @@ from dualnn.adaptive.marking import Marking
 from dualnn.adaptive.places import OutputPlaces
 from dualnn.adaptive.sizes import FieldSizes
 from dualnn.adaptive.slab import EstimatedSlab, SlabSolver
-from dualnn.analysis.scaling import TINY, covered, largest_ratio, reference_sizes, relative_error
+from dualnn.analysis.relative import TINY, covered, largest_ratio, reference_sizes, relative_error
 from dualnn.arrays import Array
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.mesh.product import Mesh

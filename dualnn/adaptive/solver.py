@@ -14,7 +14,7 @@ from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
 from dualnn.adaptive.sweep import ROUND_OFF, Sweep
 from dualnn.adaptive.sweeping import Progress, Sweeping, solution_of
-from dualnn.analysis.scaling import reference_sizes
+from dualnn.analysis.relative import reference_sizes
 from dualnn.errors import ProblemError
 from dualnn.evaluation.admissible import check_admissible
 from dualnn.evaluation.fields import Fields

@@ -18,7 +18,7 @@ from dualnn.adaptive.planning import Plan, discretisation_of
 from dualnn.adaptive.refinement import Excess, Refiner
 from dualnn.adaptive.slab import EstimatedSlab
 from dualnn.adaptive.step_control import StepControl, StepSize
-from dualnn.analysis.scaling import relative_error
+from dualnn.analysis.relative import relative_error
 from dualnn.arrays import Array
 from dualnn.mesh.discretisation import Discretisation
 from dualnn.pieces.conversion import zero_on

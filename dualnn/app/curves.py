@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dualnn.analysis.scaling import relative_error
+from dualnn.analysis.relative import relative_error
 from dualnn.app.events import Hyperparameters
 from dualnn.results.solution import Solution
 

@@ -3,7 +3,7 @@
 import numpy as np
 from sympy import Expr
 
-from dualnn.analysis.scaling import reference_sizes
+from dualnn.analysis.relative import reference_sizes
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.breaks import table_arguments

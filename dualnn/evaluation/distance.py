@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dualnn.analysis.scaling import relative_error
+from dualnn.analysis.relative import relative_error
 from dualnn.evaluation.fields import Fields
 from dualnn.mesh.intervals import IntervalMesh
 from dualnn.mesh.product import Mesh

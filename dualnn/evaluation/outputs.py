@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dualnn.analysis.scaling import TINY, counts_as_zero, reference_sizes
+from dualnn.analysis.relative import TINY, counts_as_zero, reference_sizes
 from dualnn.arrays import Array, as_array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.arrays import Array
 from dualnn.fitting.jacobian import Jacobian, Linearised
 from dualnn.fitting.least_squares import LeastSquares

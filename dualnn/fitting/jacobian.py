@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sympy import Symbol
 
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
 from dualnn.fitting.trials import Trial, Trials

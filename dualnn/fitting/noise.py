@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.arrays import Array
 from dualnn.language.data.measurements import Series
 

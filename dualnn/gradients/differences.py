@@ -9,7 +9,7 @@ import numpy as np
 from sympy import Symbol
 
 from dualnn.adaptive.solver import Adaptive
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields

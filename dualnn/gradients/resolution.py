@@ -16,7 +16,7 @@ import numpy as np
 from dualnn.adaptive.pinning import is_pinned, shifted
 from dualnn.adaptive.planning import discretisation_of
 from dualnn.adaptive.solver import Adaptive
-from dualnn.analysis.scaling import covered, relative_error
+from dualnn.analysis.relative import covered, relative_error
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance

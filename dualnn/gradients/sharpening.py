@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dualnn.adaptive.solver import Adaptive
-from dualnn.analysis.scaling import TINY, covered
+from dualnn.analysis.relative import TINY, covered
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 

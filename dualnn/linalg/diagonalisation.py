@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.arrays import Array
 from dualnn.fem.basis import Patch, rule_weights
 from dualnn.fem.elements import Element, Table, on_facet, table

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.arrays import Array
 from dualnn.fem.assembly import Assembly
 from dualnn.fem.form import Form

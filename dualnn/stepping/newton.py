@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dualnn.analysis.scaling import largest_ratio, reference_sizes
+from dualnn.analysis.relative import largest_ratio, reference_sizes
 from dualnn.arrays import Array
 from dualnn.fem.form import Form
 from dualnn.linalg.anderson import Anderson
@@ -106,10 +106,8 @@ class Newton:
 
     def _accepted(self, state: Array, change: Array) -> Array | None:
         control = self.control
-        if (
-            control.is_creeping and control.may_hasten
-        ):  # an accelerated step is also short where it stagnates
-            self._recorded(state, change)
+        if control.is_creeping and control.may_hasten:
+            self._recorded(state, change)  # an accelerated step is also short where it stagnates
             return self._accelerated(state, change)
         if control.needs_acceleration():
             change = self._accelerated(state, change)

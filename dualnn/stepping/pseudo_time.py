@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dualnn.analysis.scaling import largest_ratio, reference_sizes
+from dualnn.analysis.relative import largest_ratio, reference_sizes
 from dualnn.arrays import Array
 from dualnn.fem.form import Form
 from dualnn.linalg.inverse import Inverse, Step

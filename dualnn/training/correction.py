@@ -12,7 +12,8 @@ from dualnn.adaptive.guards.waves import too_wide_for_waves
 from dualnn.adaptive.indicators import indicators
 from dualnn.adaptive.marking import Marking
 from dualnn.adaptive.planning import discretisation_of
-from dualnn.analysis.scaling import TINY, covered, natural_scales, reference_sizes
+from dualnn.analysis.relative import TINY, covered, reference_sizes
+from dualnn.analysis.scaling import natural_scales
 from dualnn.arrays import Array
 from dualnn.fem.fields import ModalFields
 from dualnn.fem.nodes import nodes_of

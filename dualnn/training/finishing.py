@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dualnn.analysis.problem import window
-from dualnn.analysis.scaling import relative_error
+from dualnn.analysis.relative import relative_error
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
 from dualnn.evaluation.outputs import measure_outputs

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dualnn.adaptive.planning import STORED, restored
-from dualnn.analysis.scaling import relative_error
+from dualnn.analysis.relative import relative_error
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError, SliceTooLong, TrainingError, make_plain, require_count
 from dualnn.mesh.discretisation import Discretisation

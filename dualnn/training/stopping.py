@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from dualnn.analysis.scaling import relative_error
+from dualnn.analysis.relative import relative_error
 from dualnn.evaluation.distance import distance
 from dualnn.nn.jets import Field, in_numpy
 from dualnn.pieces.sampling import SAMPLE_POINTS

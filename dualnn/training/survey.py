@@ -9,7 +9,8 @@ from torch import Generator, Tensor
 
 from dualnn.adaptive.planning import space_time
 from dualnn.analysis.problem import Problem
-from dualnn.analysis.scaling import TINY, natural_scales
+from dualnn.analysis.relative import TINY
+from dualnn.analysis.scaling import natural_scales
 from dualnn.arrays import Array
 from dualnn.errors import SliceTooLong
 from dualnn.mesh.discretisation import Discretisation

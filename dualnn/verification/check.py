@@ -12,7 +12,7 @@ from itertools import compress, groupby, product
 import numpy as np
 from sympy import Symbol
 
-from dualnn.analysis.scaling import counts_as_zero, covered, reference_sizes
+from dualnn.analysis.relative import counts_as_zero, covered, reference_sizes
 from dualnn.analysis.singular import unimposed_conditions
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields

@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.features import is_function, is_gentle, is_weak_pole
-from dualnn.analysis.scaling import TINY
+from dualnn.analysis.relative import TINY
 from dualnn.analysis.system import System
 from dualnn.arrays import Array
 from dualnn.language.expressions import Given, Where

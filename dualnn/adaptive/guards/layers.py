@@ -1,4 +1,4 @@
-"""Layers that a flux drives and that are far thinner than their cell.
+"""Layers that a flux drives and that are far thinner than their cell, and faces that have none.
 
 A polynomial spreads such a layer over the shortest length that it resolves, and so shows only a
 share of its height. The companion does the same. A layer that a given value drives shows in full.

@@ -7,7 +7,8 @@ import numpy as np
 from dualnn.adaptive.guards.waves import steady_wave_numbers
 from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
-from dualnn.analysis.scaling import largest_ratio, natural_scales, reference_sizes, thinnest_layer
+from dualnn.analysis.relative import largest_ratio, reference_sizes
+from dualnn.analysis.scaling import natural_scales, thinnest_layer
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.fem.fields import ModalFields
