@@ -16,6 +16,7 @@ from dualnn.analysis.local.problem import LocalProblem
 from dualnn.arrays import Array
 from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.regions import Region
+from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import NORMAL, D, Given, Where, without
 from dualnn.language.functions import Elementary, cos, cosh, exp, sin, sinh
 from dualnn.language.statements import Statement
@@ -154,9 +155,16 @@ def coefficient_values(
     if part is None or not coefficient.has(problem.axes[part[0]]):
         return problem.evaluate([coefficient], state)[0] + np.zeros(SAMPLES)
     limit = from_inside(problem, coefficient, part)
-    near = state | {problem.axes[part[0]]: np.float64(coordinate_near(problem, part, NEAR))}
-    on_face, nearby = (problem.evaluate([limit], at)[0] + np.zeros(SAMPLES) for at in (state, near))
+    on_face, nearby = on_and_near(problem, limit, state, part)
     return np.where(np.abs(on_face) < ROUNDED_ZERO * np.abs(nearby), 0.0, on_face)
+
+
+def on_and_near(
+    problem: LocalProblem, expression: Expr, state: Samples, face: BoxFace
+) -> list[Array]:
+    """Values (SAMPLES,) in a state on a face, and those at NEAR of the axis from it."""
+    near = state | {problem.axes[face[0]]: np.float64(coordinate_near(problem, face, NEAR))}
+    return [problem.evaluate([expression], at)[0] + np.zeros(SAMPLES) for at in (state, near)]
 
 
 @lru_cache(maxsize=1024)

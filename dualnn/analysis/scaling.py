@@ -50,11 +50,12 @@ def natural_scales(
     powers = np.round(np.log(declared / declared.max()) / np.log(SCALE_BASE))
     fields[: system.declared] = SCALE_BASE**powers
     waves = _layers(problem, lengths, fields) if layers else np.ones(len(lengths))
-    if extents and problem.time is not None and problem.region is None:
+    readings = _hidden_readings(problem)
+    if readings and extents and problem.time is not None and problem.region is None:
         # If these weigh as much as the others in a short slice, the others are corrected to suit
         # them, and waves grow by a factor of 100 in each slice.
         shortening = waves / _layers(problem, np.array(system.box.lengths), fields)
-        fields[_hidden_readings(problem)] *= shortening.max(initial=1) ** 2
+        fields[readings] *= shortening.max(initial=1) ** 2
     for index, (inner, axis) in system.definitions.items():
         fields[index] = variation(system, inner, fields) * waves[axis] / lengths[axis] or 1.0
     equations = [

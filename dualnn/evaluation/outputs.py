@@ -93,11 +93,13 @@ def measure_outputs(
     if better is not None and np.isfinite(estimate) and (gap := distance(fields, better)) > 0:
         widening = max(1, min(estimate / gap, WIDENING_IN_ROUNDING), estimate / max(gap, SMALL_GAP))
     truncated = better and Fields(better.problem, list(map(_blurred, better.pieces)))
+    rounded = None
+    if slope_rounding and any(output.has(D) for output in problem.outputs.values()):
+        rounded = replace(fields, pieces=_with_rounded_slopes(fields, slope_rounding))
     for name in problem.outputs:
         times = _times(fields, name)
         values, by_quadrature = _history(fields, name, times, deadline)
-        if slope_rounding and problem.outputs[name].has(D):
-            rounded = replace(fields, pieces=_with_rounded_slopes(fields, slope_rounding))
+        if rounded is not None and problem.outputs[name].has(D):
             by_quadrature += np.abs(values - _history(rounded, name, times, deadline)[0])
         others = _history(better, name, times, deadline)[0]
         changes = np.abs(values - others)

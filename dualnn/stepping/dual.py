@@ -97,7 +97,10 @@ class DualScheme(Scheme):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self.formulation = dual_formulation(self.system.origin)
-        self.can_freeze_coefficients = _has_field_in_coefficient(self.system)
+
+    @property
+    def can_freeze_coefficients(self) -> bool:
+        return _has_field_in_coefficient(self.system)
 
     def degrees(self, tol: float) -> tuple[int, int]:
         return dual_degrees(self.system, tol)

@@ -126,22 +126,21 @@ class Newton:
         """The relative size of a step, which the control is told of. In a slice, a hidden field may
         be mere rounding for a while, and counts only by its effect on the others."""
         form, problem = self.form, self.form.system.problem
-        self._moved, norms = declared_norms(form, change), declared_norms(form, state + change)
+        last_moved, self._moved = self._moved, declared_norms(form, change)
+        norms = declared_norms(form, state + change)
         counted = slice(len(problem.user_fields) if self.control.marched else None)
         references = reference_sizes(problem, self._moved, norms)
         size = largest_ratio(self._moved[counted], references[counted])
         if self.control.is_direct:
-            self._compare_with_last(change, references)
+            self._compare_with_last(change, largest_ratio(last_moved, references))
         self.control.sizes.append(size)
         return size
 
-    def _compare_with_last(self, change: Array, references: Array) -> None:
+    def _compare_with_last(self, change: Array, last_size: float) -> None:
         """Tell the control whether a step repeats the last one, whose size is taken anew: beside a
         field that tends to zero, steps would never seem to fall."""
         if self._last is not None:
-            self.control.sizes[-1] = largest_ratio(
-                declared_norms(self.form, self._last), references
-            )
+            self.control.sizes[-1] = last_size
             weights = self.form.weights(self.scales)
             last, new = (weights * self._last).ravel(), (weights * change).ravel()
             self.control.note_repetition(bool(last @ new > ALIGNED * max(last @ last, new @ new)))

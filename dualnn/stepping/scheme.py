@@ -29,8 +29,6 @@ class Scheme(ABC):
         is_sharp: whether the error indicators are true enough to refine by them alone. If not,
             the companion's are heeded too.
         may_resonate: whether a steady mesh must resolve the waves of the frozen equations.
-        can_freeze_coefficients: whether a derivative's coefficient in a flux holds a field, and
-            the trial space allows Picard's iteration for it.
         slope_rounding: the share of a field that rounding leaves in its change across a cell, if
             the derivatives come from differentiating it.
         pressures: the fields that are known to be one, and have one degree less.
@@ -43,7 +41,6 @@ class Scheme(ABC):
     is_sharp: ClassVar[bool]
     formulation: Formulation
     may_resonate: bool = True
-    can_freeze_coefficients: bool = False
     slope_rounding: float = 0.0
     pressures: Sequence[int] = ()
 
@@ -67,6 +64,12 @@ class Scheme(ABC):
 
         It `is_forced` if it must answer any residual, and not only those of the problem's data.
         """
+
+    @property
+    def can_freeze_coefficients(self) -> bool:
+        """Whether a derivative's coefficient in a flux holds a field, and the trial space allows
+        Picard's iteration for it."""
+        return False
 
     def try_harder(self, form: Form) -> bool:
         """Give up a preconditioner with which Newton's method was slow, if that is worth it."""

@@ -13,10 +13,10 @@ import sympy
 from sympy import Expr, Symbol
 
 from dualnn.analysis.chain_rule import partials, pointwise
-from dualnn.analysis.limits import coordinate_near, from_inside
+from dualnn.analysis.limits import from_inside
 from dualnn.analysis.local.evolution import orders_along
 from dualnn.analysis.problem import Problem
-from dualnn.analysis.sampling import NEAR, typical_state, unknowns_in
+from dualnn.analysis.sampling import on_and_near, typical_state, unknowns_in
 from dualnn.domain.boundary import BoundaryPart
 from dualnn.geometry.box import BoxFace
 from dualnn.language.expressions import D, outermost, rough_along, switches_in
@@ -127,13 +127,9 @@ class Identity:
 
 def _has_pole(problem: Problem, factor: Expr, face: BoxFace) -> bool:
     """Whether a factor or its slope is larger on a face than it is nearby, or has no value."""
-    axis, state = (
-        problem.axes[face[0]],
-        typical_state(problem, unknowns_in(problem, [factor]), face),
-    )
-    near = state | {axis: np.float64(coordinate_near(problem, face, NEAR))}
-    on_face, nearby = (problem.evaluate([factor, factor.diff(axis)], at) for at in (state, near))
-    pairs = zip(on_face, nearby, strict=True)
+    state = typical_state(problem, unknowns_in(problem, [factor]), face)
+    slope = factor.diff(problem.axes[face[0]])
+    pairs = (on_and_near(problem, expression, state, face) for expression in (factor, slope))
     return not all(np.all(np.abs(value) <= 2 * np.abs(other)) for value, other in pairs)
 
 
