@@ -23,6 +23,10 @@ from dualnn.linalg.stages import schur_stages
 
 BATCH_BYTES = 2**22
 """Cells are condensed in batches that stay in the processor's cache."""
+UNIFORM_WEIGHT = 1e-3
+"""A uniform field's rows add up over all cells, so they join the factors by Woodbury's formula. In
+each cell they keep this small weight. Without it, an equation in such fields alone would have no
+diagonal, and whatever stood in for one would depend on the units."""
 
 
 class CellMatrices(NamedTuple):
@@ -81,7 +85,7 @@ class DualOperator:
         volumes = discretisation.mesh.volumes
         self.units = sizes / np.sqrt(np.where(uniform[:, None], volumes.sum(), volumes))
         weights = np.where(self.in_base, epsilon**-0.5, 1.0)
-        self._weights = np.where(uniform[:, None], 0.0, weights).ravel()
+        self._weights = np.where(uniform[:, None], UNIFORM_WEIGHT, weights).ravel()
         self.parts = parts_of(jacobian, modal)
 
     def unknowns(self, cells: Array, functions: Array) -> Array:

@@ -209,6 +209,20 @@ def test_an_eigenvalue():
     assert dualnn.solve(drum, 1e-4).fitted["E"] == pytest.approx(jn_zeros(0, 1)[0] ** 2, rel=1e-7)
 
 
+@pytest.mark.parametrize("radius", [1e-6, 1e6])
+def test_an_unknown_constant_in_any_units(radius):
+    problem = state(
+        {"x": [-radius, radius], "y": [-radius, radius]},
+        "R^2*laplacian(u) + q = 0",
+        "u = 0 on boundary; integral(u)/R^2 = pi",
+        region="circle(0, 0, R)",
+        unknowns={"q": 0},
+        parameters={"R": radius},
+    )
+    solution = dualnn.solve(problem, 1e-6, solver=dualnn.Adaptive("dual"))
+    assert solution.converged and solution.fitted["q"] == pytest.approx(8, rel=1e-6)
+
+
 def test_a_thin_layer_gets_thin_cells():
     solution = dualnn.solve(on_disc("1e-5*laplacian(u) = u", "u = 1 on boundary"), 1e-3)
     k, r = 1e-5**-0.5, 1 - np.geomspace(1e-4, 1e-2, 5)
