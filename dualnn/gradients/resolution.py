@@ -16,12 +16,13 @@ import numpy as np
 from dualnn.adaptive.pinning import is_pinned, shifted
 from dualnn.adaptive.planning import discretisation_of
 from dualnn.adaptive.solver import Adaptive
-from dualnn.analysis.relative import covered, relative_error
+from dualnn.analysis.relative import covered, reference_sizes, relative_error
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance
 from dualnn.evaluation.reversal import as_marched, as_stated
 from dualnn.gradients.sensitivity import varied
+from dualnn.gradients.sharpening import flatness
 from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job, single_threaded
@@ -33,11 +34,13 @@ FIRST_STEP = 1e-5
 """A derivative is a difference over this share of its constant, or of 1 in the place of zero, …"""
 EFFECTS, STEP_FACTOR, STEP_ROUNDS = (1e-7, 1e-3), 1e3, 4
 """… which is changed by a factor, so often, until it moves the fields by a share between these."""
+WORTHWHILE = 5
+"""For the sake of one field that hardly moves, a step is lengthened by no less than this factor."""
 ROUNDING = 1e-11
 """An error below this share of a field may be that difference's rounding."""
 NEGLIGIBLE = 0.01
 """A derivative may be zero, and so have no relative error. An error does not count if over a
-direction's reach it stays below this share of what the tolerance allows the field."""
+direction's reach it stays below this share of what the tolerance allows the field's variation."""
 PROBE_EFFECT, PROBE_REACH = 0.01, 0.1
 """A probe moves the fields by the one share, but goes at most the other share of the reach, …"""
 BENT, SHORTENING = 0.3, 30
@@ -88,6 +91,11 @@ class _Derivative:
     change: list[Piece]
     effect: float
 
+    @property
+    def largest_effect(self) -> float:
+        """That of the longest probe."""
+        return self.effect * PROBE_REACH * self.direction.reach / self.step
+
 
 def resolved(job: Job, solution: Solution, directions: Sequence[Direction], aim: float) -> Resolved:
     """The solution itself if its derivatives are within `aim`; else the best on finer meshes."""
@@ -101,7 +109,8 @@ def resolved(job: Job, solution: Solution, directions: Sequence[Direction], aim:
         except FAILURES:
             return unknown
         poor = {d.name for d in directions if d.is_off or best.errors[d.name] > aim}
-        tol, share = min(job.tol, aim * PROBE_EFFECT / 2), 1.0
+        reached = [d.largest_effect for d in derivatives if best.errors[d.direction.name] > aim]
+        tol, share = min(job.tol, aim * min([PROBE_EFFECT, *reached]) / 2), 1.0
         for round_ in range(PROBES if poor else 0):
             with suppress(*FAILURES, ProblemError):
                 probed = [found for found in derivatives if found.direction.name in poor]
@@ -136,9 +145,8 @@ def _changes(
 def _derivatives(
     job: Job, solution: Solution, directions: Sequence[Direction], accuracy: float
 ) -> list[_Derivative]:
-    sizes, found = _norms(solution, solution.pieces), dict[str, _Derivative]()
-    # A field that is zero has no scale, and any change in it has all its digits.
-    sizes = np.where(sizes > 0, sizes, np.inf if sizes.any() else solution.volume**0.5)
+    sizes, found = _scales(solution), dict[str, _Derivative]()
+    judged, is_zero = covered(solution.problem), np.isinf(sizes)
     steps = [(d, FIRST_STEP * (d.size or 1.0)) for d in directions]
     for rounds_left in reversed(range(STEP_ROUNDS)):
         try:
@@ -152,14 +160,32 @@ def _derivatives(
             norms = _norms(solution, change)
             effect = float(np.max(norms / sizes))
             found[direction.name] = _Derivative(direction, step, change, effect)
-            is_faint = effect < EFFECTS[0] and not norms[np.isinf(sizes)].any()
-            if is_faint and step * STEP_FACTOR < PROBE_REACH * direction.reach:
-                again.append((direction, step * STEP_FACTOR))
+            # On a high level, a field's change is lost in rounding long before another's is.
+            is_faint = (norms < EFFECTS[0] * sizes)[judged & ~is_zero].any()
+            has_digits = norms[judged & is_zero].any()
+            longest = PROBE_REACH * direction.reach
+            factor = min(STEP_FACTOR, longest / step, EFFECTS[1] / (2 * effect or ROUNDING))
+            if is_faint and not has_digits and factor > WORTHWHILE:
+                again.append((direction, step * factor))
             elif effect > EFFECTS[1] and step / STEP_FACTOR > ROUNDING * direction.size:
                 again.append((direction, step / STEP_FACTOR))
         if not (steps := again):
             break
     return [found[direction.name] for direction in directions]
+
+
+def _scales(solution: Solution) -> Array:
+    """The norms (declared,) to which a change is relative.
+
+    Infinity stands for a hidden field, which only follows the others, and for one that is zero:
+    any change in that has all its digits.
+    """
+    problem, norms = solution.problem, _norms(solution, solution.pieces)
+    sizes = np.where(norms > 0, reference_sizes(problem, norms, norms), 0)
+    sizes[len(problem.user_fields) :] = 0
+    if not sizes.any():
+        sizes[: len(problem.user_fields)] = solution.volume**0.5
+    return np.where(sizes > 0, sizes, np.inf)
 
 
 def _assessed(
@@ -170,9 +196,10 @@ def _assessed(
     pieces = [piece.with_modes([count + 2 for count in piece.modes]) for piece in solution.pieces]
     steps = [(found.direction, found.step) for found in derivatives]
     companions = _changes(job, replace(solution, pieces=pieces), steps, accuracy)
+    negligible = NEGLIGIBLE * job.tol * flatness(solution)
     for found, better in zip(derivatives, companions, strict=True):
         gaps = _norms(solution, list(map(Piece.__sub__, better, found.change)))
-        ignored = ROUNDING + NEGLIGIBLE * job.tol * found.step / found.direction.reach
+        ignored = ROUNDING + negligible * found.step / found.direction.reach
         gaps = np.maximum(gaps - ignored * sizes, 0) * covered(solution.problem)
         error = relative_error(solution.problem, gaps, _norms(solution, better))
         errors[found.direction.name] = float(np.nan_to_num(error, nan=np.inf))

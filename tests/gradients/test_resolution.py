@@ -25,6 +25,22 @@ AT_REST = {
         1,
         0.01,
     ),
+    "a faint effect on a high level": (
+        TIME,
+        "u'' = -100*(u - 300)",
+        "u(0) = 300 + (a - 1)/1e4; u'(0) = 0",
+        "1e4*u(5)",
+        1,
+        np.cos(50),
+    ),
+    "beside an integral that is zero": (
+        LINE,
+        "u_xx = 1e4*(u - 300) + 1e-9*integral(u - 300)",
+        "u = 300 + (a - 1)/1e4 at x = 0; u = 300 at x = 1",
+        "1e4*value(u at x = 0.01)",
+        1,
+        np.exp(-1),
+    ),
     "a fast mode": (
         rod(),
         "u_tt = u_xx",
