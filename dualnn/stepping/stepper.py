@@ -133,7 +133,8 @@ class Stepper:
         if source is not None:
             offset = form.residual(first) + source(form)
         # The last mesh still shows how large the fields are.
-        seen = form.base(start) if is_fresh and start and self.system.declared > 1 else None
+        has_weights = scheme.is_weighted and self.system.declared > 1
+        seen = form.base(start) if is_fresh and start and has_weights else None
         linearise = partial(self.linearised, form, is_forced=source is not None, seen=seen)
 
         accuracy = max(tol / self.gain, min(tol, FINEST_RESETS))

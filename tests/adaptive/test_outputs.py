@@ -1,13 +1,16 @@
 """Outputs meet the tolerance where they can, and their stated errors are true or infinite."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from problems import DISC, LINE, PLANE, SQUARE, rod, state
 from scipy.special import erfcx
 
 import dualnn
+from dualnn.adaptive.output_control import OutputControl
 from dualnn.evaluation.fields import Fields
-from dualnn.evaluation.outputs import measure_outputs
+from dualnn.evaluation.outputs import Output, measure_outputs
 
 ROOT = "(x^2 + y^2)^(1/4)*sin(atan2(y, x)/2)"
 BOWL = "u = 1 - (x - 0.137)^2 - (y - 0.271)^2 on boundary"
@@ -186,3 +189,17 @@ def test_the_outputs_of_a_field_that_cancels_have_finite_errors():
     solution = dualnn.solve(state(PLANE, "u - laplacian(u) + q = 2.793", conditions, **keys))
     assert abs(solution.outputs["value"]) < 1e-13 and solution.output_errors["value"] < 1e-13
     assert solution.converged and not solution.message
+
+
+@pytest.mark.parametrize(("first_change", "error"), [(0.1, np.inf), (2.0, 9.0)])
+def test_only_an_output_that_had_digits_can_be_seen_to_drift(first_change, error):
+    problem = state(LINE, "u_xx = 1", "u = 0 on boundary", outputs={"flux": "u_x(0)"})
+    solution = dualnn.solve(problem)
+
+    def with_flux(value, change):
+        output = Output(None, np.array([value]), np.array([change]), change)
+        return replace(solution, histories={"flux": output})
+
+    control = OutputControl(with_flux(1.0, first_change), 1e-6)
+    control.follow(with_flux(10.0, 2.0))
+    assert control.solution.output_errors["flux"] == error
