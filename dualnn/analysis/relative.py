@@ -52,7 +52,7 @@ def counts_as_zero(problem: LocalProblem, errors: Array, norms: Array) -> Array:
 
 def _is_noise(problem: LocalProblem, errors: Array, norms: Array, expected: Array) -> Array:
     # Of a field that only nonlinear terms drive, little is expected: it must also look like noise.
-    credible = (driven_sizes(problem, False) > 0) | (errors >= NOISY * norms)
+    credible = (driven_sizes(problem, False) > 0) | (_whole_norms(problem, errors) >= NOISY * norms)
     return (norms <= NOISE * expected) & credible
 
 

@@ -7,6 +7,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
 
 import dualnn
+from dualnn.analysis.relative import counts_as_zero
 
 RADIUS = {"r": [0, 1]}
 LAYERS = "(min(x, 0.3) + min(max(x - 0.3, 0), 0.4)/K + max(x - 0.7, 0))"
@@ -320,3 +321,23 @@ def test_a_low_level_that_flows_in_is_not_left_in_a_layer():
     problem = state(rod(3), "u_t + u_x = 1e-6*u_xx", conditions)
     solution = dualnn.solve(problem, 1e-3)
     assert solution.converged and solution(x=0.5, t=2.7)["u"] == pytest.approx(1.4e-6, rel=0.2)
+
+
+def test_an_unknown_source_that_acts_through_the_poorer_conductor():
+    problem = state(
+        LINE,
+        "(1.4 + 2.6*i - 0.06/x)*(u - w) - d(k*u_x, x) + 12*integral(u) + q = "
+        "(where(x < 0.6, 2.4 - 6*x, 0) + 0.6^4)/100 + 3",
+        "u = 0 on boundary; value(u at x = 0.5) = 5e-5",
+        parameters={"k": "where(x < 0.6, 1, 1e5)", "w": "where(x < 0.6, x*(0.6 - x)^2/100, 0)"},
+        unknowns={"q": 1},
+    )
+    solution = dualnn.solve(problem, 1e-3)
+    assert solution.converged and solution.fitted["q"] == pytest.approx(3, rel=1e-3)
+    assert solution(x=0.2)["u"] == pytest.approx(3.2e-4, rel=1e-3)
+
+
+def test_both_parts_of_an_idle_complex_field_count_as_zero():
+    problem = state({"t": [0, 1]}, "u' = i*u + v; v' = -v", "u(0) = 1; v(0) = 0", fields="u v")
+    norms = np.array([1, 1, 1e-22, 1e-25])
+    assert counts_as_zero(problem, norms, norms).tolist() == [False, False, True, True]

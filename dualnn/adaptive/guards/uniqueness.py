@@ -150,15 +150,16 @@ def _settled_mesh(
     rounds, declared = 1 + int(-np.log2(thinnest)), prober.system.declared
     if has_waves:
         rounds += WAVE_ROUNDS
+    richer = None  # the last response, whose sizes correct the guess at the fields' weights
     for _ in range(PROBE_MESHES):
-        slab, _ = prober.adapt(first, None, None, target, rounds)
+        slab, _ = prober.adapt(first, None, richer, target, rounds)
         slab.release()
         companion = prober.solve(slab.discretisation.enriched(), None, slab.piece, target)
         if has_kernel(companion.form, companion.base, companion.inverse) and not prober.stopped:
             return None
         companion.release()
-        poorer, richer = slab.piece.first(declared), companion.piece.first(declared)
-        if responds_alike(poorer, richer) or prober.stopped:
+        richer = companion.piece
+        if responds_alike(slab.piece.first(declared), richer.first(declared)) or prober.stopped:
             return slab.discretisation
         first = slab.discretisation.bisected()
     return None
