@@ -33,9 +33,18 @@ def unit_interval(shares: Array) -> tuple[Sequence[Array], Array]:
     return [shares], np.ones((1, 1))
 
 
-def across(patch: Patch, cells: int) -> Chart:
-    """The straight lines of a patch, at the Gauss points of so many cells along it."""
-    along, weights = (row.T for row in gauss(np.linspace(0, 1, cells + 1)[None]))
+def across(patch: Patch, cells: int, switches: Sequence[Function]) -> Chart:
+    """The straight lines of a patch, at the Gauss points of so many cells along it.
+
+    The lines' integrals have a kink where a switch meets their ends, so a cell is cut there.
+    """
+
+    def ends(shares: Array) -> tuple[Sequence[Array], Array]:
+        return list(patch.at(shares, np.array([[0.0], [1.0]]))[0]), np.ones((1, 1))
+
+    even = np.linspace(0, 1, cells + 1)
+    kinks = [roots(switch, ends, np.tile(even, (2, 1))).ravel() for switch in switches]
+    along, weights = (row.T for row in gauss(np.unique(np.concatenate([even, *kinks]))[None]))
 
     def chart(shares: Array) -> tuple[Sequence[Array], Array]:
         points, areas = patch.at(along, shares)
