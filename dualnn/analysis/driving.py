@@ -72,6 +72,14 @@ def passed_on(coupling: Array, sizes: Array) -> Array:
     return sizes
 
 
+def driven_by(problem: LocalProblem, fields: Array) -> Array:
+    """Marks (fields,) for some marked `fields`, and for all that they act on through the equations.
+    Any field acts on one that lacks conditions of its own."""
+    acts = couplings(problem, nonlinear=True) > 0
+    acts[[not have_enough_conditions(problem, [field]) for field in range(len(acts))]] = True
+    return passed_on(acts, fields) > 0
+
+
 def _with_reactions(problem: LocalProblem, coupling: Array, data: Array) -> Array:
     """A field that lacks conditions of its own, as an unknown constant does, takes the size that
     it needs to act on the fields that have those conditions."""

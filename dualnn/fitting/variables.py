@@ -13,7 +13,7 @@ from dualnn.analysis.sampling import field_range, terms
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
-from dualnn.gradients.resolution import Direction
+from dualnn.gradients.changes import Direction
 from dualnn.language.data.splines import Spline
 from dualnn.language.expressions import Given
 from dualnn.results.estimates import Estimates, spans

@@ -23,9 +23,10 @@ from dualnn.analysis.problem import Problem
 from dualnn.arrays import Array, as_array
 from dualnn.errors import ConvergenceWarning, ProblemError
 from dualnn.evaluation.fields import Fields
+from dualnn.gradients.changes import Direction
 from dualnn.gradients.differences import Neighbours, derivative, on_same_meshes, solved_anew
 from dualnn.gradients.motion import has_moving_jump, moved_in
-from dualnn.gradients.resolution import Direction, resolved
+from dualnn.gradients.resolution import resolved
 from dualnn.gradients.sensitivity import gradients
 from dualnn.gradients.sharpening import SLOPE_TOL, flatness, sharpened
 from dualnn.results.solution import Solution

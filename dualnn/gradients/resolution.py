@@ -6,22 +6,33 @@ solved: the same problem with constants that are changed until the derivative sh
 The solver then refines for it, with all its guards, and the problem is solved on those meshes.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from dualnn.adaptive.pinning import is_pinned, shifted
 from dualnn.adaptive.planning import discretisation_of
 from dualnn.adaptive.solver import Adaptive
-from dualnn.analysis.relative import covered, reference_sizes, relative_error
+from dualnn.analysis.driving import driven_by
+from dualnn.analysis.problem import Problem
+from dualnn.analysis.relative import TINY, covered, relative_error
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance
 from dualnn.evaluation.reversal import as_marched, as_stated
-from dualnn.gradients.sensitivity import varied
+from dualnn.gradients.changes import (
+    ROUNDING,
+    Change,
+    Direction,
+    Step,
+    added_by,
+    changes,
+    named,
+    norms_of,
+    sizes_of,
+)
 from dualnn.gradients.sharpening import flatness
 from dualnn.pieces.piece import Piece
 from dualnn.results.solution import Solution
@@ -30,19 +41,14 @@ from dualnn.status import OverBudget
 from dualnn.stepping.choice import scheme_for
 from dualnn.stepping.stepper import Stepper
 
-FIRST_STEP = 1e-5
-"""A derivative is a difference over this share of its constant, or of 1 in the place of zero, …"""
-EFFECTS, STEP_FACTOR, STEP_ROUNDS = (1e-7, 1e-3), 1e3, 4
-"""… which is changed by a factor, so often, until it moves the fields by a share between these."""
-WORTHWHILE = 5
-"""For the sake of one field that hardly moves, a step is lengthened by no less than this factor."""
-ROUNDING = 1e-11
-"""An error below this share of a field may be that difference's rounding."""
-NEGLIGIBLE = 0.01
+NEGLIGIBLE, WITHIN_ESTIMATE = 0.01, 10
 """A derivative may be zero, and so have no relative error. An error does not count if over a
-direction's reach it stays below this share of what the tolerance allows the field's variation."""
-PROBE_EFFECT, PROBE_REACH = 0.01, 0.1
-"""A probe moves the fields by the one share, but goes at most the other share of the reach, …"""
+direction's reach it stays below the one share of what the tolerance allows the field's variation,
+and below so many times the solution's own error."""
+LEAK = 10
+"""One field's relative error may cause so many times as much in a field that it drives."""
+PROBE_EFFECT = 0.01
+"""A probe moves the fields by this share, if the longest step can, …"""
 BENT, SHORTENING = 0.3, 30
 """… and is shortened by a factor while its effect departs from linear by more than this share."""
 PROBES, TIGHTENING, TIGHTEST = 3, 0.03, 1e-13
@@ -50,24 +56,6 @@ PROBES, TIGHTENING, TIGHTEST = 3, 0.03, 1e-13
 SAME_SOLUTION = 3
 """On a probe's meshes, the solution may move by so many times its tolerance."""
 FAILURES = OverBudget, np.linalg.LinAlgError
-
-
-@dataclass(frozen=True)
-class Direction:
-    """A way to change one constant or function of some `size`: its `value` after a step.
-
-    It `is_off` if it is zero, so that no guard of the solve has seen what it would add.
-    """
-
-    name: str
-    value: Callable[[float], Any]
-    size: float
-    is_off: bool
-
-    @property
-    def reach(self) -> float:
-        """The longest step that is thought of. A tiny constant may just be near zero."""
-        return max(self.size, 1.0)
 
 
 @dataclass(frozen=True)
@@ -82,21 +70,6 @@ class Resolved:
         return max(self.errors.values(), default=0.0)
 
 
-@dataclass(frozen=True)
-class _Derivative:
-    """The `change` in each piece over a `step`. Its `effect` is relative to the fields."""
-
-    direction: Direction
-    step: float
-    change: list[Piece]
-    effect: float
-
-    @property
-    def largest_effect(self) -> float:
-        """That of the longest probe."""
-        return self.effect * PROBE_REACH * self.direction.reach / self.step
-
-
 def resolved(job: Job, solution: Solution, directions: Sequence[Direction], aim: float) -> Resolved:
     """The solution itself if its derivatives are within `aim`; else the best on finer meshes."""
     unknown = Resolved(solution, dict.fromkeys((d.name for d in directions), np.inf))
@@ -105,137 +78,90 @@ def resolved(job: Job, solution: Solution, directions: Sequence[Direction], aim:
     system = solution.problem.system
     with single_threaded():
         try:
-            derivatives, best = _assessed(job, solution, directions, aim)
+            worst, best = _assessed(job, solution, directions, aim)
         except FAILURES:
             return unknown
         poor = {d.name for d in directions if d.is_off or best.errors[d.name] > aim}
-        reached = [d.largest_effect for d in derivatives if best.errors[d.direction.name] > aim]
+        reached = [c.effect * c.step.room for name, c in worst.items() if best.errors[name] > aim]
         tol, share = min(job.tol, aim * min([PROBE_EFFECT, *reached]) / 2), 1.0
         for round_ in range(PROBES if poor else 0):
             with suppress(*FAILURES, ProblemError):
-                probed = [found for found in derivatives if found.direction.name in poor]
+                probed = [change for name, change in worst.items() if name in poor]
                 finer = _on_probe(job, best.solution, probed, share, max(tol, TIGHTEST))
                 if finer is not None and distance(finer, solution) <= SAME_SOLUTION * job.tol:
                     others, found = _assessed(job, finer, directions, aim)
                     poor |= {name for name, error in found.errors.items() if error > aim}
                     if found.worst <= max(best.worst, aim) or (round_ == 0 and best.worst <= aim):
-                        derivatives, best = others, found
+                        worst, best = others, found
             if best.worst <= aim or job.overdue() or tol <= TIGHTEST:
                 break
             tol *= TIGHTENING
+            # A probe moves a kink, which is then refined in the wrong place.
             if any(map(system.switches, system.lagrangian(None).values())):
-                share *= (
-                    TIGHTENING  # a probe moves a kink, which is then refined in the wrong place
-                )
+                share *= TIGHTENING
     return best
-
-
-def _norms(solution: Solution, pieces: Sequence[Piece]) -> Array:
-    """The L² norms of the declared fields, (declared,)."""
-    return np.sqrt(sum(piece.first(len(solution.problem.fields)).energy() for piece in pieces))
-
-
-def _changes(
-    job: Job, solution: Solution, steps: Sequence[tuple[Direction, float]], accuracy: float
-) -> list[list[Piece]]:
-    found = varied(job, solution, [{d.name: d.value(step)} for d, step in steps], accuracy)
-    return [list(map(Piece.__sub__, fields.pieces, solution.pieces)) for fields in found]
-
-
-def _derivatives(
-    job: Job, solution: Solution, directions: Sequence[Direction], accuracy: float
-) -> list[_Derivative]:
-    sizes, found = _scales(solution), dict[str, _Derivative]()
-    judged, is_zero = covered(solution.problem), np.isinf(sizes)
-    steps = [(d, FIRST_STEP * (d.size or 1.0)) for d in directions]
-    for rounds_left in reversed(range(STEP_ROUNDS)):
-        try:
-            changes, again = _changes(job, solution, steps, accuracy), []
-        except np.linalg.LinAlgError:
-            if not rounds_left:
-                raise
-            steps = [(direction, step / STEP_FACTOR) for direction, step in steps]
-            continue
-        for (direction, step), change in zip(steps, changes, strict=True):
-            norms = _norms(solution, change)
-            effect = float(np.max(norms / sizes))
-            found[direction.name] = _Derivative(direction, step, change, effect)
-            # On a high level, a field's change is lost in rounding long before another's is.
-            is_faint = (norms < EFFECTS[0] * sizes)[judged & ~is_zero].any()
-            has_digits = norms[judged & is_zero].any()
-            longest = PROBE_REACH * direction.reach
-            factor = min(STEP_FACTOR, longest / step, EFFECTS[1] / (2 * effect or ROUNDING))
-            if is_faint and not has_digits and factor > WORTHWHILE:
-                again.append((direction, step * factor))
-            elif effect > EFFECTS[1] and step / STEP_FACTOR > ROUNDING * direction.size:
-                again.append((direction, step / STEP_FACTOR))
-        if not (steps := again):
-            break
-    return [found[direction.name] for direction in directions]
-
-
-def _scales(solution: Solution) -> Array:
-    """The norms (declared,) to which a change is relative.
-
-    Infinity stands for a hidden field, which only follows the others, and for one that is zero:
-    any change in that has all its digits.
-    """
-    problem, norms = solution.problem, _norms(solution, solution.pieces)
-    sizes = np.where(norms > 0, reference_sizes(problem, norms, norms), 0)
-    sizes[len(problem.user_fields) :] = 0
-    if not sizes.any():
-        sizes[: len(problem.user_fields)] = solution.volume**0.5
-    return np.where(sizes > 0, sizes, np.inf)
 
 
 def _assessed(
     job: Job, solution: Solution, directions: Sequence[Direction], aim: float
-) -> tuple[list[_Derivative], Resolved]:
-    accuracy, sizes = aim / 10, _norms(solution, solution.pieces)
-    derivatives, errors = _derivatives(job, solution, directions, accuracy), {}
+) -> tuple[dict[str, Change], Resolved]:
+    """By each direction's name, its change with the largest error; and those errors."""
+    problem, accuracy = solution.problem, aim / 10
+    found = changes(job, solution, directions, accuracy)
     pieces = [piece.with_modes([count + 2 for count in piece.modes]) for piece in solution.pieces]
-    steps = [(found.direction, found.step) for found in derivatives]
-    companions = _changes(job, replace(solution, pieces=pieces), steps, accuracy)
-    negligible = NEGLIGIBLE * job.tol * flatness(solution)
-    for found, better in zip(derivatives, companions, strict=True):
-        gaps = _norms(solution, list(map(Piece.__sub__, better, found.change)))
-        ignored = ROUNDING + negligible * found.step / found.direction.reach
-        gaps = np.maximum(gaps - ignored * sizes, 0) * covered(solution.problem)
-        error = relative_error(solution.problem, gaps, _norms(solution, better))
-        errors[found.direction.name] = float(np.nan_to_num(error, nan=np.inf))
-    return derivatives, Resolved(solution, errors)
-
-
-def _probe_step(job: Job, solution: Solution, derivative: _Derivative) -> float:
-    """One that makes the derivative show, and still leaves the solution much as it is."""
-    direction, least = derivative.direction, derivative.step
-    step = min(
-        PROBE_REACH * direction.reach, least * PROBE_EFFECT / (derivative.effect or ROUNDING)
+    steps = [change.step for change in found]
+    companions = added_by(job, replace(solution, pieces=pieces), steps, accuracy)
+    negligible = min(
+        NEGLIGIBLE * job.tol * flatness(solution), WITHIN_ESTIMATE * solution.error_estimate
     )
-    while step > least:
+    sizes, worst, errors = sizes_of(solution), dict[str, Change](), dict[str, float]()
+    for step, change, better in zip(steps, found, companions, strict=True):
+        gaps = norms_of(solution, list(map(Piece.__sub__, better, change.pieces)))
+        moved = norms_of(solution, better)
+        leaks = _leaks(problem, step, gaps / np.maximum(sizes + moved, TINY))
+        ignored = ROUNDING + negligible * step.length / step.direction.reach + leaks
+        gaps = np.maximum(gaps - ignored * sizes, 0) * step.fields * covered(problem)
+        error = relative_error(problem, gaps, moved)
+        name, error = step.direction.name, float(np.nan_to_num(error, nan=np.inf))
+        if error > errors.get(name, -1):
+            worst[name], errors[name] = change, error
+    return worst, Resolved(solution, errors)
+
+
+def _leaks(problem: Problem, step: Step, errors: Array) -> Array:
+    """What the relative `errors` (declared,) of the user's other fields may put into those of a
+    step. A field that the step should leave alone has nothing else."""
+    is_other = named(problem) & ~step.fields
+    return LEAK * errors[is_other].max(initial=0) * driven_by(problem, is_other)
+
+
+def _probe_step(job: Job, solution: Solution, change: Change) -> float:
+    """One that makes a change show, and still leaves the solution much as it is."""
+    factor = min(change.step.room, PROBE_EFFECT / (change.effect or ROUNDING))
+    while factor > 1:
         with suppress(np.linalg.LinAlgError):
-            (change,) = _changes(job, solution, [(direction, step)], BENT / 10)
-            linear = [p.with_coefficients(p.coefficients * step / least) for p in derivative.change]
-            bend = _norms(solution, list(map(Piece.__sub__, change, linear)))
-            allowed = BENT * _norms(solution, linear)
+            (longer,) = added_by(job, solution, [change.step.times(factor)], BENT / 10)
+            linear = [p.with_coefficients(factor * p.coefficients) for p in change.pieces]
+            bend = norms_of(solution, list(map(Piece.__sub__, longer, linear)))
+            allowed = BENT * norms_of(solution, linear)
             # A field that the derivative leaves alone may still change in the second order.
-            allowed += BENT * PROBE_EFFECT * _norms(solution, solution.pieces)
+            allowed += BENT * PROBE_EFFECT * norms_of(solution, solution.pieces)
             if ((bend <= allowed) | (allowed == 0)).all():
-                return step
-        step /= SHORTENING
-    return least
+                return factor * change.step.length
+        factor /= SHORTENING
+    return change.step.length
 
 
 def _on_probe(
-    job: Job, solution: Solution, derivatives: Sequence[_Derivative], share: float, tol: float
+    job: Job, solution: Solution, probed: Sequence[Change], share: float, tol: float
 ) -> Solution | None:
     """The solution on the meshes of a probe, which goes a `share` of the way in all directions."""
     problem, rng = solution.problem, np.random.default_rng(job.seed)
     values = {  # unequal shares, lest two effects cancel
-        found.direction.name: found.direction.value(
-            rng.uniform(0.5, 1) * share * _probe_step(job, solution, found)
+        change.step.direction.name: change.step.direction.value(
+            rng.uniform(0.5, 1) * share * _probe_step(job, solution, change)
         )
-        for found in derivatives
+        for change in probed
     }
     probe = Adaptive(solution.scheme or "auto").run(
         Job(

@@ -1,5 +1,7 @@
 """Gradients that need finer meshes than the solution does."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -40,6 +42,14 @@ AT_REST = {
         "1e4*value(u at x = 0.01)",
         1,
         np.exp(-1),
+    ),
+    "a faint effect on an exact solution": (
+        TIME,
+        "u'' = -100*(u - t)",
+        "u(0) = (a - 1)/1e7; u'(0) = 1",
+        "1e7*u(5)",
+        1,
+        np.cos(50),
     ),
     "a fast mode": (
         rod(),
@@ -96,6 +106,30 @@ def gradient(domain, equation, conditions, text, value, scheme="auto"):
 def test_a_gradient_that_the_solution_does_not_show(name, scheme):
     *stated, truth = AT_REST[name]
     assert gradient(*stated, scheme) == pytest.approx(truth, rel=1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize("start", ["a", "a - 1", "a - 1 + 1e-9"])
+def test_a_faint_effect_beside_a_strong_one_on_another_field(start):
+    a = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    conditions = f"u(0) = 300 + (a - 1)/1e6; u'(0) = 0; v(0) = {start}"
+    equations = "u'' = -100*(u - 300); v' = -v"
+    problem = state(TIME, equations, conditions, fields="u v", parameters={"a": a})
+    dualnn.solve(problem, 1e-4).evaluate("u(5)").backward()
+    assert a.grad.item() == pytest.approx(np.cos(50) / 1e6, rel=1e-3)
+
+
+def test_a_constant_that_the_parameter_leaves_alone_gives_no_warning():
+    a = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    problem = state(
+        SQUARE,
+        "laplacian(u) + q = 2 - 18*(a - 1)*cos(3*x)*cos(3*y)",
+        "u = (a - 1)*cos(3*x)*cos(3*y) on boundary; integral(u) = (a - 1)*sin(3)^2/9",
+        parameters={"a": a},
+        unknowns={"q": 1},
+    )
+    with warnings.catch_warnings(action="error"):
+        dualnn.solve(problem, 1e-3).evaluate("value(u at x = 0.2, y = 0.1)").backward()
+    assert a.grad.item() == pytest.approx(np.cos(0.6) * np.cos(0.3), rel=1e-3)
 
 
 def test_a_module_that_is_zero():
