@@ -17,6 +17,9 @@ BATCH_ENTRIES = 2**19
 """Cells are condensed in batches whose matrices have about so many entries in all stages."""
 STAGED_LEAF_UNKNOWNS = 220
 """In a slice, whose factors are many and complex, the leaves of the dissection are smaller."""
+SLOWEST = 1e-6
+"""For the choice of pivots, a field is taken to change by at least this share in a slice. At rest,
+its derivatives are rounding, and pivots that suit those are of no use for any other right side."""
 
 
 def _skeleton(assembly: Assembly) -> Skeleton:
@@ -103,6 +106,8 @@ class DenseLU(Inverse):
             raise np.linalg.LinAlgError("a coefficient is not finite")
         # Each field is measured by its own size, and each equation by its largest term.
         sizes = np.abs(base).max(axis=0)
+        for (field, _), rate in form.system.derivatives.items():
+            sizes[rate] = max(sizes[rate], SLOWEST * sizes[field] / form.duration)
         self._columns = np.tile(np.where(sizes > 0, sizes, sizes.max() or 1), len(base))
         matrix *= self._columns
         self._rows = 1 / np.maximum(np.abs(matrix).max(axis=1), TINY)

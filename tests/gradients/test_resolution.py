@@ -51,6 +51,14 @@ AT_REST = {
         1,
         np.cos(50),
     ),
+    "a complex field": (
+        TIME,
+        "u'' = -(1 + i/2)*(u - 293.2 - 0.2932*i)/3",
+        "u(0) = 293.2*(a + 0.001*i); u'(0) = 0",
+        "re(u(5))",
+        1,
+        293.2 * np.cos(5 * np.sqrt((1 + 0.5j) / 3)).real,
+    ),
     "a fast mode": (
         rod(),
         "u_tt = u_xx",
