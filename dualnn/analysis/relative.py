@@ -33,6 +33,11 @@ def covered(problem: LocalProblem) -> Array:
     return np.array([name in problem.specification.tol_fields for name in problem.fields])
 
 
+def named(problem: LocalProblem) -> Array:
+    """Marks (declared,) for the user's fields and constants. A hidden field only follows those."""
+    return np.arange(len(problem.fields)) < len(problem.specification.scope.real.fields)
+
+
 def reference_sizes(problem: LocalProblem, errors: Array, norms: Array) -> Array:
     """What the declared fields' errors are relative to: their norms, unless one is only noise.
 

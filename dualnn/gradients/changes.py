@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dualnn.analysis.problem import Problem
-from dualnn.analysis.relative import covered, reference_sizes
+from dualnn.analysis.relative import covered, named, reference_sizes
 from dualnn.arrays import Array
 from dualnn.gradients.sensitivity import varied
 from dualnn.pieces.piece import Piece
@@ -73,11 +72,6 @@ class Change:
     step: Step
     pieces: list[Piece]
     effect: float
-
-
-def named(problem: Problem) -> Array:
-    """Marks (declared,) for the user's fields and constants. A hidden field only follows those."""
-    return np.arange(len(problem.fields)) < len(problem.specification.scope.real.fields)
 
 
 def norms_of(solution: Solution, pieces: Sequence[Piece]) -> Array:

@@ -17,7 +17,7 @@ from dualnn.adaptive.planning import discretisation_of
 from dualnn.adaptive.solver import Adaptive
 from dualnn.analysis.driving import driven_by
 from dualnn.analysis.problem import Problem
-from dualnn.analysis.relative import TINY, covered, relative_error
+from dualnn.analysis.relative import TINY, covered, named, relative_error
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
 from dualnn.evaluation.distance import distance
@@ -29,7 +29,6 @@ from dualnn.gradients.changes import (
     Step,
     added_by,
     changes,
-    named,
     norms_of,
     sizes_of,
 )

@@ -341,3 +341,18 @@ def test_both_parts_of_an_idle_complex_field_count_as_zero():
     problem = state({"t": [0, 1]}, "u' = i*u + v; v' = -v", "u(0) = 1; v(0) = 0", fields="u v")
     norms = np.array([1, 1, 1e-22, 1e-25])
     assert counts_as_zero(problem, norms, norms).tolist() == [False, False, True, True]
+
+
+def test_integrals_that_are_lost_in_rounding_are_no_kernel():
+    faces = [("x", 0, "-"), ("x", 1, ""), ("y", 0, "-"), ("y", 0.6, "")]
+    rest = "2*(u - 293) + 0.2*integral(u - 293) = 2.12"
+    conditions = [f"{sign}k*u_{axis} + {rest} at {axis} = {end}" for axis, end, sign in faces]
+    problem = state(
+        {"x": [0, 1], "y": [0, 0.6]},
+        "3*(u - 293) - d(k*u_x, x) - d(k*u_y, y) + q = 2",
+        "; ".join([*conditions, "integral(u - 293) = 0.6"]),
+        parameters={"k": "where(x < 0.46, 1, 1e8)"},
+        unknowns={"q": 1},
+    )
+    solution = dualnn.solve(problem, 1e-3)
+    assert solution.converged and solution.fitted["q"] == pytest.approx(-1, rel=1e-3)

@@ -7,7 +7,7 @@ import numpy as np
 from dualnn.adaptive.guards.waves import steady_wave_numbers
 from dualnn.adaptive.refinement import Refiner
 from dualnn.adaptive.slab import SlabSolver
-from dualnn.analysis.relative import largest_ratio, reference_sizes
+from dualnn.analysis.relative import largest_ratio, named, reference_sizes
 from dualnn.analysis.scaling import natural_scales, thinnest_layer
 from dualnn.arrays import Array
 from dualnn.errors import ProblemError
@@ -67,13 +67,15 @@ def _is_undone(form: Form, base: Array, inverse: Inverse, share: float) -> bool:
     sizes = reference_sizes(form.system.problem, sizes, sizes)
     disturbance = generic_state(form, share * np.where(sizes > 0, sizes, 1))
     base = form.base(None) if form.system.linear else base
-    residual, first = form.residual(base), form.squares(disturbance)[:declared]
+    # A kernel shows in the user's fields, while a hidden one may be as small as their rounding.
+    watched = np.flatnonzero(named(form.system.problem))
+    residual, first = form.residual(base), form.squares(disturbance)[watched]
 
     def step(left: Array) -> Step:
         return inverse.step(form.residual(base + left) - residual)
 
     def is_gone(left: Array) -> bool:
-        return largest_ratio(form.squares(left)[:declared], first) < UNDONE
+        return largest_ratio(form.squares(left)[watched], first) < UNDONE
 
     left, _ = iterate(disturbance, step, is_finished=is_gone)
     if not is_gone(left):  # a few slow modes are no kernel
