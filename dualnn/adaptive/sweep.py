@@ -28,6 +28,8 @@ from dualnn.solving.job import GRACE
 from dualnn.solving.marching import Marcher, Rejected
 from dualnn.status import OverBudget, Status, Stopped, Verdict
 from dualnn.stepping.newton import Diverged
+from dualnn.stepping.resets import SAFETY as RESET_SAFETY
+from dualnn.stepping.stepper import FINEST_RESETS
 
 ROUND_OFF = 2e-15
 """The least relative error that float64 lets a solution claim."""
@@ -313,11 +315,13 @@ class Sweeper(Marcher[Sweep]):
         slab.release()
         # With a switch, a slice can have several solutions. The companion must find its own.
         switches = any(map(self.system.switches, self.system.lagrangian(None).values()))
-        start = slab.piece
+        start, tol = slab.piece, COMPANION_TOLERANCE * target
         if before is not None and (switches or slab.quadrature_error is not None):
-            start = before
+            # It then takes the same steps as the slab, and must not end with the same error.
+            left = slab.iteration_error / np.sqrt(slab.discretisation.volume)
+            further = max(self.refiner.relative(slab, left) / RESET_SAFETY, FINEST_RESETS)
+            start, tol = before, min(tol, further)
         try:
-            tol = COMPANION_TOLERANCE * target
             companion = solve(slab.discretisation.enriched(), before, start, tol, slab)
         except OverBudget as error:
             # The solution is still worth having: a poorer companion overestimates its error.

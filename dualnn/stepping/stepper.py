@@ -122,8 +122,10 @@ class Stepper:
         scheme = self.scheme
         is_marched = discretisation.is_marched
         # A steady linear solve starts from zero, so that two of them stall at different states.
-        # So does one whose inverse is exact, which saves it a residual.
-        is_fresh = self.system.linear and not (is_marched and scheme.is_weighted)
+        # So does Galerkin's first solve of a slice, whose inverse is nearly exact. Its companion
+        # goes on from there, or both would end with the same error of their resets.
+        goes_on = is_marched and (scheme.is_weighted or is_companion)
+        is_fresh = self.system.linear and not goes_on
         first = form.base(None if is_fresh else start)
         if is_companion and is_fresh and scheme.is_weighted and start is not None:
             # A mode that the resets hardly move would stay at zero in both.

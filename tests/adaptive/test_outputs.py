@@ -203,3 +203,33 @@ def test_only_an_output_that_had_digits_can_be_seen_to_drift(first_change, error
     control = OutputControl(with_flux(1.0, first_change), 1e-6)
     control.follow(with_flux(10.0, 2.0))
     assert control.solution.output_errors["flux"] == error
+
+
+PULSE = "exp(-150*(t - 0.6)^2)"
+ITERATED = {
+    "a switch": (
+        {"t": [0, 1]},
+        f"3*u'' + 2*abs(u - 292.7)*(u - 292.7) = "
+        f"3*(90000*(t - 0.6)^2 - 300)*{PULSE} + 2*(0.5 + {PULSE})^2",
+        "u(0) = 293.2; u'(0) = 0",
+        "u(1)",
+        293.2,
+        1e-2,
+    ),
+    "a coefficient in time": (
+        rod(1),
+        "u_t = (1 + 0.03*t)*(u_xx + 2*(1 + t^2)) + 2*t*x*(1 - x)",
+        "u = 0 on boundary; u = x*(1 - x) at t = 0",
+        "value(u at x = 0.5, t = 1)",
+        0.5,
+        1e-3,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ITERATED)
+def test_the_error_that_newton_leaves_is_in_that_of_an_output(name):
+    *stated, text, truth, tol = ITERATED[name]
+    problem = state(*stated, outputs={"end": text})
+    solution = dualnn.solve(problem, tol, solver=dualnn.Adaptive("galerkin"))
+    assert abs(solution.outputs["end"] - truth) <= solution.output_errors["end"] < 1e-4
