@@ -184,8 +184,7 @@ class Draft:
             chart = quadrature.unit_interval
             return quadrature.integrate(function, cuts, chart, LINE_CELLS * finer)
         cells = PLANE_CELLS * finer
-        charts = [quadrature.across(patch, cells, cuts) for patch in self.patches]
-        return sum(quadrature.integrate(function, cuts, chart, cells) for chart in charts)
+        return sum(quadrature.over(function, cuts, patch, cells) for patch in self.patches)
 
     def scatter(self, count: int, generator: np.random.Generator) -> list[Array]:
         """Random points inside, as a row of short decimal numbers for each axis."""

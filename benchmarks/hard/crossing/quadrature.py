@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
+from numpy.polynomial.legendre import leggauss, legvander
 
 from hard.case import Array
 from hard.region import Curve, Patch, tangent
@@ -16,6 +16,10 @@ NODES, WEIGHTS = leggauss(10)
 GRADING = 0.5 ** np.arange(6, 18)
 """Distances of further edges from both ends of a line, for the layers there."""
 BISECTIONS = 48
+TO_ENDS = legvander([-1, 1], len(NODES) - 1) @ np.linalg.inv(legvander(NODES, len(NODES) - 1))
+"""From a polynomial's values at the nodes to those at the two ends."""
+ROUGH, HALVINGS = 1e-11, 16
+"""A cell is halved while its error may be this share of the whole, and so often at most."""
 
 
 def edges(cells: int) -> Array:
@@ -33,22 +37,12 @@ def unit_interval(shares: Array) -> tuple[Sequence[Array], Array]:
     return [shares], np.ones((1, 1))
 
 
-def across(patch: Patch, cells: int, switches: Sequence[Function]) -> Chart:
-    """The straight lines of a patch, at the Gauss points of so many cells along it.
-
-    The lines' integrals have a kink where a switch meets their ends, so a cell is cut there.
-    """
-
-    def ends(shares: Array) -> tuple[Sequence[Array], Array]:
-        return list(patch.at(shares, np.array([[0.0], [1.0]]))[0]), np.ones((1, 1))
-
-    even = np.linspace(0, 1, cells + 1)
-    kinks = [roots(switch, ends, np.tile(even, (2, 1))).ravel() for switch in switches]
-    along, weights = (row.T for row in gauss(np.unique(np.concatenate([even, *kinks]))[None]))
+def across(patch: Patch, positions: Array) -> Chart:
+    """The straight lines of a patch, at some positions (lines,) along it."""
 
     def chart(shares: Array) -> tuple[Sequence[Array], Array]:
-        points, areas = patch.at(along, shares)
-        return list(points), areas * weights
+        points, areas = patch.at(positions[:, None], shares)
+        return list(points), areas
 
     return chart
 
@@ -79,11 +73,40 @@ def roots(switch: Function, chart: Chart, cuts: Array) -> Array:
     return np.where(found, low, 0)
 
 
-def integrate(function: Function, switches: Sequence[Function], chart: Chart, cells: int) -> float:
+def on_lines(function: Function, switches: Sequence[Function], chart: Chart, cells: int) -> Array:
+    """The integrals (lines,) along each of a chart's lines."""
     lines = len(chart(np.zeros((1, 1)))[1])
     cuts = np.tile(edges(cells), (lines, 1))
     for switch in switches:
         cuts = np.sort(np.hstack([cuts, roots(switch, chart, cuts)]))
     shares, weights = gauss(cuts)
     points, factors = chart(shares)
-    return np.sum(function(*points) * factors * weights).item()
+    return np.sum(function(*points) * factors * weights, axis=1)
+
+
+def integrate(function: Function, switches: Sequence[Function], chart: Chart, cells: int) -> float:
+    return on_lines(function, switches, chart, cells).sum().item()
+
+
+def over(function: Function, switches: Sequence[Function], patch: Patch, cells: int) -> float:
+    """The integral over a patch.
+
+    The integrals on its lines are rough where a switch meets their ends or touches them. The cells
+    along the patch are halved towards such lines, which a polynomial through the rest misses.
+    """
+    ends = np.linspace(0, 1, cells + 1)
+    spans, total, size = np.stack([ends[:-1], ends[1:]], axis=1), 0.0, 0.0
+    for halvings in range(HALVINGS + 1):
+        points, weights = gauss(spans)
+        chart = across(patch, np.hstack([points, spans]).ravel())
+        values = on_lines(function, switches, chart, cells).reshape(len(spans), -1)
+        inside, at_ends = values[:, :-2], values[:, -2:]
+        size = max(size, np.abs(inside * weights).sum())
+        errors = np.abs(inside @ TO_ENDS.T - at_ends).sum(axis=1) * np.diff(spans)[:, 0]
+        is_rough = (errors > ROUGH * size) & bool(switches) & (halvings < HALVINGS)
+        total += (inside * weights)[~is_rough].sum().item()
+        if not is_rough.any():
+            break
+        low, high = spans[is_rough].T
+        spans = np.hstack([[low, (low + high) / 2], [(low + high) / 2, high]]).T
+    return total
