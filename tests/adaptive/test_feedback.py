@@ -5,6 +5,7 @@ import pytest
 from problems import DISC, LINE, PLANE, error, rod, state
 
 import dualnn
+from dualnn.adaptive.guards.feedback import Feedback
 
 CLOSED, SEED = "u_n = 0 on boundary", "u = 1 + 1e-8 at t = 0"
 GROWN = "1 + 1e-8*exp(20*t)"
@@ -138,3 +139,16 @@ def test_the_rounding_of_data_that_cancel_counts_where_it_grows():
     conditions = f"u_x = 0 at x = 0; u_x = 1000 at x = 1; u = 1 + {layer} at t = 0"
     solution = dualnn.solve(state(rod(), equation, conditions, f"1 + {layer}"), 1e-4)
     assert solution.converged and error(solution) < 2 * solution.error_estimate
+
+
+def test_a_rate_is_found_beside_a_pole_where_long_slices_do_not_converge(monkeypatch):
+    rates, rate = [], Feedback.rate
+    monkeypatch.setattr(Feedback, "rate", lambda *given: rates.append(rate(*given)) or rates[-1])
+    problem = state(
+        rod(),
+        "u_t + u - 10.5*value(u at x = 0.74) = x - 7.77 + "
+        "1.3e-7*(d(exp(2*x)*u_x, x) - u/x + 1 - 2*exp(2*x))",
+        "u = 0 at x = 0; u_x + 2*u = 3 at x = 1; u = x at t = 0",
+    )
+    assert dualnn.solve(problem, 1e-4).converged
+    assert rates[0] == pytest.approx(10.5 - 1, rel=0.1)

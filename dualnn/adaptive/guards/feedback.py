@@ -63,6 +63,7 @@ class Feedback:
         self.stepper, self.problem = stepper, stepper.scheme.job.problem
         self._is_possible = self.problem.time is not None and _has_feedback(self.problem)
         self._ends, self._rates = stops[[0, -1]], dict[int, float]()
+        self._has_converged = True  # all solves on the slice that is being examined
         if self._is_possible and not stepper.scheme.formulation.has_fixed_operator:
             even = np.linspace(stops[0], stops[-1], PARTS + 1)
             ends = np.union1d(even, stops[:: 1 + len(stops) // MOST_STOPS])
@@ -75,14 +76,19 @@ class Feedback:
         start, end = slab.discretisation.span
         parts = np.flatnonzero((self._ends[:-1] < end) & (self._ends[1:] >= start)).tolist()
         for part in set(parts) - self._rates.keys():
-            start, end = self._ends[part : part + 2]
-            found = []
-            for share in SLICE_SHARES:
-                length = share * (end - start)
-                slowest = SLOWEST / length if share < 1 else 0.0
-                found.append(self._on_slice(slab, (end - length, end), slowest))
-            self._rates[part] = max(found)
+            self._rates[part] = self._in_part(slab, *self._ends[part : part + 2])
         return max(self._rates[part] for part in parts)
+
+    def _in_part(self, slab: Slab, start: float, end: float) -> float:
+        """That rate in one part of the time. The slow ones are left to the longer slices, unless
+        the solves on those did not converge, as they may not beside a pole."""
+        found, slowest = [], 0.0
+        for share, shorter in zip(SLICE_SHARES, (*SLICE_SHARES[1:], np.inf), strict=True):
+            self._has_converged = True
+            found.append(self._on_slice(slab, (end - share * (end - start), end), slowest))
+            if self._has_converged:
+                slowest = SLOWEST / (shorter * (end - start))
+        return max(found)
 
     def with_rounding(self, companion: Slab) -> Piece:
         """The companion's piece, changed so that it shows what growth makes of the rounding that
@@ -143,6 +149,7 @@ class Feedback:
                 if scales**-2 @ (form.squares(step) - SMALL_RESET**2 * form.squares(change)) < 0:
                     resets = count
                     break
+            self._has_converged &= resets < RESETS
             return _at_end(form.assembly.modes(change)) / units
 
         noise = np.random.default_rng(0).standard_normal(state[:, 0].shape)
