@@ -9,6 +9,7 @@ from dualnn.domain.boundary import BoundaryPart, RegionBoundary
 from dualnn.domain.breaks import table_arguments
 from dualnn.errors import ProblemError
 from dualnn.evaluation.fields import Fields
+from dualnn.pieces.piece import l2_norms
 
 POINTS = ((4001,), (201, 201), (41, 41, 41), (21, 21, 21, 21))
 """The points along each axis at which a solution is looked at, by the number of axes."""
@@ -57,7 +58,7 @@ def _values(fields: Fields, expression: Expr, boundary: BoundaryPart | None = No
 def _typical(fields: Fields, name: str) -> float:
     """A field's root mean square; of one that is only rounding, the size that was expected."""
     problem = fields.problem
-    norms = np.sqrt(sum(piece.first(len(problem.fields)).energy() for piece in fields.pieces))
+    norms = l2_norms(fields.pieces, len(problem.fields))
     sizes = reference_sizes(problem, norms, norms) / np.sqrt(fields.volume)
     return float(sizes[problem.fields.index(name)])
 

@@ -14,7 +14,7 @@ import numpy as np
 from dualnn.analysis.relative import covered, named, reference_sizes
 from dualnn.arrays import Array
 from dualnn.gradients.sensitivity import varied
-from dualnn.pieces.piece import Piece
+from dualnn.pieces.piece import Piece, l2_norms
 from dualnn.results.solution import Solution
 from dualnn.solving.job import Job
 
@@ -76,7 +76,7 @@ class Change:
 
 def norms_of(solution: Solution, pieces: Sequence[Piece]) -> Array:
     """The L² norms of the declared fields, (declared,)."""
-    return np.sqrt(sum(piece.first(len(solution.problem.fields)).energy() for piece in pieces))
+    return l2_norms(pieces, len(solution.problem.fields))
 
 
 def sizes_of(solution: Solution) -> Array:

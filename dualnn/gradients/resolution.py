@@ -131,7 +131,9 @@ def _leaks(problem: Problem, step: Step, errors: Array) -> Array:
     """What the relative `errors` (declared,) of the user's other fields may put into those of a
     step. A field that the step should leave alone has nothing else."""
     is_other = named(problem) & ~step.fields
-    return LEAK * errors[is_other].max(initial=0) * driven_by(problem, is_other)
+    if not is_other.any():
+        return np.zeros(len(errors))
+    return LEAK * errors[is_other].max() * driven_by(problem, is_other)
 
 
 def _probe_step(job: Job, solution: Solution, change: Change) -> float:

@@ -349,3 +349,8 @@ def by_slice(
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
     return concatenated([functions[index](points[rows]) for index, rows in groups])[back]
+
+
+def l2_norms(pieces: Sequence[Piece], count: int) -> Array:
+    """Those of the first fields (count,), over all of some pieces."""
+    return np.sqrt(sum(piece.first(count).energy() for piece in pieces))

@@ -12,14 +12,14 @@ from itertools import compress, groupby, product
 import numpy as np
 from sympy import Symbol
 
-from dualnn.analysis.relative import counts_as_zero, covered, reference_sizes
+from dualnn.analysis.relative import counts_as_zero, covered, named, reference_sizes
 from dualnn.analysis.singular import unimposed_conditions
 from dualnn.arrays import Array
 from dualnn.evaluation.fields import Fields
 from dualnn.geometry.box import Box
 from dualnn.language.expressions import without
 from dualnn.mesh.curved import triangles_of
-from dualnn.pieces.piece import Piece
+from dualnn.pieces.piece import Piece, l2_norms
 from dualnn.verification.moments import Quadrature, Versions
 from dualnn.verification.weak_forms import WeakForm, weak_forms
 
@@ -54,8 +54,8 @@ def missed_line(fields: Fields, tol: float) -> WeakForm | None:
     if not is_zero.any():
         return None
     # Where the estimate took a field for rounding, the others must meet their equations without it.
-    named = problem.specification.scope.real.fields
-    zero, kept = (list(compress(named, marks)) for marks in (is_zero, ~is_zero))
+    symbols = problem.specification.scope.real.fields
+    zero, kept = (list(compress(symbols, marks)) for marks in (is_zero, ~is_zero))
     others = [form for form in forms if form.is_equation and _holds_any(form, kept, zero)]
     pairs = product(others, _windows(fields, np.where(is_zero, 0, sizes), errors))
     return next((form for form, window in pairs if window.misses(form)), None)
@@ -70,12 +70,12 @@ def _allowed_errors(fields: Fields, tol: float) -> tuple[Array, Array, Array]:
     """For the fields that the user has named, (fields,) each: the sizes that their errors refer
     to, the relative errors that they may have, and marks for those that count as zero."""
     problem = fields.problem
-    norms = np.sqrt(sum(piece.first(len(problem.fields)).energy() for piece in fields.pieces))
+    norms = l2_norms(fields.pieces, len(problem.fields))
     sizes = reference_sizes(problem, norms, norms) / np.sqrt(problem.volume)
     errors = np.where(covered(problem), max(tol, FINEST_TOL), max(tol, UNCOVERED_TOL))
     is_zero = counts_as_zero(problem, norms, norms) & (norms > 0) & covered(problem)
-    named = slice(len(problem.specification.scope.real.fields))
-    return sizes[named], errors[named], is_zero[named]
+    is_named = named(problem)
+    return sizes[is_named], errors[is_named], is_zero[is_named]
 
 
 def _windows(fields: Fields, sizes: Array, errors: Array) -> Iterator["_Window"]:
