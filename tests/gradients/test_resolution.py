@@ -59,6 +59,14 @@ AT_REST = {
         1,
         293.2 * np.cos(5 * np.sqrt((1 + 0.5j) / 3)).real,
     ),
+    "a second derivative that is rounding": (  # a switch in its factor makes it a field
+        TIME,
+        "where(t < 9, 1, 2)*u'' = -(1 + 0.5*i)*(u - 293.2*(1 + 0.001*i))/3",
+        "u(0) = 293.2*(a + 0.001*i); u'(0) = 0",
+        "re(u(5))",
+        1,
+        293.2 * np.cos(5 * np.sqrt((1 + 0.5j) / 3)).real,
+    ),
     "a fast mode": (
         rod(),
         "u_tt = u_xx",
@@ -138,6 +146,21 @@ def test_a_constant_that_the_parameter_leaves_alone_gives_no_warning():
     with warnings.catch_warnings(action="error"):
         dualnn.solve(problem, 1e-3).evaluate("value(u at x = 0.2, y = 0.1)").backward()
     assert a.grad.item() == pytest.approx(np.cos(0.6) * np.cos(0.3), rel=1e-3)
+
+
+def test_the_error_that_a_field_leaks_into_a_constant_needs_no_probe(monkeypatch):
+    monkeypatch.setattr(resolution, "PROBES", 0)
+    a = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    problem = state(
+        {"t": [0, 1]},
+        "u' = q + 3*(a - 1)*cos(3*t)*exp(sin(3*t))",
+        "u(0) = a; u(1) = 3 + (a - 1)*exp(sin(3))",
+        parameters={"a": a},
+        unknowns={"q": 1},
+    )
+    with warnings.catch_warnings(action="error"):
+        dualnn.solve(problem, 1e-3).evaluate("u(0.5)").backward()
+    assert a.grad.item() == pytest.approx(np.exp(np.sin(1.5)), rel=1e-3)
 
 
 def test_a_module_that_is_zero():
